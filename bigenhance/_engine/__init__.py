@@ -1,0 +1,1 @@
+"""Plan the stages of a run and execute them on dask."""

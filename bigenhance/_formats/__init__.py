@@ -1,0 +1,1 @@
+"""One module a format: read a window, write a tile."""

@@ -1,0 +1,159 @@
+"""What every format gives the engine: a source to read windows from, or a sink for tiles.
+
+Pixels cross this boundary as ``(c, y, x)`` arrays of stored samples in native byte order, with
+any strides. A *frame* is one image of a stack, counted in C order over the leading dimensions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import prod
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bigenhance._numerics.windows import Shape, Window
+
+Samples = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The dimensions of a stored array, and the part that each plays."""
+
+    names: tuple[str, ...]
+    shape: tuple[int, ...]
+    y: int
+    x: int
+    c: int | None = None
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        """Positions of the dimensions that hold separate images."""
+        return tuple(i for i in range(len(self.shape)) if i not in (self.y, self.x, self.c))
+
+    @property
+    def frames(self) -> int:
+        return prod(self.shape[i] for i in self.leading)
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.c is None else self.shape[self.c]
+
+    @property
+    def image(self) -> Shape:
+        return self.shape[self.y], self.shape[self.x]
+
+    def index(self, frame: int, window: Window) -> tuple[int | slice, ...]:
+        """The selection of a frame's window, with all its channels."""
+        index: list[int | slice] = [slice(None)] * len(self.shape)
+        for axis in reversed(self.leading):
+            frame, index[axis] = divmod(frame, self.shape[axis])
+        index[self.y], index[self.x] = window.slices
+        return tuple(index)
+
+    def planes(self, selected: Samples) -> Samples:
+        """View what ``index`` selected as ``(c, y, x)``."""
+        wanted = [axis for axis in (self.c, self.y, self.x) if axis is not None]
+        view = selected.transpose([sorted(wanted).index(axis) for axis in wanted])
+        return view[np.newaxis] if self.c is None else view
+
+
+@dataclass(frozen=True)
+class Header:
+    """The shape of an image and the meaning of its samples. Small: tasks carry it."""
+
+    axes: Axes
+    dtype: np.dtype[Any]
+    bits: int | None = None  # of unsigned samples that fill only the low bits of ``dtype``
+    alpha: int | None = None  # the channel that holds opacity
+    premultiplied: bool = False
+    nodata: float | None = None  # besides NaN and infinities, which are always missing
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """A coordinate or other small variable as stored, with no CF decoding."""
+
+    dims: tuple[str, ...]
+    values: Samples
+    attrs: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Details:
+    """What an input holds besides pixels, and an output must keep."""
+
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # the image variable's
+    dataset_attrs: Mapping[str, Any] = field(default_factory=dict)
+    coords: Mapping[str, Coordinate] = field(default_factory=dict)
+    # ICC profile, resolution, orientation, rights and the like, as JSON under format-free names.
+    tags: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The pipeline's ``input`` keys that say which array to read, and how."""
+
+    variable: str | None = None
+    dims: tuple[str, ...] | None = None
+    alpha_channel: bool | None = None
+
+
+class Reader(Protocol):
+    """Reads pixels in any process or thread. Pickles to a path and a few numbers."""
+
+    def read(self, frame: int, window: Window) -> Samples: ...
+
+
+@dataclass(frozen=True)
+class Source:
+    """An input, known from its headers alone."""
+
+    path: Path
+    format: str
+    header: Header
+    reader: Reader
+    # The rectangle that is decoded whole when any pixel of it is read; (1, 1) for raw samples.
+    block: Shape
+    # Bytes that a read holds at its peak, besides the array that it returns.
+    read_memory: int
+    details: Details = field(default_factory=Details)
+    variable: str | None = None
+    # For a folder: the files and subfolders, relative to it, that the image is read from.
+    parts: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
+
+
+class Writer(Protocol):
+    """Writes whole tiles in any process or thread. Pickles to a path and a few numbers."""
+
+    def write(self, frame: int, window: Window, samples: Samples) -> None: ...
+
+
+@dataclass(frozen=True)
+class Round:
+    """Repeatable, picklable jobs that may run side by side once all before them are done."""
+
+    name: str
+    count: int
+    memory: int  # bytes, for one job
+    jobs: Callable[[], Sequence[Callable[[], None]]]
+
+
+@dataclass(frozen=True)
+class Sink:
+    """An output as planned. Nothing is written until ``create`` is called."""
+
+    format: str
+    header: Header  # of the samples that ``writer`` takes
+    writer: Writer
+    create: Callable[[], None]
+    rounds: tuple[Round, ...]  # after the tiles: the pyramid, or the assembly of a file
+    seal: Callable[[Mapping[str, Any]], None]  # last of all: stores the provenance record
+    write_memory: int  # bytes that a write holds at its peak, besides the tile
+    size: int  # bytes, before compression
+    files: int
+    scratch: int = 0  # bytes
+    notices: tuple[str, ...] = ()  # what the format cannot hold

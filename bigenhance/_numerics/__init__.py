@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: grids, transforms and per-pixel kernels."""
