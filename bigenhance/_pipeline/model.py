@@ -1,5 +1,7 @@
 """The keys of a pipeline (what happens to the pixels) and of a config (where it runs)."""
 
+import re
+from contextlib import suppress
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
@@ -28,14 +30,12 @@ def _location(text: str) -> str:
 
 
 def _bytes(size: Any) -> int:
-    try:
-        count = 0 if isinstance(size, bool) else int(TypeAdapter(ByteSize).validate_python(size))
-    except (ValueError, OverflowError):
-        count = 0
-    # ByteSize ignores whatever follows the unit, and takes '1,5 GB' for one byte.
-    if count <= 0 or (isinstance(size, str) and ("," in size or len(size.split()) > 2)):
-        raise ValueError("must be a size such as 2GiB or 500 MB, or a number of bytes")
-    return count
+    # ByteSize alone ignores whatever follows the unit, so it takes '1,5 GB' for one byte.
+    if re.fullmatch(r"[0-9.]+\s*[A-Za-z]*", str(size)):
+        with suppress(ValueError, OverflowError):
+            if count := int(TypeAdapter(ByteSize).validate_python(size)):
+                return count
+    raise ValueError("must be a size such as 2GiB or 500 MB, or a number of bytes")
 
 
 def _holds_tuple(annotation: Any) -> bool:
@@ -131,7 +131,7 @@ class Output(Keys):
     """The result, relative to the pipeline. Its suffix picks the format. `-o` overrides it."""
     dtype: Literal["uint8", "uint16", "float32", "float64"] | None = None
     """The sample type, by default the input's. Floats hold 0 to 1."""
-    tile: int = Field(2048, ge=8, le=16384)
+    tile: int = Field(default=2048, ge=8, le=16384)
     """The side, in pixels, of the square that one task owns."""
 
 
@@ -151,13 +151,13 @@ class Local(Keys):
 
     kind: Literal["local"] = "local"
     """Start workers on this machine."""
-    workers: int | None = Field(None, ge=1)
+    workers: int | None = Field(default=None, ge=1)
     """The number of worker processes. By default it is sized to the machine."""
-    threads_per_worker: int | None = Field(None, ge=1)
+    threads_per_worker: int | None = Field(default=None, ge=1)
     """The number of tasks that a worker runs at once. By default it is sized to the machine."""
     memory_per_worker: Bytes | None = None
     """Each worker's memory limit. By default it is sized to the machine."""
-    dashboard_port: int = Field(0, ge=0, le=65535)
+    dashboard_port: int = Field(default=0, ge=0, le=65535)
     """The dashboard's port, always on 127.0.0.1. 0 takes any free port."""
 
 
