@@ -1,0 +1,57 @@
+"""Turns what decoders raise on bad files into messages for the user."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bigenhance._errors import InputError
+from bigenhance._numerics.windows import Window
+
+_REPLACE = "Replace it with a good copy"
+
+
+@contextmanager
+def reading_header(path: Path) -> Iterator[None]:
+    """Every failure inside becomes one ``InputError`` that starts with the path."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno is not None:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+        raise InputError(f"{path}: the header is damaged ({_cause(error)}). {_REPLACE}") from error
+
+
+@contextmanager
+def decoding(path: Path, frame: int, window: Window) -> Iterator[None]:
+    """Bad data becomes an ``InputError``. Faults of the machine pass: a retry may cure them."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        # gzip and Pillow report bad data as an OSError too, but with no error number.
+        if isinstance(error, OSError) and error.errno is not None:
+            raise
+        place = f"rows {window.top}:{window.bottom}, columns {window.left}:{window.right}"
+        raise InputError(
+            f"{path}: {place} of frame {frame} cannot be decoded ({_cause(error)}). {_REPLACE}"
+        ) from error
+
+
+def cut_short(evidence: str) -> InputError:
+    return InputError(f"the file is cut short: {evidence}. {_REPLACE}")
+
+
+def absurd_size(height: int, width: int, stored: int) -> InputError:
+    return InputError(
+        f"the header claims {width:,} x {height:,} pixels, "
+        f"which {stored:,} bytes of data cannot hold. {_REPLACE}"
+    )
+
+
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split())[:200] or type(error).__name__

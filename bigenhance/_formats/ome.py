@@ -1,0 +1,111 @@
+"""OME-Zarr metadata: read from versions 0.4 and 0.5, written as 0.5."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from bigenhance._formats.axes import role_of
+from bigenhance._formats.base import Header
+
+GROUP_ATTRS = ("ome", "multiscales", "omero", "bioformats2raw.layout")
+_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+
+
+@dataclass(frozen=True)
+class Level:
+    """What a multiscale group says about one of its arrays."""
+
+    names: tuple[str, ...]
+    roles: tuple[str, ...]  # names that ``infer_axes`` knows, chosen by each axis's type
+    calibration: tuple[dict[str, Any], ...]  # each axis's scale, translation and unit, if any
+    channels: tuple[dict[str, Any], ...]  # label, colour and the like
+    name: str | None
+
+
+def level_paths(attrs: Mapping[str, Any]) -> list[str]:
+    """A multiscale group's arrays, finest first; none for any other group."""
+    paths = [str(dataset["path"]) for dataset in _multiscale(attrs).get("datasets", ())]
+    return [path for path in paths if not {"..", "/"} & set(PurePosixPath(path).parts)]
+
+
+def read_level(attrs: Mapping[str, Any], path: str) -> Level | None:
+    multiscale = _multiscale(attrs)
+    dataset = next((d for d in multiscale.get("datasets", ()) if str(d["path"]) == path), None)
+    if dataset is None:
+        return None
+    # Before 0.4, axes were bare names, and before 0.3 always these five.
+    axes = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+
+    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
+    for owner in (dataset, multiscale):
+        for transform in owner.get("coordinateTransformations") or ():
+            factor = transform.get("scale", 1)
+            scale, shift = scale * factor, shift * factor + transform.get("translation", 0)
+    calibration = tuple(
+        ({"scale": float(size)} if size != 1 else {})
+        | ({"translation": float(start)} if start else {})
+        | ({"unit": axis["unit"]} if axis.get("unit") else {})
+        for axis, size, start in zip(axes, scale, shift, strict=True)
+    )
+
+    # A display window describes the input's values, which are about to change.
+    listed = (_section(attrs).get("omero") or {}).get("channels") or ()
+    channels = tuple({k: v for k, v in channel.items() if k != "window"} for channel in listed)
+    names = tuple(axis["name"] for axis in axes)
+    return Level(names, _roles(axes), calibration, channels, multiscale.get("name"))
+
+
+def describe(header: Header, paths: Sequence[str], tags: Mapping[str, Any]) -> dict[str, Any]:
+    """The ``ome`` attribute of a pyramid whose levels each halve the one before."""
+    names = header.axes.names
+    calibration = [tags.get("calibration", {}).get(name, {}) for name in names]
+    axes = [
+        {"name": name, "type": _TYPES[name]} | ({"unit": known["unit"]} if "unit" in known else {})
+        for name, known in zip(names, calibration, strict=True)
+    ]
+    scale = np.array([known.get("scale", 1.0) for known in calibration])
+    shift = np.array([known.get("translation", 0.0) for known in calibration])
+    datasets = []
+    for level, path in enumerate(paths):
+        factor = np.array([2.0**level if name in "yx" else 1.0 for name in names])
+        transforms = [
+            {"type": "scale", "scale": (scale * factor).tolist()},
+            # Coordinates are those of pixel centres, and a mean lies amid its block.
+            {"type": "translation", "translation": (shift + scale * (factor - 1) / 2).tolist()},
+        ]
+        datasets.append({"path": path, "coordinateTransformations": transforms})
+    name = tags.get("title", "image")
+    multiscale = {"name": name, "type": "mean", "axes": axes, "datasets": datasets}
+    described: dict[str, Any] = {"version": "0.5", "multiscales": [multiscale]}
+
+    if len(tags.get("channels", ())) == header.axes.channels:
+        whole = header.dtype.kind != "f"
+        low, high = (np.iinfo(header.dtype).min, np.iinfo(header.dtype).max) if whole else (0, 1)
+        window = {"min": low, "max": high, "start": low, "end": high}
+        channels = [{"color": "FFFFFF", **known, "window": window} for known in tags["channels"]]
+        described["omero"] = {"channels": channels}
+    return described
+
+
+def _section(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+    return attrs["ome"] if isinstance(attrs.get("ome"), dict) else attrs
+
+
+def _multiscale(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+    listed = _section(attrs).get("multiscales")
+    return listed[0] if isinstance(listed, list) and listed else {}
+
+
+def _roles(axes: list[dict[str, Any]]) -> tuple[str, ...]:
+    spatial = [axis["name"] for axis in axes if axis.get("type") == "space"]
+    by_order = dict(zip(reversed(spatial), "xyz", strict=False))
+    if {"y", "x"} <= {role_of(name) for name in spatial}:
+        by_order = {}
+    by_type = {"channel": "c", "time": "t"}
+    return tuple(
+        by_type.get(axis.get("type", "")) or by_order.get(axis["name"]) or axis["name"]
+        for axis in axes
+    )

@@ -1,0 +1,116 @@
+"""The shape of a zarr output: dimensions, levels, shards, chunks and codecs."""
+
+from dataclasses import dataclass
+from math import isqrt, log, prod
+from typing import Any
+
+import numpy as np
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from bigenhance._formats.base import Axes
+from bigenhance._numerics.windows import Shape, count_pieces
+
+OWN_ATTR = "bigenhance"  # the root attribute for what neither CF nor OME can say
+
+CHUNK = 1024  # the ideal side of an inner chunk; smaller ones are slow in zarr's pipeline
+SMALLEST_SHARD = 256  # of a level that is written with its tile; less means too many files
+COARSEST = 512  # the pyramid ends once the long side is at most this
+LEVELS_AT_ONCE = 2  # how many reduced levels one task writes
+ROUND_WINDOW = 2048  # the side that a pyramid job reads,
+ROUND_BYTES = 64 * 2**20  # unless many channels would make it larger than this
+
+
+def compressors(dtype: np.dtype[Any]) -> tuple[Any, ...]:
+    # Without a checksum, a flipped bit can decode to a wrong pixel.
+    blosc = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", typesize=dtype.itemsize)
+    return blosc, Crc32cCodec()
+
+
+@dataclass(frozen=True)
+class Level:
+    """One array of the pyramid. A shard holds all channels of one frame's rectangle."""
+
+    number: int
+    image: Shape
+    shard: Shape
+    chunk: Shape
+
+    @property
+    def path(self) -> str:
+        return f"s{self.number}/image" if self.number else "image"
+
+    def frame_bytes(self, channels: int, itemsize: int) -> int:
+        """The most that one frame can take, with padding, codec headers and shard indexes."""
+        chunks = count_pieces(self.image, self.chunk) * (prod(self.chunk) * itemsize + 20)
+        index = 16 * channels * count_pieces(self.shard, self.chunk) + 4
+        return channels * chunks + index * count_pieces(self.image, self.shard)
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Tasks that each hold one square of ``source`` and own one shard of every ``reduced``."""
+
+    source: Level
+    side: int
+    reduced: tuple[Level, ...]
+
+
+def output_dims(axes: Axes) -> dict[str, tuple[int, ...]]:
+    """The output's dimensions in order, each with the input axes that it is made of."""
+    z = tuple(axis for axis in axes.leading if axes.names[axis].casefold() == "z")[:1]
+    dims = {
+        "t": tuple(axis for axis in axes.leading if axis not in z),
+        "c": () if axes.c is None else (axes.c,),
+        "z": z,
+        "y": (axes.y,),
+        "x": (axes.x,),
+    }
+    return {name: merged for name, merged in dims.items() if merged}
+
+
+def output_axes(axes: Axes) -> Axes:
+    dims = output_dims(axes)
+    names = tuple(dims)
+    shape = tuple(prod(axes.shape[axis] for axis in merged) for merged in dims.values())
+    channel = names.index("c") if "c" in names else None
+    return Axes(names, shape, len(names) - 2, len(names) - 1, channel)
+
+
+def plan_passes(image: Shape, tile: int, pixel_bytes: int) -> list[Pass]:
+    """The tiles themselves, then as many rounds as it takes to finish the pyramid."""
+    window = ROUND_WINDOW
+    while window > SMALLEST_SHARD and window**2 * pixel_bytes > ROUND_BYTES:
+        window //= 2
+    with_tile = sum(
+        tile % 2**depth == 0 and tile >> depth >= SMALLEST_SHARD
+        for depth in range(1, LEVELS_AT_ONCE + 1)
+    )
+
+    passes = []
+    source, side, depth = _level(0, image, tile), tile, with_tile
+    while True:
+        chain = [source]
+        while len(chain) <= depth and max(chain[-1].image) > COARSEST:
+            height, width = chain[-1].image
+            half = (height + 1) // 2, (width + 1) // 2
+            chain.append(_level(chain[-1].number + 1, half, side >> len(chain)))
+        passes.append(Pass(source, side, tuple(chain[1:])))
+        source, side, depth = chain[-1], window, LEVELS_AT_ONCE
+        if max(source.image) <= COARSEST:
+            return passes
+
+
+def _level(number: int, image: Shape, side: int) -> Level:
+    shard, chunk = zip(*(_cut(length, side) for length in image), strict=True)
+    return Level(number, image, shard, chunk)
+
+
+def _cut(length: int, side: int) -> tuple[int, int]:
+    """The shard and chunk lengths along one axis, for tasks that own ``side`` pixels each."""
+    if length < side:
+        # One task owns the whole axis, so there is no need to encode a tile's worth of padding.
+        count = max(round(length / CHUNK), 1)
+        chunk = -(-length // count)
+        return count * chunk, chunk
+    small = [n for n in range(1, isqrt(side) + 1) if side % n == 0]
+    return side, min([side // n for n in small] + small, key=lambda n: abs(log(n / CHUNK)))

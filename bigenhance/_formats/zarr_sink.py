@@ -1,0 +1,181 @@
+"""Plans and creates a zarr output: one store that is both OME-Zarr 0.5 and an xarray dataset."""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import LocalStore
+
+from bigenhance._formats import cf, ome
+from bigenhance._formats import zarr_layout as layout
+from bigenhance._formats.base import Coordinate, Details, Header, Round, Sink
+from bigenhance._formats.record import RECORD_BYTES
+from bigenhance._formats.zarr_coords import output_coords
+from bigenhance._formats.zarr_nodes import fill_attr
+from bigenhance._formats.zarr_tiles import ZarrWriter, pyramid_jobs
+from bigenhance._numerics.windows import count_pieces
+
+_NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attributes
+# A shard is held as chunks, as encoded chunks and as their concatenation; a repeated write also
+# loads the old one.
+_SHARD_COPIES = 4
+
+
+def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: Path) -> Sink:
+    source_axes = header.axes
+    header = replace(header, axes=layout.output_axes(source_axes), bits=None)
+    axes, itemsize = header.axes, header.dtype.itemsize
+    pixel = axes.channels * itemsize
+    tiles, *later = passes = layout.plan_passes(axes.image, tile, pixel)
+    levels = [tiles.source, *(level for step in passes for level in step.reduced)]
+
+    coords = output_coords(source_axes, details.coords)
+    root_attrs = _root_attrs(header, levels, details)
+    image_attrs = _image_attrs(details.attrs, coords)
+
+    writer = ZarrWriter(path, header, tiles)
+    for z in layout.output_dims(source_axes).get("z", ()):
+        stride = prod(source_axes.shape[axis] for axis in source_axes.leading if axis > z)
+        writer = replace(writer, depth=source_axes.shape[z], stride=stride)
+
+    rounds = tuple(
+        Round(
+            name=f"pyramid s{step.reduced[0].number}",
+            count=axes.frames * count_pieces(step.source.image, (step.side, step.side)),
+            memory=_SHARD_COPIES * pixel * prod(min(n, step.side) for n in step.source.image),
+            jobs=partial(pyramid_jobs, path, header, step),
+        )
+        for step in later
+    )
+    nodes = 2 * len(levels) + len(coords)  # a level is a group and an array
+    shards = axes.frames * sum(count_pieces(level.image, level.shard) for level in levels)
+    attrs = [root_attrs, image_attrs, *(_plain(c.attrs) for c in coords.values())]
+    return Sink(
+        format="zarr",
+        header=header,
+        writer=writer,
+        create=partial(_create, path, header, levels, root_attrs, image_attrs, coords),
+        rounds=rounds,
+        seal=partial(_seal, path, root_attrs.get("history")),
+        write_memory=_SHARD_COPIES * pixel * prod(tiles.source.shard),
+        size=axes.frames * sum(level.frame_bytes(axes.channels, itemsize) for level in levels)
+        + sum(_stored_bytes(c) for c in coords.values())
+        + nodes * _NODE_BYTES
+        + 2 * len(json.dumps(attrs, indent=8))
+        + RECORD_BYTES,
+        files=nodes + shards + sum(c.values.size > 0 for c in coords.values()),
+    )
+
+
+def _root_attrs(header: Header, levels: list[layout.Level], details: Details) -> dict[str, Any]:
+    attrs = _plain(details.dataset_attrs)
+    if "provenance" in attrs:
+        attrs["source_provenance"] = attrs.pop("provenance")
+    attrs["ome"] = ome.describe(header, [level.path for level in levels], details.tags)
+    attrs[layout.OWN_ATTR] = {
+        "channels": header.axes.channels,  # shows whether the rest still holds in an edited copy
+        "alpha": header.alpha,
+        "premultiplied": header.premultiplied,
+        "tags": _plain(details.tags),
+    }
+    return attrs
+
+
+def _image_attrs(attrs: Mapping[str, Any], coords: dict[str, Coordinate]) -> dict[str, Any]:
+    dropped = (*cf.STORAGE_ATTRS, "coordinates")
+    kept = {key: value for key, value in _plain(attrs).items() if key not in dropped}
+    bounds = {name for c in coords.values() for name in cf.referenced(c.attrs, "bounds")}
+    auxiliary = [name for name, c in coords.items() if c.dims != (name,) and name not in bounds]
+    return kept | ({"coordinates": " ".join(sorted(auxiliary))} if auxiliary else {})
+
+
+def _create(
+    path: Path,
+    header: Header,
+    levels: list[layout.Level],
+    root_attrs: dict[str, Any],
+    image_attrs: dict[str, Any],
+    coords: dict[str, Coordinate],
+) -> None:
+    root = zarr.create_group(LocalStore(path), zarr_format=3, overwrite=True, attributes=root_attrs)
+    axes, dtype, nodata = header.axes, header.dtype, header.nodata
+    outer = axes.shape[:-2]
+    shard = tuple(size if axis == axes.c else 1 for axis, size in enumerate(outer))
+    marked = {} if nodata is None else {"_FillValue": fill_attr(nodata, dtype)}
+    blank = np.nan if dtype.kind == "f" else 0
+    for level in levels:
+        group = root.create_group(f"s{level.number}") if level.number else root
+        group.create_array(
+            "image",
+            shape=(*outer, *level.image),
+            dtype=dtype,
+            shards=(*shard, *level.shard),
+            chunks=(*(1 for _ in outer), *level.chunk),
+            compressors=layout.compressors(dtype),
+            fill_value=dtype.type(blank if nodata is None else nodata),
+            dimension_names=axes.names,
+            attributes=marked if level.number else image_attrs | marked,
+        )
+    for name, coordinate in coords.items():
+        _create_coordinate(root, name, coordinate)
+
+
+def _create_coordinate(root: zarr.Group, name: str, coordinate: Coordinate) -> None:
+    values, attrs = coordinate.values, _plain(coordinate.attrs)
+    text = values.dtype.kind in "OTU"
+    if "_FillValue" in attrs:
+        attrs["_FillValue"] = fill_attr(attrs["_FillValue"], values.dtype)
+    with _beyond_the_specification():
+        array = root.create_array(
+            name,
+            shape=values.shape,
+            dtype=str if text else values.dtype.newbyteorder("="),
+            chunks=tuple(max(size, 1) for size in values.shape),
+            compressors=layout.compressors(np.dtype(np.uint8)),
+            dimension_names=coordinate.dims,
+            attributes=attrs,
+            config={"write_empty_chunks": True},
+        )
+        array[...] = values.astype(np.dtypes.StringDType()) if text else values
+
+
+def _seal(path: Path, history: Any, record: Mapping[str, Any]) -> None:
+    store = LocalStore(path)
+    root = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=False)
+    earlier = history if isinstance(history, list) else [history]
+    lines = [str(line).rstrip("\n") for line in (*earlier, record.get("history")) if line]
+    root.update_attributes({"provenance": dict(record), "history": "\n".join(lines)})
+    with _beyond_the_specification():
+        zarr.consolidate_metadata(store, zarr_format=3)
+
+
+@contextmanager
+def _beyond_the_specification() -> Iterator[None]:
+    """zarr warns of consolidated metadata and of byte strings, but xarray expects them."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
+        yield
+
+
+def _stored_bytes(coordinate: Coordinate) -> int:
+    values = coordinate.values
+    if values.dtype.kind in "OTU":
+        return sum(4 * len(str(text)) + 4 for text in values.flat)
+    return values.nbytes
+
+
+def _plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with NumPy values as the numbers and lists that JSON has."""
+
+    def convert(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+    return json.loads(json.dumps(dict(attrs), default=convert))

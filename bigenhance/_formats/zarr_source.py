@@ -1,0 +1,199 @@
+"""Reads zarr versions 2 and 3: bare arrays, xarray datasets and OME-Zarr."""
+
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import zarr
+
+from bigenhance._formats import cf, ome
+from bigenhance._formats import zarr_nodes as nodes
+from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
+from bigenhance._formats.base import Axes, Coordinate, Details, Header, Samples, Selection, Source
+from bigenhance._formats.faults import decoding
+from bigenhance._formats.zarr_layout import OWN_ATTR, output_dims
+from bigenhance._numerics.windows import Window
+
+LARGEST_COORDINATE = 64 * 2**20  # bytes
+_CHUNKS_AT_ONCE = 10  # zarr's default concurrency
+
+
+@dataclass(frozen=True)
+class ZarrReader:
+    path: Path  # of the array
+    axes: Axes
+    decoding: cf.Decoding
+
+    def read(self, frame: int, window: Window) -> Samples:
+        with decoding(self.path, frame, window):
+            array = nodes.open_node(self.path)
+            if array is None:
+                raise FileNotFoundError(2, "The zarr array is gone", str(self.path))
+            return self.decoding.apply(self.axes.planes(array[self.axes.index(frame, window)]))
+
+
+def open_source(path: Path, selection: Selection) -> Source:
+    place = nodes.find_image(path, selection.variable)
+    array = nodes.open_node(path / place)
+    stored_attrs = nodes.array_attrs(array)
+    decode, attrs = cf.plan_decoding(array.dtype, stored_attrs)
+    attrs.pop("coordinates", None)
+
+    names = nodes.dimension_names(array)
+    group, level = _owner(path, place, array.ndim, names)
+    if level is None:
+        axes = infer_axes(array.shape, names, selection.dims)
+    else:
+        known = level.names if selection.dims else level.roles
+        axes = replace(infer_axes(array.shape, known, selection.dims), names=level.names)
+
+    dataset_attrs = nodes.group_attrs(path / group)
+    own = dataset_attrs.pop(OWN_ATTR, None)
+    own = own if isinstance(own, dict) else None
+    for key in ome.GROUP_ATTRS:
+        dataset_attrs.pop(key, None)
+    if isinstance(dataset_attrs.get("provenance"), dict):
+        del dataset_attrs["provenance"]
+
+    coords: dict[str, Coordinate] = {}
+    notices: list[str] = []
+    if place != nodes.ROOT:
+        wanted = [*axes.names, *cf.referenced(stored_attrs), *cf.referenced(dataset_attrs)]
+        image = {place.relative_to(group).parts[0]}
+        if level is not None:
+            levels = ome.level_paths(nodes.group_attrs(path / group))
+            image |= {PurePosixPath(level_path).parts[0] for level_path in levels}
+        coords, notices = _coordinates(path / group, axes, wanted, image)
+    parts = _parts(path, place, [group / name for name in coords])
+
+    tags = dict(own.get("tags", {})) if own else {}
+    if level is not None:
+        tags.pop("calibration", None)  # a reduced level has its own
+        tags = _ome_tags(level, axes, named=own is None) | tags
+    alpha, guessed = _alpha(axes, coords, tags, own, level, selection.alpha_channel)
+    if guessed:
+        notices.append(guessed_alpha_notice(axes))
+    if all(entry.name in nodes.METADATA_FILES for entry in (path / place).iterdir()):
+        notices.append("the array has no stored chunks, so every pixel is its fill value")
+
+    premultiplied = bool(own and own.get("premultiplied") and alpha is not None)
+    return Source(
+        path=path,
+        format="zarr",
+        header=Header(axes, decode.dtype, decode.bits, alpha, premultiplied, decode.nodata),
+        reader=ZarrReader((path / place).absolute(), axes, decode),
+        block=(min(array.chunks[axes.y], axes.image[0]), min(array.chunks[axes.x], axes.image[1])),
+        read_memory=_read_memory(array, axes),
+        details=Details(attrs, dataset_attrs, coords, tags),
+        variable=None if place == nodes.ROOT else str(place),
+        parts=parts,
+        notices=tuple(notices),
+    )
+
+
+def _owner(
+    root: Path, place: PurePosixPath, ndim: int, names: list[str | None] | None
+) -> tuple[PurePosixPath, ome.Level | None]:
+    """The group that describes the array: a multiscale image above it, or else its parent."""
+    for group in place.parents:
+        level = ome.read_level(nodes.group_attrs(root / group), str(place.relative_to(group)))
+        # xarray copies OME attributes blindly, even after it has dropped or reordered axes.
+        if level and len(level.names) == ndim and names in (None, list(level.names)):
+            return group, level
+    return place.parent, None
+
+
+def _coordinates(
+    folder: Path, axes: Axes, wanted: list[str], image: set[str]
+) -> tuple[dict[str, Coordinate], list[str]]:
+    """Load the wanted variables and those that they name in turn, and say what is left."""
+    others = {name: node for name, node in nodes.children(folder).items() if name not in image}
+    sizes = dict(zip(axes.names, axes.shape, strict=True))
+    coords, notices = {}, []
+    queue = list(wanted)
+    while queue:
+        name = queue.pop(0)
+        array = others.get(name)
+        if not isinstance(array, zarr.Array):
+            continue
+        dims = tuple(dim for dim in nodes.dimension_names(array) or () if dim)
+        if len(dims) != array.ndim or any(
+            sizes.get(dim, size) != size for dim, size in zip(dims, array.shape, strict=True)
+        ):
+            continue
+        del others[name]
+        size = prod(array.shape) * array.dtype.itemsize
+        if size > LARGEST_COORDINATE:
+            notices.append(f"coordinate '{name}' is too big to carry ({size / 2**20:,.0f} MiB)")
+            continue
+        coords[name] = Coordinate(dims, np.asarray(array[...]), nodes.array_attrs(array))
+        queue += cf.referenced(coords[name].attrs)
+    if others:
+        notices.append(f"other variables are not carried: {nodes.listing(list(others))}")
+    return dict(sorted(coords.items())), notices
+
+
+def _ome_tags(level: ome.Level, axes: Axes, named: bool) -> dict[str, Any]:
+    dims = output_dims(axes)
+    calibration = {
+        dim: level.calibration[merged[0]]
+        for dim, merged in dims.items()
+        if len(merged) == 1 and level.calibration[merged[0]]
+    }
+    tags = {
+        "calibration": calibration,
+        "channels": list(level.channels) if len(level.channels) == axes.channels else None,
+        "title": level.name if named and level.name != "image" else None,
+    }
+    return {key: value for key, value in tags.items() if value}
+
+
+def _alpha(
+    axes: Axes,
+    coords: dict[str, Coordinate],
+    tags: dict[str, Any],
+    own: dict[str, Any] | None,
+    level: ome.Level | None,
+    declared: bool | None,
+) -> tuple[int | None, bool]:
+    """The opacity channel, and whether it is a guess."""
+    if declared is not None:
+        return find_alpha(axes, None, declared), False
+    if own and own.get("channels") == axes.channels:
+        return (own["alpha"] if own.get("alpha") in range(axes.channels) else None), False
+    if level is not None:
+        # In microscopy a channel called "A" is a stain like any other.
+        stains = [str(channel.get("label")).casefold() for channel in tags.get("channels", ())]
+        return (stains.index("alpha") if "alpha" in stains else None), False
+    labels = None
+    coordinate = None if axes.c is None else coords.get(axes.names[axes.c])
+    if coordinate and coordinate.values.ndim == 1 and coordinate.values.dtype.kind in "OSTU":
+        values = coordinate.values.tolist()
+        labels = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
+    alpha = find_alpha(axes, labels, None)
+    return alpha, alpha is not None and labels is None
+
+
+def _parts(root: Path, place: PurePosixPath, coords: list[PurePosixPath]) -> tuple[str, ...]:
+    if place == nodes.ROOT:
+        return tuple(sorted(entry.name for entry in root.iterdir()))
+    metadata = [group / name for group in place.parents for name in nodes.METADATA_FILES]
+    return tuple(
+        sorted(str(part) for part in (place, *coords, *metadata) if (root / part).exists())
+    )
+
+
+def _read_memory(array: Any, axes: Axes) -> int:
+    chunk = prod(array.chunks) * array.dtype.itemsize
+    in_frame = [axis for axis in range(array.ndim) if axis not in axes.leading]
+    chunks = prod(-(-array.shape[axis] // array.chunks[axis]) for axis in in_frame)
+    # Each chunk in flight is held both encoded and decoded.
+    memory = 2 * chunk * min(chunks, _CHUNKS_AT_ONCE)
+    if array.shards:
+        # zarr gathers a shard's part of the window, encoded and decoded, before it copies it
+        # out. Of a huge shard it fetches only the chunks that the window needs.
+        sides = (min(array.shards[axis], 4096) for axis in in_frame)
+        memory += 2 * prod(sides) * array.dtype.itemsize
+    return memory
