@@ -29,7 +29,9 @@ def infer_axes(
         raise InputError(f"an image needs at least two dimensions, but the shape is {shape}")
     if 0 in shape:
         raise InputError(f"the image has no pixels: its shape is {shape}")
-    stored = list(names) if names and len(names) == len(shape) else [None] * len(shape)
+    stored: list[str | None] = [None] * len(shape)
+    if names and len(names) == len(shape):
+        stored = list(names)
     roles = _inferred(shape, stored) if dims is None else _declared(shape, stored, list(dims))
 
     chosen: list[str] = []

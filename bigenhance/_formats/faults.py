@@ -1,5 +1,7 @@
 """Turns what decoders raise on bad files into messages for the user."""
 
+import logging
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +10,7 @@ from bigenhance._errors import InputError
 from bigenhance._numerics.windows import Window
 
 _REPLACE = "Replace it with a good copy"
+_listener = threading.local()
 
 
 @contextmanager
@@ -40,6 +43,25 @@ def decoding(path: Path, frame: int, window: Window) -> Iterator[None]:
         raise InputError(
             f"{path}: {place} of frame {frame} cannot be decoded ({_cause(error)}). {_REPLACE}"
         ) from error
+
+
+@contextmanager
+def library_log(name: str) -> Iterator[list[str]]:
+    """Collect what a library logs in this thread, which would otherwise reach the terminal."""
+    messages: list[str] = []
+    logging.getLogger(name).addFilter(_divert)  # adding it again changes nothing
+    _listener.messages = messages
+    try:
+        yield messages
+    finally:
+        _listener.messages = None
+
+
+def _divert(record: logging.LogRecord) -> bool:
+    messages = getattr(_listener, "messages", None)
+    if messages is not None:
+        messages.append(record.getMessage())
+    return messages is None
 
 
 def cut_short(evidence: str) -> InputError:

@@ -40,7 +40,13 @@ def group_attrs(folder: Path) -> dict[str, Any]:
 
 
 def children(folder: Path) -> dict[str, Any]:
-    nodes = {entry.name: open_node(entry) for entry in sorted(folder.iterdir()) if entry.is_dir()}
+    """The nodes in a group. One that zarr cannot open is its error, and spoils no other."""
+    nodes = {}
+    for entry in sorted(folder.iterdir()):
+        try:
+            nodes[entry.name] = open_node(entry) if entry.is_dir() else None
+        except (ValueError, LookupError, TypeError) as error:
+            nodes[entry.name] = error
     return {name: node for name, node in nodes.items() if node is not None}
 
 
@@ -133,8 +139,10 @@ def _images(root: Path, place: PurePosixPath) -> Iterator[PurePosixPath]:
     describing.update(cf.referenced(attrs))
     planes = [name for name, node in arrays.items() if node.ndim >= 2 and name not in describing]
     numeric = [name for name in planes if arrays[name].dtype.kind in "buif"]
-    yield from (place / name for name in numeric or planes)
+    unreadable = [name for name, node in nodes.items() if isinstance(node, Exception)]
+    # With nothing better on offer, choosing an unusable array brings out what is wrong with it.
+    yield from (place / name for name in numeric or planes or unreadable)
     if len(place.parts) < _DEEPEST:
-        for name in nodes:
-            if name not in arrays:
+        for name, node in nodes.items():
+            if isinstance(node, zarr.Group):
                 yield from _images(root, place / name)

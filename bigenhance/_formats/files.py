@@ -1,0 +1,89 @@
+"""What the formats with one picture, or stack, in one file have in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from pathlib import Path
+
+from bigenhance._errors import InputError
+from bigenhance._formats.axes import find_alpha, infer_axes
+from bigenhance._formats.base import Axes, Header, Round, Samples, Selection, Sink
+from bigenhance._formats.record import RECORD_BYTES, write_sidecar
+from bigenhance._formats.scratch import Scratch
+from bigenhance._formats.tiles import check_tile
+from bigenhance._numerics.windows import Shape, Window, count_pieces
+
+_NPY_HEADER = 128
+
+
+def picture_axes(image: Shape, channels: int, frames: int = 1) -> Axes:
+    """``(t, y, x, c)``, less a lone frame or channel."""
+    sizes = {"t": frames, "y": image[0], "x": image[1], "c": channels}
+    sizes = {name: size for name, size in sizes.items() if name in "yx" or size != 1}
+    return infer_axes(tuple(sizes.values()), tuple(sizes), None)
+
+
+def selected_alpha(axes: Axes, selection: Selection, stored: int | None) -> int | None:
+    """The alpha channel, having checked that the other ``input`` keys agree with the file."""
+    if selection.variable is not None:
+        raise InputError("an image file has no variables; remove input.variable")
+    if selection.dims is not None:
+        asked = infer_axes(axes.shape, None, selection.dims)
+        if (asked.y, asked.x, asked.c) != (axes.y, axes.x, axes.c):
+            raise InputError(
+                f"the file says that its axes are [{', '.join(axes.names)}]; remove input.dims"
+            )
+    declared = selection.alpha_channel
+    return stored if declared is None else find_alpha(axes, None, declared)
+
+
+def alpha_last(header: Header) -> list[int]:
+    return sorted(range(header.axes.channels), key=lambda channel: channel == header.alpha)
+
+
+@dataclass(frozen=True)
+class Parked:
+    """Tiles that wait in scratch until one job assembles the file."""
+
+    scratch: Scratch
+    header: Header
+
+    def write(self, frame: int, window: Window, samples: Samples) -> None:
+        check_tile(self.header, self.scratch.piece[0], frame, window, samples)
+        self.scratch.write(frame, window, samples)
+
+    def interleave(self, frame: int, window: Window, order: list[int], out: Samples) -> None:
+        """Fill the ``(y, x, c)`` array ``out`` with a window's channels in the given order."""
+        for part in window.split(self.scratch.piece):
+            planes = self.scratch.read(frame, part)
+            for place, channel in enumerate(order):
+                out[*part.within(window), place] = planes[channel]
+
+
+def file_sink(
+    format: str,
+    path: Path,
+    parked: Parked,
+    assemble: Callable[[], None],
+    memory: int,
+    size: int,
+    notices: list[str],
+) -> Sink:
+    axes, piece = parked.header.axes, parked.scratch.piece
+    pixel = axes.channels * parked.header.dtype.itemsize
+    tile_bytes = pixel * prod(map(min, axes.image, piece))
+    frame_bytes = pixel * prod(axes.image) + _NPY_HEADER * count_pieces(axes.image, piece)
+    return Sink(
+        format=format,
+        header=parked.header,
+        writer=parked,
+        create=partial(path.parent.mkdir, parents=True, exist_ok=True),
+        rounds=(Round(f"assemble {format}", 1, memory + tile_bytes, partial(list, [assemble])),),
+        seal=partial(write_sidecar, path),
+        write_memory=tile_bytes,
+        size=size + RECORD_BYTES,
+        files=2,
+        scratch=axes.frames * frame_bytes,
+        notices=tuple(notices),
+    )

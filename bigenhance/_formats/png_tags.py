@@ -1,0 +1,123 @@
+"""PNG's ancillary chunks to and from tags. imagecodecs handles pixels only."""
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from bigenhance._formats import tags as names
+
+KINDS = {b"iCCP", b"pHYs", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"eXIf", b"tEXt", b"zTXt", b"iTXt"}
+LARGEST_CHUNK = 32 * 2**20
+
+_KEYWORDS = {
+    "title": "Title",
+    "description": "Description",
+    "artist": "Author",
+    "copyright": "Copyright",
+    "date": "Creation Time",
+    "xmp": "XML:com.adobe.xmp",
+}
+_IN_EXIF = {"orientation": names.ORIENTATION} | {k: names.TEXT_TAGS[k] for k in ("make", "model")}
+_COLOUR = ("icc_profile", "gamma", "chromaticities", "srgb_intent", "cicp")
+HELD = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
+_FIXED_POINT = 100_000
+_METRES = {"inch": 0.0254, "cm": 0.01}
+
+
+def read_tags(chunks: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any], list[str]]:
+    tags: dict[str, Any] = {}
+    texts: dict[str, str] = {}
+    notices = []
+    for kind, data in chunks:
+        try:
+            if kind == b"eXIf":
+                found, remarks = names.from_exif(data)
+                tags = found | tags
+                notices += remarks
+            elif kind in (b"tEXt", b"zTXt", b"iTXt"):
+                texts |= _read_text(kind, data)
+            else:
+                tags |= _read_chunk(kind, data)
+        except (ValueError, IndexError, struct.error, zlib.error):
+            notices.append(f"the {kind.decode()} chunk is damaged or too big, and is not carried")
+    tags |= {name: texts.pop(keyword) for name, keyword in _KEYWORDS.items() if keyword in texts}
+    return tags | ({"text": texts} if texts else {}), notices
+
+
+def write_tags(tags: Mapping[str, Any]) -> bytes:
+    """Chunks that may all stand directly after the header."""
+    return b"".join(
+        struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        for kind, data in _chunks(tags)
+    )
+
+
+def _read_chunk(kind: bytes, data: bytes) -> dict[str, Any]:
+    match kind:
+        case b"iCCP":
+            return {"icc_profile": names.encoded(_inflate(data.split(b"\0", 1)[1][1:]))}
+        case b"gAMA":
+            return {"gamma": struct.unpack(">I", data)[0] / _FIXED_POINT}
+        case b"cHRM":
+            return {"chromaticities": [n / _FIXED_POINT for n in struct.unpack(">8I", data)]}
+        case b"sRGB":
+            return {"srgb_intent": data[0]}
+        case b"cICP":
+            return {"cicp": list(data)}
+    x, y, metric = struct.unpack(">IIB", data)
+    if not metric:
+        return names.resolution(x, y, None)
+    # PNG has only whole pixels per metre, so 300 dpi would come back as 299.9994.
+    dpi = [round(n * _METRES["inch"]) for n in (x, y)]
+    if [round(n / _METRES["inch"]) for n in dpi] == [x, y]:
+        return names.resolution(dpi[0], dpi[1], "inch")
+    return names.resolution(x / 100, y / 100, "cm")
+
+
+def _read_text(kind: bytes, data: bytes) -> dict[str, str]:
+    keyword, body = data.split(b"\0", 1)
+    if kind == b"zTXt":
+        body = _inflate(body[1:])
+    elif kind == b"iTXt":
+        _language, _translated, text = body[2:].split(b"\0", 2)
+        body = _inflate(text) if body[0] else text
+    return {keyword.decode("latin-1"): names.as_text(body)}
+
+
+def _inflate(data: bytes) -> bytes:
+    stream = zlib.decompressobj()
+    inflated = stream.decompress(data, LARGEST_CHUNK)
+    if not stream.eof:
+        raise ValueError
+    return inflated
+
+
+def _chunks(tags: Mapping[str, Any]) -> Iterator[tuple[bytes, bytes]]:
+    if "icc_profile" in tags:
+        yield b"iCCP", b"ICC profile\0\0" + zlib.compress(names.decoded(tags["icc_profile"]))
+    if "gamma" in tags:
+        yield b"gAMA", struct.pack(">I", round(tags["gamma"] * _FIXED_POINT))
+    if "chromaticities" in tags:
+        points = (round(n * _FIXED_POINT) for n in tags["chromaticities"])
+        yield b"cHRM", struct.pack(">8I", *points)
+    if "srgb_intent" in tags:
+        yield b"sRGB", bytes([tags["srgb_intent"]])
+    if "cicp" in tags:
+        yield b"cICP", bytes(tags["cicp"])
+    if "resolution" in tags:
+        unit = tags["resolution"]["unit"]
+        density = [tags["resolution"][axis] / _METRES.get(unit, 1) for axis in "xy"]
+        if unit is None and any(n % 1 for n in density):
+            density = [n / max(density) * _FIXED_POINT for n in density]
+        x, y = (min(max(round(n), 1), 2**31 - 1) for n in density)
+        yield b"pHYs", struct.pack(">IIB", x, y, unit is not None)
+    if fields := {code: tags[name] for name, code in _IN_EXIF.items() if name in tags}:
+        from PIL.Image import Exif
+
+        exif = Exif()
+        exif.update({code: v.encode() if isinstance(v, str) else v for code, v in fields.items()})
+        yield b"eXIf", exif.tobytes().removeprefix(b"Exif\0\0")
+    texts = {keyword: tags[name] for name, keyword in _KEYWORDS.items() if name in tags}
+    for keyword, text in sorted((tags.get("text", {}) | texts).items()):
+        yield b"iTXt", keyword.encode("latin-1") + b"\0" * 5 + text.encode()

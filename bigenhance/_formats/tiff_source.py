@@ -1,0 +1,97 @@
+"""Reads TIFF and BigTIFF by window."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from io import FileIO
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import tifffile
+
+from bigenhance._errors import InputError
+from bigenhance._formats.axes import find_alpha, guessed_alpha_notice
+from bigenhance._formats.base import Details, Header, Samples, Selection, Source
+from bigenhance._formats.faults import cut_short, decoding, library_log
+from bigenhance._formats.files import picture_axes, selected_alpha
+from bigenhance._formats.tiff_pages import RGB, Page, interpret, picture_pages
+from bigenhance._formats.tiff_tags import read_tags
+from bigenhance._numerics.windows import Window
+
+_ASSOCIATED, _UNASSOCIATED = 1, 2
+
+
+@dataclass(frozen=True)
+class TiffReader:
+    path: Path
+
+    def read(self, frame: int, window: Window) -> Samples:
+        with decoding(self.path, frame, window), FileIO(self.path) as file:
+            stat = self.path.stat()
+            version = stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+            return _pages(self.path, version)[frame].read(file, window)
+
+
+@lru_cache(maxsize=4)
+def _pages(path: Path, version: tuple[int, ...]) -> list[Page]:
+    """A gigapixel file's offset tables take longer to parse than a tile takes to read."""
+    with library_log("tifffile"), _open(path) as tiff:
+        return [interpret(page) for page in picture_pages(tiff)[0]]
+
+
+def open_source(path: Path, selection: Selection) -> Source:
+    _pages.cache_clear()  # a file can be rewritten within one tick of its clock
+    with library_log("tifffile") as complaints, _open(path) as tiff:
+        stored, notices = picture_pages(tiff)
+        # tifffile skips a field that lies beyond the end, even one that says what samples are.
+        if any("invalid value offset" in complaint for complaint in complaints):
+            raise cut_short("a field of its header lies beyond its end")
+        pages = [interpret(page) for page in stored]
+        tags, remarks = read_tags(stored[0])
+    first = pages[0]
+    if len({(page.channels, page.dtype) for page in pages}) > 1:
+        raise InputError("its pages have unlike palettes; split the file with tiffsplit")
+
+    axes = picture_axes(first.segments.image, first.channels, len(pages))
+    marked, premultiplied = _marked_alpha(stored[0], first)
+    if stored[0].photometric == RGB and not stored[0].extrasamples:
+        marked = find_alpha(axes, None, None)
+        if marked is not None and selection.alpha_channel is None:
+            notices.append(guessed_alpha_notice(axes))
+    alpha = selected_alpha(axes, selection, marked)
+    premultiplied = premultiplied and alpha == marked
+
+    layouts = [page.segments for page in pages]
+    if absent := sum(int((layout.counts == 0).sum()) for layout in layouts):
+        notices.append(f"{absent:,} strips or tiles are not stored, and read as {first.blank or 0}")
+    compressed = [layout for layout in layouts if layout.decode is not None]
+    height, width = max((layout.segment for layout in compressed), key=prod, default=(1, 1))
+    # A segment is held encoded, decoded, and once more while it is unpacked or swapped.
+    decoded = height * width * first.channels * first.dtype.itemsize
+    encoded = max((int(layout.counts.max()) for layout in compressed), default=0)
+    return Source(
+        path=path,
+        format="TIFF",
+        header=Header(axes, first.dtype, first.bits, alpha, premultiplied, first.nodata),
+        reader=TiffReader(path.absolute()),
+        block=(min(height, axes.image[0]), min(width, axes.image[1])),
+        read_memory=encoded + 2 * decoded,
+        details=Details(tags=tags),
+        notices=(*notices, *remarks),
+    )
+
+
+def _open(path: Path) -> Any:
+    # For these two kinds, tifffile would invent pages that have no header of their own.
+    return tifffile.TiffFile(path, is_lsm=False, is_scanimage=False)
+
+
+def _marked_alpha(stored: Any, page: Page) -> tuple[int | None, bool]:
+    """The channel that the file calls alpha, and whether colours are multiplied by it."""
+    if page.palette is not None:
+        return (3 if page.channels == 4 else None), False
+    start = page.channels - len(stored.extrasamples)
+    for channel, kind in enumerate(stored.extrasamples, start):
+        if channel > 0 and kind in (_ASSOCIATED, _UNASSOCIATED):
+            return channel, bool(kind == _ASSOCIATED)
+    return None, False
