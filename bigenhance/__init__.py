@@ -1,5 +1,37 @@
-"""Seamless colour and contrast restoration for images larger than memory."""
+"""Seamless colour and contrast restoration for images larger than memory.
+
+``ace`` and the other step functions enhance arrays; ``run`` takes a pipeline from file to file.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._version import __version__
 
-__all__ = ["BigenhanceError", "InputError"]
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from bigenhance._run import run
+
+    ace: Callable[..., Any]
+
+__all__ = ["BigenhanceError", "InputError", "__version__", "ace", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import dask, numba and the rest on first use, so that the command starts quickly."""
+    if name not in __all__:
+        raise AttributeError(f"module 'bigenhance' has no attribute {name!r}")
+    if name == "run":
+        from bigenhance._run import run as value
+    else:
+        from bigenhance._functions import step_function
+        from bigenhance._steps import STEPS
+
+        value = step_function(STEPS[name])
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,6 +1,6 @@
 """Rectangles of pixels, and grids of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 Shape = tuple[int, int]
@@ -63,3 +63,9 @@ class Window(NamedTuple):
 def count_pieces(image: Shape, piece: Shape) -> int:
     """How many windows ``Window.whole(image).split(piece)`` yields."""
     return -(-image[0] // piece[0]) * -(-image[1] // piece[1])
+
+
+def hull(windows: Sequence[Window]) -> Window:
+    """The smallest window that holds all of ``windows``."""
+    tops, lefts, bottoms, rights = zip(*windows, strict=True)
+    return Window(min(tops), min(lefts), max(bottoms), max(rights))

@@ -1,10 +1,22 @@
 """Automatic Color Enhancement (Getreuer 2012)."""
 
-from typing import ClassVar, Literal, Self
+from dataclasses import dataclass
+from math import inf
+from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from bigenhance._steps.base import Length, Step
+from bigenhance._numerics import slope
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.weights import Gaussian, InverseDistance
+from bigenhance._numerics.windows import Window
+from bigenhance._steps import ace_grid, normalize
+from bigenhance._steps.base import Length, Step, in_pixels
+from bigenhance._steps.convolution import Terms, convolve
+from bigenhance._steps.normalize import Line
+from bigenhance._steps.recipe import Image
 
 
 class Ace(Step):
@@ -12,7 +24,7 @@ class Ace(Step):
 
     name: ClassVar[str] = "ace"
 
-    alpha: float = Field(5.0, ge=1)
+    alpha: float = Field(default=5.0, ge=1, le=1e30)
     """The slope. Higher is stronger; the limit is a local histogram equalisation."""
     weight: Literal["inverse_distance", "uniform", "gaussian"] = "inverse_distance"
     """How a pixel's influence falls with distance."""
@@ -20,11 +32,11 @@ class Ace(Step):
     """The Gaussian weight's deviation: pixels, or a share of the short side such as `5%`."""
     method: Literal["grid", "levels", "polynomial"] = "grid"
     """`grid` is the fastest and the most accurate. The others are the paper's sections 5 and 4."""
-    levels: int | None = Field(None, ge=2, le=65536)
+    levels: int | None = Field(default=None, ge=2, le=65536)
     """Intensity levels: 8 for `levels`. `grid` picks its own, and takes this as the least."""
-    cells: int | None = Field(None, ge=1)
+    cells: int | None = Field(default=None, ge=1)
     """The least number of grid cells on the short side. `grid` picks its own."""
-    degree: int = Field(9, ge=1, le=15)
+    degree: int = Field(default=9, ge=1, le=15)
     """The odd degree of `polynomial`."""
     normalize: Literal["stretch", "gray_world"] = "stretch"
     """`stretch` fills the range (eq. 4); `gray_world` puts a response of zero at mid-grey."""
@@ -43,3 +55,78 @@ class Ace(Step):
         if self.weight != "gaussian" and self.sigma is not None:
             raise ValueError("uses 'sigma' only with 'weight: gaussian'. Add that, or remove it")
         return self
+
+    def recipe(self, image: Image) -> Image:
+        response = self._response(image)
+        bounds = normalize.extremes(response.image, response.suspects)
+        image.note("input_extremes", response.original)
+        image.note("stretch_bounds", bounds)
+        rule = normalize.stretch if self.normalize == "stretch" else _gray_world
+        lines = image.solve("stretch", rule, bounds, response.original)
+        return normalize.rescale(response.image, lines)
+
+    def _response(self, image: Image) -> ace_grid.Response:
+        weight: ace_grid.Weight = InverseDistance()
+        if self.weight == "uniform":
+            weight = Gaussian(inf)
+        elif self.sigma is not None:
+            weight = Gaussian(in_pixels(self.sigma, image.shape))
+            image.note("sigma_pixels", weight.sigma)
+        if self.method == "grid":
+            return ace_grid.respond(image, self.alpha, weight, self.levels, self.cells)
+
+        terms: Terms
+        if self.method == "levels":
+            terms = _Levels(self.alpha, self.levels or 8)
+            image.note("levels", terms.count)
+        else:
+            coefficients, error = slope.minimax(self.alpha, self.degree)
+            terms = _Polynomial(slope.separated(coefficients))
+            powers = np.polynomial.chebyshev.cheb2poly(coefficients)
+            image.note("polynomial", {"coefficients": powers, "largest_error": error})
+        original = normalize.extremes(image)
+        return ace_grid.Response(convolve(image, weight, terms, original), original)
+
+
+def _gray_world(bounds: Floats, original: Floats) -> list[Line]:
+    lines = [Line(0, 2 * high, 0.5) if high > 0 else Line.flat(0.5) for _, high in bounds]
+    return normalize.keep_constants(lines, original)
+
+
+@dataclass(frozen=True)
+class _Levels(Terms):
+    """Section 5: R at evenly spaced levels (eq. 15), interpolated at each pixel's own (eq. 16)."""
+
+    alpha: float
+    levels: int
+
+    @property
+    def count(self) -> int:
+        return self.levels
+
+    def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
+        low, high = known[channel].tolist()
+        level = low + (high - low) * term / (self.levels - 1)
+        return slope.slope(level - tile.values(channel, window), self.alpha)
+
+    def factor(self, tile: Tile, channel: int, term: int, known: Any) -> Floats:
+        low, high = known[channel].tolist()
+        position = (tile.values(channel) - low) * ((self.levels - 1) / (high - low or 1))
+        return np.maximum(1 - np.abs(position - term), 0)
+
+
+@dataclass(frozen=True)
+class _Polynomial(Terms):
+    """Section 4: a polynomial in I(x) - I(y) is a sum of products of polynomials (eq. 13)."""
+
+    products: Floats
+
+    @property
+    def count(self) -> int:
+        return len(self.products)
+
+    def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
+        return slope.chebyshev_series(tile.values(channel, window), np.eye(term + 1)[term])
+
+    def factor(self, tile: Tile, channel: int, term: int, known: Any) -> Floats:
+        return slope.chebyshev_series(tile.values(channel), self.products[:, term].copy())

@@ -1,10 +1,12 @@
 """What a step is: declared parameters, and a recipe."""
 
+from abc import abstractmethod
 from typing import Annotated, Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema
 
 from bigenhance._numerics.windows import Shape
+from bigenhance._steps.recipe import Image
 
 
 class Keys(BaseModel):
@@ -19,6 +21,10 @@ class Step(Keys):
     """One method. Its fields are its keys in YAML and its arguments in Python."""
 
     name: ClassVar[str]
+
+    @abstractmethod
+    def recipe(self, image: Image) -> Image:
+        """Declare the method's passes and solves, and return its result on the 0..1 scale."""
 
 
 def _length(value: Any) -> float | str:

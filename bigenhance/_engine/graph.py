@@ -1,0 +1,178 @@
+"""A program's stages as dask tasks, for one frame."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from bigenhance._engine import tasks
+from bigenhance._engine.program import Pass, Program, Route, Solve, laters
+from bigenhance._engine.samples import Encoder
+from bigenhance._formats.scratch import Scratch
+from bigenhance._numerics.windows import Window
+from bigenhance._steps.recipe import Later
+
+Key = tuple[Any, ...]
+_FAN_IN = 16
+
+
+@dataclass
+class Graph:
+    """Tasks with readable keys: ``(name-token, frame, index)``."""
+
+    token: str
+    frame: int = 0
+    tasks: dict[Key, Any] = field(default_factory=dict)
+    counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
+    last: Key = ()
+    _stages: int = 0
+
+    def stage(self, name: str, label: str | None = None) -> Callable[..., TaskRef]:
+        """A function that adds tasks under one name. Progress counts them under ``label``."""
+        self._stages += 1
+        unique = hashlib.sha256(f"{self.token} {self._stages}".encode()).hexdigest()[:32]
+        keys: list[Key] = []
+
+        def add(function: Callable[..., Any], *arguments: Any) -> TaskRef:
+            keys.append((f"{name}-{unique}", self.frame, len(keys)))
+            self.last = keys[-1]
+            self.tasks[self.last] = Task(self.last, function, *arguments)
+            if label:
+                self.counted[self.last] = label
+            return TaskRef(self.last)
+
+        return add
+
+    def reduce(
+        self, name: str, merge: Callable[[list[Any]], Any], parts: Sequence[TaskRef]
+    ) -> TaskRef:
+        # Float addition is not associative: a fixed tree keeps the bits the same on any cluster.
+        add = self.stage(name)
+        while len(parts) > 1:
+            groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
+            parts = [add(tasks.merge_present, merge, List(*group)) for group in groups]
+        return parts[0]
+
+    def after(self, name: str, value: Any, parts: Sequence[TaskRef]) -> TaskRef:
+        """``value``, once all ``parts`` are done."""
+        return self.stage(name)(_first, value, List(*parts))
+
+
+class Builder:
+    """Adds a program's tasks to a graph.
+
+    ``access(window, before)`` gives the argument from which a task reads a window of the input;
+    ``before`` are the tasks that it waits for anyway.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        graph: Graph,
+        access: Callable[[Window, tuple[Key, ...]], Any],
+        scratch: Callable[[int], Scratch] | None = None,
+        most_solves: int | None = None,
+    ) -> None:
+        self.program, self.graph = program, graph
+        self._access, self._scratch, self._most_solves = access, scratch, most_solves
+        self._results: dict[Later, TaskRef] = {}
+        self._stores: dict[Pass, TaskRef] = {}
+        labels = stage_labels(program)
+        for stage in program.stages:
+            if isinstance(stage, Pass):
+                self._results[stage] = self._pass(stage, labels[stage])
+            else:
+                self._results[stage] = self._solve(stage, labels[stage])
+
+    def argument(self, value: Any) -> Any:
+        """``value`` as a task's argument, with each ``Later`` in it replaced by its result."""
+        if isinstance(value, Later):
+            return self._results[value]
+        return List(*map(self.argument, value)) if laters(value) else DataNode(None, value)
+
+    def renders(self, encoder: Encoder) -> list[tuple[Any, ...]]:
+        """For each tile: a ``Render``, its window and the rest of its arguments."""
+        route = self.program.result
+        render = tasks.Render(self._chain(route), encoder)
+        given, span = self._given(route), self.argument(self.program.span)
+        source = route.stored_by is not None and encoder.needs_stored
+        return [
+            (
+                render,
+                window,
+                self._reader(route, window, ()),
+                self._access(window, ()) if source else None,
+                given,
+                span,
+            )
+            for window in self.program.windows()
+        ]
+
+    def _pass(self, stage: Pass, label: str) -> TaskRef:
+        store = None
+        if stage.stores and self._scratch:
+            store = self._scratch(self.program.stages.index(stage))
+        route = stage.route
+        gather = tasks.Gather(self._chain(route), stage.summarise, stage.merge, stage.halo, store)
+        rest = self._given(route), self.argument(stage.given), self.argument(stage.where)
+        add, parts = self.graph.stage(stage.name, label), []
+        for window in self.program.windows():
+            outer = window.grown(stage.halo, self.program.shape)
+            parts.append(add(gather, window, self._reader(route, outer, stage.given), *rest))
+        merged = self.graph.reduce(f"{stage.name}-merge", stage.merge, parts)
+        if store:
+            self._stores[stage] = self.graph.after(f"{stage.name}-stored", store, [merged])
+        return merged
+
+    def _solve(self, stage: Solve, label: str) -> TaskRef:
+        add = self.graph.stage(stage.name, label)
+        given = [self.argument(value) for value in stage.given]
+        if stage.count is None:
+            return add(stage.function, *given)
+        each = -(-stage.count // (self._most_solves or stage.count))
+        parts = [
+            add(tasks.solve_each, stage.function, range(stage.count)[i : i + each], *given)
+            for i in range(0, stage.count, each)
+        ]
+        return self.graph.stage(f"{stage.name}-collect")(_joined, List(*parts))
+
+    def _chain(self, route: Route) -> tasks.Chain:
+        transforms = tuple(step.transform for step in route.maps)
+        halos = tuple(step.halo for step in route.maps)
+        return tasks.Chain(self.program.shape, self.graph.frame, transforms, halos)
+
+    def _given(self, route: Route) -> Any:
+        return self.argument([step.given for step in route.maps])
+
+    def _reader(self, route: Route, window: Window, given: Any) -> Any:
+        if route.stored_by:
+            return self._stores[route.stored_by]
+        waits = laters([given, [step.given for step in route.maps]])
+        before = tuple(self._results[later].key for later in waits)
+        return self._access(window.grown(route.halo, self.program.shape), before)
+
+
+def stage_labels(program: Program) -> dict[Pass | Solve, str]:
+    """A distinct name for each pass, and one for each run of solves between two passes."""
+    labels: dict[Pass | Solve, str] = {}
+    previous: Pass | Solve | None = None
+    for stage in program.stages:
+        if isinstance(stage, Solve) and isinstance(previous, Solve):
+            labels[stage] = labels[previous]
+        else:
+            name = stage.name if isinstance(stage, Pass) else f"{stage.name.split('-')[0]}-solve"
+            repeats = sum(label.split(" ")[0] == name for label in set(labels.values()))
+            labels[stage] = f"{name} {repeats + 1}" if repeats else name
+        previous = stage
+    return labels
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
+
+
+def _joined(parts: list[list[Any]]) -> list[Any]:
+    return list(chain.from_iterable(parts))

@@ -1,0 +1,214 @@
+"""A pipeline as a short list of stages, traced from its recipes. It holds no pixels and no
+per-tile entries, so it is as small for a hundred gigapixels as for one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bigenhance._engine.samples import Decoder, surveyed_span
+from bigenhance._errors import InputError
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Shape, Window, count_pieces
+from bigenhance._steps.base import Step
+from bigenhance._steps.recipe import Later
+
+MOST_PIXELS = 2**38  # in one image
+MOST_TILES = 2**18  # in one image: past this, the scheduler needs more memory than the workers
+# An image that takes more nanoseconds a sample to recompute goes to scratch instead.
+_WORTH_STORING = 6
+
+
+@dataclass(frozen=True)
+class Map:
+    transform: Callable[..., Tile]
+    given: tuple[Any, ...]
+    halo: int = 0
+    planes: float = 0
+    cost: float = 0
+
+
+@dataclass(frozen=True)
+class Route:
+    """How a task gets its pixels: read the input, or what a pass stored, and apply ``maps``."""
+
+    stored_by: "Pass | None"
+    maps: tuple[Map, ...]
+
+    @property
+    def halo(self) -> int:
+        return sum(step.halo for step in self.maps)
+
+
+@dataclass(frozen=True, eq=False)
+class Pass(Later):
+    """A task for each tile, and a tree of merges."""
+
+    name: str
+    route: Route
+    summarise: Callable[..., Any]
+    merge: Callable[[list[Any]], Any]
+    given: tuple[Any, ...]
+    halo: int
+    where: Later | None
+    planes: float
+    size: int
+    stores: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Solve(Later):
+    """One task, or ``count`` of them whose results make a list."""
+
+    name: str
+    function: Callable[..., Any]
+    given: tuple[Any, ...]
+    count: int | None
+    size: int
+    memory: int
+
+
+@dataclass(frozen=True)
+class Program:
+    """What to do for each frame, in an order that can be run."""
+
+    decoder: Decoder
+    tile: int
+    stages: tuple[Pass | Solve, ...]
+    result: Route
+    span: Span | Later  # of the input's samples
+    notes: tuple[dict[str, Any], ...]  # for each step
+
+    @property
+    def shape(self) -> Shape:
+        return self.decoder.header.axes.image
+
+    @property
+    def tiles(self) -> int:
+        return count_pieces(self.shape, (self.tile, self.tile))
+
+    def windows(self) -> Iterator[Window]:
+        return Window.whole(self.shape).split((self.tile, self.tile))
+
+
+def trace(steps: Sequence[Step], decoder: Decoder, tile: int, *, scratch: bool, fit: bool = True) -> Program:
+    """Run the recipes on an empty image.
+
+    Without ``scratch``, costly images are recomputed. Without ``fit``, floats are not brought
+    into 0..1.
+    """
+    _check_size(decoder.header.axes.image, tile)
+    tracer = _Tracer(decoder.header.axes.image, len(decoder.colours), tile, decoder.gaps, scratch)
+    image = _Image(tracer, None, None, integers=False)
+    span: Span | Later = decoder.span
+    if decoder.needs_survey and fit:
+        span = image.solve("span", surveyed_span, image.gather("range", decoder.survey, _widest))
+    image = _Image(tracer, image, Map(decoder.decode, (span,), planes=1), decoder.integers)
+    notes = []
+    for step in steps:
+        tracer.prefix, tracer.notes = step.name, {}
+        traced = step.recipe(image)
+        assert isinstance(traced, _Image)
+        image = traced
+        notes.append(tracer.notes)
+    return Program(decoder, tile, tuple(tracer.stages), image.route(), span, tuple(notes))
+
+
+def needs(stage: Pass | Solve) -> list[Later]:
+    """The stages whose results a stage takes."""
+    if isinstance(stage, Solve):
+        return laters(stage.given)
+    return laters([stage.given, stage.where, [step.given for step in stage.route.maps]])
+
+
+def laters(value: Any) -> list[Later]:
+    if type(value) in (list, tuple):
+        return [later for item in value for later in laters(item)]
+    return [value] if isinstance(value, Later) else []
+
+
+def _check_size(shape: Shape, tile: int) -> None:
+    size = f"{shape[0]:,} x {shape[1]:,} pixels"
+    if shape[0] * shape[1] > MOST_PIXELS:
+        raise InputError(f"{size} is past the limit of {MOST_PIXELS / 1e9:.0f} gigapixels an image")
+    if (tiles := count_pieces(shape, (tile, tile))) > MOST_TILES:
+        raise InputError(
+            f"{size} makes {tiles:,} tiles of {tile}, past the limit of {MOST_TILES:,}; "
+            "raise output.tile"
+        )
+
+
+def _widest(parts: list[tuple[float, float]]) -> tuple[float, float]:
+    return min(low for low, _ in parts), max(high for _, high in parts)
+
+
+@dataclass
+class _Tracer:
+    shape: Shape
+    channels: int
+    tile: int
+    gaps: bool
+    scratch: bool
+    stages: list[Pass | Solve] = field(default_factory=list)
+    prefix: str = "input"
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def add(self, stage: Pass | Solve) -> Later:
+        self.stages.append(replace(stage, name=f"{self.prefix}-{stage.name}"))
+        return self.stages[-1]
+
+
+class _Image:
+    """The engine's side of ``recipe.Image``."""
+
+    def __init__(self, tracer: _Tracer, parent: "_Image | None", last: Map | None, integers: bool):
+        self.shape, self.channels, self.tile = tracer.shape, tracer.channels, tracer.tile
+        self.gaps, self.integers = tracer.gaps, integers
+        self._tracer, self._parent, self._last = tracer, parent, last
+        self._stored_by: Pass | None = None
+
+    def route(self) -> Route:
+        if self._stored_by or self._parent is None or self._last is None:
+            return Route(self._stored_by, ())
+        before = self._parent.route()
+        return Route(before.stored_by, (*before.maps, self._last))
+
+    def gather(
+        self,
+        name: str,
+        summarise: Callable[..., Any],
+        merge: Callable[[list[Any]], Any],
+        *given: Any,
+        halo: int = 0,
+        where: Later | None = None,
+        planes: float = 0,
+        size: int = 0,
+    ) -> Later:
+        route = self.route()
+        # Every image that is measured is read again, so this is the moment to keep a costly one.
+        costly = sum(step.cost for step in route.maps) > _WORTH_STORING
+        stores = costly and self._tracer.scratch and where is None
+        stage = self._tracer.add(
+            Pass(name, route, summarise, merge, given, halo, where, planes, size, stores)
+        )
+        if stores:
+            assert isinstance(stage, Pass)
+            self._stored_by = stage
+        return stage
+
+    def map(
+        self, transform: Callable[..., Tile], *given: Any, halo: int = 0, planes: float = 0, cost: float
+    ) -> "_Image":
+        return _Image(self._tracer, self, Map(transform, given, halo, planes, cost), integers=False)
+
+    def solve(
+        self, name: str, function: Callable[..., Any], *given: Any, size: int = 0, memory: int = 0
+    ) -> Later:
+        return self._tracer.add(Solve(name, function, given, None, size, memory))
+
+    def spread(
+        self, name: str, function: Callable[..., Any], count: int, *given: Any, size: int = 0
+    ) -> Later:
+        return self._tracer.add(Solve(name, function, given, count, size, 3 * size // count))
+
+    def note(self, key: str, value: Any) -> None:
+        self._tracer.notes[key] = value

@@ -1,0 +1,253 @@
+"""The dtype and range policy: from stored samples to tiles on the 0..1 scale, and back."""
+
+from dataclasses import dataclass, replace
+from math import frexp, ldexp
+from typing import Any
+
+import numpy as np
+
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Header, Samples
+from bigenhance._numerics import pointwise
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Window
+
+
+def full_scale(header: Header) -> Span | None:
+    """What the sample type alone says of black and white."""
+    dtype = header.dtype
+    if dtype.kind == "f":
+        return Span()
+    if dtype.itemsize > (4 if dtype.kind == "u" else 2):
+        return None  # in practice these hold counts, not pictures that fill them
+    limits = np.iinfo(dtype)
+    return Span(limits.min, 2**header.bits - 1 if header.bits else limits.max)
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Turns stored samples into the colour channels that steps see."""
+
+    header: Header
+    limits: Span | None = None  # ``input.range``
+
+    def __post_init__(self) -> None:
+        dtype, nodata = self.header.dtype, self.header.nodata
+        if dtype.kind not in "uif" or dtype.itemsize > 8:
+            raise InputError(f"{dtype} samples are no picture; convert them to integers or floats")
+        if self.limits is None and full_scale(self.header) is None:
+            raise InputError(
+                f"{dtype} samples do not say where black and white are; "
+                "set input.range, such as [0, 255]"
+            )
+        if nodata is not None and dtype.kind != "f":
+            limits = np.iinfo(dtype)
+            if nodata != int(nodata) or not limits.min <= nodata <= limits.max:
+                raise InputError(f"input.nodata is {nodata:g}, which no {dtype} sample can be")
+
+    @property
+    def span(self) -> Span:
+        return self.limits or full_scale(self.header) or Span()
+
+    @property
+    def needs_survey(self) -> bool:
+        return self.header.dtype.kind == "f" and self.limits is None
+
+    @property
+    def colours(self) -> list[int]:
+        return [c for c in range(self.header.axes.channels) if c != self.header.alpha]
+
+    @property
+    def gaps(self) -> bool:
+        header = self.header
+        return header.dtype.kind == "f" or header.nodata is not None or header.alpha is not None
+
+    @property
+    def integers(self) -> bool:
+        return not self.gaps and self._keeps_codes
+
+    @property
+    def _keeps_codes(self) -> bool:
+        whole = self.span.black % 1 == self.span.white % 1 == 0
+        return self.header.dtype.char in "BH" and whole and not self.header.premultiplied
+
+    def survey(self, stored: Tile, window: Window) -> tuple[float, float]:
+        """The least and greatest sample present."""
+        colour, missing = self._colour(stored.samples)
+        if missing is not None:
+            colour = colour[~missing]
+        return float(colour.min(initial=np.inf)), float(colour.max(initial=-np.inf))
+
+    def decode(self, stored: Tile, window: Window, span: Span) -> Tile:
+        colour, missing = self._colour(stored.samples)
+        if self._keeps_codes and missing is None:
+            samples = colour
+            if not colour[0].flags.c_contiguous:
+                samples = np.empty(colour.shape, colour.dtype)
+                pointwise.copy_planes(colour, samples)
+            if self.limits:
+                top = np.iinfo(samples.dtype).max
+                samples = samples.clip(*(int(min(max(n, 0), top)) for n in (span.black, span.white)))
+            return Tile(window, samples, span)
+
+        if colour.dtype.itemsize > 2 and span != Span():
+            colour, span = _within_float32(colour, span)
+        samples = np.empty(colour.shape, np.float32)
+        with np.errstate(over="ignore"):
+            pointwise.copy_planes(colour, samples)
+        if self.limits:
+            samples.clip(span.black, span.white, out=samples)
+        if missing is not None:
+            samples[missing] = np.nan
+        return Tile(window, samples, span)
+
+    def opacity(self, stored: Samples) -> Samples:
+        assert self.header.alpha is not None
+        return (full_scale(self.header) or self.span).values(stored[self.header.alpha])
+
+    def unmeasured(self, colour: Samples) -> Samples:
+        """Where samples hold no value, as opposed to one that is merely transparent."""
+        missing = ~np.isfinite(colour)
+        if self.header.nodata is not None:
+            with np.errstate(over="ignore"):
+                missing |= colour == colour.dtype.type(self.header.nodata)
+        return missing
+
+    def _colour(self, stored: Samples) -> tuple[Samples, Samples | None]:
+        """Straight colour, and where it is missing if it is anywhere."""
+        alpha = self.header.alpha
+        colour = stored if alpha is None else stored[self.colours]
+        if not self.gaps:
+            return colour, None
+        missing = self.unmeasured(colour)
+        if alpha is not None:
+            opacity = self.opacity(stored)
+            missing |= ~(opacity > 0)
+            if self.header.premultiplied:
+                colour = colour / np.where(opacity > 0, opacity, 1)
+        return colour, missing if missing.any() else None
+
+
+def _within_float32(colour: Samples, span: Span) -> tuple[Samples, Span]:
+    """Shift and scale samples that float32 would blur, or whose differences would overflow it."""
+    # An offset is dropped only when it dwarfs the range: black may be one far outlier.
+    offset = span.black if abs(span.black) > 2 * span.width else 0.0
+    scale = ldexp(1, -frexp(span.white / 2 - span.black / 2)[1])
+    if offset == 0 and 1e-12 < scale < 1e12:
+        return colour, span
+    moved = Span((span.black - offset) * scale, (span.white - offset) * scale)
+    return (colour.astype(np.float64) - offset) * scale, moved
+
+
+def surveyed_span(extremes: tuple[float, float]) -> Span:
+    """Floats inside 0..1 are taken as they are; others span their finite extremes."""
+    low, high = extremes
+    if low > high or (low >= 0 and high <= 1):
+        return Span()
+    # A constant outside 0..1 becomes the nearer end of the scale.
+    return Span(low, high) if low < high else Span(min(low, 0), max(high, 0))
+
+
+def range_notice(spans: list[Span]) -> str:
+    low, high = min(span.black for span in spans), max(span.white for span in spans)
+    return (
+        f"samples run from {low:g} to {high:g}, outside 0..1, so each image's own extremes are "
+        "taken as black and white; set input.range to choose others"
+    )
+
+
+def output_header(header: Header, dtype: np.dtype[Any] | None, unmarked_gaps: bool = False) -> Header:
+    """The input's header with the output's dtype, and a nodata value that this dtype can hold."""
+    dtype = header.dtype if dtype is None else dtype
+    nodata = header.nodata
+    if dtype.kind == "f":
+        fits = nodata is not None and header.dtype.kind == "f" and abs(nodata) <= np.finfo(dtype).max
+        nodata = nodata if fits else None
+    elif dtype != header.dtype and (nodata is not None or unmarked_gaps):
+        white = header.dtype.kind != "f" and nodata == np.iinfo(header.dtype).max
+        nodata = np.iinfo(dtype).max if white else 0
+    return replace(header, dtype=dtype, bits=None, nodata=nodata)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Turns a step's result into the output's samples, with one rounding to nearest."""
+
+    decoder: Decoder
+    header: Header
+
+    @property
+    def span(self) -> Span:
+        return full_scale(self.header) or self.decoder.span
+
+    @property
+    def needs_stored(self) -> bool:
+        return self.decoder.gaps or self._finer_than_float32
+
+    @property
+    def _finer_than_float32(self) -> bool:
+        return self.header.dtype.itemsize > 2 and self.header.dtype != np.float32
+
+    def encode(self, result: Tile, stored: Tile | None, span: Span, out: Samples) -> None:
+        """Fill ``out``. Alpha and missing samples come from ``stored``, the input's own."""
+        planes = out if out[0].flags.c_contiguous else np.empty(out.shape, out.dtype)
+        for i, channel in enumerate(self.decoder.colours):
+            values = result.values(i)
+            if stored is not None and self.header.premultiplied:
+                values = values * self.decoder.opacity(stored.samples)
+            self._store(values, planes[channel])
+        if stored is not None and self.needs_stored:
+            self._restore(result, stored, span, planes)
+        if planes is not out:
+            pointwise.copy_planes(planes, out)
+
+    def _store(self, values: Samples, out: Samples) -> None:
+        if out.dtype.kind == "f":
+            out[...] = values
+        elif out.dtype.char in "BH" and values.dtype == np.float32:
+            pointwise.quantise(values, np.float32(self.span.white), out)
+        else:
+            inside = np.nan_to_num(values.astype(np.float64)).clip(0, 1)
+            out[...] = np.rint(self.span.black + inside * self.span.width)
+
+    def _restore(self, result: Tile, stored: Tile, span: Span, planes: Samples) -> None:
+        source, nodata = self.decoder.header, self.header.nodata
+        if self.header.alpha is not None:
+            opacity = stored.samples[self.header.alpha]
+            planes[self.header.alpha] = self._converted(opacity, full_scale(source) or span)
+        before = None
+        if self._finer_than_float32 and source.premultiplied == self.header.premultiplied:
+            before = self.decoder.decode(stored, stored.window, span)
+        for i, channel in enumerate(self.decoder.colours):
+            original, plane = stored.samples[channel], planes[channel]
+            if before is not None:
+                # What a step left alone keeps the digits that float32 does not have.
+                same = result.values(i) == before.values(i)
+                plane[same] = self._converted(original[same], span)
+            missing = np.isnan(result.samples[i])
+            if missing.any():
+                plane[missing] = self._converted(original[missing], span)
+            if nodata is not None:
+                plane[plane == plane.dtype.type(nodata)] = _beside(nodata, self.span, plane.dtype)
+            if missing.any():
+                unmeasured = self.decoder.unmeasured(original)
+                if plane.dtype.kind == "f":
+                    unmeasured &= np.isfinite(original)  # NaN and infinities stay as they are
+                if unmeasured.any():
+                    plane[unmeasured] = np.nan if nodata is None else nodata
+
+    def _converted(self, original: Samples, span: Span) -> Samples:
+        if original.dtype == self.header.dtype and span == self.span:
+            return original
+        out = np.empty(original.shape, self.header.dtype)
+        with np.errstate(over="ignore"):
+            self._store((original.astype(np.float64) - span.black) / span.width, out)
+        return out
+
+
+def _beside(nodata: float, span: Span, dtype: np.dtype[Any]) -> float:
+    """The nearest sample that cannot be taken for a missing one."""
+    step = 1 if nodata < span.white else -1
+    if dtype.kind != "f":
+        return nodata + step
+    return nodata + step * max(float(abs(np.spacing(dtype.type(nodata)))), np.finfo(dtype).tiny.item())

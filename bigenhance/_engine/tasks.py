@@ -1,0 +1,131 @@
+"""What runs on a worker for one tile."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigenhance._engine.samples import Encoder
+from bigenhance._formats.base import Reader, Samples, Writer
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Shape, Window, hull
+
+_BAND_SAMPLES = 2**20  # the last, pointwise maps run on bands that stay in the cache
+_MOST_READS = 4  # of separate windows in one tile; one read of their hull is cheaper than more
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A route's maps for one frame. Their ``given`` values arrive as the task's arguments."""
+
+    image: Shape
+    frame: int
+    transforms: tuple[Callable[..., Tile], ...]
+    halos: tuple[int, ...]
+
+    def read(self, reader: Reader, window: Window) -> Tile:
+        outer = window.grown(sum(self.halos), self.image)
+        return Tile(outer, reader.read(self.frame, outer))
+
+    def apply(self, tile: Tile, window: Window, given: Sequence[Any], part: slice) -> Tile:
+        for i in range(len(self.transforms))[part]:
+            wanted = window.grown(sum(self.halos[i + 1 :]), self.image)
+            tile = self.transforms[i](tile, wanted, *given[i])
+        return tile
+
+
+@dataclass(frozen=True)
+class Gather:
+    chain: Chain
+    summarise: Callable[..., Any]
+    merge: Callable[[list[Any]], Any]
+    halo: int
+    store: Writer | None
+
+    def __call__(
+        self,
+        window: Window,
+        reader: Reader,
+        route_given: Sequence[Any],
+        given: Sequence[Any],
+        where: Sequence[Window] | None,
+    ) -> Any:
+        """The tile's summary, or None if ``where`` misses it."""
+        summaries = []
+        for part in wanted_parts(window, where):
+            outer = part.grown(self.halo, self.chain.image)
+            tile = self.chain.apply(self.chain.read(reader, outer), outer, route_given, slice(None))
+            if self.store:
+                self.store.write(self.chain.frame, part, tile.samples[:, *part.within(outer)])
+            summaries.append(self.summarise(tile, part, *given))
+        return merge_present(self.merge, summaries)
+
+
+def wanted_parts(window: Window, where: Sequence[Window] | None) -> list[Window]:
+    if where is None:
+        return [window]
+    parts = [part for other in where if (part := window.overlap(other))]
+    return parts if len(parts) <= _MOST_READS else [hull(parts)]
+
+
+def merge_present(merge: Callable[[list[Any]], Any], summaries: Sequence[Any]) -> Any:
+    present = [summary for summary in summaries if summary is not None]
+    if len(present) > 1:
+        return merge(present)
+    return present[0] if present else None
+
+
+def solve_each(function: Callable[..., Any], indices: range, *given: Any) -> list[Any]:
+    return [function(i, *given) for i in indices]
+
+
+@dataclass(frozen=True)
+class Render:
+    """Computes a tile of the output."""
+
+    chain: Chain
+    encoder: Encoder
+
+    def __call__(
+        self,
+        window: Window,
+        reader: Reader,
+        source: Reader | None,
+        given: Sequence[Any],
+        span: Span,
+        out: Samples | None = None,
+    ) -> Samples:
+        """``source`` is the input, when ``reader`` is scratch and not the input itself."""
+        chain, header = self.chain, self.encoder.header
+        if out is None:
+            out = np.empty((header.axes.channels, *window.shape), header.dtype)
+        tile, stored = chain.read(reader, window), None
+        if self.encoder.needs_stored:
+            stored = tile if source is None else Tile(window, source.read(chain.frame, window))
+        pointwise = max((i + 1 for i, halo in enumerate(chain.halos) if halo), default=0)
+        tile = chain.apply(tile, window, given, slice(pointwise))
+        rows = max(1, _BAND_SAMPLES // (len(out) * window.shape[1]))
+        for band in window.split((rows, chain.image[1])):
+            result = chain.apply(tile.crop(band), band, given, slice(pointwise, None))
+            original = stored and stored.crop(band)
+            self.encoder.encode(result, original, span, out[:, *band.within(window)])
+        return out
+
+
+def write(writer: Writer, render: Render, window: Window, *arguments: Any) -> str:
+    """Render and store a tile, and return the SHA-256 of its samples."""
+    samples = render(window, *arguments)
+    writer.write(render.chain.frame, window, samples)
+    return samples_digest(samples)
+
+
+def samples_digest(samples: Samples) -> str:
+    """SHA-256 of ``(c, y, x)`` samples in C order, little-endian."""
+    ordered = np.ascontiguousarray(samples, samples.dtype.newbyteorder("<"))
+    return hashlib.sha256(ordered.data).hexdigest()
+
+
+def copy(reader: Reader, writer: Writer, frame: int, window: Window) -> None:
+    writer.write(frame, window, reader.read(frame, window))

@@ -1,0 +1,31 @@
+"""Convolution with half-sample symmetric boundaries, by DCT (Martucci 1994)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.windows import Shape
+
+
+def convolve(plane: Floats, multiplier: Floats) -> Floats:
+    """Multiply the plane's DCT-II coefficients, in the plane's own precision."""
+    spectrum = fft.dctn(plane)
+    spectrum *= multiplier
+    return fft.idctn(spectrum, overwrite_x=True)
+
+
+def sampled(
+    weight: Callable[[Floats], Floats], shape: Shape, spacing: tuple[float, float] = (1, 1)
+) -> Floats:
+    """The multiplier of a weight that depends on torus distance (Getreuer 2012, section 3.1)."""
+    y, x = np.ogrid[: shape[0] + 1, : shape[1] + 1]
+    distance = np.sqrt((y * spacing[0]) ** 2 + (x * spacing[1]) ** 2)
+    return fft.dctn(weight(distance), type=1, overwrite_x=True)[:-1, :-1]
+
+
+def frequencies(shape: Shape, spacing: tuple[float, float] = (1, 1)) -> tuple[Floats, Floats]:
+    """Radians a pixel of each DCT-II coefficient, as a column and a row."""
+    y, x = (np.pi * np.arange(n) / (n * step) for n, step in zip(shape, spacing, strict=True))
+    return y[:, np.newaxis], x[np.newaxis, :]

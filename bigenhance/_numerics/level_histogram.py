@@ -1,0 +1,199 @@
+"""A histogram for each cell of a grid: all that ACE's level grid needs to know of a channel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, floor, log2
+
+import numpy as np
+
+from bigenhance._numerics.cells import Cells, Patch, paste
+from bigenhance._numerics.jit import Array, Floats, index, kernel
+from bigenhance._numerics.tiles import Span
+from bigenhance._numerics.windows import Window, hull
+
+# One 64-bit addition counts a sample in the high bits and sums its fraction in the low ones.
+_FRACTION_BITS = 20
+_COUNT_SHIFT = 42
+_MOST_COUNTED = 2**21
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The rule that places levels: at multiples of 1 / (alpha m), with m a power of two.
+
+    The slope's corners then fall on levels, so sharing a sample between two levels is exact. And
+    ladders nest: each tile fits one to its own range, and merging coarsens them to the one that
+    fits the whole channel. A faded picture gets close levels without a pass to find its range.
+    """
+
+    alpha: float
+    least: int  # intervals across the channel's range
+
+    def steps(self, spread: float) -> float:
+        """m, the intervals from the slope's centre to a corner, for values ``spread`` apart."""
+        corners = self.alpha * spread
+        # Within the slope's linear part any ladder is exact, so none needs to be finer than this.
+        steps = max(8, 2 ** ceil(log2(self.least / max(corners, 1))))
+        most = min(self._most_intervals / max(corners, 1), 2**24 / self.alpha)
+        return min(steps, 2.0 ** floor(log2(most)))
+
+    @property
+    def usual_levels(self) -> int:
+        """For a channel that fills 0..1."""
+        return ceil(self.alpha * self.steps(1)) + 1
+
+    @property
+    def most_levels(self) -> int:
+        return max(2 * self.least, min(ceil(8 * self.alpha), self._most_intervals)) + 3
+
+    @property
+    def _most_intervals(self) -> int:
+        return max(512, 2 * self.least)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Levels ``first`` to ``first + count - 1`` of a ladder."""
+
+    alpha: float
+    steps: float
+    first: int
+    count: int
+
+    @classmethod
+    def between(cls, low: float, high: float, alpha: float, steps: float) -> "Levels":
+        first = floor(low * alpha * steps)
+        return cls(alpha, steps, first, max(ceil(high * alpha * steps) - first, 1) + 1)
+
+    def locate(self, span: Span) -> tuple[np.float32, np.float32]:
+        """The origin and gain that turn a sample into a position among the levels."""
+        gain = self.alpha * self.steps / span.width
+        return np.float32(span.black + self.first / gain), np.float32(gain)
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Part of one channel, cell by cell."""
+
+    levels: Levels
+    weights: Patch  # (level, y, x)
+    low: Patch  # each cell's extremes on the 0..1 scale; NaN where it has no sample
+    high: Patch
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        return _extremes(self.low.values, self.high.values)
+
+
+def gather(
+    samples: Array, span: Span, window: Window, cells: Cells, ladder: Ladder, spread: float = 0
+) -> Histogram:
+    """Summarise one channel of a tile, on levels that suit a range of at least ``spread``."""
+    covered = cells.covering(window)
+    rows, columns = ((owners - owners[0]).astype(index) for owners in cells.owners(window))
+    low, high = (span.values(part) for part in _cell_extremes(samples, rows, columns))
+    bottom, top = _extremes(low, high)
+    steps = ladder.steps(max(top - bottom, spread))
+    levels = Levels.between(bottom, top, ladder.alpha, steps)
+    weights = np.zeros((levels.count, *covered.shape), np.float32)
+    _deposit(samples, *levels.locate(span), rows, columns, weights)
+    return Histogram(levels, *(Patch(covered, part) for part in (weights, low, high)))
+
+
+def merge(ladder: Ladder, parts: Sequence[Histogram]) -> Histogram:
+    low = paste([part.low for part in parts], np.fmin, np.nan)
+    high = paste([part.high for part in parts], np.fmax, np.nan)
+    bottom, top = _extremes(low.values, high.values)
+    levels = Levels.between(bottom, top, ladder.alpha, ladder.steps(top - bottom))
+    window = hull([part.weights.window for part in parts])
+    weights = np.zeros((levels.count, *window.shape), np.float32)
+    for part in parts:
+        own = part.levels.first + np.arange(part.levels.count)
+        positions = own * (levels.steps / part.levels.steps) - levels.first
+        rows, columns = part.weights.window.within(window)
+        _reshare(part.weights.values, positions, weights, rows.start, columns.start)
+    return Histogram(levels, Patch(window, weights), low, high)
+
+
+def _extremes(low: Floats, high: Floats) -> tuple[float, float]:
+    bottom, top = float(np.fmin.reduce(low, axis=None)), float(np.fmax.reduce(high, axis=None))
+    return (bottom, top) if bottom <= top else (0.0, 0.0)
+
+
+@kernel
+def _cell_extremes(samples: Array, rows: Array, columns: Array) -> tuple[Floats, Floats]:
+    height, width = samples.shape
+    low = np.full((rows[-1] + 1, columns[-1] + 1), np.nan, np.float32)
+    high = low.copy()
+    least, most = samples[0].copy(), samples[0].copy()
+    for y in range(height):
+        row = samples[y]
+        fresh = y > 0 and rows[y] != rows[y - 1]
+        for x in range(width):
+            sample, a, b = row[x], least[x], most[x]
+            least[x] = sample if fresh | (sample < a) | (a != a) else a
+            most[x] = sample if fresh | (sample > b) | (b != b) else b
+        if y == height - 1 or rows[y + 1] != rows[y]:
+            lows, highs = low[rows[y]], high[rows[y]]
+            for x in range(width):
+                lows[columns[x]] = np.fmin(lows[columns[x]], np.float32(least[x]))
+                highs[columns[x]] = np.fmax(highs[columns[x]], np.float32(most[x]))
+    return low, high
+
+
+@kernel
+def _deposit(
+    samples: Array, origin: float, gain: float, rows: Array, columns: Array, weights: Floats
+) -> None:
+    """Share each sample linearly between the two levels around it."""
+    height, width = samples.shape
+    count, _, across = weights.shape
+    one = np.float32(1 << _FRACTION_BITS)
+    last = np.float32(count - 1)
+    sums = np.zeros(count * across, np.int64)
+    eighth = (width + 7) // 8
+    slots, terms = np.zeros(8 * eighth, index), np.zeros(8 * eighth, np.int64)
+    counted = 0
+    for y in range(height):
+        row = samples[y]
+        for x in range(width):
+            position = (np.float32(row[x]) - origin) * gain
+            present = position == position
+            position = position if position > 0 else np.float32(0)
+            position = position if position < last else last
+            level = np.int32(position)
+            fraction = np.int32((position - np.float32(level)) * one + np.float32(0.5))
+            slots[x] = index(level * np.int32(across) + columns[x])
+            terms[x] = (1 << _COUNT_SHIFT) + fraction if present else 0
+        # Neighbours hit the same slot and would wait for each other, so take eight far apart.
+        for x in range(eighth):
+            for part in range(8):
+                at = np.uint64(part * eighth + x)
+                sums[slots[at]] += terms[at]
+        counted += width
+        if y == height - 1 or rows[y + 1] != rows[y] or counted + width > _MOST_COUNTED:
+            for level in range(count):
+                found = sums[level * across : (level + 1) * across]
+                below, above = weights[level, rows[y]], weights[min(level + 1, count - 1), rows[y]]
+                for x in range(across):
+                    share = np.float32(found[x] & ((1 << _COUNT_SHIFT) - 1)) / one
+                    below[x] += np.float32(found[x] >> _COUNT_SHIFT) - share
+                    above[x] += share
+            sums[:] = 0
+            counted = 0
+
+
+@kernel
+def _reshare(source: Floats, positions: Floats, target: Floats, top: int, left: int) -> None:
+    """Add weights from a finer ladder, sharing each level between the two around it."""
+    _, height, width = source.shape
+    for level in range(len(source)):
+        position = min(max(positions[level], 0.0), len(target) - 1.0)
+        below = int(position)
+        above = np.float32(position - below)
+        for to, share in ((below, np.float32(1) - above), (below + 1, above)):
+            if share > 0:
+                for y in range(height):
+                    row, into = source[level, y], target[to, top + y, left : left + width]
+                    for x in range(width):
+                        into[x] += share * row[x]

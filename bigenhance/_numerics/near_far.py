@@ -1,0 +1,75 @@
+"""A convolution of the whole image, computed from tiles and one coarse grid."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from bigenhance._numerics import dct, splines
+from bigenhance._numerics.cells import Cells
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.weights import Kernel
+from bigenhance._numerics.windows import Shape, Window
+
+# A cell's side, and the most bytes that all planes of the grid may take with it. Larger cells
+# need wider halos, so the grid is allowed to grow as well.
+_SIDES = ((16, 2**27), (32, 2**28), (64, 2**29))
+_WIDEST = 128
+# 1/r has a crease where mirror images meet, which a few cells across a thin image would miss.
+_FEWEST_CELLS = 48
+
+
+@dataclass(frozen=True)
+class Split:
+    """A kernel as a near part, applied to a tile and its halo, and a far part on ``cells``."""
+
+    kernel: Kernel
+    cells: Cells
+    blur: float
+
+    @classmethod
+    def choose(cls, kernel: Kernel, image: Shape, planes: int) -> "Split":
+        size = 4 * planes * image[0] * image[1]
+        side = next((side for side, most in _SIDES if size <= most * side**2), _WIDEST)
+        rows, columns = (
+            max(n, min(pixels, _FEWEST_CELLS))
+            for n, pixels in zip(Cells.of_side(image, side).shape, image, strict=True)
+        )
+        return cls(kernel, Cells(image, (rows, columns)), 2.0 * side)
+
+    @property
+    def halo(self) -> int:
+        return self.kernel.halo(self.blur)
+
+    def far_multiplier(self) -> Floats | None:
+        multiplier = self.kernel.far(self.cells, self.blur)
+        if multiplier is None:
+            return None
+        return multiplier.astype(np.float32, copy=False) * splines.sharpening(self.cells)
+
+    def near(self, plane: Floats, outer: Window, window: Window) -> Floats:
+        """The near part on ``window``, from a plane that covers it and its halo, ``outer``."""
+        padded = self._fast(outer)
+        multiplier = _near_multiplier(self, padded.shape)
+        if plane.flat[0] == plane.flat[-1] and plane.min() == plane.max():
+            return np.full(window.shape, plane.flat[0] * multiplier[0, 0], np.float32)
+        if padded != outer:
+            plane, inner = np.zeros(padded.shape, np.float32), plane
+            plane[outer.within(padded)] = inner
+        return np.ascontiguousarray(dct.convolve(plane, multiplier)[window.within(padded)])
+
+    def _fast(self, outer: Window) -> Window:
+        """Grow to lengths that transform quickly, at a side where the DCT need not mirror."""
+        starts, stops = [], []
+        for part, end in zip(outer.slices, self.cells.image, strict=True):
+            length = part.stop - part.start
+            extra = next_fast_len(length, real=True) - length
+            starts.append(part.start - (extra if part.stop == end and part.start > 0 else 0))
+            stops.append(part.stop + (extra if part.stop < end else 0))
+        return Window(*starts, *stops)
+
+
+@lru_cache(maxsize=4)
+def _near_multiplier(split: Split, shape: Shape) -> Floats:
+    return split.kernel.near(shape, split.cells.image, split.blur).astype(np.float32)

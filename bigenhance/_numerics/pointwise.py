@@ -1,0 +1,63 @@
+"""Per-sample loops that every run passes through."""
+
+import numpy as np
+
+from bigenhance._numerics.jit import Array, Floats, kernel
+
+
+@kernel
+def rescale(samples: Array, origin: float, width: float, base: float, out: Floats) -> None:
+    """``base + (samples - origin) / width``, clipped to 0..1. NaN stays NaN."""
+    source, target = samples.ravel(), out.reshape(-1)
+    for i in range(source.size):
+        value = base + (np.float32(source[i]) - origin) / width
+        value = np.float32(0) if value < 0 else value
+        target[i] = np.float32(1) if value > 1 else value
+
+
+@kernel
+def quantise(values: Floats, white: float, out: Array) -> None:
+    """Round 0..1 to the nearest of the codes 0..white, at most 65535. NaN gives 0."""
+    source, target = values.ravel(), out.reshape(-1)
+    for i in range(source.size):
+        code = np.rint(source[i] * white)
+        code = code if code > 0 else np.float32(0)
+        target[i] = np.int32(code if code < white else white)
+
+
+def copy_planes(source: Array, target: Array) -> None:
+    """``target[...] = source`` for ``(c, y, x)`` arrays, quickly where one is packed RGB."""
+    if source.dtype == target.dtype and source.dtype.char in "BHf":
+        if _is_packed_rgb(source) and target.flags.c_contiguous:
+            return _unpack(_rows(source), target)
+        if _is_packed_rgb(target) and source.flags.c_contiguous:
+            return _pack(source, _rows(target))
+    target[...] = source
+    return None
+
+
+def _is_packed_rgb(planes: Array) -> bool:
+    return len(planes) == 3 and planes.strides[::2] == (planes.itemsize, 3 * planes.itemsize)
+
+
+def _rows(planes: Array) -> Array:
+    return planes.transpose(1, 2, 0).reshape(planes.shape[1], -1)
+
+
+@kernel
+def _unpack(rows: Array, planes: Array) -> None:
+    for y in range(len(rows)):
+        # No copy: this only tells the compiler that the row is contiguous.
+        row = np.ascontiguousarray(rows[y])
+        red, green, blue = planes[0, y], planes[1, y], planes[2, y]
+        for x in range(len(red)):
+            red[x], green[x], blue[x] = row[3 * x], row[3 * x + 1], row[3 * x + 2]
+
+
+@kernel
+def _pack(planes: Array, rows: Array) -> None:
+    for y in range(len(rows)):
+        row = np.ascontiguousarray(rows[y])
+        red, green, blue = planes[0, y], planes[1, y], planes[2, y]
+        for x in range(len(red)):
+            row[3 * x], row[3 * x + 1], row[3 * x + 2] = red[x], green[x], blue[x]

@@ -1,0 +1,193 @@
+"""ACE's response on a level grid: one grid for the image, or one a block for narrow Gaussians."""
+
+from dataclasses import dataclass
+from functools import partial
+from math import ceil, isinf, sqrt
+
+import numpy as np
+
+from bigenhance._numerics import level_histogram, slope
+from bigenhance._numerics.cells import Cells
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.level_grid import Sums, Table
+from bigenhance._numerics.level_histogram import Histogram, Ladder
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.weights import Gaussian, InverseDistance
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance._steps import normalize
+from bigenhance._steps.recipe import Image, Later
+
+Weight = InverseDistance | Gaussian
+
+_INTERVALS = 36  # the fewest across a channel's range
+_UNIFORM_INTERVALS = 512  # the uniform weight needs almost no cells, so levels come cheap
+_CELLS = 128  # on the side of a square image, for 1/r
+_CELLS_A_SIGMA = 4
+_DIRECT_SIGMA = 7.0  # pixels; below it the direct sum is faster than any grid
+_MOST_ENTRIES = 2**23  # cells times levels of a global grid, unless the pipeline asks for more
+_BLOCK = 192  # cells on the side of a local grid, before its margin
+
+
+@dataclass(frozen=True)
+class Response:
+    """R of eq. 9 divided by the total weight, and what its normalisation needs."""
+
+    image: Image
+    original: Later  # each channel's extremes before the step
+    suspects: Later | None = None  # windows that hold R's extremes
+
+
+def respond(
+    image: Image, alpha: float, weight: Weight, levels: int | None, least_cells: int | None
+) -> Response:
+    uniform = isinstance(weight, Gaussian) and isinf(weight.sigma)
+    ladder = Ladder(alpha, max(_UNIFORM_INTERVALS if uniform else _INTERVALS, (levels or 1) - 1))
+    side = _cell_side(weight, image.shape, ladder)
+    if least_cells:
+        side = min(side, min(image.shape) / least_cells)
+    cells = Cells.of_side(image.shape, side)
+    if isinstance(weight, Gaussian) and weight.sigma < _DIRECT_SIGMA:
+        image.note("grid", {"kind": "direct sum", "halo": weight.reach})
+        given = image.shape, alpha, weight
+        response = image.map(_direct, *given, halo=weight.reach, planes=3, cost=weight.reach**2 / 3)
+        return Response(response, normalize.extremes(image))
+    if isinstance(weight, Gaussian) and not uniform and _is_local(weight, cells, ladder):
+        return _local(image, weight, cells, ladder)
+    return _global(image, weight, cells, ladder)
+
+
+def _cell_side(weight: Weight, image: Shape, ladder: Ladder) -> float:
+    if isinstance(weight, Gaussian):
+        return min(weight.sigma / _CELLS_A_SIGMA, max(image) / (16 if isinf(weight.sigma) else 64))
+    # The error follows the share of the weight that falls within a cell, whatever the shape.
+    side = weight.total(image) / (weight.total((_CELLS, _CELLS)) - 1)
+    cells = _MOST_ENTRIES / min(ladder.most_levels, 128)
+    return max(side if side >= 2 else 1, sqrt(image[0] * image[1] / cells), max(image) / cells)
+
+
+def _is_local(weight: Gaussian, cells: Cells, ladder: Ladder) -> bool:
+    """Whether a tile with its halo is smaller than the global grid, where that is not small."""
+    # A fixed tile here, so that the tile's size does not change the method.
+    with_halo = (2048 + 2 * weight.reach) ** 2
+    return cells.size * ladder.most_levels > max(_MOST_ENTRIES, with_halo)
+
+
+def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
+    size, tasks = 4 * cells.size * ladder.most_levels, ladder.usual_levels
+    histograms = image.gather(
+        "histogram", _gather, partial(_merge, ladder), cells, ladder, size=size * image.channels
+    )
+    multiplier = image.solve("kernel", _multiplier, weight, cells, memory=40 * cells.size)
+    tables = []
+    for channel in range(image.channels):
+        sums = image.solve("slope", _sums, histograms, channel, multiplier, size=size)
+        planes = image.spread("convolve", _convolve, tasks, sums, tasks, size=size)
+        given = cells, histograms, channel, planes
+        tables.append(image.solve("table", _table, *given, size=size, memory=size))
+    image.note("grid", {"kind": "global", "cells": cells.shape})
+    image.note("levels", image.solve("levels", _level_counts, histograms))
+    return Response(
+        image.map(_look_up, tables, cost=1.3),
+        image.solve("range", _extremes, histograms),
+        image.solve("suspects", _suspects, tables, histograms),
+    )
+
+
+def _gather(tile: Tile, window: Window, cells: Cells, ladder: Ladder) -> list[Histogram]:
+    return [level_histogram.gather(s, tile.span, window, cells, ladder) for s in tile.samples]
+
+
+def _merge(ladder: Ladder, parts: list[list[Histogram]]) -> list[Histogram]:
+    return [level_histogram.merge(ladder, channel) for channel in zip(*parts, strict=True)]
+
+
+def _multiplier(weight: Weight, cells: Cells) -> Floats:
+    return weight.on_cells(cells).astype(np.float32)
+
+
+def _sums(histograms: list[Histogram], channel: int, multiplier: Floats) -> Sums:
+    return Sums.of(histograms[channel], multiplier)
+
+
+def _convolve(task: int, sums: Sums, tasks: int) -> dict[int, Floats]:
+    """One level. The levels follow the channel's range, so a task may get two, or none."""
+    return {level: sums.convolve(level) for level in range(task, len(sums.slopes), tasks)}
+
+
+def _table(
+    cells: Cells, histograms: list[Histogram], channel: int, parts: list[dict[int, Floats]]
+) -> Table:
+    planes = {level: plane for part in parts for level, plane in part.items()}
+    return Table.of(cells, histograms[channel], [planes[level] for level in range(len(planes))])
+
+
+def _level_counts(histograms: list[Histogram]) -> list[int]:
+    return [histogram.levels.count for histogram in histograms]
+
+
+def _extremes(histograms: list[Histogram]) -> Floats:
+    return np.array([histogram.extremes for histogram in histograms], np.float32)
+
+
+def _suspects(tables: list[Table], histograms: list[Histogram]) -> list[Window]:
+    pairs = zip(tables, histograms, strict=True)
+    return sorted({window for table, histogram in pairs for window in table.suspects(histogram)})
+
+
+def _look_up(tile: Tile, window: Window, tables: list[Table]) -> Tile:
+    result = tile.blank(window)
+    for samples, table, out in zip(tile.samples, tables, result.samples, strict=True):
+        table.look_up(samples, tile.span, window, out)
+    return result
+
+
+def _local(image: Image, weight: Gaussian, cells: Cells, ladder: Ladder) -> Response:
+    # The Gaussian's reach from the cells that a pixel blends, and a cell for rounding each.
+    margin = ceil(weight.reach / min(cells.sides)) + 2
+    halo = ceil((margin + 1) * max(cells.sides))
+    image.note("grid", {"kind": "local", "cells": cells.shape, "halo": halo})
+    original = normalize.extremes(image)
+    entries = ladder.most_levels * (min(_BLOCK, image.tile / min(cells.sides)) + 2 * margin) ** 2
+    response = image.map(
+        partial(_local_look_up, weight, cells, ladder, margin),
+        original,
+        halo=halo,
+        planes=2 + 5 * entries / (image.tile + 2 * halo) ** 2,
+        cost=10,
+    )
+    return Response(response, original)
+
+
+def _local_look_up(
+    weight: Gaussian,
+    cells: Cells,
+    ladder: Ladder,
+    margin: int,
+    tile: Tile,
+    window: Window,
+    original: Floats,
+) -> Tile:
+    result = tile.blank(window)
+    for block in cells.covering(window).split((_BLOCK, _BLOCK)):
+        around = block.grown(margin, cells.shape)
+        seen, own = tile.crop(cells.pixels(around)), cells.pixels(block).overlap(window)
+        assert own is not None
+        multiplier = weight.on_cells(cells, around.shape).astype(np.float32)
+        inner, out = seen.crop(own), np.empty(own.shape, np.float32)
+        for channel, (low, high) in enumerate(np.nan_to_num(original).tolist()):
+            histogram = level_histogram.gather(
+                seen.samples[channel], tile.span, seen.window, cells, ladder, high - low
+            )
+            sums = Sums.of(histogram, multiplier)
+            table = Table.of(cells, histogram, [*map(sums.convolve, range(len(sums.slopes)))])
+            table.look_up(inner.samples[channel], tile.span, own, out)
+            result.samples[channel][own.within(window)] = out
+    return result
+
+
+def _direct(tile: Tile, window: Window, image: Shape, alpha: float, weight: Gaussian) -> Tile:
+    result = tile.blank(window)
+    for channel, out in enumerate(result.samples):
+        values = tile.values(channel)
+        out[...] = slope.direct_response(values, tile.window, window, image, alpha, weight)
+    return result

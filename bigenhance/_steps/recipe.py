@@ -1,0 +1,80 @@
+"""The language of recipes.
+
+A recipe is handed an ``Image`` with no pixels in it, declares what to gather from its tiles, what
+to solve and how to map each tile, and returns the new image. Nothing runs until the engine has
+the whole pipeline, so it can fuse passes, count tasks and budget memory beforehand.
+
+Every function named in a recipe must pickle, give the same result when repeated, and leave its
+arguments unchanged. Among the ``given`` arguments, a ``Later`` or a list of them arrives as values.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.windows import Shape
+
+
+class Later:
+    """A value that exists once its tasks have run."""
+
+
+class Image(Protocol):
+    """The colour channels of one image, as seen after some steps."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def channels(self) -> int: ...
+
+    @property
+    def tile(self) -> int:
+        """The side of the square that a task owns."""
+
+    @property
+    def integers(self) -> bool:
+        """Whether tiles still hold uint8 or uint16 samples."""
+
+    @property
+    def gaps(self) -> bool:
+        """Whether samples may be missing."""
+
+    def gather(
+        self,
+        name: str,
+        summarise: Callable[..., Any],
+        merge: Callable[[list[Any]], Any],
+        *given: Any,
+        halo: int = 0,
+        where: Later | None = None,
+        planes: float = 0,
+        size: int = 0,
+    ) -> Later:
+        """One pass: ``summarise(tile, window, *given)`` on each window, merged in a fixed order.
+
+        The tile holds the window and ``halo`` pixels around it, as far as the image reaches.
+        ``where`` is a list of windows that will do in place of the whole image, and may overlap.
+        ``planes`` counts the tile-sized float32 temporaries; ``size`` is the result's bytes.
+        """
+
+    def map(
+        self, transform: Callable[..., Tile], *given: Any, halo: int = 0, planes: float = 0, cost: float
+    ) -> "Image":
+        """The image whose windows are ``transform(tile, window, *given)``.
+
+        ``cost``, in rough nanoseconds a sample, decides between storing and recomputing it.
+        """
+
+    def solve(
+        self, name: str, function: Callable[..., Any], *given: Any, size: int = 0, memory: int = 0
+    ) -> Later:
+        """One task, ``function(*given)``, with ``memory`` bytes of temporaries."""
+
+    def spread(
+        self, name: str, function: Callable[..., Any], count: int, *given: Any, size: int = 0
+    ) -> Later:
+        """``[function(i, *given) for i in range(count)]``, as a task each on a cluster."""
+
+    def note(self, key: str, value: Any) -> None:
+        """Put a derived value, or a ``Later`` measurement, in the provenance record as JSON."""
