@@ -1,6 +1,9 @@
 """Reads zarr versions 2 and 3: bare arrays, xarray datasets and OME-Zarr."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from io import SEEK_END, FileIO
+from itertools import product
 from math import prod
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -31,7 +34,26 @@ class ZarrReader:
             array = nodes.open_node(self.path)
             if array is None:
                 raise FileNotFoundError(2, "The zarr array is gone", str(self.path))
-            return self.decoding.apply(self.axes.planes(array[self.axes.index(frame, window)]))
+            index = self.axes.index(frame, window)
+            _check_blosc_lengths(self.path, array, index)
+            return self.decoding.apply(self.axes.planes(array[index]))
+
+
+def _check_blosc_lengths(folder: Path, array: Any, index: tuple[int | slice, ...]) -> None:
+    """Blosc trusts the length in a chunk's header, so a cut chunk decodes to stray memory."""
+    outermost = type(array.compressors[-1]).__name__ if array.compressors else ""
+    if array.shards or "Blosc" not in outermost:  # a cut shard fails on its index
+        return
+    spans = []
+    for at, length, chunk in zip(index, array.shape, array.chunks, strict=True):
+        start, stop = (at, at + 1) if isinstance(at, int) else at.indices(length)[:2]
+        spans.append(range(start // chunk, (stop - 1) // chunk + 1))
+    for position in product(*spans):
+        key = array.metadata.encode_chunk_key(position)
+        with suppress(FileNotFoundError), FileIO(folder / key) as file:
+            declared = int.from_bytes(file.read(16)[12:], "little")
+            if file.seek(0, SEEK_END) < max(declared, 16):
+                raise ValueError(f"chunk {key} is cut short")
 
 
 def open_source(path: Path, selection: Selection) -> Source:
