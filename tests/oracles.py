@@ -36,11 +36,11 @@ def ace_direct(values, alpha=5, slope=None, **weight):
     return response
 
 
-def ace_convolver(shape, dtype=float, workers=1, **weight):
+def ace_convolver(shape, dtype=float, **weight):
     y, x = np.ogrid[: shape[0] + 1, : shape[1] + 1]
-    multiplier = fft.dctn(omega(np.hypot(y, x), **weight).astype(dtype), 1, workers=workers)
-    multiplier = multiplier[:-1, :-1] / multiplier[0, 0]
-    return lambda plane: fft.idctn(fft.dctn(plane, workers=workers) * multiplier, workers=workers)
+    multiplier = fft.dctn(omega(np.hypot(y, x), **weight), 1)
+    multiplier = (multiplier[:-1, :-1] / multiplier[0, 0]).astype(dtype)
+    return lambda plane: fft.idctn(fft.dctn(plane) * multiplier)
 
 
 def ace_exact(values, alpha=5, **weight):

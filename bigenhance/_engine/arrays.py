@@ -3,7 +3,6 @@
 import logging
 import uuid
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import product
@@ -31,6 +30,10 @@ def enhance(array: Any, steps: Sequence[Step], decoder: Decoder, tile: int) -> A
     encoder = Encoder(decoder, output_header(decoder.header, None))
     if dask.is_dask_collection(array):
         return _lazy(array, program, encoder)
+    if program.tiles > 1 and not program.has_halos:
+        # With no halo to pay for, smaller and wider pieces keep threads evenly busy.
+        width = min(program.shape[1], 4 * tile)
+        program = replace(program, tile=(max(1, tile * tile // (4 * width)), width))
     return _eager(program, encoder, decoder.header.axes, dask.system.CPU_COUNT, array)
 
 
@@ -45,18 +48,17 @@ class _InMemory:
 
 def _eager(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Samples) -> Samples:
     source, target = _InMemory(array, axes), _InMemory(np.empty(array.shape, array.dtype), axes)
-    with ThreadPoolExecutor(threads) as pool:
-        get = partial(dask.threaded.get, pool=pool) if threads > 1 else dask.local.get_sync
-        for frame in range(axes.frames):
-            graph = Graph("", frame)
-            builder = Builder(program, graph, lambda *_: source, most_solves=threads)
-            add = graph.stage("render")
-            done = [
-                add(render, window, *rest, target.read(frame, window))
-                for render, window, *rest in builder.renders(encoder)
-            ]
-            graph.after("done", _notice(graph, builder), done)
-            get(graph.tasks, graph.last)
+    get = partial(dask.threaded.get, num_workers=threads) if threads > 1 else dask.local.get_sync
+    for frame in range(axes.frames):
+        graph = Graph("", frame)
+        builder = Builder(program, graph, lambda *_: source, most_solves=threads)
+        add = graph.stage("render")
+        done = [
+            add(render, window, *rest, target.read(frame, window))
+            for render, window, *rest in builder.renders(encoder)
+        ]
+        graph.after("done", _notice(graph, builder), done)
+        get(graph.tasks, graph.last)
     return target.array
 
 
@@ -97,7 +99,7 @@ def _lazy_frame(planes: Any, program: Program, encoder: Encoder) -> Any:
     from dask.delayed import Delayed
     from dask.graph_manipulation import bind
 
-    side = (program.tile, program.tile)
+    side = program.tile
     planes, graph = planes.rechunk((-1, *side)), Graph(uuid.uuid4().hex)
 
     @cache

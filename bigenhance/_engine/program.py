@@ -72,7 +72,7 @@ class Program:
     """What to do for each frame, in an order that can be run."""
 
     decoder: Decoder
-    tile: int
+    tile: Shape
     stages: tuple[Pass | Solve, ...]
     result: Route
     span: Span | Later  # of the input's samples
@@ -84,10 +84,15 @@ class Program:
 
     @property
     def tiles(self) -> int:
-        return count_pieces(self.shape, (self.tile, self.tile))
+        return count_pieces(self.shape, self.tile)
+
+    @property
+    def has_halos(self) -> bool:
+        passes = (stage for stage in self.stages if isinstance(stage, Pass))
+        return bool(self.result.halo) or any(stage.halo or stage.route.halo for stage in passes)
 
     def windows(self) -> Iterator[Window]:
-        return Window.whole(self.shape).split((self.tile, self.tile))
+        return Window.whole(self.shape).split(self.tile)
 
 
 def trace(steps: Sequence[Step], decoder: Decoder, tile: int, *, scratch: bool, fit: bool = True) -> Program:
@@ -110,7 +115,7 @@ def trace(steps: Sequence[Step], decoder: Decoder, tile: int, *, scratch: bool, 
         assert isinstance(traced, _Image)
         image = traced
         notes.append(tracer.notes)
-    return Program(decoder, tile, tuple(tracer.stages), image.route(), span, tuple(notes))
+    return Program(decoder, (tile, tile), tuple(tracer.stages), image.route(), span, tuple(notes))
 
 
 def needs(stage: Pass | Solve) -> list[Later]:

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigenhance._numerics import dct
+from bigenhance._numerics import dct, look_up
 from bigenhance._numerics.cells import Cells, Patch
-from bigenhance._numerics.jit import Array, Floats, copy_four, index, kernel
-from bigenhance._numerics.level_histogram import Histogram, Levels
+from bigenhance._numerics.jit import Array, Floats, index, kernel
+from bigenhance._numerics.level_histogram import FINER, Histogram, Levels
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 
-_STRIP = 256  # columns at a time: their working arrays stay in the first-level cache
 _BLOCK = 8  # cells on the side of a window that is searched for extremes
 
 
@@ -48,20 +47,26 @@ class Table:
     levels: Levels
     # (y, x, level), with a border of one mirrored cell so that look-ups need no special cases.
     responses: Patch
+    easing: Floats  # see ``_easing``
 
     @classmethod
-    def of(cls, cells: Cells, histogram: Histogram, planes: Sequence[Floats]) -> "Table":
+    def of(
+        cls, cells: Cells, histogram: Histogram, planes: Sequence[Floats], *, eased: bool
+    ) -> "Table":
         top, left, bottom, right = histogram.weights.window
         values = _bordered(np.stack(planes, axis=1))
         window = Window(top - 1, left - 1, bottom + 1, right + 1)
-        return cls(cells, histogram.levels, Patch(window, values))
+        return cls(cells, histogram.levels, Patch(window, values), _easing(histogram, eased))
 
     def look_up(self, samples: Array, span: Span, window: Window, out: Floats) -> None:
         """Write R(x; I(x)) for one channel of a window (eq. 16)."""
         corner = self.responses.window
         (tall, wide), located = self.cells.sides, self.levels.locate(span)
         rows, columns = (window.top, tall, corner.top), (window.left, wide, corner.left)
-        _look_up(samples, *located, self.responses.values, rows, columns, out)
+        # Tabulating every code pays once a cell has about as many pixels as there are codes.
+        by_code = samples.dtype == np.uint8 and tall * wide >= 256
+        interpolate = look_up.by_code if by_code else look_up.by_level
+        interpolate(samples, *located, self.easing, self.responses.values, rows, columns, out)
 
     def suspects(self, histogram: Histogram) -> list[Window]:
         """The few windows of the image that can hold the least or the greatest response.
@@ -71,9 +76,8 @@ class Table:
         """
         found = np.zeros(self.cells.shape, bool)
         for sign, extremes in ((-1, histogram.low), (1, histogram.high)):
-            at_least, at_most = _bracket(
-                extremes.values, *self.levels.locate(Span()), self.responses.values, sign
-            )
+            given = *self.levels.locate(Span()), self.easing, self.responses.values
+            at_least, at_most = look_up.bracket(extremes.values, *given, sign)
             found |= at_most > at_least.max()
             found.flat[at_least.argmax()] = True
         blocks: dict[tuple[int, int], list[tuple[int, int]]] = {}
@@ -81,6 +85,25 @@ class Table:
             blocks.setdefault((y // _BLOCK, x // _BLOCK), []).append((y, x))
         spans = (zip(*block, strict=True) for block in blocks.values())
         return [self.cells.pixels(Window(min(y), min(x), max(y) + 1, max(x) + 1)) for y, x in spans]
+
+
+def _easing(histogram: Histogram, eased: bool) -> Floats:
+    """For each finer step: how far R is on its way to the next level, and its gain in the step.
+
+    Between two levels R bends wherever the histogram has a peak 1 / alpha away. Most of the weight
+    is far from any pixel, so all pixels see about the same bends: those of the overall histogram.
+    Following them in place of a straight line is worth about twice the levels.
+    """
+    finer = histogram.levels.finer
+    curve = np.arange(finer.count, dtype=float)
+    if eased:
+        steps = max(int(finer.steps), 1)
+        slopes, total = _slope_sums(histogram.overall, steps)
+        # A little of the straight line keeps the curve rising where the histogram is empty.
+        curve = slopes.ravel() * (steps / max(total.item(), 1)) + 1e-3 * curve
+    gains = np.maximum(np.diff(curve.astype(float)), 1e-6).reshape(-1, FINER)
+    gains /= gains.sum(axis=1, keepdims=True)
+    return np.stack([gains.cumsum(axis=1) - gains, gains], axis=-1).astype(np.float32).ravel()
 
 
 @kernel
@@ -124,88 +147,3 @@ def _bordered(responses: Floats) -> Floats:
             for level in range(count):
                 table[y, x, level] = source[level, column]
     return table
-
-
-@kernel
-def _between(pixel: int, axis: tuple[int, float, int]) -> tuple[int, np.float32]:
-    """The table's cell before a window's row or column, and how far past its centre that lies."""
-    start, side, corner = axis
-    position = (start + pixel + 0.5) / side - 0.5 - corner
-    return int(position), np.float32(position - int(position))
-
-
-@kernel
-def _rung(position: float, count: int) -> tuple[np.int32, np.float32]:
-    """The level below a position, and the way from it to the next. NaN stays in the latter."""
-    last = np.float32(count - 2)
-    inside = position if position > 0 else np.float32(0)
-    level = np.int32(inside if inside < last else last)
-    return level, np.float32(position - np.float32(level))
-
-
-@kernel
-def _look_up(
-    samples: Array,
-    origin: float,
-    gain: float,
-    table: Floats,
-    rows: tuple[int, float, int],
-    columns: tuple[int, float, int],
-    out: Floats,
-) -> None:
-    """Trilinear interpolation, in four loops of which all but the shortest vectorise."""
-    height, width = samples.shape
-    count = table.shape[2]
-    flat = table.reshape(len(table), -1)
-    cell, rightward = np.empty(_STRIP, np.int32), np.empty(_STRIP, np.float32)
-    slots, upward = np.empty(_STRIP, index), np.empty(_STRIP, np.float32)
-    corners = np.empty(4 * _STRIP, np.float32)
-    for left in range(0, width, _STRIP):
-        run = min(_STRIP, width - left)
-        first = _between(left, columns)[0]
-        for x in range(run):
-            cell[x], rightward[x] = _between(left + x, columns)
-            cell[x] = (cell[x] - first) * count
-        start, size = first * count, cell[run - 1] + count
-        # One image row's blend of two grid rows. Each entry is followed by its step to the next
-        # cell, so a pixel's four corners are adjacent.
-        blend = np.empty(2 * size, np.float32)
-        for y in range(height):
-            above, downward = _between(y, rows)
-            upper, lower = flat[above, start:], flat[above + 1, start:]
-            next_upper, next_lower = upper[count:], lower[count:]
-            for i in range(size):
-                here = upper[i] + downward * (lower[i] - upper[i])
-                there = next_upper[i] + downward * (next_lower[i] - next_upper[i])
-                blend[2 * i], blend[2 * i + 1] = here, there - here
-            row, result = samples[y, left:], out[y, left:]
-            for x in range(run):
-                rung, upward[x] = _rung((np.float32(row[x]) - origin) * gain, count)
-                slots[x] = index(2 * (cell[x] + rung))
-            for x in range(run):
-                copy_four(blend, slots[x], corners, 4 * x)
-            for x in range(run):
-                below = corners[4 * x] + rightward[x] * corners[4 * x + 1]
-                over = corners[4 * x + 2] + rightward[x] * corners[4 * x + 3]
-                result[x] = below + upward[x] * (over - below)
-
-
-@kernel
-def _bracket(
-    extremes: Floats, origin: float, gain: float, table: Floats, sign: int
-) -> tuple[Floats, Floats]:
-    """Bounds on ``sign`` times the response at each cell's extreme sample."""
-    at_least = np.full(extremes.shape, -np.inf, np.float32)
-    at_most = at_least.copy()
-    for y in range(extremes.shape[0]):
-        for x in range(extremes.shape[1]):
-            level, upward = _rung((extremes[y, x] - origin) * gain, table.shape[2])
-            if upward == upward:
-                least, most = np.float32(np.inf), np.float32(-np.inf)
-                for i in range(3):
-                    for k in range(3):
-                        below, above = table[y + i, x + k, level], table[y + i, x + k, level + 1]
-                        value = np.float32(sign) * (below + upward * (above - below))
-                        least, most = min(least, value), max(most, value)
-                at_least[y, x], at_most[y, x] = least, most
-    return at_least, at_most

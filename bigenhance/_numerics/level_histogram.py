@@ -15,6 +15,7 @@ from bigenhance._numerics.windows import Window, hull
 _FRACTION_BITS = 20
 _COUNT_SHIFT = 42
 _MOST_COUNTED = 2**21
+FINER = 16  # steps of the overall histogram between two levels
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Ladder:
         """m, the intervals from the slope's centre to a corner, for values ``spread`` apart."""
         corners = self.alpha * spread
         # Within the slope's linear part any ladder is exact, so none needs to be finer than this.
-        steps = max(8, 2 ** ceil(log2(self.least / max(corners, 1))))
+        steps = max(4, 2 ** ceil(log2(self.least / max(corners, 1))))
         most = min(self._most_intervals / max(corners, 1), 2**24 / self.alpha)
         return min(steps, 2.0 ** floor(log2(most)))
 
@@ -44,7 +45,7 @@ class Ladder:
 
     @property
     def most_levels(self) -> int:
-        return max(2 * self.least, min(ceil(8 * self.alpha), self._most_intervals)) + 3
+        return max(2 * self.least, min(ceil(4 * self.alpha), self._most_intervals)) + 3
 
     @property
     def _most_intervals(self) -> int:
@@ -65,6 +66,14 @@ class Levels:
         first = floor(low * alpha * steps)
         return cls(alpha, steps, first, max(ceil(high * alpha * steps) - first, 1) + 1)
 
+    @property
+    def finer(self) -> "Levels":
+        return Levels(self.alpha, self.steps * FINER, self.first * FINER, (self.count - 1) * FINER + 1)
+
+    def among(self, coarser: "Levels") -> Floats:
+        """Each level's position on another ladder."""
+        return (self.first + np.arange(self.count)) * (coarser.steps / self.steps) - coarser.first
+
     def locate(self, span: Span) -> tuple[np.float32, np.float32]:
         """The origin and gain that turn a sample into a position among the levels."""
         gain = self.alpha * self.steps / span.width
@@ -79,6 +88,7 @@ class Histogram:
     weights: Patch  # (level, y, x)
     low: Patch  # each cell's extremes on the 0..1 scale; NaN where it has no sample
     high: Patch
+    overall: Floats  # (finer level, 1, 1): of a sample of the rows, all cells together
 
     @property
     def extremes(self) -> tuple[float, float]:
@@ -97,7 +107,11 @@ def gather(
     levels = Levels.between(bottom, top, ladder.alpha, steps)
     weights = np.zeros((levels.count, *covered.shape), np.float32)
     _deposit(samples, *levels.locate(span), rows, columns, weights)
-    return Histogram(levels, *(Patch(covered, part) for part in (weights, low, high)))
+    every = min(15, ceil(cells.sides[0] / 2)) | 1  # odd, to meet both fields of interlaced video
+    some = np.ascontiguousarray(samples[-window.top % every :: every])
+    overall = np.zeros((levels.finer.count, 1, 1), np.float32)
+    _deposit(some, *levels.finer.locate(span), 0 * rows, 0 * columns, overall)
+    return Histogram(levels, Patch(covered, weights), Patch(covered, low), Patch(covered, high), overall)
 
 
 def merge(ladder: Ladder, parts: Sequence[Histogram]) -> Histogram:
@@ -107,12 +121,12 @@ def merge(ladder: Ladder, parts: Sequence[Histogram]) -> Histogram:
     levels = Levels.between(bottom, top, ladder.alpha, ladder.steps(top - bottom))
     window = hull([part.weights.window for part in parts])
     weights = np.zeros((levels.count, *window.shape), np.float32)
+    overall = np.zeros((levels.finer.count, 1, 1), np.float32)
     for part in parts:
-        own = part.levels.first + np.arange(part.levels.count)
-        positions = own * (levels.steps / part.levels.steps) - levels.first
         rows, columns = part.weights.window.within(window)
-        _reshare(part.weights.values, positions, weights, rows.start, columns.start)
-    return Histogram(levels, Patch(window, weights), low, high)
+        _reshare(part.weights.values, part.levels.among(levels), weights, rows.start, columns.start)
+        _reshare(part.overall, part.levels.finer.among(levels.finer), overall, 0, 0)
+    return Histogram(levels, Patch(window, weights), low, high, overall)
 
 
 def _extremes(low: Floats, high: Floats) -> tuple[float, float]:
@@ -125,6 +139,7 @@ def _cell_extremes(samples: Array, rows: Array, columns: Array) -> tuple[Floats,
     height, width = samples.shape
     low = np.full((rows[-1] + 1, columns[-1] + 1), np.nan, np.float32)
     high = low.copy()
+    edges = np.searchsorted(columns, np.arange(columns[-1] + 2)).astype(index)
     least, most = samples[0].copy(), samples[0].copy()
     for y in range(height):
         row = samples[y]
@@ -135,9 +150,12 @@ def _cell_extremes(samples: Array, rows: Array, columns: Array) -> tuple[Floats,
             most[x] = sample if fresh | (sample > b) | (b != b) else b
         if y == height - 1 or rows[y + 1] != rows[y]:
             lows, highs = low[rows[y]], high[rows[y]]
-            for x in range(width):
-                lows[columns[x]] = np.fmin(lows[columns[x]], np.float32(least[x]))
-                highs[columns[x]] = np.fmax(highs[columns[x]], np.float32(most[x]))
+            for cell in range(len(lows)):
+                a, b = least[edges[cell]], most[edges[cell]]
+                for x in range(edges[cell], edges[cell + 1]):
+                    a = least[x] if (least[x] < a) | (a != a) else a
+                    b = most[x] if (most[x] > b) | (b != b) else b
+                lows[cell], highs[cell] = a, b
     return low, high
 
 
@@ -150,9 +168,10 @@ def _deposit(
     count, _, across = weights.shape
     one = np.float32(1 << _FRACTION_BITS)
     last = np.float32(count - 1)
-    sums = np.zeros(count * across, np.int64)
+    sums = np.zeros(count * across + 1, np.int64)
+    nowhere = index(count * across)  # the slot of missing samples
     eighth = (width + 7) // 8
-    slots, terms = np.zeros(8 * eighth, index), np.zeros(8 * eighth, np.int64)
+    slots, fractions = np.full(8 * eighth, nowhere, index), np.zeros(8 * eighth, np.uint32)
     counted = 0
     for y in range(height):
         row = samples[y]
@@ -162,14 +181,13 @@ def _deposit(
             position = position if position > 0 else np.float32(0)
             position = position if position < last else last
             level = np.int32(position)
-            fraction = np.int32((position - np.float32(level)) * one + np.float32(0.5))
-            slots[x] = index(level * np.int32(across) + columns[x])
-            terms[x] = (1 << _COUNT_SHIFT) + fraction if present else 0
+            fractions[x] = np.int32((position - np.float32(level)) * one + np.float32(0.5))
+            slots[x] = index(level * np.int32(across) + columns[x]) if present else nowhere
         # Neighbours hit the same slot and would wait for each other, so take eight far apart.
         for x in range(eighth):
             for part in range(8):
                 at = np.uint64(part * eighth + x)
-                sums[slots[at]] += terms[at]
+                sums[slots[at]] += (1 << _COUNT_SHIFT) + np.int64(fractions[at])
         counted += width
         if y == height - 1 or rows[y + 1] != rows[y] or counted + width > _MOST_COUNTED:
             for level in range(count):

@@ -6,11 +6,11 @@ from bigenhance._numerics.jit import Array, Floats, kernel
 
 
 @kernel
-def rescale(samples: Array, origin: float, width: float, base: float, out: Floats) -> None:
-    """``base + (samples - origin) / width``, clipped to 0..1. NaN stays NaN."""
+def rescale(samples: Array, origin: float, gain: float, base: float, out: Floats) -> None:
+    """``base + (samples - origin) * gain``, clipped to 0..1. NaN stays NaN."""
     source, target = samples.ravel(), out.reshape(-1)
     for i in range(source.size):
-        value = base + (np.float32(source[i]) - origin) / width
+        value = base + (np.float32(source[i]) - origin) * gain
         value = np.float32(0) if value < 0 else value
         target[i] = np.float32(1) if value > 1 else value
 

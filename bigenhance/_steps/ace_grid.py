@@ -19,7 +19,7 @@ from bigenhance._steps.recipe import Image, Later
 
 Weight = InverseDistance | Gaussian
 
-_INTERVALS = 36  # the fewest across a channel's range
+_INTERVALS = 18  # the fewest across a channel's range
 _UNIFORM_INTERVALS = 512  # the uniform weight needs almost no cells, so levels come cheap
 _CELLS = 128  # on the side of a square image, for 1/r
 _CELLS_A_SIGMA = 4
@@ -118,7 +118,8 @@ def _table(
     cells: Cells, histograms: list[Histogram], channel: int, parts: list[dict[int, Floats]]
 ) -> Table:
     planes = {level: plane for part in parts for level, plane in part.items()}
-    return Table.of(cells, histograms[channel], [planes[level] for level in range(len(planes))])
+    ordered = [planes[level] for level in range(len(planes))]
+    return Table.of(cells, histograms[channel], ordered, eased=True)
 
 
 def _level_counts(histograms: list[Histogram]) -> list[int]:
@@ -179,7 +180,9 @@ def _local_look_up(
                 seen.samples[channel], tile.span, seen.window, cells, ladder, high - low
             )
             sums = Sums.of(histogram, multiplier)
-            table = Table.of(cells, histogram, [*map(sums.convolve, range(len(sums.slopes)))])
+            planes = [sums.convolve(level) for level in range(len(sums.slopes))]
+            # Easing follows a block's own histogram, so it would differ across a block's edge.
+            table = Table.of(cells, histogram, planes, eased=False)
             table.look_up(inner.samples[channel], tile.span, own, out)
             result.samples[channel][own.within(window)] = out
     return result

@@ -60,5 +60,7 @@ def _widest(parts: list[Floats]) -> Floats:
 def _rescale(tile: Tile, window: Window, lines: Sequence[Line]) -> Tile:
     result = tile.blank(window)
     for samples, line, out in zip(tile.samples, lines, result.samples, strict=True):
-        pointwise.rescale(samples, *map(np.float32, line), out)
+        # Rounded up, so that the top of the range reaches 1 exactly.
+        gain = np.float32((1 + 2**-23) / float(line.width))
+        pointwise.rescale(samples, np.float32(line.origin), gain, np.float32(line.base), out)
     return result

@@ -1,0 +1,4 @@
+from bigenhance._cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""How many workers to start, and whether a plan fits in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from dask.utils import format_bytes
+
+from bigenhance._engine.plan import Stage
+from bigenhance._errors import InputError
+
+IDLE_MEMORY = 300 * 2**20  # a worker with its libraries and compiled kernels loaded
+_USABLE = 0.8  # of a worker's limit: dask pauses it beyond this
+_THREADS = 4  # in one process; with more, they start to queue for Python's lock
+
+
+@dataclass(frozen=True)
+class Workers:
+    count: int
+    threads: int  # each
+    memory: int | None  # bytes each, where there is a limit
+    in_process: bool = False
+
+
+def memory_needed(stages: Sequence[Stage], threads: int) -> int:
+    """The least memory limit under which one worker runs every stage."""
+    return int((IDLE_MEMORY + max(stage.memory(threads) for stage in stages)) / _USABLE)
+
+
+def size_local(
+    stages: Sequence[Stage], count: int | None, threads: int | None, memory: int | None
+) -> Workers:
+    """Fill in what the config leaves open from the CPUs and memory that this process may use."""
+    from dask.system import CPU_COUNT
+    from distributed.system import MEMORY_LIMIT
+
+    # Kernels and codecs release the GIL, so a small machine needs no second process. That saves
+    # seconds of start-up, but only a separate process can be held to a memory limit.
+    in_process = count is None and memory is None and (threads or CPU_COUNT) <= _THREADS >= CPU_COUNT
+    most = count or max(1, CPU_COUNT // threads if threads else -(-CPU_COUNT // _THREADS))
+    if count is None and memory is not None:
+        most = max(1, min(most, MEMORY_LIMIT // memory))
+    choices = [
+        Workers(n, each, memory or MEMORY_LIMIT // n, in_process and n == 1)
+        for n in range(most, (count or 1) - 1, -1)
+        for each in ([threads] if threads else range(max(1, CPU_COUNT // most), 0, -1))
+    ]
+    fitting = [choice for choice in choices if _fits(stages, choice)]
+    return max(fitting, key=lambda choice: choice.count * choice.threads, default=choices[-1])
+
+
+def check_fit(stages: Sequence[Stage], workers: Workers) -> None:
+    if _fits(stages, workers):
+        return
+    worst = max(stages, key=lambda stage: stage.memory(workers.threads))
+    needed = format_bytes(memory_needed(stages, workers.threads))
+    fixes = [f"raise cluster.memory_per_worker to {needed}"]
+    if workers.threads > 1 and _fits(stages, replace(workers, threads=1)):
+        fixes.append("lower cluster.threads_per_worker")
+    if worst.advice and _fits([Stage("", 1, 0)], workers):
+        fixes.insert(0, worst.advice)
+    raise InputError(
+        f"the plan does not fit: '{worst.name}' needs {needed} a worker, and each has "
+        f"{format_bytes(workers.memory or 0)}. To run it, {', or '.join(fixes)}"
+    )
+
+
+def _fits(stages: Sequence[Stage], workers: Workers) -> bool:
+    return workers.memory is None or memory_needed(stages, workers.threads) <= workers.memory

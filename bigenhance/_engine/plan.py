@@ -1,0 +1,191 @@
+"""Everything about a run that follows from headers alone: its stages and what they will cost."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import gcd, prod
+from pathlib import Path
+
+import numpy as np
+
+from bigenhance._engine.graph import stage_labels
+from bigenhance._engine.program import Pass, Program, Route, laters, needs, trace
+from bigenhance._engine.samples import Decoder, Encoder, output_header
+from bigenhance._engine.workspace import Workspace
+from bigenhance._formats import plan_sink
+from bigenhance._formats.base import Sink, Source
+from bigenhance._numerics.tiles import Span
+from bigenhance._numerics.windows import Shape, count_pieces
+from bigenhance._steps.base import Step
+from bigenhance._steps.recipe import Later
+
+_MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
+_UNPACK_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a pipeline asks of the engine."""
+
+    steps: Sequence[Step]
+    output: Path
+    tile: int
+    dtype: str | None = None
+    limits: tuple[float, float] | None = None
+    nodata: float | None = None
+    scratch: Path | None = None
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One line of a plan. Memory is in bytes."""
+
+    name: str
+    tasks: int
+    task_memory: int
+    held: int = 0  # results of earlier stages, of which a worker may need one copy
+    side_by_side: int | None = None  # the most of its tasks that can run at once, if few
+    advice: str = "lower output.tile"  # if it does not fit
+
+    def memory(self, threads: int) -> int:
+        return self.held + self.task_memory * min(threads, self.side_by_side or self.tasks)
+
+
+@dataclass(frozen=True)
+class Unpacking:
+    """A copy of the input to scratch, for one whose strips or chunks do not suit the tiles."""
+
+    unit: Shape  # that one task decodes
+    piece: Shape  # that one file holds
+
+
+@dataclass(frozen=True)
+class Plan:
+    source: Source
+    request: Request
+    program: Program
+    encoder: Encoder
+    sink: Sink
+    workspace: Workspace
+    unpacking: Unpacking | None
+
+    @property
+    def frames(self) -> int:
+        return self.source.header.axes.frames
+
+    @property
+    def small_frames(self) -> bool:
+        """Whether each frame is one task: there are several, and they are too small to share."""
+        return self.program.tiles == 1 and self.frames > 1
+
+    @property
+    def gaps_need_a_code(self) -> bool:
+        """Whether NaN, if there is any, needs a nodata value that the output does not have yet."""
+        source, output = self.source.header, self.sink.header
+        return source.dtype.kind == "f" and output.dtype.kind != "f" and output.nodata is None
+
+    @property
+    def scratch_bytes(self) -> int:
+        """For one frame at a time, and for what the sink parks."""
+        header, program = self.source.header, self.program
+        stores = sum(isinstance(stage, Pass) and stage.stores for stage in program.stages)
+        pixel = 4 * stores * len(program.decoder.colours)
+        if self.unpacking:
+            pixel += header.axes.channels * header.dtype.itemsize
+        return pixel * prod(program.shape) + self.sink.scratch
+
+    def stages(self) -> list[Stage]:
+        stages = self._frame_stages()
+        if self.small_frames:
+            stages = [Stage("enhance", 1, max(stage.memory(1) for stage in stages))]
+        if self.gaps_need_a_code:
+            search = Stage("input-gaps", self.program.tiles, self._memory(Route(None, ()), 0, 1))
+            stages.insert(0, search)
+        stages = [replace(stage, tasks=stage.tasks * self.frames) for stage in stages]
+        advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
+        rounds = (Stage(r.name, r.count, r.memory, advice=advice) for r in self.sink.rounds)
+        return [*stages, *rounds]
+
+    def _frame_stages(self) -> list[Stage]:
+        program, header = self.program, self.source.header
+        lines: dict[str, Stage] = {}
+        pixel = header.axes.channels * header.dtype.itemsize
+        if self.unpacking:
+            unit = self.unpacking.unit
+            memory = (prod(unit) + prod(self.unpacking.piece)) * pixel + self.source.read_memory
+            advice = "convert the input to a tiled TIFF or to zarr with small chunks"
+            tasks = count_pieces(program.shape, unit)
+            lines["input-unpack"] = Stage("input-unpack", tasks, memory, advice=advice)
+
+        last_use = {need: i for i, stage in enumerate(program.stages) for need in needs(stage)}
+        kept = laters([[step.given for step in program.result.maps]])
+        last_use |= dict.fromkeys(kept, len(program.stages))
+        live: dict[Later, int] = {}
+        for i, (stage, label) in enumerate(stage_labels(program).items()):
+            live = {later: size for later, size in live.items() if last_use.get(later, 0) >= i}
+            held, live[stage] = sum(live.values()) + stage.size, stage.size
+            if isinstance(stage, Pass):
+                memory = self._memory(stage.route, stage.halo, stage.planes)
+                # A merge holds its parts and its result.
+                line = Stage(label, program.tiles, memory, held + stage.size)
+            else:
+                channels = len(program.decoder.colours)
+                advice = "lower output.tile, or the step's 'levels' or 'cells'"
+                line = Stage(label, stage.count or 1, stage.memory, held, channels, advice)
+            if before := lines.get(label):
+                tasks, memory = before.tasks + line.tasks, max(before.task_memory, line.task_memory)
+                line = replace(line, tasks=tasks, task_memory=memory, held=max(before.held, held))
+            lines[label] = line
+
+        output = prod(min(n, self.request.tile) for n in program.shape) * header.axes.channels
+        memory = self._memory(program.result, 0, 0) + self.sink.write_memory
+        memory += output * self.sink.header.dtype.itemsize
+        held = sum(size for later, size in live.items() if later in kept)
+        return [*lines.values(), Stage("write", program.tiles, memory, held)]
+
+    def _memory(self, route: Route, halo: int, planes: float) -> int:
+        """A tile task's peak: what it read, a map's input and output, and their temporaries."""
+        program, header = self.program, self.source.header
+        area = prod(min(n, self.request.tile + 2 * (halo + route.halo)) for n in program.shape)
+        planes = max([planes, *(step.planes for step in route.maps)])
+        floats = 4 * (planes + len(program.decoder.colours) * min(len(route.maps) + 1, 3))
+        read = 0 if self.unpacking else self.source.read_memory
+        return int(area * (floats + header.axes.channels * header.dtype.itemsize)) + read
+
+
+def make_plan(source: Source, request: Request, *, unmarked_gaps: bool = False) -> Plan:
+    header = source.header
+    if request.nodata is not None:
+        header = replace(header, nodata=request.nodata)
+    decoder = Decoder(header, Span(*request.limits) if request.limits else None)
+    wanted = output_header(header, np.dtype(request.dtype or header.dtype), unmarked_gaps)
+    # With no steps, floats are copied as they are, whatever their range.
+    fit = bool(request.steps) or wanted.dtype.kind != "f"
+    program = trace(request.steps, decoder, request.tile, scratch=True, fit=fit)
+
+    scratch = None
+    if request.scratch:
+        owner = hashlib.sha256(bytes(request.output.resolve())).hexdigest()[:16]
+        scratch = request.scratch / f"bigenhance-{owner}"
+    workspace = Workspace(request.output, scratch)
+    sink = plan_sink(
+        workspace.staged, wanted, source.details, request.tile, workspace.scratch / "output", request.output
+    )
+    encoder = Encoder(decoder, sink.header)
+    return Plan(source, request, program, encoder, sink, workspace, _unpacking(source, request.tile))
+
+
+def _unpacking(source: Source, tile: int) -> Unpacking | None:
+    header = source.header
+    image = header.axes.image
+    tall, wide = (min(b, n) for b, n in zip(source.block, image, strict=True))
+    decodes = prod(
+        min(n, tile + b - gcd(tile, b)) / min(n, tile) for b, n in zip((tall, wide), image, strict=True)
+    )
+    if decodes <= _MOST_DECODES:
+        return None
+    width = min(image[1], wide * max(1, max(tile, 1024) // wide))
+    rows = _UNPACK_BYTES // (width * header.axes.channels * header.dtype.itemsize)
+    height = min(image[0], tall * max(1, min(rows, max(tile, 1024)) // tall))
+    piece = (n if n < end else max(tile, 1024) for n, end in zip((height, width), image, strict=True))
+    return Unpacking((height, width), (next(piece), next(piece)))

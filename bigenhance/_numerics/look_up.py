@@ -1,0 +1,170 @@
+"""Reading a level grid's table, ``(y, x, level)``, at every pixel.
+
+``origin`` and ``gain`` turn a sample into a position among the levels. ``rows`` and ``columns``
+each hold the window's first pixel, a cell's side and the table's first cell.
+"""
+
+import numpy as np
+
+from bigenhance._numerics.jit import Array, Floats, copy_four, index, kernel
+from bigenhance._numerics.level_histogram import FINER
+
+_STRIP = 256  # columns at a time: their working arrays stay in the first-level cache
+_PAIRS = 32  # numbers for each code in a strip: two for each of 16 cells
+
+
+@kernel
+def _between(pixel: int, axis: tuple[int, float, int]) -> tuple[int, np.float32]:
+    """The table's cell before a window's row or column, and how far past its centre that lies."""
+    start, side, corner = axis
+    position = (start + pixel + 0.5) / side - 0.5 - corner
+    return int(position), np.float32(position - int(position))
+
+
+@kernel
+def _rung(position: float, count: int) -> tuple[np.int32, np.float32]:
+    """The finer step below a position, and the way from it to the next. NaN stays in the latter."""
+    position, last = position * np.float32(FINER), np.float32((count - 1) * FINER - 1)
+    inside = position if position > 0 else np.float32(0)
+    step = np.int32(inside if inside < last else last)
+    return step, np.float32(position - np.float32(step))
+
+
+@kernel
+def _eased(position: float, count: int, easing: Floats) -> tuple[int, np.float32]:
+    """The level below a position, and the share of the next level in its response."""
+    step, upward = _rung(position, count)
+    return step // FINER, easing[2 * step] + upward * easing[2 * step + 1]
+
+
+@kernel
+def _columns(
+    left: int, run: int, axis: tuple[int, float, int], pitch: int, cell: Array, rightward: Floats
+) -> int:
+    """Locate a strip's columns from its first cell, in entries ``pitch`` apart. Returns that cell."""
+    first = _between(left, axis)[0]
+    for x in range(run):
+        own, rightward[x] = _between(left + x, axis)
+        cell[x] = (own - first) * pitch
+    return first
+
+
+@kernel
+def by_level(
+    samples: Array,
+    origin: float,
+    gain: float,
+    easing: Floats,
+    table: Floats,
+    rows: tuple[int, float, int],
+    columns: tuple[int, float, int],
+    out: Floats,
+) -> None:
+    """Trilinear interpolation, in four loops of which all but the shortest vectorise."""
+    height, width = samples.shape
+    count = table.shape[2]
+    flat = table.reshape(len(table), -1)
+    cell, rightward = np.empty(_STRIP, np.int32), np.empty(_STRIP, np.float32)
+    slots, steps = np.empty(_STRIP, index), np.empty(_STRIP, index)
+    upward, corners = np.empty(_STRIP, np.float32), np.empty(4 * _STRIP, np.float32)
+    ease = np.empty(2 * _STRIP, np.float32)
+    ease_pairs, easing_pairs = ease.view(np.uint64), easing.copy().view(np.uint64)
+    for left in range(0, width, _STRIP):
+        run = min(_STRIP, width - left)
+        first = _columns(left, run, columns, count, cell, rightward)
+        start, size = first * count, cell[run - 1] + count
+        # One image row's blend of two grid rows. Each entry is followed by its step to the next
+        # cell, so a pixel's four corners are adjacent.
+        blend = np.empty(2 * size, np.float32)
+        for y in range(height):
+            above, downward = _between(y, rows)
+            upper, lower = flat[above, start:], flat[above + 1, start:]
+            next_upper, next_lower = upper[count:], lower[count:]
+            for i in range(size):
+                here = upper[i] + downward * (lower[i] - upper[i])
+                there = next_upper[i] + downward * (next_lower[i] - next_upper[i])
+                blend[2 * i], blend[2 * i + 1] = here, there - here
+            row, result = samples[y, left:], out[y, left:]
+            for x in range(run):
+                step, upward[x] = _rung((np.float32(row[x]) - origin) * gain, count)
+                slots[x], steps[x] = index(2 * (cell[x] + index(step) // index(FINER))), step
+            for x in range(run):
+                copy_four(blend, slots[x], corners, 4 * x)
+                ease_pairs[x] = easing_pairs[steps[x]]
+            for x in range(run):
+                below = corners[4 * x] + rightward[x] * corners[4 * x + 1]
+                over = corners[4 * x + 2] + rightward[x] * corners[4 * x + 3]
+                result[x] = below + (ease[2 * x] + upward[x] * ease[2 * x + 1]) * (over - below)
+
+
+@kernel
+def by_code(
+    samples: Array,
+    origin: float,
+    gain: float,
+    easing: Floats,
+    table: Floats,
+    rows: tuple[int, float, int],
+    columns: tuple[int, float, int],
+    out: Floats,
+) -> None:
+    """``by_level`` for 8 bits: the levels are interpolated once a code, not once a pixel."""
+    height, width = samples.shape
+    count = table.shape[2]
+    level, upward = np.empty(256, index), np.empty(256, np.float32)
+    for code in range(256):
+        level[code], upward[code] = _eased((np.float32(code) - origin) * gain, count, easing)
+    cell, rightward = np.empty(_STRIP, np.int32), np.empty(_STRIP, np.float32)
+    slots, corners = np.empty(_STRIP, index), np.empty(4 * _STRIP, np.float32)
+    # For a strip of two grid rows: each cell's value and its step to the row below, side by side.
+    levels, codes = np.zeros((count, _PAIRS), np.float32), np.empty(256 * _PAIRS, np.float32)
+    stride = min(_STRIP, int((_PAIRS // 2 - 2) * columns[1]) // 16 * 16 or 1)
+    for left in range(0, width, stride):
+        run = min(stride, width - left)
+        first = _columns(left, run, columns, 2, cell, rightward)
+        # Whole vectors, but no constant: that would be unrolled into scalar code.
+        used = min(_PAIRS, (cell[run - 1] + 19) // 16 * 16)
+        loaded = -1
+        for y in range(height):
+            above, downward = _between(y, rows)
+            if above != loaded:
+                loaded = above
+                for x in range(cell[run - 1] // 2 + 2):
+                    upper, lower = table[above, first + x], table[above + 1, first + x]
+                    for j in range(count):
+                        levels[j, 2 * x], levels[j, 2 * x + 1] = upper[j], lower[j] - upper[j]
+                for code in range(256):
+                    j, share = level[code], upward[code]
+                    below, over, into = levels[j], levels[j + index(1)], codes[code * _PAIRS :]
+                    for i in range(used):
+                        into[i] = below[i] + share * (over[i] - below[i])
+            row, result = samples[y, left:], out[y, left:]
+            for x in range(run):
+                slots[x] = index(row[x] * _PAIRS + cell[x])
+            for x in range(run):
+                copy_four(codes, slots[x], corners, 4 * x)
+            for x in range(run):
+                here = corners[4 * x] + downward * corners[4 * x + 1]
+                there = corners[4 * x + 2] + downward * corners[4 * x + 3]
+                result[x] = here + rightward[x] * (there - here)
+
+
+@kernel
+def bracket(
+    extremes: Floats, origin: float, gain: float, easing: Floats, table: Floats, sign: int
+) -> tuple[Floats, Floats]:
+    """Bounds on ``sign`` times the response at each cell's extreme sample."""
+    at_least = np.full(extremes.shape, -np.inf, np.float32)
+    at_most = at_least.copy()
+    for y in range(extremes.shape[0]):
+        for x in range(extremes.shape[1]):
+            level, upward = _eased((extremes[y, x] - origin) * gain, table.shape[2], easing)
+            if upward == upward:
+                least, most = np.float32(np.inf), np.float32(-np.inf)
+                for i in range(3):
+                    for k in range(3):
+                        below, above = table[y + i, x + k, level], table[y + i, x + k, level + 1]
+                        value = np.float32(sign) * (below + upward * (above - below))
+                        least, most = min(least, value), max(most, value)
+                at_least[y, x], at_most[y, x] = least, most
+    return at_least, at_most

@@ -1,0 +1,74 @@
+"""What to do about an output that is already there."""
+
+import os
+from pathlib import Path
+
+from bigenhance._engine.digests import Listing
+from bigenhance._engine.guards import inventory
+from bigenhance._errors import InputError
+from bigenhance._formats import read_record, sidecar
+from bigenhance._pipeline.model import Pipeline
+from bigenhance._pipeline.record import Record, is_ours, pixel_keys, recorded_pipeline
+
+
+def finished_before(output: Path, pipeline: Pipeline, read: Listing, overwrite: bool) -> Record | None:
+    """The record of this very run if it is done, None if the way is clear, or else a refusal."""
+    record = read_record(output)
+    if not os.path.lexists(output):
+        if os.path.lexists(sidecar(output)) and not is_ours(record):
+            raise InputError(f"{sidecar(output)} is in the way, and is not ours; move it")
+        return None
+    try:
+        if record is None or not is_ours(record):
+            raise _foreign(output, "has no bigenhance record")
+        difference = _check_ours(output, record) or (
+            None if overwrite else _difference(record, pipeline, read)
+        )
+    except (LookupError, TypeError):
+        raise _foreign(output, "has a damaged record") from None
+    if overwrite:
+        return None
+    if difference:
+        raise InputError(
+            f"{output} exists, and {difference}. Choose another name, or replace it with --overwrite"
+        )
+    return record
+
+
+def _foreign(output: Path, reason: str) -> InputError:
+    return InputError(
+        f"{output} exists and {reason}, so not even --overwrite replaces it. "
+        "Move it, or choose another name"
+    )
+
+
+def _check_ours(output: Path, record: Record) -> str | None:
+    """Refuse what holds someone else's work, and name any damage."""
+    written = record["output"]
+    if output.is_symlink():
+        raise _foreign(output, "is a link")
+    if not output.is_dir():
+        if Listing.of(output).digest() != written["sha256"]:
+            raise _foreign(output, "is not the file that its record describes")
+        return None
+    found = inventory(output)
+    if added := sorted({*found["entries"]} - {*written["entries"]}):
+        raise _foreign(output, f"holds '{added[0]}', which bigenhance did not write")
+    if any(found[key] != written[key] for key in ("data_files", "data_bytes")):
+        return "files in it were changed or lost"
+    return None
+
+
+def _difference(record: Record, pipeline: Pipeline, read: Listing) -> str | None:
+    try:
+        before, wanted = pixel_keys(recorded_pipeline(record)), pixel_keys(pipeline)
+    except InputError:
+        return "another version of bigenhance made it"
+    if changed := [key for key in wanted if before[key] != wanted[key]]:
+        return f"its pipeline differs in '{changed[0]}'"
+    used = record["input"]
+    if read.fingerprint == used["fingerprint"]:
+        return None
+    if read.size == used["bytes"] and read.digest() == used["sha256"]:
+        return None
+    return "was made from another input"

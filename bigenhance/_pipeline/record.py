@@ -1,0 +1,125 @@
+"""The provenance record: how an output was made, in enough detail to make it again."""
+
+import hashlib
+import json
+import platform
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+from bigenhance._engine.digests import Listing, digest_of_lines
+from bigenhance._engine.execute import Outcome
+from bigenhance._engine.guards import inventory
+from bigenhance._errors import InputError
+from bigenhance._formats import read_record
+from bigenhance._formats.base import Header
+from bigenhance._pipeline.load import load_pipeline
+from bigenhance._pipeline.model import Pipeline
+from bigenhance._version import __version__
+
+FORMAT, VERSION = "bigenhance-provenance", 1
+_LIBRARIES = "dask distributed imagecodecs llvmlite numba numcodecs numpy pillow scipy tifffile zarr"
+
+Record = dict[str, Any]
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def pixel_keys(pipeline: Pipeline) -> dict[str, Any]:
+    """The pipeline without its two paths: all of it that decides the pixels."""
+    paths = {"input": {"path"}, "output": {"path"}}
+    return pipeline.model_dump(mode="json", by_alias=True, exclude=paths)
+
+
+def pipeline_hash(pipeline: Pipeline) -> str:
+    text = json.dumps(pixel_keys(pipeline), sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def without_secrets(address: str) -> str:
+    """A URL less its user, password and query."""
+    return re.sub(r"\?.*", "", re.sub(r"(^|//)[^/]*@", r"\1", address))
+
+
+def software() -> dict[str, str]:
+    versions = {"bigenhance": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES.split():
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions | {"platform": f"{platform.system()} {platform.machine()}"}
+
+
+def is_ours(record: Mapping[str, Any] | None) -> bool:
+    return record is not None and record.get("format") == FORMAT
+
+
+def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
+    """The record's pipeline. Keys added since it was written take their defaults."""
+    if record["version"] > VERSION:
+        raise InputError(f"its record has version {record['version']}; upgrade bigenhance")
+    return load_pipeline(record["pipeline"])
+
+
+def describe(header: Header) -> dict[str, Any]:
+    return {
+        "dims": list(header.axes.names),
+        "shape": list(header.axes.shape),
+        "dtype": header.dtype.name,
+        "bits": header.bits or 8 * header.dtype.itemsize,
+        "alpha_channel": header.alpha,
+        "nodata": None if header.nodata is None else float(header.nodata),
+    }
+
+
+def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Record:
+    """``run`` holds ``run_id``, ``started`` and whatever else only the driver knows."""
+    plan, finished = outcome.plan, now()
+    source, staged = plan.source, plan.workspace.staged
+    tiles = [digest for frame in outcome.frames for digest in frame.tile_digests]
+    pixels = digest_of_lines(tiles)
+    names = [step.name for step in pipeline.steps]
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "run_id": run.pop("run_id"),
+        "started": run.pop("started"),
+        "finished": finished,
+        "history": f"{finished} bigenhance {__version__}: {', '.join(names) or 'copy'} "
+        f"of {' '.join(source.path.name.split())}",
+        "pipeline": pipeline.model_dump(mode="json", by_alias=True),
+        "pipeline_hash": pipeline_hash(pipeline),
+        "input": {
+            "location": str(source.path),
+            "format": source.format,
+            "variable": source.variable,
+            **describe(plan.program.decoder.header),
+            "bytes": read.size,
+            "parts": sorted(source.parts),
+            "sha256": outcome.input_digest,
+            "fingerprint": read.fingerprint,
+            "provenance": read_record(source.path),
+        },
+        "output": {
+            "location": str(plan.workspace.output),
+            "format": plan.sink.format,
+            **describe(plan.sink.header),
+            "sha256": pixels if staged.is_dir() else Listing.of(staged).digest(),
+            "pixels_sha256": pixels,
+            "tile_sha256": tiles,
+            **inventory(staged),
+        },
+        "statistics": [
+            {
+                "input_range": [frame.span.black, frame.span.white],
+                "steps": [{name: notes} for name, notes in zip(names, frame.notes, strict=True)],
+            }
+            for frame in outcome.frames
+        ],
+        "software": software(),
+        **run,
+    }
