@@ -1,6 +1,6 @@
 """The default ACE against exact ACE, in grey levels RMS, on a folder of 8-bit RGB pictures.
 
-    python benchmarks/accuracy.py KODAK_FOLDER [CASE ...]
+python benchmarks/accuracy.py KODAK_FOLDER [CASE ...]
 """
 
 import sys
@@ -42,7 +42,9 @@ def main(folder: str, *cases: str) -> None:
         for case in cases or CASES:
             ours, paper = np.transpose(list(pool.map(errors, paths, [case] * len(paths))))
             worst = paths[ours.argmax()].name
-            print(f"{case:12} {np.median(ours):7.3f} {ours.max():7.3f} {np.median(paper):17.2f}  {worst}")
+            print(
+                f"{case:12} {np.median(ours):7.3f} {ours.max():7.3f} {np.median(paper):17.2f}  {worst}"
+            )
 
 
 if __name__ == "__main__":

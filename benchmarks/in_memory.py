@@ -1,6 +1,6 @@
 """``bigenhance.ace`` on 12 Mpx of 8-bit RGB, against the paper's algorithm in SciPy.
 
-    python benchmarks/in_memory.py
+python benchmarks/in_memory.py
 """
 
 import time
@@ -29,7 +29,9 @@ def paper(image: np.ndarray, alpha: float = 5, levels: int = 8) -> np.ndarray:
         low, step = values.min(), np.ptp(values) / (levels - 1)
         position, response = (values - low) / step, np.zeros_like(values)
         for j in range(levels):
-            spectrum = fft.dctn(np.clip(alpha * (low + j * step - values), -1, 1), workers=CPU_COUNT)
+            spectrum = fft.dctn(
+                np.clip(alpha * (low + j * step - values), -1, 1), workers=CPU_COUNT
+            )
             spectrum *= omega
             convolved = fft.idctn(spectrum, workers=CPU_COUNT, overwrite_x=True)
             response += np.maximum(1 - np.abs(position - j), 0) * convolved

@@ -101,7 +101,9 @@ def main() -> None:
     for name, times in seconds.items():
         memory = f"{peaks[name] / 2**20:5.0f} MiB" if name in peaks else ""
         ratio = median(times) / median(seconds["copy"])
-        print(f"{name:18} {median(times):7.1f} s {ratio:5.2f} x copy {memory:9}  {np.round(times, 1)}")
+        print(
+            f"{name:18} {median(times):7.1f} s {ratio:5.2f} x copy {memory:9}  {np.round(times, 1)}"
+        )
     if not asked.keep:
         shutil.rmtree(source)
         shutil.rmtree(target)

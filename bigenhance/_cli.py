@@ -14,7 +14,10 @@ from bigenhance._errors import BigenhanceError, InputError, printable, worded
 from bigenhance._version import __version__
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 
 Pipeline = Annotated[
@@ -29,7 +32,9 @@ Output = Annotated[
 ]
 Config = Annotated[
     str | None,
-    typer.Option("--config", "-c", metavar="CONFIG", help="Where to run. By default, this machine."),
+    typer.Option(
+        "--config", "-c", metavar="CONFIG", help="Where to run. By default, this machine."
+    ),
 ]
 Set = Annotated[
     list[str] | None,

@@ -28,7 +28,10 @@ def plan_text(job: "Job") -> str:
     facts = [
         ("input", f"{source.path} ({source.format}, {_shape(record.describe(source.header))})"),
         *(("step", _step(step)) for step in record.pixel_keys(job.pipeline)["steps"]),
-        ("output", f"{plan.workspace.output} ({sink.format}, {_shape(record.describe(sink.header))})"),
+        (
+            "output",
+            f"{plan.workspace.output} ({sink.format}, {_shape(record.describe(sink.header))})",
+        ),
         ("tiles", f"{tiles:,} of {plan.request.tile} pixels"),
         ("cluster", cluster),
     ]
@@ -40,8 +43,16 @@ def plan_text(job: "Job") -> str:
     totals = [
         ("tasks", f"{sum(stage.tasks for stage in job.stages):,}, and their merges"),
         ("memory", f"{format_bytes(memory_needed(job.stages, threads))} per worker"),
-        ("writes", f"{_count(sink.files, 'file')}, {format_bytes(sink.size)} ({sink.size:,} bytes) at most"),
-        ("scratch", f"{format_bytes(plan.scratch_bytes)} in {plan.workspace.scratch}" if plan.scratch_bytes else "none"),
+        (
+            "writes",
+            f"{_count(sink.files, 'file')}, {format_bytes(sink.size)} ({sink.size:,} bytes) at most",
+        ),
+        (
+            "scratch",
+            f"{format_bytes(plan.scratch_bytes)} in {plan.workspace.scratch}"
+            if plan.scratch_bytes
+            else "none",
+        ),
         *(("notice", notice) for notice in job.notices),
     ]
     return "\n\n".join([_aligned(facts), "\n".join(table), _aligned(totals)])
@@ -69,7 +80,9 @@ def info(path: Path, selection: Selection) -> dict[str, Any]:
 
 def info_text(facts: Mapping[str, Any]) -> str:
     if not record.is_ours(facts):
-        return _aligned([(key, _value(value)) for key, value in facts.items() if value not in (None, [])])
+        return _aligned(
+            [(key, _value(value)) for key, value in facts.items() if value not in (None, [])]
+        )
     rows = [("run", facts["run_id"]), ("time", f"{facts['started']} to {facts['finished']}")]
     for key in ("input", "output"):
         part = facts[key]
@@ -80,9 +93,13 @@ def info_text(facts: Mapping[str, Any]) -> str:
     first, *others = facts["statistics"]
     for step, measured in zip(facts["pipeline"]["steps"], first["steps"], strict=True):
         rows.append(("step", _step(step)))
-        rows += [(f"  {key}", _value(value)) for key, value in next(iter(measured.values())).items()]
+        rows += [
+            (f"  {key}", _value(value)) for key, value in next(iter(measured.values())).items()
+        ]
     if others:
-        rows.append(("", f"statistics are of the first of {len(others) + 1:,} images; --json has all"))
+        rows.append(
+            ("", f"statistics are of the first of {len(others) + 1:,} images; --json has all")
+        )
     rows += [(key, _value(facts[key])) for key in ("pipeline_hash", "cluster", "software")]
     return _aligned(rows + [("notice", notice) for notice in facts["notices"]])
 

@@ -46,7 +46,9 @@ def step_function(step: type[Step]) -> Callable[..., Any]:
     parameters = [inspect.Parameter("image", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
     entries = [_IMAGE]
     for key, field in fields.items():
-        parameters.append(inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=field.default))
+        parameters.append(
+            inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        )
         entries.append(f"{key}\n{textwrap.indent(field.description or '', '    ')}")
     function.__name__ = function.__qualname__ = step.name
     function.__module__ = "bigenhance"

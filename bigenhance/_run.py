@@ -116,7 +116,9 @@ def prepare(
 
     opened = open_source(source, Selection(keys.variable, keys.dims, keys.alpha_channel))
     scratch = Path(where.scratch) if where.scratch else None
-    request = Request(asked.steps, target, written.tile, written.dtype, keys.range, keys.nodata, scratch)
+    request = Request(
+        asked.steps, target, written.tile, written.dtype, keys.range, keys.nodata, scratch
+    )
     plan = make_plan(opened, request)
     guards.check_apart(source, plan.workspace)
     guards.check_writable(target)

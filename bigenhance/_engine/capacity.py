@@ -35,7 +35,9 @@ def size_local(
 
     # Kernels and codecs release the GIL, so a small machine needs no second process. That saves
     # seconds of start-up, but only a separate process can be held to a memory limit.
-    in_process = count is None and memory is None and (threads or CPU_COUNT) <= _THREADS >= CPU_COUNT
+    in_process = (
+        count is None and memory is None and (threads or CPU_COUNT) <= _THREADS >= CPU_COUNT
+    )
     most = count or max(1, CPU_COUNT // threads if threads else -(-CPU_COUNT // _THREADS))
     if count is None and memory is not None:
         most = max(1, min(most, MEMORY_LIMIT // memory))

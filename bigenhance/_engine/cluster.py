@@ -66,7 +66,9 @@ def _spawning() -> Iterator[None]:
         yield
     finally:
         sys.modules["__main__"] = main
-        for name in dask.config.get("distributed.nanny.pre-spawn-environ").keys() | {"PYTHONHASHSEED"}:
+        for name in dask.config.get("distributed.nanny.pre-spawn-environ").keys() | {
+            "PYTHONHASHSEED"
+        }:
             if name in environment:
                 os.environ[name] = environment[name]
             else:
@@ -83,7 +85,9 @@ def scheduler_client(address: str) -> Iterator[Client]:
         try:
             client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
         except TimeoutError:
-            raise BigenhanceError(f"the scheduler had no worker for {_WAIT_FOR_WORKERS} s") from None
+            raise BigenhanceError(
+                f"the scheduler had no worker for {_WAIT_FOR_WORKERS} s"
+            ) from None
         yield client
 
 

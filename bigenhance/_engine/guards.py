@@ -28,7 +28,9 @@ def check_apart(source: Path, workspace: Workspace) -> None:
         (workspace.scratch, "scratch folder"),
     ):
         if _holds(store, path):
-            where = "is the input" if path.exists() and path.samefile(source) else "is inside the input"
+            where = (
+                "is the input" if path.exists() and path.samefile(source) else "is inside the input"
+            )
             raise InputError(f"{path} {where}, which is never written to; choose another {key}")
         if _holds(path, source):
             raise InputError(f"{path} holds the input, which would be lost; choose another {key}")

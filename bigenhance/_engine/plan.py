@@ -169,10 +169,17 @@ def make_plan(source: Source, request: Request, *, unmarked_gaps: bool = False) 
         scratch = request.scratch / f"bigenhance-{owner}"
     workspace = Workspace(request.output, scratch)
     sink = plan_sink(
-        workspace.staged, wanted, source.details, request.tile, workspace.scratch / "output", request.output
+        workspace.staged,
+        wanted,
+        source.details,
+        request.tile,
+        workspace.scratch / "output",
+        request.output,
     )
     encoder = Encoder(decoder, sink.header)
-    return Plan(source, request, program, encoder, sink, workspace, _unpacking(source, request.tile))
+    return Plan(
+        source, request, program, encoder, sink, workspace, _unpacking(source, request.tile)
+    )
 
 
 def _unpacking(source: Source, tile: int) -> Unpacking | None:
@@ -180,12 +187,15 @@ def _unpacking(source: Source, tile: int) -> Unpacking | None:
     image = header.axes.image
     tall, wide = (min(b, n) for b, n in zip(source.block, image, strict=True))
     decodes = prod(
-        min(n, tile + b - gcd(tile, b)) / min(n, tile) for b, n in zip((tall, wide), image, strict=True)
+        min(n, tile + b - gcd(tile, b)) / min(n, tile)
+        for b, n in zip((tall, wide), image, strict=True)
     )
     if decodes <= _MOST_DECODES:
         return None
     width = min(image[1], wide * max(1, max(tile, 1024) // wide))
     rows = _UNPACK_BYTES // (width * header.axes.channels * header.dtype.itemsize)
     height = min(image[0], tall * max(1, min(rows, max(tile, 1024)) // tall))
-    piece = (n if n < end else max(tile, 1024) for n, end in zip((height, width), image, strict=True))
+    piece = (
+        n if n < end else max(tile, 1024) for n, end in zip((height, width), image, strict=True)
+    )
     return Unpacking((height, width), (next(piece), next(piece)))

@@ -95,7 +95,9 @@ class Program:
         return Window.whole(self.shape).split(self.tile)
 
 
-def trace(steps: Sequence[Step], decoder: Decoder, tile: int, *, scratch: bool, fit: bool = True) -> Program:
+def trace(
+    steps: Sequence[Step], decoder: Decoder, tile: int, *, scratch: bool, fit: bool = True
+) -> Program:
     """Run the recipes on an empty image.
 
     Without ``scratch``, costly images are recomputed. Without ``fit``, floats are not brought
@@ -201,7 +203,12 @@ class _Image:
         return stage
 
     def map(
-        self, transform: Callable[..., Tile], *given: Any, halo: int = 0, planes: float = 0, cost: float
+        self,
+        transform: Callable[..., Tile],
+        *given: Any,
+        halo: int = 0,
+        planes: float = 0,
+        cost: float,
     ) -> "_Image":
         return _Image(self._tracer, self, Map(transform, given, halo, planes, cost), integers=False)
 

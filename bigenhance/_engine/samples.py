@@ -87,7 +87,9 @@ class Decoder:
                 pointwise.copy_planes(colour, samples)
             if self.limits:
                 top = np.iinfo(samples.dtype).max
-                samples = samples.clip(*(int(min(max(n, 0), top)) for n in (span.black, span.white)))
+                samples = samples.clip(
+                    *(int(min(max(n, 0), top)) for n in (span.black, span.white))
+                )
             return Tile(window, samples, span)
 
         if colour.dtype.itemsize > 2 and span != Span():
@@ -156,12 +158,16 @@ def range_notice(spans: list[Span]) -> str:
     )
 
 
-def output_header(header: Header, dtype: np.dtype[Any] | None, unmarked_gaps: bool = False) -> Header:
+def output_header(
+    header: Header, dtype: np.dtype[Any] | None, unmarked_gaps: bool = False
+) -> Header:
     """The input's header with the output's dtype, and a nodata value that this dtype can hold."""
     dtype = header.dtype if dtype is None else dtype
     nodata = header.nodata
     if dtype.kind == "f":
-        fits = nodata is not None and header.dtype.kind == "f" and abs(nodata) <= np.finfo(dtype).max
+        fits = (
+            nodata is not None and header.dtype.kind == "f" and abs(nodata) <= np.finfo(dtype).max
+        )
         nodata = nodata if fits else None
     elif dtype != header.dtype and (nodata is not None or unmarked_gaps):
         white = header.dtype.kind != "f" and nodata == np.iinfo(header.dtype).max
@@ -250,4 +256,6 @@ def _beside(nodata: float, span: Span, dtype: np.dtype[Any]) -> float:
     step = 1 if nodata < span.white else -1
     if dtype.kind != "f":
         return nodata + step
-    return nodata + step * max(float(abs(np.spacing(dtype.type(nodata)))), np.finfo(dtype).tiny.item())
+    return nodata + step * max(
+        float(abs(np.spacing(dtype.type(nodata)))), np.finfo(dtype).tiny.item()
+    )

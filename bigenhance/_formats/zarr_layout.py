@@ -12,7 +12,7 @@ from bigenhance._numerics.windows import Shape, count_pieces
 
 OWN_ATTR = "bigenhance"  # the root attribute for what neither CF nor OME can say
 
-CHUNK = 1024  # the ideal side of an inner chunk; smaller ones are slow in zarr's pipeline
+CHUNK = 512  # the ideal side of an inner chunk: viewers and halos decode little that they skip
 SMALLEST_SHARD = 256  # of a level that is written with its tile; less means too many files
 COARSEST = 512  # the pyramid ends once the long side is at most this
 LEVELS_AT_ONCE = 2  # how many reduced levels one task writes
@@ -22,7 +22,7 @@ ROUND_BYTES = 64 * 2**20  # unless many channels would make it larger than this
 
 def compressors(dtype: np.dtype[Any]) -> tuple[Any, ...]:
     # Without a checksum, a flipped bit can decode to a wrong pixel.
-    blosc = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", typesize=dtype.itemsize)
+    blosc = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle", typesize=dtype.itemsize)
     return blosc, Crc32cCodec()
 
 

@@ -24,9 +24,7 @@ from bigenhance._formats.zarr_tiles import ZarrWriter, pyramid_jobs
 from bigenhance._numerics.windows import count_pieces
 
 _NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attributes
-# A shard is held as chunks, as encoded chunks and as their concatenation; a repeated write also
-# loads the old one.
-_SHARD_COPIES = 4
+_SHARD_COPIES = 2  # its reductions, and a chunk or two being encoded
 
 
 def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: Path) -> Sink:

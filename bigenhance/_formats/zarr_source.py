@@ -16,6 +16,7 @@ from bigenhance._formats import zarr_nodes as nodes
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
 from bigenhance._formats.base import Axes, Coordinate, Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import decoding
+from bigenhance._formats.zarr_chunks import Chunks, check_blosc_length
 from bigenhance._formats.zarr_layout import OWN_ATTR, output_dims
 from bigenhance._numerics.windows import Window
 
@@ -28,19 +29,21 @@ class ZarrReader:
     path: Path  # of the array
     axes: Axes
     decoding: cf.Decoding
+    chunks: Chunks | None
 
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window):
+            index = self.axes.index(frame, window)
+            if self.chunks:
+                return self.decoding.apply(self.axes.planes(self.chunks.read(index)))
             array = nodes.open_node(self.path)
             if array is None:
                 raise FileNotFoundError(2, "The zarr array is gone", str(self.path))
-            index = self.axes.index(frame, window)
             _check_blosc_lengths(self.path, array, index)
             return self.decoding.apply(self.axes.planes(array[index]))
 
 
 def _check_blosc_lengths(folder: Path, array: Any, index: tuple[int | slice, ...]) -> None:
-    """Blosc trusts the length in a chunk's header, so a cut chunk decodes to stray memory."""
     outermost = type(array.compressors[-1]).__name__ if array.compressors else ""
     if array.shards or "Blosc" not in outermost:  # a cut shard fails on its index
         return
@@ -51,9 +54,7 @@ def _check_blosc_lengths(folder: Path, array: Any, index: tuple[int | slice, ...
     for position in product(*spans):
         key = array.metadata.encode_chunk_key(position)
         with suppress(FileNotFoundError), FileIO(folder / key) as file:
-            declared = int.from_bytes(file.read(16)[12:], "little")
-            if file.seek(0, SEEK_END) < max(declared, 16):
-                raise ValueError(f"chunk {key} is cut short")
+            check_blosc_length(file.read(16), file.seek(0, SEEK_END))
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -101,13 +102,17 @@ def open_source(path: Path, selection: Selection) -> Source:
         notices.append("the array has no stored chunks, so every pixel is its fill value")
 
     premultiplied = bool(own and own.get("premultiplied") and alpha is not None)
+    folder = (path / place).absolute()
+    chunks = Chunks.of(folder, array)
     return Source(
         path=path,
         format="zarr",
         header=Header(axes, decode.dtype, decode.bits, alpha, premultiplied, decode.nodata),
-        reader=ZarrReader((path / place).absolute(), axes, decode),
+        reader=ZarrReader(folder, axes, decode, chunks),
         block=(min(array.chunks[axes.y], axes.image[0]), min(array.chunks[axes.x], axes.image[1])),
-        read_memory=_read_memory(array, axes),
+        read_memory=3 * prod(array.chunks) * array.dtype.itemsize
+        if chunks
+        else _read_memory(array, axes),
         details=Details(attrs, dataset_attrs, coords, tags),
         variable=None if place == nodes.ROOT else str(place),
         parts=parts,

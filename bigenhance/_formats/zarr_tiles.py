@@ -4,14 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-import zarr
-from zarr.storage import LocalStore
 
 from bigenhance._formats.base import Header, Samples
 from bigenhance._formats.tiles import check_tile
+from bigenhance._formats.zarr_chunks import Chunks
 from bigenhance._formats.zarr_layout import Level, Pass
+from bigenhance._formats.zarr_nodes import open_node
 from bigenhance._numerics.windows import Window
 
 
@@ -45,7 +43,7 @@ def pyramid_jobs(path: Path, header: Header, step: Pass) -> list[Callable[[], No
 
 def _reduce(path: Path, header: Header, step: Pass, frame: int, window: Window) -> None:
     axes = header.axes
-    samples = axes.planes(_open(path, step.source)[axes.index(frame, window)])
+    samples = axes.planes(_open(path, step.source).read(axes.index(frame, window)))
     _store_reduced(path, header, step, frame, window, samples)
 
 
@@ -64,10 +62,10 @@ def _store_reduced(
 def _store(
     path: Path, header: Header, level: Level, frame: int, window: Window, samples: Samples
 ) -> None:
-    # With empty chunks written too, a missing shard always means damage.
-    array = _open(path, level).with_config({"write_empty_chunks": True})
-    array[header.axes.index(frame, window)] = samples[0] if header.axes.c is None else samples
+    _open(path, level).write(header.axes.index(frame, window), samples)
 
 
-def _open(path: Path, level: Level) -> Any:
-    return zarr.open_array(LocalStore(path / level.path), mode="r+", zarr_format=3)
+def _open(path: Path, level: Level) -> Chunks:
+    chunks = Chunks.of(path / level.path, open_node(path / level.path))
+    assert chunks
+    return chunks

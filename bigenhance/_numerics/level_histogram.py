@@ -68,7 +68,9 @@ class Levels:
 
     @property
     def finer(self) -> "Levels":
-        return Levels(self.alpha, self.steps * FINER, self.first * FINER, (self.count - 1) * FINER + 1)
+        return Levels(
+            self.alpha, self.steps * FINER, self.first * FINER, (self.count - 1) * FINER + 1
+        )
 
     def among(self, coarser: "Levels") -> Floats:
         """Each level's position on another ladder."""
@@ -111,7 +113,9 @@ def gather(
     some = np.ascontiguousarray(samples[-window.top % every :: every])
     overall = np.zeros((levels.finer.count, 1, 1), np.float32)
     _deposit(some, *levels.finer.locate(span), 0 * rows, 0 * columns, overall)
-    return Histogram(levels, Patch(covered, weights), Patch(covered, low), Patch(covered, high), overall)
+    return Histogram(
+        levels, Patch(covered, weights), Patch(covered, low), Patch(covered, high), overall
+    )
 
 
 def merge(ladder: Ladder, parts: Sequence[Histogram]) -> Histogram:

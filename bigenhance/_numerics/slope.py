@@ -56,7 +56,10 @@ def chebyshev_series(values: Floats, coefficients: Floats) -> Floats:
         current, previous = np.zeros(t.size), np.zeros(t.size)
         for coefficient in coefficients[:0:-1]:
             for i in range(t.size):
-                current[i], previous[i] = coefficient + 2 * t[i] * current[i] - previous[i], current[i]
+                current[i], previous[i] = (
+                    coefficient + 2 * t[i] * current[i] - previous[i],
+                    current[i],
+                )
         out[start : start + _RUN] = coefficients[0] + t * current - previous
     return out.reshape(values.shape)
 

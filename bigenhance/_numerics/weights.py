@@ -114,4 +114,6 @@ class Gaussian:
         return None if self.sigma < blur else self._sampled(cells.shape, cells.sides)
 
     def _sampled(self, shape: Shape, spacing: tuple[float, float]) -> Floats:
-        return _averaging(dct.sampled(lambda r: np.exp(-((r / self.sigma) ** 2) / 2), shape, spacing))
+        return _averaging(
+            dct.sampled(lambda r: np.exp(-((r / self.sigma) ** 2) / 2), shape, spacing)
+        )

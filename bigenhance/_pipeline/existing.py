@@ -11,7 +11,9 @@ from bigenhance._pipeline.model import Pipeline
 from bigenhance._pipeline.record import Record, is_ours, pixel_keys, recorded_pipeline
 
 
-def finished_before(output: Path, pipeline: Pipeline, read: Listing, overwrite: bool) -> Record | None:
+def finished_before(
+    output: Path, pipeline: Pipeline, read: Listing, overwrite: bool
+) -> Record | None:
     """The record of this very run if it is done, None if the way is clear, or else a refusal."""
     record = read_record(output)
     if not os.path.lexists(output):

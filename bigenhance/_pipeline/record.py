@@ -21,7 +21,9 @@ from bigenhance._pipeline.model import Pipeline
 from bigenhance._version import __version__
 
 FORMAT, VERSION = "bigenhance-provenance", 1
-_LIBRARIES = "dask distributed imagecodecs llvmlite numba numcodecs numpy pillow scipy tifffile zarr"
+_LIBRARIES = (
+    "dask distributed imagecodecs llvmlite numba numcodecs numpy pillow scipy tifffile zarr"
+)
 
 Record = dict[str, Any]
 

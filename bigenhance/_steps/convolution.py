@@ -54,7 +54,9 @@ def convolve(image: Image, kernel: Kernel, terms: Terms, known: Later) -> Image:
         image.note("convolution", {"method": "whole"})
         return _whole(image, kernel, plan, known)
     split = Split.choose(kernel, image.shape, plan.planes * image.channels)
-    image.note("convolution", {"method": "near/far", "cells": split.cells.shape, "halo": split.halo})
+    image.note(
+        "convolution", {"method": "near/far", "cells": split.cells.shape, "halo": split.halo}
+    )
     return _tiled(image, split, plan, known)
 
 
@@ -96,7 +98,9 @@ class _Sum:
 def _whole(image: Image, kernel: Kernel, plan: _Sum, known: Later) -> Image:
     plane = 4 * image.shape[0] * image.shape[1]
     whole = image.gather("read", _itself, _only, size=plane * image.channels)
-    multiplier = image.solve("kernel", _multiplier, kernel, image.shape, size=plane, memory=8 * plane)
+    multiplier = image.solve(
+        "kernel", _multiplier, kernel, image.shape, size=plane, memory=8 * plane
+    )
     totals = []
     for channel in range(image.channels):
         # Each term's task takes the sum so far, so memory does not grow with the terms.

@@ -59,7 +59,12 @@ class Image(Protocol):
         """
 
     def map(
-        self, transform: Callable[..., Tile], *given: Any, halo: int = 0, planes: float = 0, cost: float
+        self,
+        transform: Callable[..., Tile],
+        *given: Any,
+        halo: int = 0,
+        planes: float = 0,
+        cost: float,
     ) -> "Image":
         """The image whose windows are ``transform(tile, window, *given)``.
 

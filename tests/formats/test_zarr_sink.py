@@ -103,7 +103,7 @@ def test_planning_a_terapixel_output_is_arithmetic(out):
     sink = plan_sink(out, header, Details(), 2048, out)
     sink.create()
     array = zarr.open_array(out / "image", mode="r")
-    assert (array.shards, array.chunks) == ((3, 2048, 2048), (1, 1024, 1024))
+    assert (array.shards, array.chunks) == ((3, 2048, 2048), (1, 512, 512))
     assert max(step.memory for step in sink.rounds) < 2**27
 
 
