@@ -42,9 +42,8 @@ def main(folder: str, *cases: str) -> None:
         for case in cases or CASES:
             ours, paper = np.transpose(list(pool.map(errors, paths, [case] * len(paths))))
             worst = paths[ours.argmax()].name
-            print(
-                f"{case:12} {np.median(ours):7.3f} {ours.max():7.3f} {np.median(paper):17.2f}  {worst}"
-            )
+            figures = f"{np.median(ours):7.3f} {ours.max():7.3f} {np.median(paper):17.2f}"
+            print(f"{case:12} {figures}  {worst}", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
 from bigenhance._steps.recipe import Later
 
-Key = tuple[Any, ...]
+Key = Any  # of a task
 _FAN_IN = 16
 
 

@@ -87,9 +87,8 @@ class Decoder:
                 pointwise.copy_planes(colour, samples)
             if self.limits:
                 top = np.iinfo(samples.dtype).max
-                samples = samples.clip(
-                    *(int(min(max(n, 0), top)) for n in (span.black, span.white))
-                )
+                low, high = (int(min(max(n, 0), top)) for n in (span.black, span.white))
+                samples = samples.clip(low, high)
             return Tile(window, samples, span)
 
         if colour.dtype.itemsize > 2 and span != Span():

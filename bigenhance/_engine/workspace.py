@@ -38,9 +38,9 @@ class Workspace:
     def claimed(self) -> Iterator[None]:
         """Hold the output against other runs. The system frees the lock of a run that dies."""
         folder = self.folder
-        if os.path.lexists(folder) and not (folder / _LOCK).exists():
-            if not folder.is_dir() or any(folder.iterdir()):
-                raise InputError(f"{folder} is in the way, and is not ours; move it")
+        occupied = any(folder.iterdir()) if folder.is_dir() else os.path.lexists(folder)
+        if occupied and not (folder / _LOCK).exists():
+            raise InputError(f"{folder} is in the way, and is not ours; move it")
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / _LOCK, blocking=False)
         try:

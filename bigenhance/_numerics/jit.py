@@ -11,23 +11,22 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Array = NDArray[Any]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
 # Unsigned indices spare numba its check for negative ones, which stops vectorisation.
 index = np.uint32
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Compile on first use, release the GIL, and keep NaN semantics: NaN marks missing data."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder to cache in, as in a read-only container
         return numba.njit(function, **options)
 
 
-@intrinsic
-def copy_four(typing: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
+def _copy_four(typing: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
     """``target[at:at + 4] = source[start:start + 4]`` on float32, as one load and one store.
 
     numba has no vector types, and its slices cost many times the copy.
@@ -42,3 +41,6 @@ def copy_four(typing: Any, source: Any, start: Any, target: Any, at: Any) -> Any
         builder.store(builder.load(address(0), align=4), address(2), align=4)
 
     return numba.void(source, numba.int64, target, numba.int64), generate
+
+
+copy_four: Callable[..., None] = intrinsic(_copy_four)

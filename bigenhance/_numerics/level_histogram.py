@@ -184,9 +184,9 @@ def _deposit(
             present = position == position
             position = position if position > 0 else np.float32(0)
             position = position if position < last else last
-            level = np.int32(position)
-            fractions[x] = np.int32((position - np.float32(level)) * one + np.float32(0.5))
-            slots[x] = index(level * np.int32(across) + columns[x]) if present else nowhere
+            rung = np.int32(position)
+            fractions[x] = np.int32((position - np.float32(rung)) * one + np.float32(0.5))
+            slots[x] = index(rung * np.int32(across) + columns[x]) if present else nowhere
         # Neighbours hit the same slot and would wait for each other, so take eight far apart.
         for x in range(eighth):
             for part in range(8):

@@ -22,7 +22,7 @@ def _between(pixel: int, axis: tuple[int, float, int]) -> tuple[int, np.float32]
 
 
 @kernel
-def _rung(position: float, count: int) -> tuple[np.int32, np.float32]:
+def _rung(position: np.float32, count: int) -> tuple[np.int32, np.float32]:
     """The finer step below a position, and the way from it to the next. NaN stays in the latter."""
     position, last = position * np.float32(FINER), np.float32((count - 1) * FINER - 1)
     inside = position if position > 0 else np.float32(0)
@@ -31,7 +31,7 @@ def _rung(position: float, count: int) -> tuple[np.int32, np.float32]:
 
 
 @kernel
-def _eased(position: float, count: int, easing: Floats) -> tuple[int, np.float32]:
+def _eased(position: np.float32, count: int, easing: Floats) -> tuple[np.int32, np.float32]:
     """The level below a position, and the share of the next level in its response."""
     step, upward = _rung(position, count)
     return step // FINER, easing[2 * step] + upward * easing[2 * step + 1]
@@ -41,7 +41,7 @@ def _eased(position: float, count: int, easing: Floats) -> tuple[int, np.float32
 def _columns(
     left: int, run: int, axis: tuple[int, float, int], pitch: int, cell: Array, rightward: Floats
 ) -> int:
-    """Locate a strip's columns from its first cell, in entries ``pitch`` apart. Returns that cell."""
+    """Locate a strip's columns, ``pitch`` entries a cell from the first, which is returned."""
     first = _between(left, axis)[0]
     for x in range(run):
         own, rightward[x] = _between(left + x, axis)

@@ -32,7 +32,7 @@ def finished_before(
         return None
     if difference:
         raise InputError(
-            f"{output} exists, and {difference}. Choose another name, or replace it with --overwrite"
+            f"{output} exists, and {difference}. Choose another name, or use --overwrite"
         )
     return record
 
