@@ -14,8 +14,22 @@ if TYPE_CHECKING:
     from bigenhance._run import run
 
     ace: Callable[..., Any]
+    color_balance: Callable[..., Any]
+    equalize: Callable[..., Any]
+    retinex: Callable[..., Any]
+    screened_poisson: Callable[..., Any]
 
-__all__ = ["BigenhanceError", "InputError", "__version__", "ace", "run"]
+__all__ = [
+    "BigenhanceError",
+    "InputError",
+    "__version__",
+    "ace",
+    "color_balance",
+    "equalize",
+    "retinex",
+    "run",
+    "screened_poisson",
+]
 
 
 def __getattr__(name: str) -> Any:

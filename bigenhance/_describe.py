@@ -45,7 +45,7 @@ def plan_text(job: "Job") -> str:
         ("memory", f"{format_bytes(memory_needed(job.stages, threads))} per worker"),
         (
             "writes",
-            f"{_count(sink.files, 'file')}, at most {sink.size:,} bytes ({format_bytes(sink.size)})"
+            f"{_count(sink.files, 'file')}, up to {sink.size:,} bytes ({format_bytes(sink.size)})",
         ),
         (
             "scratch",

@@ -42,10 +42,8 @@ class Split:
     def halo(self) -> int:
         return self.kernel.halo(self.blur)
 
-    def far_multiplier(self) -> Floats | None:
+    def far_multiplier(self) -> Floats:
         multiplier = self.kernel.far(self.cells, self.blur)
-        if multiplier is None:
-            return None
         return multiplier.astype(np.float32, copy=False) * splines.sharpening(self.cells)
 
     def near(self, plane: Floats, outer: Window, window: Window) -> Floats:

@@ -32,8 +32,11 @@ class Kernel(Protocol):
     def near(self, shape: Shape, image: Shape, blur: float) -> Floats:
         """The near part's multiplier for a window of ``shape``."""
 
-    def far(self, cells: Cells, blur: float) -> Floats | None:
-        """The far part's multiplier at the grid's frequencies, if there is one."""
+    def reaches_far(self, blur: float) -> bool:
+        """Whether there is a far part."""
+
+    def far(self, cells: Cells, blur: float) -> Floats:
+        """The far part's multiplier at the grid's frequencies."""
 
 
 def _averaging(multiplier: Floats) -> Floats:
@@ -66,6 +69,9 @@ class InverseDistance:
             return np.divide(erfc(r / (blur * sqrt(2))), r, out=centre, where=r > 0)
 
         return dct.sampled(weight, shape) / self.total(image)
+
+    def reaches_far(self, blur: float) -> bool:
+        return True
 
     def far(self, cells: Cells, blur: float) -> Floats:
         def weight(r: Floats) -> Floats:
@@ -105,13 +111,16 @@ class Gaussian:
         return narrower._sampled(shape or cells.shape, cells.sides)
 
     def halo(self, blur: float) -> int:
-        return self.reach if self.sigma < blur else 0
+        return 0 if self.reaches_far(blur) else self.reach
 
     def near(self, shape: Shape, image: Shape, blur: float) -> Floats:
         return self.whole(shape)
 
-    def far(self, cells: Cells, blur: float) -> Floats | None:
-        return None if self.sigma < blur else self._sampled(cells.shape, cells.sides)
+    def reaches_far(self, blur: float) -> bool:
+        return self.sigma >= blur
+
+    def far(self, cells: Cells, blur: float) -> Floats:
+        return self._sampled(cells.shape, cells.sides)
 
     def _sampled(self, shape: Shape, spacing: tuple[float, float]) -> Floats:
         return _averaging(

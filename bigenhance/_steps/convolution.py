@@ -48,7 +48,7 @@ class Terms:
         return total
 
 
-def convolve(image: Image, kernel: Kernel, terms: Terms, known: Later) -> Image:
+def convolve(image: Image, kernel: Kernel, terms: Terms, known: Later | None) -> Image:
     plan = _Sum(terms, image.gaps)
     if max(image.shape) <= image.tile:
         image.note("convolution", {"method": "whole"})
@@ -95,7 +95,7 @@ class _Sum:
         return done
 
 
-def _whole(image: Image, kernel: Kernel, plan: _Sum, known: Later) -> Image:
+def _whole(image: Image, kernel: Kernel, plan: _Sum, known: Later | None) -> Image:
     plane = 4 * image.shape[0] * image.shape[1]
     whole = image.gather("read", _itself, _only, size=plane * image.channels)
     multiplier = image.solve(
@@ -139,13 +139,23 @@ def _cut(tile: Tile, window: Window, plan: _Sum, totals: list[Floats], known: An
     return result
 
 
-def _tiled(image: Image, split: Split, plan: _Sum, known: Later) -> Image:
+def _tiled(image: Image, split: Split, plan: _Sum, known: Later | None) -> Image:
     grid, count = 4 * split.cells.size, image.channels * plan.planes
-    pooled = image.gather(
-        "pool", _pool, paste, split, plan, known, halo=plan.terms.halo, planes=4, size=count * grid
-    )
-    multiplier = image.solve("kernel", Split.far_multiplier, split, size=grid, memory=8 * grid)
-    far = image.spread("convolve", _far, count, pooled, multiplier, size=count * grid)
+    far = None
+    if split.kernel.reaches_far(split.blur):
+        pooled = image.gather(
+            "pool",
+            _pool,
+            paste,
+            split,
+            plan,
+            known,
+            halo=plan.terms.halo,
+            planes=4,
+            size=count * grid,
+        )
+        multiplier = image.solve("kernel", Split.far_multiplier, split, size=grid, memory=8 * grid)
+        far = image.spread("convolve", _far, count, pooled, multiplier, size=count * grid)
     return image.map(
         partial(_near_and_far, split, plan),
         far,
@@ -165,12 +175,12 @@ def _pool(tile: Tile, window: Window, split: Split, plan: _Sum, known: Any) -> P
     return Patch(patches[0].window, np.stack([patch.values for patch in patches]))
 
 
-def _far(plane: int, pooled: Patch, multiplier: Floats | None) -> Floats | None:
-    return None if multiplier is None else dct.convolve(pooled.values[plane], multiplier)
+def _far(plane: int, pooled: Patch, multiplier: Floats) -> Floats:
+    return dct.convolve(pooled.values[plane], multiplier)
 
 
 def _near_and_far(
-    split: Split, plan: _Sum, tile: Tile, window: Window, far: list[Floats | None], known: Any
+    split: Split, plan: _Sum, tile: Tile, window: Window, far: list[Floats] | None, known: Any
 ) -> Tile:
     outer = window.grown(split.halo, split.cells.image)
     own, result = tile.crop(window), tile.blank(window)
@@ -181,8 +191,10 @@ def _near_and_far(
                 done = split.near(plan.signal(tile, outer, channel, plane, known), outer, window)
             else:
                 done = np.zeros(window.shape, np.float32)
-            if (grid := far[channel * plan.planes + plane]) is not None:
-                splines.add_interpolated(grid, window, split.cells, done)
+            if far:
+                splines.add_interpolated(
+                    far[channel * plan.planes + plane], window, split.cells, done
+                )
             total = plan.add(total, done, own, channel, plane, known)
         assert total is not None
         out[...] = plan.terms.finish(own, channel, total, known)

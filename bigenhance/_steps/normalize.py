@@ -27,7 +27,7 @@ class Line(NamedTuple):
 
 def rescale(image: Image, lines: Later) -> Image:
     """Apply one ``Line`` to each channel's samples."""
-    return image.map(_rescale, lines, cost=0.2)
+    return image.map(apply_lines, lines, cost=0.2)
 
 
 def extremes(image: Image, where: Later | None = None) -> Later:
@@ -57,7 +57,7 @@ def _widest(parts: list[Floats]) -> Floats:
     return np.stack([np.fmin.reduce(low), np.fmax.reduce(high)], axis=1)
 
 
-def _rescale(tile: Tile, window: Window, lines: Sequence[Line]) -> Tile:
+def apply_lines(tile: Tile, window: Window, lines: Sequence[Line]) -> Tile:
     result = tile.blank(window)
     for samples, line, out in zip(tile.samples, lines, result.samples, strict=True):
         # Rounded up, so that the top of the range reaches 1 exactly.

@@ -1,0 +1,59 @@
+"""The screened Poisson equation (Morel, Petro and Sbert 2014)."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.poisson import Screened
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.windows import Window
+from bigenhance._steps.base import Length, Step, in_pixels
+from bigenhance._steps.color_balance import Saturation, balance
+from bigenhance._steps.convolution import Terms, convolve
+from bigenhance._steps.recipe import Image
+
+
+class ScreenedPoisson(Step):
+    """Screened Poisson equation (Morel et al. 2014): evens out the light and keeps the detail."""
+
+    name: ClassVar[str] = "screened_poisson"
+
+    lambda_: float | None = Field(default=None, alias="lambda", ge=0, le=1000)
+    """The strength, per square pixel: 1e-4 unless `scale` is given. 0 only balances."""
+    scale: Length | None = None
+    """In place of `lambda`: the size from which shading is removed. `lambda` is 1 / scale^2."""
+    saturation: Saturation = 0.1
+    """The percentage clipped on each side by the balances before and after, or `[dark, light]`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_strength(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.get("lambda") is None and keys.get("scale") is None:
+            return keys | {"lambda": 1e-4}
+        return keys
+
+    @model_validator(mode="after")
+    def _one_strength(self) -> Self:
+        if self.lambda_ is not None and self.scale is not None:
+            raise ValueError("takes 'lambda' or 'scale', not both. Remove one")
+        return self
+
+    def recipe(self, image: Image) -> Image:
+        strength = self.lambda_ if self.scale is None else in_pixels(self.scale, image.shape) ** -2
+        image.note("lambda", strength)
+        image, original = balance(image, self.saturation, "bounds_before")
+        if strength:
+            image = convolve(image, Screened(strength), _Shading(), None)
+        return balance(image, self.saturation, "bounds_after", original)[0]
+
+
+class _Shading(Terms):
+    """The solution is the image less its illumination."""
+
+    def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
+        return tile.values(channel, window)
+
+    def finish(self, tile: Tile, channel: int, total: Floats, known: Any) -> Floats:
+        return np.subtract(tile.values(channel), total, out=total)

@@ -1,0 +1,3 @@
+# Histogram equalisation of each channel.
+steps:
+  - equalize: {}

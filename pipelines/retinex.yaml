@@ -1,0 +1,3 @@
+# Contrast Retinex with the paper's thresholds.
+steps:
+  - retinex: {}
