@@ -9,7 +9,7 @@ from statistics import median
 
 import numpy as np
 from dask.system import CPU_COUNT
-from pictures import scan
+from scans import scan
 from scipy import fft
 
 import bigenhance

@@ -20,7 +20,7 @@ import numpy as np
 import psutil
 import zarr
 from dask.system import CPU_COUNT
-from pictures import scan
+from scans import scan
 
 from bigenhance._formats import plan_sink
 from bigenhance._formats.base import Axes, Details, Header

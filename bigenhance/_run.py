@@ -145,6 +145,7 @@ def _location(given: _Path | None, written: str | None, key: str, flag: str) -> 
 
 def _carry_out(job: Job, shown: bool) -> record.Record:
     from bigenhance._engine import cluster
+    from bigenhance._engine.runner import run_graphs
 
     run_id, started, keys = str(uuid.uuid4()), record.now(), job.config.cluster
     notices = job.notices
@@ -163,7 +164,7 @@ def _carry_out(job: Job, shown: bool) -> record.Record:
         if find_spec("bokeh"):
             _log.info("dashboard: %s", client.dashboard_link)
         with tracking({stage.name: stage.tasks for stage in job.stages}, shown) as progress:
-            runner = partial(cluster.run_graphs, client, progress.advance)
+            runner = partial(run_graphs, client, progress.advance)
             outcome = execute(job.plan, job.read, run_id, runner)
 
     plan = outcome.plan

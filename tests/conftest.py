@@ -1,7 +1,10 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 from hypothesis import HealthCheck, settings
+from pictures import textured
 
 settings.register_profile(
     "seeded",
@@ -21,3 +24,11 @@ def shared():
     if not (folder / "reference").is_dir():
         pytest.skip("needs third-party sample files in a 'shared' folder beside the checkout")
     return folder
+
+
+@pytest.fixture
+def scan(tmp_path):
+    """A small tiled TIFF, and its samples."""
+    image = textured((150, 210, 3), np.uint16)
+    tifffile.imwrite(tmp_path / "scan.tif", image, tile=(32, 32), compression="zlib")
+    return tmp_path / "scan.tif", image

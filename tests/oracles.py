@@ -121,7 +121,7 @@ def poisson_by_dct(source):
 
 
 def poisson_by_elimination(source):
-    """Eq. 6 as a sparse system. One more unknown absorbs the source's mean, and fixes the result's."""
+    """Eq. 6 as a sparse system. One more unknown absorbs the mean."""
 
     def path(n):
         steps = sparse.eye(n - 1, n, 1) - sparse.eye(n - 1, n)

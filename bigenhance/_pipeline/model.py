@@ -108,6 +108,8 @@ class Input(Keys):
     """The value that marks a missing sample."""
     alpha_channel: bool | None = None
     """Whether the last channel is opacity, which passes through unchanged."""
+    absent_chunks: Literal["fill", "error"] = "fill"
+    """A zarr chunk that is not stored reads as the fill value, with a notice, or stops the run."""
 
     @field_validator("dims")
     @classmethod
@@ -133,6 +135,8 @@ class Output(Keys):
     """The sample type, by default the input's. Floats hold 0 to 1."""
     tile: int = Field(default=2048, ge=8, le=16384)
     """The side, in pixels, of the square that one task owns."""
+    md5: bool = False
+    """Write an MD5 manifest beside a file, as well as the SHA-256 one."""
 
 
 class Pipeline(Keys):

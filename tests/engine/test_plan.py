@@ -1,0 +1,102 @@
+import dask.system
+import distributed.system
+import pytest
+import zarr
+from dask.utils import key_split
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bigenhance
+from bigenhance._engine import capacity, execute
+from bigenhance._engine.plan import Stage
+from bigenhance._engine.program import Pass
+from bigenhance._run import prepare
+
+GIB = 2**30
+
+
+def planned(folder, side, steps, *settings, output="out.zarr"):
+    keys = {"chunks": (1, 1024, 1024), "dtype": "u2", "dimension_names": "cyx", "overwrite": True}
+    zarr.create_array(folder / "in.zarr", shape=(3, side, side), **keys)
+    return prepare({"steps": steps}, folder / "in.zarr", folder / output, None, settings)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        "ace",
+        "screened_poisson",
+        "retinex",
+        "equalize",
+        {"ace": {"method": "levels"}},
+        {"ace": {"method": "polynomial"}},
+        *({"ace": {"weight": "gaussian", "sigma": sigma}} for sigma in (2, 25, 300, 900, "5%")),
+    ],
+    ids=str,
+)
+def test_a_hundred_gigapixels_fit_in_four_gibibytes(tmp_path, step):
+    job = planned(tmp_path, 316_228, [step])
+    assert capacity.memory_needed(job.stages, 1) <= 4 * GIB
+    if isinstance(step, str):
+        assert capacity.memory_needed(job.stages, 2) <= 4 * GIB
+    assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]
+
+
+def test_input_past_the_limits_is_refused(tmp_path):
+    with pytest.raises(bigenhance.InputError, match="limit of 275 gigapixels"):
+        planned(tmp_path, 600_000, ["ace"])
+    with pytest.raises(bigenhance.InputError, match=r"raise output\.tile"):
+        planned(tmp_path, 300_000, ["ace"], "output.tile=256")
+
+
+def test_the_work_of_a_pass_is_bounded_however_many_steps(tmp_path):
+    def work(repeats):
+        program = planned(
+            tmp_path, 9000, ["ace", "color_balance", "retinex"] * repeats
+        ).plan.program
+        passes = [stage for stage in program.stages if isinstance(stage, Pass)]
+        return len(passes), max(len(stage.route.maps) for stage in passes)
+
+    (few, short), (many, long) = work(2), work(20)
+    assert (many, long) == (10 * few, short)
+
+
+def test_only_costly_images_go_to_scratch(tmp_path):
+    assert planned(tmp_path, 9000, ["ace", "color_balance"]).plan.scratch_bytes == 0
+    assert planned(tmp_path, 9000, ["retinex"]).plan.scratch_bytes == 9000**2 * 3 * 4
+
+
+@pytest.mark.parametrize(
+    ("settings", "output", "key"),
+    [
+        (["cluster.memory_per_worker=100MB"], "out.zarr", "cluster.memory_per_worker"),
+        (["cluster.memory_per_worker=2GiB", "output.tile=16384"], "out.zarr", "lower output.tile"),
+        (["cluster.memory_per_worker=2GiB"], "out.png", "zarr or TIFF"),
+    ],
+)
+def test_a_plan_that_cannot_fit_is_refused_before_any_work(tmp_path, settings, output, key):
+    planned(tmp_path, 30_000, [])
+    with pytest.raises(bigenhance.InputError, match=f"does not fit.*{key}"):
+        bigenhance.run("ace", tmp_path / "in.zarr", tmp_path / output, set=settings)
+    assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]
+
+
+@given(cpus=st.integers(1, 200), memory=st.integers(1, 300), task=st.integers(1, 400))
+def test_a_local_cluster_stays_within_what_the_process_may_use(cpus, memory, task):
+    stages = [Stage("work", 1000, task * 2**20)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dask.system, "CPU_COUNT", cpus)
+        patch.setattr(distributed.system, "MEMORY_LIMIT", memory * GIB)
+        workers = capacity.size_local(stages, None, None, None)
+    capacity.check_fit(stages, workers)
+    assert workers.count * workers.threads <= cpus
+    assert workers.count * workers.memory <= memory * GIB
+    if memory > cpus:
+        assert workers.count * workers.threads >= 0.75 * cpus
+
+
+def test_convolutions_are_tasks_per_channel_and_level_with_readable_names(tmp_path):
+    graph = execute._frame(planned(tmp_path, 5000, ["ace"]).plan, "token", 0)
+    names = [key_split(key) for key in graph.tasks]
+    assert names.count("ace-convolve") == 3 * 21
+    assert names.count("ace-histogram") == names.count("write") == 9

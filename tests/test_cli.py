@@ -1,0 +1,102 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+import time
+
+import jsonschema
+import psutil
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+from pictures import textured
+from running import COMMAND, command, contents, pixels
+
+import bigenhance
+
+
+def test_plan_run_and_info(scan, tmp_path):
+    arguments = "ace", "-i", "scan.tif", "-o", "new [é]/out.zarr", "--set", "output.tile=64"
+    before = contents(tmp_path)
+    plan = command("plan", *arguments, cwd=tmp_path).stdout
+    assert all(word in plan for word in ("ace-histogram", "memory per worker", "files", "bytes"))
+    assert list(tmp_path.iterdir()) == list(before)
+
+    done = command("run", *arguments, cwd=tmp_path)
+    assert done.stdout == ""
+    assert "write: 12/12 tasks" in done.stderr
+    assert "\x1b" not in done.stderr
+    assert "Warning" not in done.stderr
+    assert "up to date" in command("run", *arguments, cwd=tmp_path).stderr
+
+    output = tmp_path / "new [é]/out.zarr"
+    assert json.loads(command("info", output, "--json").stdout)["output"]["location"] == str(output)
+    assert "stretch_bounds" in command("info", output).stdout
+    assert json.loads(command("info", scan[0], "--json").stdout)["shape"] == [150, 210, 3]
+
+
+def test_a_terminal_gets_bars_with_an_eta(scan, tmp_path):
+    ours, theirs = pty.openpty()
+    line = [*COMMAND, "run", "equalize", "-i", scan[0], "-o", tmp_path / "out.png"]
+    process = subprocess.Popen(line, stderr=theirs, env=os.environ | {"TERM": "xterm"})
+    os.close(theirs)
+    shown = b""
+    while b"wrote" not in shown:
+        shown += os.read(ours, 4096)
+    assert process.wait() == 0
+    os.close(ours)
+    assert b"ETA" in shown
+
+
+def test_schema():
+    schema = json.loads(command("schema").stdout)
+    jsonschema.validate({"steps": [{"screened_poisson": {"lambda": 1e-3}}]}, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"steps": [{"ace": {"alpah": 3}}]}, schema)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (
+            ["run", "typo.yaml", "-i", "scan.tif", "-o", "o.zarr"],
+            "typo.yaml:2: steps[0].ace has no key",
+        ),
+        (
+            ["run", "ace", "-i", "\x1b[2Jabsent.tif", "-o", "o.zarr"],
+            "\\x1b[2Jabsent.tif: no such file",
+        ),
+        (["run", "ace", "-i", "scan.tif"], "give -o"),
+        (["run", "ace", "-i", "scan.tif", "-o", "scan.tif/o.zarr"], "input"),
+        (["info", "typo.yaml"], "no known format"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(scan, tmp_path, arguments, message):
+    (tmp_path / "typo.yaml").write_text("steps:\n  - ace: {alpah: 3}\n")
+    [line] = command(*arguments, status=2, cwd=tmp_path).stderr.splitlines()
+    assert line.startswith("error: ")
+    assert message in line
+
+
+@pytest.mark.parametrize("settings", [[], ["cluster.workers=2"]])
+def test_an_unguarded_script_runs_on_loopback_only(tmp_path, settings):
+    image = textured((300, 400))
+    zarr.save_array(tmp_path / "in.zarr", image)
+    (tmp_path / "script.py").write_text(
+        "import os, bigenhance\n"
+        "before = dict(os.environ)\n"
+        f"bigenhance.run('retinex', 'in.zarr', 'out.zarr', set={['output.tile=64', *settings]})\n"
+        "assert dict(os.environ) == before\n"
+    )
+    process, listening = psutil.Popen([sys.executable, "script.py"], cwd=tmp_path), set()
+    while process.poll() is None:
+        try:
+            for member in (process, *process.children(recursive=True)):
+                listening |= {c.laddr.ip for c in member.net_connections() if c.status == "LISTEN"}
+        except psutil.Error:
+            pass
+        time.sleep(0.05)
+    assert process.wait() == 0
+    assert listening == {"127.0.0.1"}
+    assert_array_equal(pixels(tmp_path / "out.zarr"), bigenhance.retinex(image, tile=64))
