@@ -98,6 +98,9 @@ def _enhance_array(
     nodata = None if nodata is None or np.isnan(nodata) else float(nodata)
     header = Header(header.axes, native, alpha=header.alpha, nodata=nodata)
     decoder = Decoder(header, Span(*keys.range) if keys.range else None)
+    enhance: Callable[..., Any] = arrays.enhance
+    if dask.is_dask_collection(array):
+        from bigenhance._engine.lazy import enhance
     if array.dtype == native:
-        return arrays.enhance(array, [step], decoder, tile)
-    return arrays.enhance(array.astype(native), [step], decoder, tile).astype(array.dtype)
+        return enhance(array, [step], decoder, tile)
+    return enhance(array.astype(native), [step], decoder, tile).astype(array.dtype)

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import floats, textured
 
@@ -127,7 +128,7 @@ def test_chunked_input_is_never_held_whole(name):
             most[0] = max(most[0], len(alive))
         return block
 
-    image = da.map_blocks(load, chunks=((150,) * 24, (150,) * 6), meta=np.empty((0, 0), "u1"))
+    image = da.map_blocks(load, chunks=((150,) * 14, (150,) * 14), meta=np.empty((0, 0), "u1"))
     assert getattr(bigenhance, name)(image, tile=150).max().compute(num_workers=2) == 255
     assert most[0] < image.npartitions / 2
 
@@ -155,3 +156,11 @@ def test_a_dataset_with_one_image():
     result = bigenhance.equalize(dataset)
     assert_array_equal(result.scan, bigenhance.equalize(IMAGE[..., 0]))
     assert (result.gain, result.attrs) == (2, {"a": 1})
+
+
+def test_lazy_steps_chain_on_a_cluster_from_persisted_chunks():
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, worker_dashboard_address="127.0.0.1:0", **loopback):
+        chunked = da.from_array(floats(IMAGE), chunks=(64, 64, 3)).persist()
+        result = bigenhance.color_balance(bigenhance.ace(chunked, tile=64), tile=64).compute()
+    assert_allclose(result, bigenhance.color_balance(bigenhance.ace(floats(IMAGE))), atol=1e-5)

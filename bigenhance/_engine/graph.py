@@ -1,6 +1,7 @@
 """A program's stages as dask tasks, for one frame."""
 
 import hashlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -16,6 +17,7 @@ from bigenhance._numerics.windows import Window
 from bigenhance._steps.recipe import Later
 
 Key = Any  # of a task
+MARK = "0b16e000"  # starts the token in every key of ours
 _FAN_IN = 16
 
 
@@ -33,11 +35,13 @@ class Graph:
     def stage(self, name: str, label: str | None = None) -> Callable[..., TaskRef]:
         """A function that adds tasks under one name. Progress counts them under ``label``."""
         self._stages += 1
-        unique = hashlib.sha256(f"{self.token} {self._stages}".encode()).hexdigest()[:32]
+        unique = hashlib.sha256(f"{self.token} {self._stages}".encode()).hexdigest()[:24]
+        # The dashboard drops words after a hyphen that look to it like part of a token.
+        name = re.sub(r"\W", "_", name)
         keys: list[Key] = []
 
         def add(function: Callable[..., Any], *arguments: Any) -> TaskRef:
-            keys.append((f"{name}-{unique}", self.frame, len(keys)))
+            keys.append((f"{name}-{MARK}{unique}", self.frame, len(keys)))
             self.last = keys[-1]
             self.tasks[self.last] = Task(self.last, function, *arguments)
             if label:
@@ -121,7 +125,7 @@ class Builder:
         add, parts = self.graph.stage(stage.name, label), []
         for window in self.program.windows():
             outer = window.grown(stage.halo, self.program.shape)
-            parts.append(add(gather, window, self._reader(route, outer, stage.given), *rest))
+            parts.append(add(gather, window, self._reader(route, outer, (stage.given, stage.where)), *rest))
         merged = self.graph.reduce(f"{stage.name}-merge", stage.merge, parts)
         if store:
             self._stores[stage] = self.graph.after(f"{stage.name}-stored", store, [merged])

@@ -94,7 +94,7 @@ class Decoder:
         if colour.dtype.itemsize > 2 and span != Span():
             colour, span = _within_float32(colour, span)
         samples = np.empty(colour.shape, np.float32)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             pointwise.copy_planes(colour, samples)
         if self.limits:
             samples.clip(span.black, span.white, out=samples)
@@ -133,8 +133,10 @@ def _within_float32(colour: Samples, span: Span) -> tuple[Samples, Span]:
     """Shift and scale samples that float32 would blur, or whose differences would overflow it."""
     # An offset is dropped only when it dwarfs the range: black may be one far outlier.
     offset = span.black if abs(span.black) > 2 * span.width else 0.0
-    scale = ldexp(1, -frexp(span.white / 2 - span.black / 2)[1])
-    if offset == 0 and 1e-12 < scale < 1e12:
+    # Scaled no more than needed, so that small samples beside a huge one do not vanish.
+    exponent = frexp(span.white / 2 - span.black / 2)[1]
+    scale = ldexp(1, min(max(exponent, -40), 100) - exponent)
+    if offset == 0 and scale == 1:
         return colour, span
     moved = Span((span.black - offset) * scale, (span.white - offset) * scale)
     return (colour.astype(np.float64) - offset) * scale, moved
@@ -221,7 +223,8 @@ class Encoder:
             opacity = stored.samples[self.header.alpha]
             planes[self.header.alpha] = self._converted(opacity, full_scale(source) or span)
         before = None
-        if self._finer_than_float32 and source.premultiplied == self.header.premultiplied:
+        alike = source.premultiplied == self.header.premultiplied and not self.decoder.limits
+        if self._finer_than_float32 and alike:
             before = self.decoder.decode(stored, stored.window, span)
         for i, channel in enumerate(self.decoder.colours):
             original, plane = stored.samples[channel], planes[channel]

@@ -96,8 +96,8 @@ def _easing(histogram: Histogram, eased: bool) -> Floats:
     """
     finer = histogram.levels.finer
     curve = np.arange(finer.count, dtype=float)
-    if eased:
-        steps = max(int(finer.steps), 1)
+    if eased and histogram.levels.steps >= 1:  # a slope steeper than the ladder is no ramp on it
+        steps = int(finer.steps)
         slopes, total = _slope_sums(histogram.overall, steps)
         # A little of the straight line keeps the curve rising where the histogram is empty.
         curve = slopes.ravel() * (steps / max(total.item(), 1)) + 1e-3 * curve

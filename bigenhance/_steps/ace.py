@@ -24,7 +24,7 @@ class Ace(Step):
 
     name: ClassVar[str] = "ace"
 
-    alpha: float = Field(default=5.0, ge=1, le=1e30)
+    alpha: float = Field(default=5.0, ge=1)
     """The slope. Higher is stronger; the limit is a local histogram equalisation."""
     weight: Literal["inverse_distance", "uniform", "gaussian"] = "inverse_distance"
     """How a pixel's influence falls with distance."""
@@ -66,6 +66,7 @@ class Ace(Step):
         return normalize.rescale(response.image, lines)
 
     def _response(self, image: Image) -> ace_grid.Response:
+        alpha = min(self.alpha, 1e30)  # already the sign function, and still a float32
         weight: ace_grid.Weight = InverseDistance()
         if self.weight == "uniform":
             weight = Gaussian(inf)
@@ -73,14 +74,14 @@ class Ace(Step):
             weight = Gaussian(in_pixels(self.sigma, image.shape))
             image.note("sigma_pixels", weight.sigma)
         if self.method == "grid":
-            return ace_grid.respond(image, self.alpha, weight, self.levels, self.cells)
+            return ace_grid.respond(image, alpha, weight, self.levels, self.cells)
 
         terms: Terms
         if self.method == "levels":
-            terms = _Levels(self.alpha, self.levels or 8)
+            terms = _Levels(alpha, self.levels or 8)
             image.note("levels", terms.count)
         else:
-            coefficients, error = slope.minimax(self.alpha, self.degree)
+            coefficients, error = slope.minimax(alpha, self.degree)
             terms = _Polynomial(slope.separated(coefficients))
             powers = np.polynomial.chebyshev.cheb2poly(coefficients)
             image.note("polynomial", {"coefficients": powers, "largest_error": error})

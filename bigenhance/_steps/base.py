@@ -1,6 +1,5 @@
 """What a step is: declared parameters, and a recipe."""
 
-from abc import abstractmethod
 from typing import Annotated, Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema
@@ -22,9 +21,9 @@ class Step(Keys):
 
     name: ClassVar[str]
 
-    @abstractmethod
     def recipe(self, image: Image) -> Image:
         """Declare the method's passes and solves, and return its result on the 0..1 scale."""
+        raise NotImplementedError
 
 
 def _length(value: Any) -> float | str:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import PlainValidator, WithJsonSchema
+from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
 
 from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.ranks import Counts
@@ -33,6 +33,7 @@ _PERCENTAGE = {"type": "number", "minimum": 0, "exclusiveMaximum": 100}
 Saturation = Annotated[
     float | _Pair,
     PlainValidator(_saturation),
+    PlainSerializer(lambda value: list(value) if isinstance(value, tuple) else value),
     WithJsonSchema(
         {
             "anyOf": [

@@ -60,7 +60,8 @@ def _widest(parts: list[Floats]) -> Floats:
 def apply_lines(tile: Tile, window: Window, lines: Sequence[Line]) -> Tile:
     result = tile.blank(window)
     for samples, line, out in zip(tile.samples, lines, result.samples, strict=True):
-        # Rounded up, so that the top of the range reaches 1 exactly.
-        gain = np.float32((1 + 2**-23) / float(line.width))
+        gain = np.float32(min(1 / float(line.width), 1e38))
+        if gain and gain * np.float32(line.width) < 1:  # the top of the range must reach 1
+            gain = np.nextafter(gain, np.float32(inf))
         pointwise.rescale(samples, np.float32(line.origin), gain, np.float32(line.base), out)
     return result

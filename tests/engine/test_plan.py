@@ -98,5 +98,5 @@ def test_a_local_cluster_stays_within_what_the_process_may_use(cpus, memory, tas
 def test_convolutions_are_tasks_per_channel_and_level_with_readable_names(tmp_path):
     graph = execute._frame(planned(tmp_path, 5000, ["ace"]).plan, "token", 0)
     names = [key_split(key) for key in graph.tasks]
-    assert names.count("ace-convolve") == 3 * 21
-    assert names.count("ace-histogram") == names.count("write") == 9
+    assert names.count("ace_convolve") == 3 * 21
+    assert names.count("ace_histogram") == names.count("write") == 9

@@ -136,7 +136,7 @@ def test_premultiplied_colour_is_enhanced_straight(tmp_path):
 
 
 def test_a_damaged_chunk_is_named_and_leaves_no_output(tmp_path):
-    zarr.save_array(tmp_path / "in.zarr", textured((70, 90)), chunks=(32, 32))
+    zarr.create_array(tmp_path / "in.zarr", data=textured((70, 90)), chunks=(32, 32))
     (tmp_path / "in.zarr/c/1/1").write_bytes(b"not a chunk")
     with pytest.raises(bigenhance.InputError, match=r"in\.zarr: rows .* cannot be decoded"):
         run(tmp_path / "in.zarr", tmp_path / "out.zarr")

@@ -97,7 +97,7 @@ def test_the_input_is_never_written_over_inside_or_around(scan, tmp_path):
 
 def test_the_old_output_survives_a_failed_overwrite(done, tmp_path):
     source, output, record = done
-    zarr.save_array(tmp_path / "bad.zarr", textured((70, 90)), chunks=(32, 32))
+    zarr.create_array(tmp_path / "bad.zarr", data=textured((70, 90)), chunks=(32, 32))
     (tmp_path / "bad.zarr/c/1/1").write_bytes(b"not a chunk")
     with pytest.raises(InputError, match="cannot be decoded"):
         bigenhance.run("ace", tmp_path / "bad.zarr", output, overwrite=True)

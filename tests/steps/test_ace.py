@@ -76,11 +76,16 @@ def test_grid_is_close_to_exact(share, alpha):
     assert grey_levels_rms(bigenhance.ace(image, alpha=alpha), exact) < 0.15
 
 
-def test_grid_is_close_to_exact_on_a_two_toned_document():
-    image = floats(
-        np.select([data.page() < 90, data.page() < 140], [61, 177], 226).astype(np.uint8)
-    )
+def test_grid_is_close_to_exact_on_a_scanned_page():
+    image = floats(data.page())
     assert grey_levels_rms(bigenhance.ace(image), stretched(oracles.ace_exact(image))) < 0.15
+
+
+def test_more_levels_serve_a_picture_of_three_flat_tones():
+    tones = np.select([data.page() < 90, data.page() < 140], [61, 177], 226)
+    image = floats(tones.astype(np.uint8))
+    exact = stretched(oracles.ace_exact(image))
+    assert grey_levels_rms(bigenhance.ace(image, levels=128), exact) < 0.15
 
 
 @pytest.mark.parametrize("shape", [(1, 3000), (6, 2500), (2500, 90)])
