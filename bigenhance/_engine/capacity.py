@@ -27,7 +27,12 @@ def memory_needed(stages: Sequence[Stage], threads: int) -> int:
 
 
 def size_local(
-    stages: Sequence[Stage], count: int | None, threads: int | None, memory: int | None
+    stages: Sequence[Stage],
+    count: int | None,
+    threads: int | None,
+    memory: int | None,
+    *,
+    processes: bool = False,
 ) -> Workers:
     """Fill in what the config leaves open from the CPUs and memory that this process may use."""
     from dask.system import CPU_COUNT
@@ -36,7 +41,10 @@ def size_local(
     # Kernels and codecs release the GIL, so a small machine needs no second process. That saves
     # seconds of start-up, but only a separate process can be held to a memory limit.
     in_process = (
-        count is None and memory is None and (threads or CPU_COUNT) <= _THREADS >= CPU_COUNT
+        not processes
+        and count is None
+        and memory is None
+        and (threads or CPU_COUNT) <= _THREADS >= CPU_COUNT
     )
     most = count or max(1, CPU_COUNT // threads if threads else -(-CPU_COUNT // _THREADS))
     if count is None and memory is not None:
@@ -48,6 +56,15 @@ def size_local(
     ]
     fitting = [choice for choice in choices if _fits(stages, choice)]
     return max(fitting, key=lambda choice: choice.count * choice.threads, default=choices[-1])
+
+
+def size_jobs(
+    stages: Sequence[Stage], count: int, threads: int | None, memory: int | None
+) -> Workers:
+    """Fill in what the config leaves open from the plan: a queue's machines are unknown here."""
+    threads = threads or _THREADS
+    gibibytes = max(threads, -(-memory_needed(stages, threads) // 2**30))
+    return Workers(count, threads, memory or gibibytes * 2**30)
 
 
 def check_fit(stages: Sequence[Stage], workers: Workers) -> None:

@@ -2,55 +2,108 @@
 
 import logging
 import os
+import signal
+import ssl
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
+from multiprocessing import resource_tracker
 from types import ModuleType
 
 import dask.config
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 from bigenhance._engine.capacity import Workers
-from bigenhance._errors import BigenhanceError
+from bigenhance._errors import BigenhanceError, InputError
 
-_LOOPBACK = "127.0.0.1"
-_WAIT_FOR_WORKERS = 60  # seconds
-_SETTINGS = {
+LOOPBACK = "127.0.0.1"
+# dask's own setting makes malloc return every tile-sized buffer to the system, and fault it in
+# again for the next tile.
+MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
     "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.worker.profile.enabled": False,
-    # dask's own setting makes malloc return every tile-sized buffer to the system, and fault it
-    # in again for the next tile.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    **{f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in MALLOC.items()},
 }
 
 
 @contextmanager
-def local_client(workers: Workers, dashboard_port: int) -> Iterator[Client]:
-    """A cluster on this machine that listens on loopback only."""
-    with ExitStack() as stack:
-        stack.enter_context(dask.config.set(_SETTINGS))
+def uninterrupted() -> Iterator[None]:
+    """Put off one Ctrl-C or SIGTERM: a cluster that is half started or closed leaves workers."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handlers = {n: h for n in (signal.SIGINT, signal.SIGTERM) if callable(h := signal.getsignal(n))}
+    held: list[int] = []
+
+    def restore() -> None:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+    def hold(number: int, _frame: object) -> None:
+        held.append(number)
+        restore()
+
+    try:
+        for number in handlers:
+            signal.signal(number, hold)
+        yield
+    finally:
+        restore()
+        if held:
+            signal.raise_signal(held[0])
+
+
+def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: float) -> Client:
+    """A cluster on this machine that listens on loopback only, until `stack` closes."""
+    with uninterrupted(), ExitStack() as starting:
+        stack.enter_context(dask.config.set(SETTINGS))
         if not workers.in_process:
             stack.enter_context(_spawning())
-        cluster = LocalCluster(
-            n_workers=workers.count,
-            threads_per_worker=workers.threads,
-            processes=not workers.in_process,
-            # In this process, the caller's own memory would count and pause the worker for ever.
-            memory_limit=0 if workers.in_process else workers.memory,
-            host=_LOOPBACK,
-            protocol="tcp://",
-            dashboard_address=f"{_LOOPBACK}:{dashboard_port}",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
-            local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="bigenhance-")),
-            silence_logs=logging.CRITICAL,
-        )
+            starting.enter_context(_deaf_to_ctrl_c())
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="bigenhance-"))
+        try:
+            cluster = LocalCluster(
+                n_workers=workers.count,
+                threads_per_worker=workers.threads,
+                processes=not workers.in_process,
+                # In this process, the caller's own memory would count and pause the worker.
+                memory_limit=0 if workers.in_process else workers.memory,
+                host=LOOPBACK,
+                protocol="tcp://",
+                dashboard_address=f"{LOOPBACK}:{dashboard_port}",
+                worker_dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
+                local_directory=folder,
+                silence_logs=logging.CRITICAL,
+                death_timeout=wait,
+            )
+        except (RuntimeError, TimeoutError) as error:
+            raise BigenhanceError(
+                f"workers did not start ({error}). Check this machine's free memory, "
+                "or raise cluster.wait"
+            ) from None
         stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+        return stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Threads started here, and every worker that they ever spawn, inherit a blocked SIGINT."""
+    if sys.platform == "win32":
+        yield
+        return
+    # Left to the first worker, starting this would unblock the signal again.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
@@ -73,24 +126,36 @@ def _spawning() -> Iterator[None]:
                 os.environ.pop(name, None)
 
 
-@contextmanager
-def scheduler_client(address: str) -> Iterator[Client]:
+def credentials(ca_file: str, cert: str, key: str | None) -> Security:
+    """A client's certificates, loaded once here because ssl's errors name no file."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    files = f"ca_file, {ca_file}"
     try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise BigenhanceError(f"no scheduler answers at cluster.address: {error}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
-        except TimeoutError:
-            raise BigenhanceError(
-                f"the scheduler had no worker for {_WAIT_FOR_WORKERS} s"
-            ) from None
-        yield client
+        context.load_verify_locations(ca_file)
+        files = f"cert and key, {cert} and {key or cert}"
+        context.load_cert_chain(cert, key, password="")
+    except OSError as error:
+        raise InputError(
+            f"cannot use cluster.tls.{files}: {error.strerror}. Give PEM files, with a key that "
+            "matches its certificate and has no passphrase"
+        ) from None
+    return Security(
+        require_encryption=True, tls_ca_file=ca_file, tls_client_cert=cert, tls_client_key=key
+    )
 
 
-def workers_of(client: Client) -> Workers:
-    """The cluster as if all its workers were like the most cramped."""
-    found = client.scheduler_info(n_workers=-1)["workers"].values()
+def join(stack: ExitStack, address: str, security: Security | None, timeout: float) -> Client:
+    """A client of someone else's scheduler, until `stack` closes."""
+    stack.enter_context(dask.config.set(SETTINGS))
+    client = Client(address, security=security, timeout=timeout, set_as_default=False)
+    stack.callback(client.close)
+    return client
+
+
+def workers_of(client: Client) -> Workers | None:
+    """The cluster as if all its workers were like the most cramped, if it has any."""
+    found = client.scheduler_info(n_workers=-1).get("workers", {}).values()
+    if not found:
+        return None
     worst = min(found, key=lambda w: (w["memory_limit"] or float("inf")) / w["nthreads"])
     return Workers(len(found), worst["nthreads"], worst["memory_limit"] or None)

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
-from bigenhance._pipeline.model import Config, Input, Local, Output, Pipeline, Scheduler
+from bigenhance._pipeline.config import Config, JobQueue, Local, Scheduler, Tls
+from bigenhance._pipeline.model import Input, Output, Pipeline
 from bigenhance._pipeline.parse import NO_SPACE, NUMBER
 from bigenhance._pipeline.schema import Schema, branches
 from bigenhance._pipeline.tree import Node
@@ -62,12 +63,14 @@ def _home(key: str, node: Node, root: type[Keys]) -> str:
         return "It belongs at the top level, with no indentation."
     if root is Pipeline and key in STEPS:
         return f"It is a step: write '- {key}:' under 'steps'."
-    if root is Config and key not in Local.model_fields and key in Scheduler.model_fields:
-        return "It belongs under 'cluster', with 'kind: scheduler'."
-    if key in Local.model_fields:
-        if root is Pipeline:
-            return f"It belongs in a config, as 'cluster.{key}'."
-        return "It belongs under 'cluster', with 'kind: local'."
+    for model, kind in ((Local, "local"), (Scheduler, "scheduler"), (JobQueue, "slurm")):
+        if key in model.model_fields:
+            if root is Pipeline:
+                return f"It belongs in a config, as 'cluster.{key}'."
+            others = " or another job queue" if model is JobQueue else ""
+            return f"It belongs under 'cluster', with 'kind: {kind}'{others}."
+    if root is Config and key in Tls.model_fields:
+        return "It belongs under 'cluster.tls', with 'kind: scheduler'."
     sections: dict[str, type[Keys]] = {"input": Input, "output": Output, **STEPS}
     homes = [
         name

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from bigenhance._errors import InputError
+from bigenhance._pipeline.config import Config, Tls
 from bigenhance._pipeline.hints import did_you_mean
-from bigenhance._pipeline.model import Config, Pipeline
+from bigenhance._pipeline.model import Pipeline
 from bigenhance._pipeline.overrides import override, split_overrides
 from bigenhance._pipeline.parse import parse
 from bigenhance._pipeline.text import read_text
@@ -28,7 +29,13 @@ __all__ = [
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LOCATIONS = (("input", "path"), ("output", "path"), ("scratch",))
+_LOCATIONS = (
+    ("input", "path"),
+    ("output", "path"),
+    ("scratch",),
+    ("cluster", "log_directory"),
+    *(("cluster", "tls", key) for key in Tls.model_fields),
+)
 _EXAMPLES = {"pipeline": "steps: [ace]", "config": "cluster: {kind: local}"}
 
 

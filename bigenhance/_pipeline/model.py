@@ -1,13 +1,10 @@
-"""The keys of a pipeline (what happens to the pixels) and of a config (where it runs)."""
+"""The keys of a pipeline: what happens to the pixels."""
 
-import re
-from contextlib import suppress
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
     BeforeValidator,
-    ByteSize,
     Field,
     PlainSerializer,
     PlainValidator,
@@ -27,15 +24,6 @@ def _location(text: str) -> str:
     if not text.strip() or "\0" in text:
         raise ValueError("must name a file or a folder")
     return text
-
-
-def _bytes(size: Any) -> int:
-    # ByteSize alone ignores whatever follows the unit, so it takes '1,5 GB' for one byte.
-    if re.fullmatch(r"[0-9.]+\s*[A-Za-z]*", str(size)):
-        with suppress(ValueError, OverflowError):
-            if count := int(TypeAdapter(ByteSize).validate_python(size)):
-                return count
-    raise ValueError("must be a size such as 2GiB or 500 MB, or a number of bytes")
 
 
 def _holds_tuple(annotation: Any) -> bool:
@@ -59,7 +47,7 @@ def _read_step(written: Any) -> Step:
         raise PydanticCustomError("step", "must be one of: " + ", ".join(STEPS))
     [(name, keys)] = written.items()
     step = STEPS[name]
-    keys = with_tuples(step, keys) if isinstance(keys, dict) else _or_empty(keys)
+    keys = with_tuples(step, keys) if isinstance(keys, dict) else or_empty(keys)
     # Validating under the step's name puts that name in the path of an error.
     return TypeAdapter(dict[str, step]).validate_python({name: keys})[name]  # type: ignore[valid-type]
 
@@ -68,22 +56,12 @@ def _write_step(step: Step, info: SerializationInfo) -> dict[str, Any]:
     return {step.name: step.model_dump(mode=info.mode, by_alias=info.by_alias)}
 
 
-def _or_empty(keys: Any) -> Any:
+def or_empty(keys: Any) -> Any:
     return {} if keys is None else keys
-
-
-def _with_kind(cluster: Any) -> Any:
-    cluster = _or_empty(cluster)
-    return {"kind": "local", **cluster} if isinstance(cluster, dict) else cluster
 
 
 Location = Annotated[
     str, AfterValidator(_location), WithJsonSchema({"type": "string", "minLength": 1})
-]
-Bytes = Annotated[
-    int,
-    BeforeValidator(_bytes),
-    WithJsonSchema({"type": ["integer", "string"], "title": "a size such as 2GiB, or bytes"}),
 ]
 AnyStep = Annotated[
     Step,
@@ -142,44 +120,9 @@ class Output(Keys):
 class Pipeline(Keys):
     """What happens to the pixels."""
 
-    input: Annotated[Input, BeforeValidator(_or_empty)] = Input()
+    input: Annotated[Input, BeforeValidator(or_empty)] = Input()
     """The image to read."""
     steps: Annotated[tuple[AnyStep, ...], Strict(False)]
     """The methods to apply, in order. `[]` only converts the image."""
-    output: Annotated[Output, BeforeValidator(_or_empty)] = Output()
+    output: Annotated[Output, BeforeValidator(or_empty)] = Output()
     """The image to write."""
-
-
-class Local(Keys):
-    """Workers that the run starts on this machine."""
-
-    kind: Literal["local"] = "local"
-    """Start workers on this machine."""
-    workers: int | None = Field(default=None, ge=1)
-    """The number of worker processes. By default it is sized to the machine."""
-    threads_per_worker: int | None = Field(default=None, ge=1)
-    """The number of tasks that a worker runs at once. By default it is sized to the machine."""
-    memory_per_worker: Bytes | None = None
-    """Each worker's memory limit. By default it is sized to the machine."""
-    dashboard_port: int = Field(default=0, ge=0, le=65535)
-    """The dashboard's port, always on 127.0.0.1. 0 takes any free port."""
-
-
-class Scheduler(Keys):
-    """A dask scheduler that is already running."""
-
-    kind: Literal["scheduler"] = "scheduler"
-    """Use a scheduler that is already running."""
-    address: str = Field(min_length=1)
-    """The scheduler's address, such as `tcp://127.0.0.1:8786`."""
-
-
-class Config(Keys):
-    """Where a pipeline runs. A config never changes a pixel."""
-
-    cluster: Annotated[
-        Local | Scheduler, Field(discriminator="kind"), BeforeValidator(_with_kind)
-    ] = Local()
-    """The workers. `kind` picks the other keys, and is `local` by default."""
-    scratch: Location | None = None
-    """A folder that all workers reach, relative to the config. By default, beside the output."""

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bigenhance._pipeline.model import Config
+from bigenhance._pipeline.config import Config
 from bigenhance._pipeline.parse import parse
 from bigenhance._pipeline.tree import Node
 from bigenhance._steps import STEPS

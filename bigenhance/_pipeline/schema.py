@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-from bigenhance._pipeline.model import Config, Pipeline
+from bigenhance._pipeline.config import Config, Tls
+from bigenhance._pipeline.model import Pipeline
 from bigenhance._steps import STEPS
 from bigenhance._steps.base import Keys
 
@@ -75,6 +76,12 @@ def branches(schema: Schema) -> list[Schema]:
     return [bounds | branch for option in options for branch in branches(option)]
 
 
+def kinds(cluster: Schema) -> list[str]:
+    """The values of `kind` that pick one of a cluster's alternatives."""
+    kind = cluster["properties"]["kind"]
+    return kind.get("enum") or [kind["const"]]
+
+
 def allowed(schema: Schema) -> str:
     """What a key takes, as a phrase that follows 'must be'. Null goes without saying."""
     phrases = [_phrase(branch) for branch in branches(schema) if branch.get("type") != "null"]
@@ -115,7 +122,8 @@ def reference_tables() -> str:
     sections |= {f"Step `{name}`": schema_of(step) for name, step in STEPS.items()}
     sections["Config"] = config
     for cluster in branches(config["properties"]["cluster"]):
-        sections[f"`cluster` with `kind: {cluster['properties']['kind']['const']}`"] = cluster
+        sections[f"`cluster` with `kind: {' | '.join(kinds(cluster))}`"] = cluster
+    sections["`cluster.tls` of a scheduler"] = schema_of(Tls)
     return "\n".join(_section(title, schema) for title, schema in sections.items())
 
 

@@ -11,7 +11,7 @@ from pydantic_core import ErrorDetails
 from bigenhance._errors import InputError
 from bigenhance._pipeline import hints
 from bigenhance._pipeline.model import with_tuples
-from bigenhance._pipeline.schema import Schema, allowed, branches, schema_of
+from bigenhance._pipeline.schema import Schema, allowed, branches, kinds, schema_of
 from bigenhance._pipeline.tree import Node, from_python
 from bigenhance._steps import STEPS
 from bigenhance._steps.base import Keys, Step
@@ -50,7 +50,7 @@ def _follow(fault: ErrorDetails, node: Node, schema: Schema, path: str) -> tuple
     for part in fault["loc"]:
         options = branches(schema)
         if "discriminator" in schema:
-            schema = next(o for o in options if o["properties"]["kind"]["const"] == part)
+            schema = next(o for o in options if part in kinds(o))
         elif isinstance(node.value, list) and isinstance(part, int) and part < len(node.value):
             array = next((o for o in options if o.get("type") == "array"), {})
             item = array["prefixItems"][part] if "prefixItems" in array else array.get("items", {})
@@ -88,7 +88,7 @@ def _explain(fault: ErrorDetails, model: type[Keys], root: Node, where: str) -> 
         meaning = declared[key].get("description", "")
         return _blame(node).error(f"{subject} needs the key '{key}'. {meaning}".strip())
     if kind == "union_tag_invalid":
-        schema = {"enum": list(schema["discriminator"]["mapping"])}
+        schema = {"enum": [name for option in branches(schema) for name in kinds(option)]}
         node, subject = node.value["kind"], f"{subject}.kind"
 
     rule = str(fault["ctx"]["error"]) if kind == "value_error" else f"must be {allowed(schema)}"

@@ -6,8 +6,9 @@ import pytest
 
 from bigenhance._errors import InputError
 from bigenhance._pipeline import load
+from bigenhance._pipeline.config import Config, Local, Scheduler
 from bigenhance._pipeline.load import load_config, load_pipeline, shipped
-from bigenhance._pipeline.model import Config, Local, Pipeline, Scheduler
+from bigenhance._pipeline.model import Pipeline
 from bigenhance._steps.ace import Ace
 
 
@@ -58,6 +59,9 @@ def test_paths_start_from_where_they_were_written(write):
     assert pipeline.input.path == str(here / "job/a.tif")
     assert pipeline.output.path == str(here / "c.zarr")
     assert load_config(write("scratch: ../tmp", "job/c.yaml")).scratch == str(here / "tmp")
+    text = "cluster: {kind: scheduler, address: tls://a, tls: {ca_file: ca, cert: ../me}}"
+    tls = load_config(write(text, "job/c.yaml")).cluster.tls
+    assert (tls.ca_file, tls.cert) == (str(here / "job/ca"), str(here / "me"))
     assert load_config({"scratch": Path("tmp")}).scratch == str(here / "tmp")
 
 
@@ -76,6 +80,7 @@ def test_a_file_name_need_not_be_unicode():
 def test_shipped_files_are_the_checkouts_and_load():
     assert shipped("pipeline")["ace"] == Path(__file__).resolve().parents[2] / "pipelines/ace.yaml"
     assert all(load_pipeline(name) for name in shipped("pipeline"))
+    assert all(load_config(name) for name in shipped("config"))
     assert load_config("local") == Config()
     assert load_config("workstation").cluster == Local(workers=2, memory_per_worker=2**31)
 

@@ -1,0 +1,149 @@
+"""From a config to a client with workers."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from bigenhance._engine import capacity
+from bigenhance._engine.capacity import Workers
+from bigenhance._engine.plan import Stage
+from bigenhance._engine.probe import check_workers
+from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._pipeline.config import Config, JobQueue, Local, Scheduler
+from bigenhance._pipeline.record import without_secrets
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+__all__ = ["Connection", "check_workers", "connect", "planned_workers"]
+
+_log = logging.getLogger("bigenhance")
+_CONNECT_SECONDS = 30
+_LIFETIME = 0.9  # of the wall time: the rest is for starting, and for handing results over
+
+
+@dataclass(frozen=True)
+class Connection:
+    client: "Client"
+    workers: Workers  # of an adaptive cluster, the most there can be
+    wait: float  # seconds without any worker after which to give up
+    description: dict[str, Any]  # for the provenance record
+
+
+@dataclass(frozen=True)
+class _Opened:
+    client: "Client"
+    description: dict[str, Any]
+    advice: str = "Start workers for it"  # if none comes
+    check: Callable[[], None] = lambda: None  # raises once waiting is pointless
+
+
+def planned_workers(
+    config: Config, stages: Sequence[Stage], *, processes: bool = False
+) -> Workers | None:
+    """The workers that a run would start. `processes` is for work that holds Python's lock."""
+    keys = config.cluster
+    if isinstance(keys, Scheduler):
+        return None
+    sizes = keys.threads_per_worker or (1 if processes else None), keys.memory_per_worker
+    if isinstance(keys, Local):
+        return capacity.size_local(stages, keys.workers, *sizes, processes=processes)
+    return capacity.size_jobs(stages, keys.max_workers or keys.workers, *sizes)
+
+
+@contextmanager
+def connect(
+    config: Config, workers: Workers | None, client: "Client | None" = None
+) -> Iterator[Connection]:
+    """The caller's client or else the config's cluster, once it has a worker."""
+    from bigenhance._engine import cluster
+
+    keys, stack = config.cluster, ExitStack()
+    try:
+        if client is not None:
+            opened, workers = _borrow(client), None
+        elif isinstance(keys, Scheduler):
+            opened, workers = _join(stack, keys), None
+        elif isinstance(keys, Local):
+            assert workers
+            started = cluster.start_local(stack, workers, keys.dashboard_port, keys.wait)
+            opened = _Opened(started, {"kind": keys.kind}, "Check this machine's free memory")
+        else:
+            assert workers
+            opened = _submit(stack, keys, workers, config.scratch)
+        if find_spec("bokeh"):
+            _log.info("dashboard: %s", opened.client.dashboard_link)
+
+        deadline = time.monotonic() + keys.wait
+        while not (found := cluster.workers_of(opened.client)):
+            opened.check()
+            if time.monotonic() > deadline:
+                raise BigenhanceError(
+                    f"the cluster had no worker for {keys.wait:g} s. "
+                    f"{opened.advice}, or raise cluster.wait"
+                )
+            time.sleep(0.1)
+        workers = workers or found
+        description = opened.description | {"workers": asdict(workers)}
+        yield Connection(opened.client, workers, keys.wait, description)
+    finally:
+        with cluster.uninterrupted():
+            stack.close()
+
+
+def _place(client: "Client") -> dict[str, Any]:
+    address = client.scheduler.address
+    return {"address": without_secrets(address), "tls": address.startswith(("tls:", "wss:"))}
+
+
+def _borrow(client: "Client") -> _Opened:
+    if client.asynchronous or client.status != "running":
+        raise InputError("the client must be open, and not asynchronous")
+    return _Opened(client, {"kind": "client", **_place(client)})
+
+
+def _join(stack: ExitStack, keys: Scheduler) -> _Opened:
+    from bigenhance._engine import cluster
+
+    security = cluster.credentials(**keys.tls.model_dump()) if keys.tls else None
+    try:
+        client = cluster.join(stack, keys.address, security, min(keys.wait, _CONNECT_SECONDS))
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        if keys.tls:
+            advice = "that one authority, cluster.tls.ca_file, signed its certificate and ours"
+        else:
+            advice = "whether it uses TLS, which needs a tls:// address and cluster.tls"
+        raise BigenhanceError(
+            f"cannot connect to the scheduler at {without_secrets(keys.address)} "
+            f"({without_secrets(str(error.__cause__ or error))}). Check that it runs, and {advice}"
+        ) from None
+    return _Opened(client, {"kind": keys.kind, **_place(client)})
+
+
+def _submit(stack: ExitStack, keys: JobQueue, workers: Workers, scratch: str | None) -> _Opened:
+    from bigenhance._engine import jobqueue
+
+    jobs = jobqueue.Jobs(
+        **keys.model_dump(include={"kind", "queue", "account", "directives", "log_directory"}),
+        workers=workers,
+        least=keys.workers,
+        walltime=keys.wall_seconds,
+        lifetime=keys.lifetime or _LIFETIME * keys.wall_seconds,
+        interface=keys.interface,
+        tls=bool(keys.interface) if keys.tls is None else keys.tls,
+        dashboard_port=keys.dashboard_port,
+        shared=scratch,
+    )
+    client, check = jobqueue.start(stack, jobs)
+    _log.info("waiting up to %g s for %s to start a worker", keys.wait, keys.kind)
+    if not keys.interface:
+        _log.warning("with no cluster.interface, only jobs on this machine can join the run")
+    logs = keys.log_directory or "cluster.log_directory"
+    advice = f"Look at the queue and the jobs' logs ({logs}), check cluster.interface"
+    asked = keys.model_dump(include={"kind", "queue", "walltime", "interface"})
+    scaling = {"min_workers": jobs.least, "lifetime": jobs.lifetime}
+    return _Opened(client, asked | scaling | _place(client), advice, check)
