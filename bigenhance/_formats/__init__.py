@@ -6,11 +6,12 @@ from math import prod
 from pathlib import Path
 
 from bigenhance._errors import InputError
-from bigenhance._formats.base import Details, Header, Selection, Sink, Source
+from bigenhance._formats import storage
+from bigenhance._formats.base import Details, Header, Part, Selection, Sink, Source
 from bigenhance._formats.faults import reading_header
 from bigenhance._formats.record import read_record, sidecar
 
-__all__ = ["FORMATS", "open_source", "plan_sink", "read_record", "sidecar"]
+__all__ = ["FORMATS", "open_source", "plan_sink", "read_record", "sidecar", "stored_parts"]
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,21 @@ def plan_sink(
         raise InputError(f"{name or path}: {error}") from None
 
 
+def stored_parts(path: Path) -> list[Part]:
+    """A check for each shard of one of our zarr outputs, finest level first; none for a file."""
+    if storage.is_file(path) or not storage.is_folder(path):
+        return []
+    return import_module(f"{__name__}.zarr_audit").stored_parts(path.absolute())
+
+
 def _recognise(path: Path) -> Format:
-    if path.is_dir():
-        return ZARR
-    if not path.exists():
+    if not storage.is_file(path):
+        if storage.is_folder(path):
+            return ZARR
+        if storage.is_local(path) and path.exists():
+            raise InputError("an input is read more than once, so it cannot be a pipe or a device")
         raise InputError("no such file or folder; check input.path or -i")
-    if not path.is_file():
-        raise InputError("an input is read more than once, so it cannot be a pipe or a device")
-    with path.open("rb") as file:
+    with storage.open_file(path, 16) as file:
         start = file.read(16)
     if not start:
         raise InputError("the file is empty; copy it again from its source")

@@ -16,6 +16,16 @@ from numpy.typing import NDArray
 from bigenhance._numerics.windows import Shape, Window
 
 Samples = NDArray[Any]
+# A description of a stored piece of an output, and a picklable check that raises ``InputError``.
+Part = tuple[str, Callable[[], None]]
+
+
+def _no_chunks() -> tuple[int, int]:
+    return 0, 0
+
+
+def _same_frame(frame: int) -> int:
+    return frame
 
 
 @dataclass(frozen=True)
@@ -124,6 +134,8 @@ class Source:
     # For a folder: the files and subfolders, relative to it, that the image is read from.
     parts: tuple[str, ...] = ()
     notices: tuple[str, ...] = ()
+    # Counts the chunks that are not stored, and all chunks. It may list a whole store.
+    absent_chunks: Callable[[], tuple[int, int]] = _no_chunks
 
 
 class Writer(Protocol):
@@ -157,3 +169,5 @@ class Sink:
     files: int
     scratch: int = 0  # bytes
     notices: tuple[str, ...] = ()  # what the format cannot hold
+    # The number that an input's frame has in the output, when that is opened as a source.
+    stored_frame: Callable[[int], int] = _same_frame

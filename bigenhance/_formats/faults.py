@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bigenhance._errors import InputError
+from bigenhance._formats.storage_faults import as_os_error, is_storage_fault, is_transient
 from bigenhance._numerics.windows import Window
 
 _REPLACE = "Replace it with a good copy"
@@ -15,7 +16,7 @@ _listener = threading.local()
 
 @contextmanager
 def reading_header(path: Path) -> Iterator[None]:
-    """Every failure inside becomes one ``InputError`` that starts with the path."""
+    """A failure that no retry can cure becomes one ``InputError`` that starts with the path."""
     try:
         yield
     except InputError as error:
@@ -23,9 +24,14 @@ def reading_header(path: Path) -> Iterator[None]:
     except (ImportError, MemoryError):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno is not None:
-            raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-        raise InputError(f"{path}: the header is damaged ({_cause(error)}). {_REPLACE}") from error
+        if is_transient(error):
+            raise
+        if fault := as_os_error(error):
+            reason = fault.strerror or cause_of(fault)
+            raise InputError(f"{path}: cannot be read: {reason}") from error
+        raise InputError(
+            f"{path}: the header is damaged ({cause_of(error)}). {_REPLACE}"
+        ) from error
 
 
 @contextmanager
@@ -36,12 +42,11 @@ def decoding(path: Path, frame: int, window: Window) -> Iterator[None]:
     except (ImportError, MemoryError):
         raise
     except Exception as error:
-        # gzip and Pillow report bad data as an OSError too, but with no error number.
-        if isinstance(error, OSError) and error.errno is not None:
+        if is_storage_fault(error):
             raise
         place = f"rows {window.top}:{window.bottom}, columns {window.left}:{window.right}"
         raise InputError(
-            f"{path}: {place} of frame {frame} cannot be decoded ({_cause(error)}). {_REPLACE}"
+            f"{path}: {place} of frame {frame} cannot be decoded ({cause_of(error)}). {_REPLACE}"
         ) from error
 
 
@@ -75,5 +80,5 @@ def absurd_size(height: int, width: int, stored: int) -> InputError:
     )
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     return " ".join(str(error).split())[:200] or type(error).__name__

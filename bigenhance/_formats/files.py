@@ -7,14 +7,13 @@ from math import prod
 from pathlib import Path
 
 from bigenhance._errors import InputError
+from bigenhance._formats import storage
 from bigenhance._formats.axes import find_alpha, infer_axes
 from bigenhance._formats.base import Axes, Header, Round, Samples, Selection, Sink
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
-from bigenhance._formats.scratch import Scratch
+from bigenhance._formats.scratch import NPY_HEADER, Scratch
 from bigenhance._formats.tiles import check_tile
 from bigenhance._numerics.windows import Shape, Window, count_pieces
-
-_NPY_HEADER = 128
 
 
 def picture_axes(image: Shape, channels: int, frames: int = 1) -> Axes:
@@ -73,15 +72,16 @@ def file_sink(
     axes, piece = parked.header.axes, parked.scratch.piece
     pixel = axes.channels * parked.header.dtype.itemsize
     tile_bytes = pixel * prod(map(min, axes.image, piece))
-    frame_bytes = pixel * prod(axes.image) + _NPY_HEADER * count_pieces(axes.image, piece)
+    frame_bytes = pixel * prod(axes.image) + NPY_HEADER * count_pieces(axes.image, piece)
+    memory += storage.write_overhead(path, size) + storage.read_overhead(parked.scratch.folder)
     return Sink(
         format=format,
         header=parked.header,
         writer=parked,
-        create=partial(path.parent.mkdir, parents=True, exist_ok=True),
+        create=partial(storage.make_folder, path.parent),
         rounds=(Round(f"assemble {format}", 1, memory + tile_bytes, partial(list, [assemble])),),
         seal=partial(write_sidecar, path),
-        write_memory=tile_bytes,
+        write_memory=tile_bytes + storage.write_overhead(parked.scratch.folder, tile_bytes),
         size=size + RECORD_BYTES,
         files=2,
         scratch=axes.frames * frame_bytes,

@@ -2,7 +2,9 @@
 
 import mmap
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from bigenhance._errors import InputError
+from bigenhance._formats import storage
 from bigenhance._formats import tags as names
 from bigenhance._formats.base import Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import absurd_size, cut_short, decoding
@@ -35,8 +38,8 @@ class JpegReader:
 
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window):
-            with self.path.open("rb") as file:
-                data = file.read(self.end) + (_FILLER if self.one_scan else _END_OF_IMAGE)
+            data = storage.read_bytes(self.path, slice(0, self.end))
+            data += _FILLER if self.one_scan else _END_OF_IMAGE
             # Unlike Image.open, this heeds neither of Pillow's global switches: the limit on
             # pixels, and the padding of files that are cut short.
             picture = Image.frombytes(self.mode, self.image[::-1], data, "jpeg", self.mode, "")
@@ -49,14 +52,15 @@ class JpegReader:
 
 
 def open_source(path: Path, selection: Selection) -> Source:
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+    with _mapped(path) as data:
         start, sequential = _first_scan(data)
         end = data.find(_END_OF_IMAGE, start)
         if end < 0:
             raise cut_short(f"its {len(data):,} bytes end before the end-of-image marker")
         one_scan = sequential and data.find(_START_OF_SCAN, start, end) < 0
+        headers = BytesIO(data[:start])
     try:
-        with warnings.catch_warnings(action="ignore"), JpegImageFile(path) as picture:
+        with warnings.catch_warnings(action="ignore"), JpegImageFile(headers) as picture:
             mode, (width, height), info = picture.mode, picture.size, picture.info
     except SyntaxError as error:
         raise InputError(
@@ -83,7 +87,14 @@ def open_source(path: Path, selection: Selection) -> Source:
     )
 
 
-def _first_scan(data: mmap.mmap) -> tuple[int, bool]:
+def _mapped(path: Path) -> AbstractContextManager[mmap.mmap | bytes]:
+    if not storage.is_local(path):
+        return nullcontext(storage.read_bytes(path))
+    with path.open("rb") as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+
+def _first_scan(data: mmap.mmap | bytes) -> tuple[int, bool]:
     """Where pixel data starts, past any thumbnail's markers, and whether it is sequential."""
     position, sequential = 2, False
     while 0 <= (position := data.find(b"\xff", position)) <= len(data) - 4:

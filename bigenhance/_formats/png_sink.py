@@ -13,8 +13,8 @@ from bigenhance._formats import png_tags
 from bigenhance._formats.base import Details, Header, Sink
 from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes
 from bigenhance._formats.png_source import LONGEST_SIDE
-from bigenhance._formats.record import replacing
 from bigenhance._formats.scratch import Scratch
+from bigenhance._formats.storage import replacing
 from bigenhance._formats.tags import left_behind
 from bigenhance._numerics.windows import Window
 

@@ -4,6 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from io import SEEK_END
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,7 +12,7 @@ import imagecodecs
 import numpy as np
 
 from bigenhance._errors import InputError
-from bigenhance._formats import png_tags
+from bigenhance._formats import png_tags, storage
 from bigenhance._formats.base import Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import absurd_size, cut_short, decoding, library_log
 from bigenhance._formats.files import picture_axes, selected_alpha
@@ -31,16 +32,17 @@ class PngReader:
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window), library_log("imagecodecs"):
             # Pillow would cut 16-bit colour to 8 bits.
-            pixels = imagecodecs.png_decode(self.path.read_bytes()).reshape(self.shape)
+            pixels = imagecodecs.png_decode(storage.read_bytes(self.path)).reshape(self.shape)
         part = pixels[window.slices]
         # A view of a small window would keep the whole image alive.
         return (part if part.size == pixels.size else part.copy()).transpose(2, 0, 1)
 
 
 def open_source(path: Path, selection: Selection) -> Source:
-    size = path.stat().st_size
     kinds, chunks, notices, compressed = set(), [], [], 0
-    with path.open("rb") as file:
+    with storage.open_file(path) as file:
+        size = file.seek(0, SEEK_END)
+        storage.expect(file, [(0, size)])  # chunk headers lie a few kilobytes apart
         for kind, length in _walk(file, size):
             kinds.add(kind)
             if kind == b"IDAT":

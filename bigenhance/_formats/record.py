@@ -1,11 +1,11 @@
 """Where an output keeps its provenance record."""
 
 import json
-import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+from bigenhance._formats import storage
 
 # The record does not exist yet when an output's size is planned.
 RECORD_BYTES = 2**16
@@ -19,33 +19,21 @@ def sidecar(path: Path) -> Path:
 def read_record(path: Path) -> dict[str, Any] | None:
     """The record of an output, or None if there is none that is a JSON object."""
     try:
-        if not path.is_dir():
+        if storage.is_file(path) or not storage.is_folder(path):
             record = _load(sidecar(path))
-        elif (path / "zarr.json").exists():
+        elif storage.is_file(path / "zarr.json"):
             record = _load(path / "zarr.json")["attributes"]["provenance"]
         else:
             record = _load(path / ".zattrs")["provenance"]
-    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+    except (FileNotFoundError, ValueError, LookupError, TypeError, RecursionError):
         return None
     return record if isinstance(record, dict) else None
 
 
 def write_sidecar(path: Path, record: Mapping[str, Any]) -> None:
-    with replacing(sidecar(path)) as unfinished:
-        unfinished.write_bytes(json.dumps(dict(record), indent=2).encode() + b"\n")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A place to write that becomes ``path`` when complete, so a job may run twice at once."""
-    unfinished = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        yield unfinished
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
+    storage.write_bytes(sidecar(path), json.dumps(dict(record), indent=2).encode() + b"\n")
 
 
 def _load(path: Path) -> Any:
     # Opening a named pipe would wait for ever.
-    return json.loads(path.read_bytes()) if path.is_file() else None
+    return json.loads(storage.read_bytes(path)) if storage.is_file(path) else None

@@ -25,12 +25,13 @@ class S3File(io.RawIOBase):
         self._fault: OSError | None = None
 
     def expect(self, spans: Iterable[tuple[int, int]]) -> None:
-        self._runs = runs = []
+        runs: list[tuple[int, int]] = []
         for start, stop in sorted(spans):
             if runs and start - runs[-1][1] <= _GAP and stop - runs[-1][0] <= _RUN:
                 runs[-1] = runs[-1][0], max(stop, runs[-1][1])
             else:
                 runs += [(at, min(at + _RUN, stop)) for at in range(start, stop, _RUN)]
+        self._runs = runs
 
     def readable(self) -> bool:
         return True

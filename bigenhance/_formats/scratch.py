@@ -1,13 +1,15 @@
 """Pixels parked between stages, as a folder of uncompressed pieces."""
 
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from bigenhance._formats import storage
 from bigenhance._formats.base import Samples
 from bigenhance._numerics.windows import Shape, Window
+
+NPY_HEADER = 128  # bytes, for any array of three dimensions
 
 
 @dataclass(frozen=True)
@@ -22,26 +24,39 @@ class Scratch:
     piece: Shape
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
+        storage.make_folder(self.folder)
         for part in window.split(self.piece):
-            unfinished = self.folder / f"{uuid.uuid4().hex}.partial"
-            with unfinished.open("wb") as file:
+            with storage.replacing(self._path(frame, part)) as new, new.open("wb") as file:
                 np.save(file, np.ascontiguousarray(samples[:, *part.within(window)]))
-            unfinished.replace(self._path(frame, part))
 
     def read(self, frame: int, window: Window) -> Samples:
         out = None
         for part in window.split(self.piece):
-            stored = np.load(self._path(frame, part), mmap_mode="r")
             top, left = part.top % self.piece[0], part.left % self.piece[1]
-            wanted = np.asarray(stored)[:, top : top + part.shape[0], left : left + part.shape[1]]
+            rows = _rows(self._path(frame, part), top, part.shape[0])
+            wanted = rows[..., left : left + part.shape[1]]
             if part == window:
                 return wanted
             if out is None:
-                out = np.empty((len(stored), *window.shape), stored.dtype)
+                out = np.empty((len(rows), *window.shape), rows.dtype)
             out[:, *part.within(window)] = wanted
         assert out is not None
         return out
 
     def _path(self, frame: int, part: Window) -> Path:
         return self.folder / f"{frame}-{part.top // self.piece[0]}-{part.left // self.piece[1]}.npy"
+
+
+def _rows(path: Path, top: int, count: int) -> Samples:
+    if storage.is_local(path):
+        return np.asarray(np.load(path, mmap_mode="r"))[:, top : top + count]
+    with storage.open_file(path, NPY_HEADER) as file:
+        np.lib.format.read_magic(file)
+        (channels, height, width), _, dtype = np.lib.format.read_array_header_1_0(file)
+        row = width * dtype.itemsize
+        starts = [file.tell() + (channel * height + top) * row for channel in range(channels)]
+        storage.expect(file, ((start, start + count * row) for start in starts))
+        rows = np.empty((channels, count, width), dtype)
+        for start, plane in zip(starts, rows, strict=True):
+            storage.fill(file, start, plane.data)
+    return rows

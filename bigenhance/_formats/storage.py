@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
+from io import RawIOBase
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, TypeVar, cast
@@ -27,7 +28,8 @@ from bigenhance._formats.storage_faults import is_transient as is_transient
 Place: TypeAlias = Path
 THREADS = 8
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def locate(text: str) -> Place:
@@ -90,20 +92,43 @@ def listing(place: Place) -> dict[str, tuple[int, str]]:
     return {"": itself} if not files and (itself := s3.head(place)) else files
 
 
-def read_bytes(place: Place) -> bytes:
-    return place.read_bytes() if is_local(place) else s3.get(place)[0]
+def read_bytes(place: Place, span: slice | None = None) -> bytes:
+    """A file, or a slice of it with a start. A negative start takes the rest of the file."""
+    if span is None:
+        return place.read_bytes() if is_local(place) else s3.get(place)[0]
+    if is_local(place):
+        with place.open("rb") as file:
+            start, stop, _ = span.indices(file.seek(0, os.SEEK_END))
+            file.seek(start)
+            return file.read(max(stop - start, 0))
+    if span.stop is not None and span.stop <= span.start:
+        return b""
+    last = "" if span.stop is None else span.stop - 1
+    return s3.get(place, str(span.start) if span.start < 0 else f"{span.start}-{last}")[0]
 
 
 def open_file(place: Place, first: int = s3_file.BLOCK) -> BinaryIO:
     """Open for unbuffered reading. The ``first`` bytes, or the last if it is negative, come with
     the request that opens an object."""
-    return place.open("rb", 0) if is_local(place) else cast(BinaryIO, s3_file.S3File(place, first))
+    if is_local(place):
+        return open(place, "rb", buffering=0)
+    return cast(BinaryIO, s3_file.S3File(place, first))
 
 
 def expect(file: BinaryIO, spans: Iterable[tuple[int, int]]) -> None:
     """Announce the starts and stops of coming reads, so that neighbours share a request."""
     if isinstance(file, s3_file.S3File):
         file.expect(spans)
+
+
+def fill(file: BinaryIO, offset: int, buffer: memoryview) -> None:
+    file.seek(offset)
+    rest = buffer.cast("B")
+    while rest:
+        count = cast(RawIOBase, file).readinto(rest)
+        if not count:
+            raise ValueError("the file is cut short")
+        rest = rest[count:]
 
 
 def version(file: BinaryIO) -> tuple[int | str, ...]:

@@ -2,8 +2,7 @@
 
 import struct
 from dataclasses import dataclass
-from io import FileIO
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
@@ -50,7 +49,7 @@ class Page:
             return None
         return 2**self.segments.bits - 1 - self.blank if self.inverted else self.blank
 
-    def read(self, file: FileIO, window: Window) -> Samples:
+    def read(self, file: BinaryIO, window: Window) -> Samples:
         samples = self.segments.read(file, window, self.blank or 0)
         if self.palette is not None:
             return self.palette[:, samples[0]]

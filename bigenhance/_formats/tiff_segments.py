@@ -1,10 +1,9 @@
 """Reads a window's stored samples from the strips or tiles of one TIFF page."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from io import FileIO
-from typing import Any
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Samples
 from bigenhance._formats.faults import absurd_size, cut_short
+from bigenhance._formats.storage import expect, fill
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 
 JPEG = 7
@@ -41,55 +41,68 @@ class Segments:
     def row_bytes(self) -> int:
         return -(-self.segment[1] * self.samples * self.bits // 8)
 
-    def read(self, file: FileIO, window: Window, blank: float) -> Samples:
+    def read(self, file: BinaryIO, window: Window, blank: float) -> Samples:
         """The window as ``(c, y, x)`` in native byte order."""
         out = np.empty((self.planes, *window.shape, self.samples), self.dtype.newbyteorder("="))
-        height, width = self.segment
-        across, in_plane = -(-self.image[1] // width), count_pieces(self.image, self.segment)
-        for part in window.split(self.segment):
-            (row, top), (column, left) = divmod(part.top, height), divmod(part.left, width)
-            inside = Window(top, left, top + part.shape[0], left + part.shape[1])
-            for plane in range(self.planes):
-                index = plane * in_plane + row * across + column
-                target = out[plane, *part.within(window)]
-                if not self.counts[index]:
-                    target[...] = blank
-                elif self.decode is not None:
-                    target[...] = self._decoded(file, index)[inside.slices]
-                elif self.bits == 8 * self.dtype.itemsize:
-                    self._read_plain(file, index, inside, target)
-                else:
-                    self._read_packed(file, index, inside, target)
+        expect(file, self._spans(window))
+        for plane, part, index, inside in self._touched(window):
+            target = out[plane, *part.within(window)]
+            if not self.counts[index]:
+                target[...] = blank
+            elif self.decode is not None:
+                target[...] = self._decoded(file, index)[inside.slices]
+            elif self.bits == 8 * self.dtype.itemsize:
+                self._read_plain(file, index, inside, target)
+            else:
+                self._read_packed(file, index, inside, target)
         return out[0].transpose(2, 0, 1) if self.planes == 1 else out[..., 0]
 
-    def _decoded(self, file: FileIO, index: int) -> Samples:
+    def _touched(self, window: Window) -> Iterator[tuple[int, Window, int, Window]]:
+        """Each plane and part of a window, with its segment and its place in that."""
+        height, width = self.segment
+        across, in_plane = -(-self.image[1] // width), count_pieces(self.image, self.segment)
+        for plane in range(self.planes):
+            for part in window.split(self.segment):
+                (row, top), (column, left) = divmod(part.top, height), divmod(part.left, width)
+                inside = Window(top, left, top + part.shape[0], left + part.shape[1])
+                yield plane, part, plane * in_plane + row * across + column, inside
+
+    def _spans(self, window: Window) -> Iterator[tuple[int, int]]:
+        for _, _, index, inside in self._touched(window):
+            start, count = int(self.offsets[index]), int(self.counts[index])
+            if count and self.decode is None:
+                yield start + inside.top * self.row_bytes, start + inside.bottom * self.row_bytes
+            elif count:
+                yield start, start + count
+
+    def _decoded(self, file: BinaryIO, index: int) -> Samples:
         assert self.decode is not None
         data = bytearray(int(self.counts[index]))
-        _fill(file, int(self.offsets[index]), memoryview(data))
+        fill(file, int(self.offsets[index]), memoryview(data))
         if self.jpeg and data.rfind(b"\xff\xd9") < 0:  # libjpeg would pad it with grey
             raise ValueError("a JPEG segment ends early")
         return self.decode(data, index)[0][0]
 
-    def _read_plain(self, file: FileIO, index: int, inside: Window, target: Samples) -> None:
+    def _read_plain(self, file: BinaryIO, index: int, inside: Window, target: Samples) -> None:
         # Reads, unlike a memory map, leave no pages of the file in this process's footprint.
         stride = self.row_bytes
         start = int(self.offsets[index]) + inside.top * stride
         start += inside.left * self.samples * self.dtype.itemsize
         if inside.shape[1] == self.segment[1] and target.flags.c_contiguous:
-            _fill(file, start, target.data)
+            fill(file, start, target.data)
         else:
             for y, row in enumerate(target):
-                _fill(file, start + y * stride, row.data)
+                fill(file, start + y * stride, row.data)
         if not self.dtype.isnative:
             target.byteswap(inplace=True)
 
-    def _read_packed(self, file: FileIO, index: int, inside: Window, target: Samples) -> None:
+    def _read_packed(self, file: BinaryIO, index: int, inside: Window, target: Samples) -> None:
         left = inside.left - inside.left % 8  # every eighth pixel starts on a byte
         run = (inside.right - left) * self.samples
         start = int(self.offsets[index]) + left * self.samples * self.bits // 8
         packed = bytearray(-(-run * self.bits // 8))
         for y, row in enumerate(target, inside.top):
-            _fill(file, start + y * self.row_bytes, memoryview(packed))
+            fill(file, start + y * self.row_bytes, memoryview(packed))
             data = imagecodecs.bitorder_decode(packed) if self.reversed_bits else packed
             values = imagecodecs.packints_decode(data, target.dtype, self.bits, runlen=run)
             row[...] = values[:run].reshape(-1, self.samples)[inside.left - left :]
@@ -135,13 +148,3 @@ def segments_of(page: Any, file_size: int) -> Segments:
     if (short & (counts > 0)).any():
         raise absurd_size(height, width, int(counts.sum()))
     return segments
-
-
-def _fill(file: FileIO, offset: int, buffer: memoryview) -> None:
-    file.seek(offset)
-    rest = buffer.cast("B")
-    while rest:
-        count = file.readinto(rest)
-        if not count:
-            raise ValueError("the file is cut short")
-        rest = rest[count:]

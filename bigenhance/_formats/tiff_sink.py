@@ -12,8 +12,8 @@ from bigenhance._errors import InputError
 from bigenhance._formats import tiff_tags
 from bigenhance._formats.base import Details, Header, Sink
 from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes
-from bigenhance._formats.record import replacing
 from bigenhance._formats.scratch import Scratch
+from bigenhance._formats.storage import replacing
 from bigenhance._formats.tags import decoded, left_behind
 from bigenhance._numerics.windows import Window
 

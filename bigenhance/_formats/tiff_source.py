@@ -1,8 +1,9 @@
 """Reads TIFF and BigTIFF by window."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
-from io import FileIO
+from functools import lru_cache, partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import tifffile
 
 from bigenhance._errors import InputError
+from bigenhance._formats import storage
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice
 from bigenhance._formats.base import Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import cut_short, decoding, library_log
@@ -26,14 +28,12 @@ class TiffReader:
     path: Path
 
     def read(self, frame: int, window: Window) -> Samples:
-        with decoding(self.path, frame, window), FileIO(self.path) as file:
-            stat = self.path.stat()
-            version = stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
-            return _pages(self.path, version)[frame].read(file, window)
+        with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
+            return _pages(self.path, storage.version(file))[frame].read(file, window)
 
 
 @lru_cache(maxsize=4)
-def _pages(path: Path, version: tuple[int, ...]) -> list[Page]:
+def _pages(path: Path, version: tuple[int | str, ...]) -> list[Page]:
     """A gigapixel file's offset tables take longer to parse than a tile takes to read."""
     with library_log("tifffile"), _open(path) as tiff:
         return [interpret(page) for page in picture_pages(tiff)[0]]
@@ -62,10 +62,11 @@ def open_source(path: Path, selection: Selection) -> Source:
     premultiplied = premultiplied and alpha == marked
 
     layouts = [page.segments for page in pages]
-    if absent := sum(int((layout.counts == 0).sum()) for layout in layouts):
-        notices.append(f"{absent:,} strips or tiles are not stored, and read as {first.blank or 0}")
+    absent = sum(int((layout.counts == 0).sum()) for layout in layouts)
     compressed = [layout for layout in layouts if layout.decode is not None]
     height, width = max((layout.segment for layout in compressed), key=prod, default=(1, 1))
+    if not compressed and not storage.is_local(path):
+        width = first.segments.segment[1]  # a request for each row would cost more than the rest
     # A segment is held encoded, decoded, and once more while it is unpacked or swapped.
     decoded = height * width * first.channels * first.dtype.itemsize
     encoded = max((int(layout.counts.max()) for layout in compressed), default=0)
@@ -75,15 +76,25 @@ def open_source(path: Path, selection: Selection) -> Source:
         header=Header(axes, first.dtype, first.bits, alpha, premultiplied, first.nodata),
         reader=TiffReader(path.absolute()),
         block=(min(height, axes.image[0]), min(width, axes.image[1])),
-        read_memory=encoded + 2 * decoded,
+        read_memory=encoded + 2 * decoded + storage.read_overhead(path),
         details=Details(tags=tags),
         notices=(*notices, *remarks),
+        absent_chunks=partial(_counted, absent, sum(layout.counts.size for layout in layouts)),
     )
 
 
-def _open(path: Path) -> Any:
+def _counted(absent: int, total: int) -> tuple[int, int]:
+    return absent, total
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
     # For these two kinds, tifffile would invent pages that have no header of their own.
-    return tifffile.TiffFile(path, is_lsm=False, is_scanimage=False)
+    with (
+        storage.open_file(path) as file,
+        tifffile.TiffFile(file, name=path.name, is_lsm=False, is_scanimage=False) as tiff,
+    ):
+        yield tiff
 
 
 def _marked_alpha(stored: Any, page: Page) -> tuple[int | None, bool]:

@@ -7,23 +7,67 @@ shards) go straight to numcodecs here. zarr still parses the metadata, and reads
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from io import SEEK_END
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, BinaryIO
 
 import google_crc32c
 import numcodecs
 import numpy as np
 
+from bigenhance._formats import storage
 from bigenhance._formats.base import Samples
-from bigenhance._formats.record import replacing
 
-_ABSENT = 2**64 - 1  # in a shard's index
+ABSENT = 2**64 - 1  # in a shard's index
 _SHUFFLES = {"noshuffle": 0, "shuffle": 1, "bitshuffle": 2}
 _COMPRESSORS = ("blosc", "zstd", "gzip")
 _Box = Sequence[tuple[int, int]]  # start and stop on each axis
 _Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class ShardIndex:
+    """The table in a shard that gives each chunk's offset and length."""
+
+    counts: tuple[int, ...]  # of chunks along each axis
+    at_end: bool = True
+    checksum: bool = True
+    order: str = "<"
+
+    @classmethod
+    def of(cls, array: Any) -> "ShardIndex | None":
+        if not array.shards:
+            return None
+        keys = array.metadata.to_dict()["codecs"][0]["configuration"]
+        codecs, at_end = keys["index_codecs"], keys["index_location"] == "end"
+        counts = _counts(array.shards, array.chunks)
+        return cls(counts, at_end, "crc32c" in _names(codecs), _order(codecs[0]))
+
+    @property
+    def size(self) -> int:
+        return 16 * prod(self.counts) + 4 * self.checksum
+
+    @property
+    def first(self) -> int:
+        """For ``storage.open_file``."""
+        return -self.size if self.at_end else self.size
+
+    def read(self, file: BinaryIO) -> Samples:
+        if (rest := file.seek(0, SEEK_END) - self.size) < 0:
+            raise ValueError("a shard is cut short")
+        file.seek(rest if self.at_end else 0)
+        data = file.read(self.size)
+        table = np.frombuffer(checked(data) if self.checksum else data, f"{self.order}u8")
+        return table.reshape(*self.counts, 2)
+
+    def chunk(self, file: BinaryIO, offset: int, length: int) -> bytes:
+        if offset + length > file.seek(0, SEEK_END) - self.size * self.at_end:
+            raise ValueError("a shard is cut short")
+        file.seek(offset)
+        return file.read(length)
 
 
 @dataclass(frozen=True)
@@ -61,7 +105,7 @@ class Chunks:
             if codecs[0]["name"] != "bytes" or len(codecs) > 2:
                 return None
             dtype = dtype.newbyteorder(_order(codecs[0]))
-            compressor = _for_numcodecs(codecs[1]) if codecs[1:] else None
+            compressor = for_numcodecs(codecs[1]) if codecs[1:] else None
         if compressor and compressor["id"] not in _COMPRESSORS:
             return None
         key = array.metadata.encode_chunk_key((0,) * array.ndim).replace("0", "{}")
@@ -70,24 +114,23 @@ class Chunks:
             folder, array.shape, dtype, fill, array.chunks, array.shards, key, compressor, checksum
         )
 
+    @property
+    def read_memory(self) -> int:
+        """Bytes that a read holds besides its result."""
+        memory = 3 * prod(self.chunk) * self.dtype.itemsize
+        if storage.is_local(self.folder):
+            return memory
+        shard = prod(self.shard) * self.dtype.itemsize if self.shard else 0
+        return storage.THREADS * (memory + min(2 * shard, storage.read_overhead(self.folder)))
+
     def read(self, index: _Index) -> Samples:
         box = self._box(index)
         out = np.empty([stop - start for start, stop in box], self.dtype.newbyteorder("="))
-        for place, part in _cut(box, self.shard or self.chunk):
-            try:
-                file = (self.folder / self.key.format(*place)).open("rb")
-            except FileNotFoundError:
-                if not self.folder.exists():
-                    raise
-                out[_within(part, box)] = self.fill
-                continue
-            with file:
-                for piece, stored in self._stored(file, part):
-                    out[_within(piece, box)] = (
-                        self.fill
-                        if stored is None
-                        else self._decode(stored)[_offsets(piece, self.chunk)]
-                    )
+        read, files = partial(self._read_file, out, box), _cut(box, self.shard or self.chunk)
+        local = storage.is_local(self.folder)
+        found = list(map(read, files)) if local else storage.side_by_side(read, files)
+        if not all(found) and not storage.is_folder(self.folder):
+            raise FileNotFoundError(2, "The zarr array is gone", str(self.folder))
         return out[tuple(slice(None) if isinstance(at, slice) else 0 for at in index)]
 
     def write(self, index: _Index, samples: Samples) -> None:
@@ -97,10 +140,10 @@ class Chunks:
         box = self._box(index)
         samples = samples.reshape([stop - start for start, stop in box])
         [(place, _)] = _cut(box, self.shard)
-        table = np.full((*self._in_shard, 2), _ABSENT, "<u8")
+        table = np.full((*self._in_shard, 2), ABSENT, "<u8")
         path = self.folder / self.key.format(*place)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as unfinished, unfinished.open("wb") as file:
+        storage.make_folder(path.parent)
+        with storage.replacing(path) as unfinished, unfinished.open("wb") as file:
             for position, piece in _cut(box, self.chunk):
                 part = samples[_within(piece, box)]
                 if part.shape != self.chunk:
@@ -120,33 +163,45 @@ class Chunks:
         ]
 
     @property
-    def _in_shard(self) -> list[int]:
-        return [outer // inner for outer, inner in zip(self.shard or (), self.chunk, strict=True)]
+    def _in_shard(self) -> tuple[int, ...]:
+        assert self.shard
+        return _counts(self.shard, self.chunk)
 
     def _slot(self, position: Sequence[int]) -> tuple[int, ...]:
         return tuple(at % count for at, count in zip(position, self._in_shard, strict=True))
 
-    def _stored(self, file: IO[bytes], part: _Box) -> Iterator[tuple[_Box, bytes | None]]:
+    def _read_file(self, out: Samples, box: _Box, cell: tuple[tuple[int, ...], _Box]) -> bool:
+        """Fill one file's share of ``out``, and say whether the file exists."""
+        place, part = cell
+        try:
+            for piece, stored in self._stored(self.folder / self.key.format(*place), part):
+                out[_within(piece, box)] = (
+                    self.fill
+                    if stored is None
+                    else self._decode(stored)[_offsets(piece, self.chunk)]
+                )
+        except FileNotFoundError:
+            out[_within(part, box)] = self.fill
+            return False
+        return True
+
+    def _stored(self, path: Path, part: _Box) -> Iterator[tuple[_Box, bytes | None]]:
         """The encoded chunks of a file that ``part`` touches."""
         if self.shard is None:
-            yield part, file.read()
+            yield part, storage.read_bytes(path)
             return
-        end = file.seek(0, 2) - 16 * prod(self._in_shard) - 4
-        file.seek(max(end, 0))
-        table = np.frombuffer(_checked(file.read()), "<u8").reshape(*self._in_shard, 2)
-        for position, piece in _cut(part, self.chunk):
-            offset, length = table[self._slot(position)].tolist()
-            if offset == _ABSENT:
-                yield piece, None
-            elif offset + length > end:
-                raise ValueError("a shard is cut short")
-            else:
-                file.seek(offset)
-                yield piece, file.read(length)
+        index = ShardIndex(self._in_shard)
+        with storage.open_file(path, index.first) as file:
+            table = index.read(file)
+            slots = [(table[self._slot(at)].tolist(), box) for at, box in _cut(part, self.chunk)]
+            slots.sort()  # so that an object is fetched from front to back
+            storage.expect(file, ((at, at + n) for (at, n), _ in slots if at != ABSENT))
+            for (offset, length), piece in slots:
+                yield piece, None if offset == ABSENT else index.chunk(file, offset, length)
 
     def _decode(self, stored: bytes) -> Samples:
         if self.checksum:
-            stored = _checked(stored)
+            stored = checked(stored)
         if self.compressor:
             if self.compressor["id"] == "blosc":
                 check_blosc_length(stored[:16], len(stored))
@@ -160,6 +215,10 @@ def check_blosc_length(header: bytes, length: int) -> None:
         raise ValueError("a chunk is cut short")
 
 
+def _counts(shard: Sequence[int], chunk: Sequence[int]) -> tuple[int, ...]:
+    return tuple(outer // inner for outer, inner in zip(shard, chunk, strict=True))
+
+
 def _names(codecs: Sequence[dict[str, Any]]) -> list[str]:
     return [codec["name"] for codec in codecs]
 
@@ -168,7 +227,7 @@ def _order(codec: dict[str, Any]) -> Any:
     return ">" if codec.get("configuration", {}).get("endian") == "big" else "<"
 
 
-def _for_numcodecs(codec: dict[str, Any]) -> dict[str, Any]:
+def for_numcodecs(codec: dict[str, Any]) -> dict[str, Any]:
     keys = dict(codec.get("configuration", {}))
     if codec["name"] == "blosc":
         keys["shuffle"] = _SHUFFLES[keys["shuffle"]]
@@ -179,9 +238,9 @@ def _crc(data: bytes) -> bytes:
     return int(google_crc32c.value(data)).to_bytes(4, "little")
 
 
-def _checked(stored: bytes) -> bytes:
+def checked(stored: bytes) -> bytes:
     data = stored[:-4]
-    if _crc(data) != stored[-4:]:
+    if not data or _crc(data) != stored[-4:]:
         raise ValueError("the stored checksum does not match")
     return data
 

@@ -8,10 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 import zarr
-from zarr.storage import LocalStore
 
 from bigenhance._errors import InputError
-from bigenhance._formats import cf, ome
+from bigenhance._formats import cf, ome, storage, zarr_store
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 ROOT = PurePosixPath()
@@ -21,13 +20,13 @@ _DEEPEST = 8  # also ends a loop of symbolic links
 def open_node(folder: Path) -> Any:
     """The array or group in ``folder``, or None. Consolidated metadata may be stale: skip it."""
     version: Literal[2, 3]
-    if (folder / "zarr.json").is_file():
+    if storage.is_file(folder / "zarr.json"):
         version = 3
-    elif (folder / ".zarray").is_file() or (folder / ".zgroup").is_file():
+    elif storage.is_file(folder / ".zarray") or storage.is_file(folder / ".zgroup"):
         version = 2
     else:
         return None
-    store = LocalStore(folder, read_only=True)
+    store = zarr_store.read_only(folder)
     try:
         return zarr.open_array(store, mode="r", zarr_format=version)
     except (zarr.errors.NodeTypeValidationError, FileNotFoundError):
@@ -42,11 +41,11 @@ def group_attrs(folder: Path) -> dict[str, Any]:
 def children(folder: Path) -> dict[str, Any]:
     """The nodes in a group. One that zarr cannot open is its error, and spoils no other."""
     nodes = {}
-    for entry in sorted(folder.iterdir()):
+    for name, is_folder in storage.entries(folder).items():
         try:
-            nodes[entry.name] = open_node(entry) if entry.is_dir() else None
+            nodes[name] = open_node(folder / name) if is_folder else None
         except (ValueError, LookupError, TypeError) as error:
-            nodes[entry.name] = error
+            nodes[name] = error
     return {name: node for name, node in nodes.items() if node is not None}
 
 

@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import LocalStore
+from zarr.core.buffer.cpu import Buffer
+from zarr.storage import MemoryStore
 
-from bigenhance._formats import cf, ome
+from bigenhance._formats import cf, ome, storage
 from bigenhance._formats import zarr_layout as layout
 from bigenhance._formats.base import Coordinate, Details, Header, Round, Sink
 from bigenhance._formats.record import RECORD_BYTES
 from bigenhance._formats.zarr_coords import output_coords
 from bigenhance._formats.zarr_nodes import fill_attr
-from bigenhance._formats.zarr_tiles import ZarrWriter, pyramid_jobs
+from bigenhance._formats.zarr_tiles import ZarrWriter, level_chunks, pyramid_jobs
 from bigenhance._numerics.windows import count_pieces
 
 _NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attributes
@@ -48,29 +49,37 @@ def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: 
         Round(
             name=f"pyramid s{step.reduced[0].number}",
             count=axes.frames * count_pieces(step.source.image, (step.side, step.side)),
-            memory=_SHARD_COPIES * pixel * prod(min(n, step.side) for n in step.source.image),
+            memory=_SHARD_COPIES * pixel * prod(min(n, step.side) for n in step.source.image)
+            + _fetching(path, header, step),
             jobs=partial(pyramid_jobs, path, header, step),
         )
         for step in later
     )
-    nodes = 2 * len(levels) + len(coords)  # a level is a group and an array
+    groups = [f"s{level.number}" for level in levels[1:]]
+    nodes = [*groups, *(level.path for level in levels), *coords]  # besides the root
     shards = axes.frames * sum(count_pieces(level.image, level.shard) for level in levels)
     attrs = [root_attrs, image_attrs, *(_plain(c.attrs) for c in coords.values())]
+    shard = pixel * prod(tiles.source.shard)
     return Sink(
         format="zarr",
         header=header,
         writer=writer,
         create=partial(_create, path, header, levels, root_attrs, image_attrs, coords),
         rounds=rounds,
-        seal=partial(_seal, path, root_attrs.get("history")),
-        write_memory=_SHARD_COPIES * pixel * prod(tiles.source.shard),
+        seal=partial(_seal, path, nodes, root_attrs.get("history")),
+        write_memory=_SHARD_COPIES * shard + storage.write_overhead(path, shard),
         size=axes.frames * sum(level.frame_bytes(axes.channels, itemsize) for level in levels)
         + sum(_stored_bytes(c) for c in coords.values())
-        + nodes * _NODE_BYTES
+        + (1 + len(nodes)) * _NODE_BYTES
         + 2 * len(json.dumps(attrs, indent=8))
         + RECORD_BYTES,
-        files=nodes + shards + sum(c.values.size > 0 for c in coords.values()),
+        files=1 + len(nodes) + shards + sum(c.values.size > 0 for c in coords.values()),
+        stored_frame=writer.stored_frame,
     )
+
+
+def _fetching(path: Path, header: Header, step: layout.Pass) -> int:
+    return 0 if storage.is_local(path) else level_chunks(path, header, step.source).read_memory
 
 
 def _root_attrs(header: Header, levels: list[layout.Level], details: Details) -> dict[str, Any]:
@@ -103,27 +112,29 @@ def _create(
     image_attrs: dict[str, Any],
     coords: dict[str, Coordinate],
 ) -> None:
-    root = zarr.create_group(LocalStore(path), zarr_format=3, overwrite=True, attributes=root_attrs)
-    axes, dtype, nodata = header.axes, header.dtype, header.nodata
-    outer = axes.shape[:-2]
-    shard = tuple(size if axis == axes.c else 1 for axis, size in enumerate(outer))
+    # zarr probes its store many times for each node, which costs least in memory.
+    files: dict[str, Any] = {}
+    root = zarr.create_group(MemoryStore(files), zarr_format=3, attributes=root_attrs)
+    dtype, nodata = header.dtype, header.nodata
     marked = {} if nodata is None else {"_FillValue": fill_attr(nodata, dtype)}
-    blank = np.nan if dtype.kind == "f" else 0
     for level in levels:
-        group = root.create_group(f"s{level.number}") if level.number else root
-        group.create_array(
-            "image",
-            shape=(*outer, *level.image),
+        chunks = level_chunks(path, header, level)
+        root.create_array(
+            level.path,
+            shape=chunks.shape,
             dtype=dtype,
-            shards=(*shard, *level.shard),
-            chunks=(*(1 for _ in outer), *level.chunk),
+            shards=chunks.shard,
+            chunks=chunks.chunk,
             compressors=layout.compressors(dtype),
-            fill_value=dtype.type(blank if nodata is None else nodata),
-            dimension_names=axes.names,
+            fill_value=chunks.fill,
+            dimension_names=header.axes.names,
             attributes=marked if level.number else image_attrs | marked,
         )
     for name, coordinate in coords.items():
         _create_coordinate(root, name, coordinate)
+    storage.remove(path)
+    for name, content in files.items():
+        storage.write_bytes(path / name, content.to_bytes())
 
 
 def _create_coordinate(root: zarr.Group, name: str, coordinate: Coordinate) -> None:
@@ -145,14 +156,17 @@ def _create_coordinate(root: zarr.Group, name: str, coordinate: Coordinate) -> N
         array[...] = values.astype(np.dtypes.StringDType()) if text else values
 
 
-def _seal(path: Path, history: Any, record: Mapping[str, Any]) -> None:
-    store = LocalStore(path)
+def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any]) -> None:
+    names = ["zarr.json", *(f"{node}/zarr.json" for node in nodes)]
+    files: dict[str, Any] = {n: Buffer.from_bytes(storage.read_bytes(path / n)) for n in names}
+    store = MemoryStore(files)
     root = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=False)
     earlier = history if isinstance(history, list) else [history]
     lines = [str(line).rstrip("\n") for line in (*earlier, record.get("history")) if line]
     root.update_attributes({"provenance": dict(record), "history": "\n".join(lines)})
     with _beyond_the_specification():
         zarr.consolidate_metadata(store, zarr_format=3)
+    storage.write_bytes(path / "zarr.json", files["zarr.json"].to_bytes())
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from io import SEEK_END, FileIO
+from functools import partial
+from io import SEEK_END
 from itertools import product
 from math import prod
 from pathlib import Path, PurePosixPath
@@ -11,11 +12,12 @@ from typing import Any
 import numpy as np
 import zarr
 
-from bigenhance._formats import cf, ome
+from bigenhance._formats import cf, ome, storage
 from bigenhance._formats import zarr_nodes as nodes
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
 from bigenhance._formats.base import Axes, Coordinate, Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import decoding
+from bigenhance._formats.zarr_audit import absent_chunks
 from bigenhance._formats.zarr_chunks import Chunks, check_blosc_length
 from bigenhance._formats.zarr_layout import OWN_ATTR, output_dims
 from bigenhance._numerics.windows import Window
@@ -53,7 +55,7 @@ def _check_blosc_lengths(folder: Path, array: Any, index: tuple[int | slice, ...
         spans.append(range(start // chunk, (stop - 1) // chunk + 1))
     for position in product(*spans):
         key = array.metadata.encode_chunk_key(position)
-        with suppress(FileNotFoundError), FileIO(folder / key) as file:
+        with suppress(FileNotFoundError), storage.open_file(folder / key, 16) as file:
             check_blosc_length(file.read(16), file.seek(0, SEEK_END))
 
 
@@ -98,11 +100,9 @@ def open_source(path: Path, selection: Selection) -> Source:
     alpha, guessed = _alpha(axes, coords, tags, own, level, selection.alpha_channel)
     if guessed:
         notices.append(guessed_alpha_notice(axes))
-    if all(entry.name in nodes.METADATA_FILES for entry in (path / place).iterdir()):
-        notices.append("the array has no stored chunks, so every pixel is its fill value")
 
     premultiplied = bool(own and own.get("premultiplied") and alpha is not None)
-    folder = (path / place).absolute()
+    folder = path.joinpath(*place.parts).absolute()
     chunks = Chunks.of(folder, array)
     return Source(
         path=path,
@@ -110,13 +110,12 @@ def open_source(path: Path, selection: Selection) -> Source:
         header=Header(axes, decode.dtype, decode.bits, alpha, premultiplied, decode.nodata),
         reader=ZarrReader(folder, axes, decode, chunks),
         block=(min(array.chunks[axes.y], axes.image[0]), min(array.chunks[axes.x], axes.image[1])),
-        read_memory=3 * prod(array.chunks) * array.dtype.itemsize
-        if chunks
-        else _read_memory(array, axes),
+        read_memory=chunks.read_memory if chunks else _read_memory(array, axes),
         details=Details(attrs, dataset_attrs, coords, tags),
         variable=None if place == nodes.ROOT else str(place),
         parts=parts,
         notices=tuple(notices),
+        absent_chunks=partial(absent_chunks, folder),
     )
 
 
@@ -205,11 +204,14 @@ def _alpha(
 
 def _parts(root: Path, place: PurePosixPath, coords: list[PurePosixPath]) -> tuple[str, ...]:
     if place == nodes.ROOT:
-        return tuple(sorted(entry.name for entry in root.iterdir()))
-    metadata = [group / name for group in place.parents for name in nodes.METADATA_FILES]
-    return tuple(
-        sorted(str(part) for part in (place, *coords, *metadata) if (root / part).exists())
-    )
+        return tuple(storage.entries(root))
+    metadata = [
+        group / name
+        for group in place.parents
+        for name in storage.entries(root / group)
+        if name in nodes.METADATA_FILES
+    ]
+    return tuple(sorted(str(part) for part in (place, *coords, *metadata)))
 
 
 def _read_memory(array: Any, axes: Axes) -> int:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from bigenhance._formats import storage
 from bigenhance._formats.base import Header, Samples
 from bigenhance._formats.tiles import check_tile
-from bigenhance._formats.zarr_chunks import Chunks
-from bigenhance._formats.zarr_layout import Level, Pass
-from bigenhance._formats.zarr_nodes import open_node
+from bigenhance._formats.zarr_chunks import Chunks, for_numcodecs
+from bigenhance._formats.zarr_layout import Level, Pass, compressors
 from bigenhance._numerics.windows import Window
 
 
@@ -26,11 +28,17 @@ class ZarrWriter:
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
         check_tile(self.header, self.tiles.side, frame, window, samples)
-        outer, inner = divmod(frame, self.stride)
-        outer, z = divmod(outer, self.depth)
-        frame = (outer * self.stride + inner) * self.depth + z
+        # A worker that does not share the output's disk would otherwise fill a folder of its own.
+        if not storage.is_file(self.path / "zarr.json"):
+            raise FileNotFoundError(2, "The zarr output is gone", str(self.path))
+        frame = self.stored_frame(frame)
         _store(self.path, self.header, self.tiles.source, frame, window, samples)
         _store_reduced(self.path, self.header, self.tiles, frame, window, samples)
+
+    def stored_frame(self, frame: int) -> int:
+        outer, inner = divmod(frame, self.stride)
+        outer, z = divmod(outer, self.depth)
+        return (outer * self.stride + inner) * self.depth + z
 
 
 def pyramid_jobs(path: Path, header: Header, step: Pass) -> list[Callable[[], None]]:
@@ -43,7 +51,7 @@ def pyramid_jobs(path: Path, header: Header, step: Pass) -> list[Callable[[], No
 
 def _reduce(path: Path, header: Header, step: Pass, frame: int, window: Window) -> None:
     axes = header.axes
-    samples = axes.planes(_open(path, step.source).read(axes.index(frame, window)))
+    samples = axes.planes(level_chunks(path, header, step.source).read(axes.index(frame, window)))
     _store_reduced(path, header, step, frame, window, samples)
 
 
@@ -62,10 +70,22 @@ def _store_reduced(
 def _store(
     path: Path, header: Header, level: Level, frame: int, window: Window, samples: Samples
 ) -> None:
-    _open(path, level).write(header.axes.index(frame, window), samples)
+    level_chunks(path, header, level).write(header.axes.index(frame, window), samples)
 
 
-def _open(path: Path, level: Level) -> Chunks:
-    chunks = Chunks.of(path / level.path, open_node(path / level.path))
-    assert chunks
-    return chunks
+def level_chunks(path: Path, header: Header, level: Level) -> Chunks:
+    """How a level is stored. Its metadata is made from this, so no task need read that."""
+    axes, dtype = header.axes, header.dtype
+    outer = axes.shape[:-2]
+    blank = np.nan if dtype.kind == "f" else 0
+    return Chunks(
+        folder=path / level.path,
+        shape=(*outer, *level.image),
+        dtype=dtype.newbyteorder("<"),
+        fill=dtype.type(blank if header.nodata is None else header.nodata),
+        chunk=(*(1 for _ in outer), *level.chunk),
+        shard=(*(n if axis == axes.c else 1 for axis, n in enumerate(outer)), *level.shard),
+        key="c" + "/{}" * len(axes.shape),
+        compressor=for_numcodecs(compressors(dtype)[0].to_dict()),
+        checksum=True,
+    )

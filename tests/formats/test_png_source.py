@@ -123,3 +123,8 @@ def test_third_party_files(shared, tmp_path, name):
     again = convert(source, tmp_path / "out.png")
     assert_array_equal(interleaved(again), samples)
     assert again.details.tags == source.details.tags
+
+
+def test_libpng_says_nothing_about_interlacing(shared, capfd, caplog):
+    interleaved(open_source(shared / "images/kodak/kodim21.png"))
+    assert (capfd.readouterr().err, caplog.text) == ("", "")

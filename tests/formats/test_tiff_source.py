@@ -127,7 +127,7 @@ def test_tiles_left_out_of_a_sparse_file_are_nodata(path):
     tifffile.imwrite(path, tiles, shape=(16, 32), dtype="uint8", **options)
     source = open_source(path)
     assert pixels(source)[0, 0, 0].tolist() == [1] * 16 + [9] * 16
-    assert "not stored" in source.notices[0]
+    assert source.absent_chunks() == (1, 2)
 
 
 def test_equal_pages_are_frames_and_other_pages_are_not(path):

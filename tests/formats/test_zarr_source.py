@@ -259,7 +259,7 @@ def test_damaged_absent_and_vanished_chunks(path):
     with pytest.raises(InputError, match="rows 0:30, columns 0:40"):
         pixels(source)
     shutil.rmtree(path / "c")
-    assert "no stored chunks" in open_source(path).notices[0]
+    assert open_source(path).absent_chunks() == (1, 1)
     shutil.rmtree(path)
     with pytest.raises(FileNotFoundError):
         pixels(source)
