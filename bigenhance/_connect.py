@@ -96,7 +96,8 @@ def connect(
 
 
 def _place(client: "Client") -> dict[str, Any]:
-    address = client.scheduler.address
+    assert client.scheduler
+    address = str(client.scheduler.address)
     return {"address": without_secrets(address), "tls": address.startswith(("tls:", "wss:"))}
 
 

@@ -1,5 +1,6 @@
 """Starting or joining a dask cluster."""
 
+import asyncio
 import logging
 import os
 import signal
@@ -14,7 +15,8 @@ from multiprocessing import resource_tracker
 from types import ModuleType
 
 import dask.config
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, comm
+from distributed.utils import LoopRunner
 
 from bigenhance._engine.capacity import Workers
 from bigenhance._errors import BigenhanceError, InputError
@@ -82,10 +84,11 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
                 silence_logs=logging.CRITICAL,
                 death_timeout=wait,
             )
-        except (RuntimeError, TimeoutError) as error:
+        # A nanny that runs out of time while its worker starts fails an assertion of its own.
+        except (AssertionError, RuntimeError, TimeoutError) as error:
             raise BigenhanceError(
-                f"workers did not start ({error}). Check this machine's free memory, "
-                "or raise cluster.wait"
+                f"workers did not start ({error.__context__ or error!r}). "
+                "Check this machine's free memory, or raise cluster.wait"
             ) from None
         stack.enter_context(cluster)
         return stack.enter_context(Client(cluster, set_as_default=False))
@@ -146,8 +149,19 @@ def credentials(ca_file: str, cert: str, key: str | None) -> Security:
 
 def join(stack: ExitStack, address: str, security: Security | None, timeout: float) -> Client:
     """A client of someone else's scheduler, until `stack` closes."""
+
+    async def knock() -> None:
+        arguments = (security or Security()).get_connection_args("client")
+        try:
+            line = await asyncio.wait_for(comm.connect(address, timeout, **arguments), timeout + 1)
+        except TimeoutError:
+            raise OSError(f"no answer in {timeout:g} s") from None
+        await line.close()
+
+    # A Client waits for ever on a port that accepts the connection and then says nothing.
+    LoopRunner().run_sync(knock)
     stack.enter_context(dask.config.set(SETTINGS))
-    client = Client(address, security=security, timeout=timeout, set_as_default=False)
+    client = Client(address, security=security, set_as_default=False)
     stack.callback(client.close)
     return client
 

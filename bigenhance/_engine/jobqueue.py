@@ -14,6 +14,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import dask.config
 from distributed import Client, Security
@@ -95,6 +96,7 @@ def start(stack: ExitStack, jobs: Jobs) -> tuple[Client, Callable[[], None]]:
         stack.callback(cluster.close)
         client = Client(cluster, set_as_default=False)
         stack.callback(client.close)
+        cluster.scale(jobs.least)
         # Also for a fixed count: only an adaptive cluster replaces the jobs that end.
         cluster.adapt(
             minimum=jobs.least, maximum=jobs.workers.count, interval="1s", wait_count=_IDLE_CHECKS
@@ -108,13 +110,13 @@ def _cluster_class(jobs: Jobs) -> Any:
             f"{jobs.kind} needs the jobqueue extra. In a clone of bigenhance, run: "
             'pip install ".[jobqueue]"'
         )
-    # The import copies a file of defaults into this folder.
-    folder = dask.config.PATH
-    with tempfile.TemporaryDirectory() as dask.config.PATH:
-        try:
-            return getattr(import_module("dask_jobqueue"), _CLUSTERS[jobs.kind])
-        finally:
-            dask.config.PATH = folder
+    # Left alone, the import copies a file into the user's dask folder and makes Ctrl-C exit with
+    # status 0. Outside the main thread, its setting that handler would fail.
+    with patch("dask.config.ensure_file"), patch("signal.signal"):
+        module = import_module("dask_jobqueue")
+        # Defaults that were first loaded inside a dask.config.set block went with it.
+        module.config.reconfigure()
+    return getattr(module, _CLUSTERS[jobs.kind])
 
 
 def _site(jobs: Jobs, key: str) -> Any:
