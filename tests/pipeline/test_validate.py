@@ -62,7 +62,7 @@ def test_a_message_names_file_line_key_value_and_fix(write, line, message):
         ("steps: []\ninput: {dims: [y, y]}", "must name each axis once, not ['y', 'y']."),
         ("steps: []\noutput:\n  tile: 2,048", "from 8 to 16384, not '2,048'. Write 2048."),
         ("steps: []\noutput: {tile: 64.0}", "from 8 to 16384, not 64.0. Write 64."),
-        ("steps: []\noutput: {zzz: 1}", "has no key 'zzz'. The keys are: path, dtype, tile."),
+        ("steps: []\noutput: {zzz: 1}", "has no key 'zzz'. The keys are: path, dtype, tile, md5."),
         ("input:\n  steps: []", "It belongs at the top level, with no indentation."),
         ("cluster: {}", "That key belongs in a config, which is given with -c."),
         ("input: {}", "`[]` only converts the image."),
@@ -85,10 +85,10 @@ def test_likely_fixes_in_a_pipeline(write, smooth, text, ending):
         ("cluster: {kind: pbs, walltime: 30:00}", "cluster.walltime must be HH:MM:SS"),
         ("cluster: {kind: pbs, lifetime: 3600}", "cluster needs a lifetime under its walltime"),
         ("cluster: {kind: pbs, workers: 3, max_workers: 2}", "cluster needs max_workers to be"),
-        ('cluster: {kind: slurm, queue: "a\\n"}', "cluster.queue must be a name"),
+        ("cluster: {kind: slurm, queue: a;b}", "cluster.queue must be a name"),
         ("cluster: {kind: slurm, interface: $(id)}", "cluster.interface must be a name"),
         ("cluster: {kind: slurm, log_directory: a b}", "cluster.log_directory must be a path"),
-        ('cluster: {kind: lsf, directives: ["-a\\nid"]}', "cluster.directives[0] must be one line"),
+        ('cluster: {kind: lsf, directives: ["-a \'b"]}', "cluster.directives[0] must be one line"),
         ("cluster: {kind: oar, directives: [-t a id]}", "cluster needs each directive as"),
         ("cluster: {kind: htcondor, directives: [queue 9]}", "cluster needs each directive as"),
         ("cluster: {kind: scheduler, address: a, tls: {cert: b}}", "cluster.tls needs the key"),
@@ -103,6 +103,12 @@ def test_likely_fixes_in_a_pipeline(write, smooth, text, ending):
 )
 def test_faults_in_a_config(write, text, message):
     assert refusal(load_config, write(text)).startswith(f"restore.yaml:1: {message}")
+
+
+@pytest.mark.parametrize("key", ["queue", "account", "interface", "log_directory", "directives"])
+def test_no_text_leaves_its_line_in_a_job_script(key):
+    value = ["-a\nid"] if key == "directives" else "a\n"
+    assert f"cluster.{key}" in refusal(load_config, {"cluster": {"kind": "slurm", key: value}})
 
 
 def test_python_values_are_accepted(smooth):

@@ -1,0 +1,151 @@
+"""Real dask processes on loopback, and stand-ins for a queue's commands.
+
+Import a fixture into a test module to use it.
+"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Security
+
+_QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+# A job's number is its process group's, and its script is kept under that number.
+_SBATCH = """#!{python}
+import pathlib, subprocess, sys
+script = pathlib.Path(sys.argv[1]).read_text()
+with open({folder!r} + "/log", "a") as log:
+    job = subprocess.Popen(["bash", "-c", script], stdout=log, stderr=log, start_new_session=True)
+pathlib.Path({folder!r}, f"{{job.pid}}.job").write_text(script)
+print("Submitted batch job", job.pid)
+"""
+
+
+def until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return result
+
+
+def members(groups):
+    """The live processes of some process groups."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, ProcessLookupError):
+            if os.getpgid(process.pid) in groups and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
+
+
+def listening(processes):
+    """The hosts on which some processes accept connections."""
+    sockets = [socket for process in processes for socket in process.net_connections()]
+    return {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
+
+
+def certificate(folder):
+    """A new self-signed certificate, as the keys of ``cluster.tls``."""
+    made = Security.temporary()
+    folder.mkdir(exist_ok=True)
+    cert, key = folder / "cert.pem", folder / "key.pem"
+    cert.write_text(made.tls_client_cert)
+    key.write_text(made.tls_client_key)
+    return {"ca_file": str(cert), "cert": str(cert), "key": str(key)}
+
+
+@contextmanager
+def dask_process(folder, *arguments, tls=None, **environment):
+    """``dask scheduler`` or ``dask worker``, working in `folder`."""
+    flags = [f"--tls-{name.replace('_', '-')}={path}" for name, path in (tls or {}).items()]
+    with open(folder / f"{arguments[0]}.log", "a") as log:
+        process = subprocess.Popen(
+            [sys.executable, "-m", "dask", *arguments, *_QUIET, *flags],
+            cwd=folder,
+            env={**os.environ, "DASK_TEMPORARY_DIRECTORY": str(folder), **environment},
+            stdout=log,
+            stderr=log,
+        )
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+@dataclass(frozen=True)
+class Running:
+    folder: Path
+    address: str
+    tls: dict | None
+
+    def config(self, **keys):
+        return {"cluster": {"kind": "scheduler", "address": self.address, "tls": self.tls, **keys}}
+
+    def worker(self, **environment):
+        """One more worker, for the length of a ``with`` block, which gives its process."""
+        arguments = "worker", self.address, "--nthreads=1", "--no-nanny"
+        return dask_process(self.folder, *arguments, tls=self.tls, **environment)
+
+
+@contextmanager
+def running_scheduler(folder, workers=1, tls=None, **environment):
+    """A scheduler process that is up, and worker processes that are on their way."""
+    card = folder / "scheduler.json"
+
+    def address():
+        with suppress(OSError, ValueError):
+            return json.loads(card.read_text())["address"]
+
+    with ExitStack() as stack:
+        arguments = "scheduler", "--port=0", f"--scheduler-file={card}"
+        stack.enter_context(dask_process(folder, *arguments, tls=tls, **environment))
+        running = Running(folder, until(address), tls)
+        for _ in range(workers):
+            stack.enter_context(running.worker())
+        yield running
+
+
+@pytest.fixture(scope="module")
+def scheduler(tmp_path_factory):
+    """A scheduler with two workers."""
+    with running_scheduler(tmp_path_factory.mktemp("scheduler"), workers=2) as running:
+        yield running
+
+
+@dataclass(frozen=True)
+class Queue:
+    folder: Path
+
+    def install(self, name, script):
+        (self.folder / name).write_text(script)
+        (self.folder / name).chmod(0o755)
+
+    def jobs(self):
+        return {int(path.stem): path.read_text() for path in self.folder.glob("*.job")}
+
+    def processes(self):
+        return members(self.jobs())
+
+
+@pytest.fixture
+def slurm(tmp_path_factory, monkeypatch):
+    """``sbatch`` and ``scancel`` on PATH, which run each job at once on this machine."""
+    queue = Queue(tmp_path_factory.mktemp("queue"))
+    queue.install("sbatch", _SBATCH.format(python=sys.executable, folder=str(queue.folder)))
+    queue.install("scancel", '#!/bin/bash\nkill -KILL -- "-$1"\n')
+    monkeypatch.setenv("PATH", f"{queue.folder}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("DASK_TEMPORARY_DIRECTORY", str(queue.folder))
+    yield queue
+    for process in queue.processes():
+        with suppress(psutil.Error):
+            process.send_signal(signal.SIGKILL)
