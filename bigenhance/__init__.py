@@ -5,7 +5,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._errors import BatchError, BigenhanceError, InputError
 from bigenhance._version import __version__
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     screened_poisson: Callable[..., Any]
 
 __all__ = [
+    "BatchError",
     "BigenhanceError",
     "InputError",
     "__version__",

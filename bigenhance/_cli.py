@@ -5,12 +5,12 @@ import logging
 import os
 import signal
 import sys
-from pathlib import Path
+from functools import partial
 from typing import Annotated
 
 import typer
 
-from bigenhance._errors import BigenhanceError, InputError, printable, worded
+from bigenhance._errors import BigenhanceError, InputError, printable
 from bigenhance._version import __version__
 
 app = typer.Typer(
@@ -24,11 +24,14 @@ Pipeline = Annotated[
     str, typer.Argument(metavar="PIPELINE", help="A YAML file, or a shipped one such as 'ace'.")
 ]
 Input = Annotated[
-    str | None, typer.Option("--input", "-i", metavar="IN", help="The image to read.")
+    str | None,
+    typer.Option("--input", "-i", metavar="IN", help="An image, a folder, a glob or a CSV list."),
 ]
 Output = Annotated[
     str | None,
-    typer.Option("--output", "-o", metavar="OUT", help="The result. Its suffix picks the format."),
+    typer.Option(
+        "--output", "-o", metavar="OUT", help="The result, or a template: out/{stem}.zarr."
+    ),
 ]
 Config = Annotated[
     str | None,
@@ -40,6 +43,7 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in ace.alpha=7. Repeatable."),
 ]
+Finished = Annotated[str, typer.Argument(metavar="OUT", help="An output of bigenhance.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an output of bigenhance.")]
 
 
@@ -86,30 +90,92 @@ def plan(
     overwrite: Overwrite = False,
 ) -> None:
     """Show a run's stages and costs. Reads headers only, and writes nothing."""
-    from bigenhance._describe import plan_text
+    from bigenhance._connect import planned_workers
+    from bigenhance._describe import batch_text, plan_text
     from bigenhance._engine.capacity import check_fit
-    from bigenhance._run import prepare
+    from bigenhance._job import Job
+    from bigenhance._run import resolve
+    from bigenhance._site import Cluster
 
-    job = prepare(pipeline, input, output, config, set or ())
-    print(plan_text(job), flush=True)
-    if job.workers:
-        check_fit(job.stages, job.workers)
+    asked, where, members = resolve(pipeline, input, output, config, set or ())
+    prepare = partial(Job.prepare, asked, scratch=Cluster(where).scratch)
+    totals, job = (
+        batch_text(members, prepare) if members.batch else ("", prepare(*members.pairs[0]))
+    )
+    if totals:
+        print(totals)
+    if job:
+        workers = planned_workers(where, job.stages, processes=members.batch)
+        print(plan_text(job, where.cluster.kind, workers), flush=True)
+        if workers:
+            check_fit(job.stages, workers)
+
+
+@app.command()
+def verify(output: Finished, config: Config = None, set: Set = None) -> None:
+    """Read all of an output, and name what is missing or damaged."""
+    from bigenhance import _audit
+    from bigenhance._formats.storage import locate
+    from bigenhance._pipeline.load import load_config
+    from bigenhance._site import Cluster
+
+    path = locate(output)
+    with Cluster(load_config(config, set or ()), shown=True) as cluster:
+        faults = _audit.verify(path, cluster)
+    print(printable("\n".join(faults) or f"{path} is complete and undamaged"))
+    if faults:
+        raise BigenhanceError(f"{path} is not sound: {len(faults):,} found missing or damaged")
+
+
+@app.command()
+def replay(
+    record: Finished,
+    output: Annotated[str, typer.Option("--output", "-o", metavar="NEW", help="The new result.")],
+    input: Annotated[
+        str | None, typer.Option("--input", "-i", metavar="IN", help="The input, if it has moved.")
+    ] = None,
+    config: Config = None,
+    set: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run again from an output's record, and compare the results. --set changes the config."""
+    from bigenhance import _audit
+    from bigenhance._formats.storage import locate
+    from bigenhance._pipeline.load import load_config
+    from bigenhance._site import Cluster
+
+    places = locate(record), locate(input) if input else None, locate(output)
+    with Cluster(load_config(config, set or ()), shown=True) as cluster:
+        lines, same = _audit.replay(*places, cluster, overwrite)
+    print(printable("\n".join(lines)))
+    if not same:
+        raise BigenhanceError(f"{output} does not have the recorded pixels")
 
 
 @app.command()
 def info(
     path: Annotated[str, typer.Argument(metavar="PATH", help="An input or an output.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print all of it, as JSON.")] = False,
+    premis: Annotated[
+        bool, typer.Option("--premis", help="Print a record as PREMIS 3 XML.")
+    ] = False,
     set: Set = None,
 ) -> None:
     """Say what an input is, or how an output was made."""
     from bigenhance import _describe
     from bigenhance._formats.base import Selection
+    from bigenhance._formats.storage import locate
     from bigenhance._pipeline.load import load_pipeline
 
+    if premis:
+        from bigenhance._audit import record_of
+        from bigenhance._pipeline.premis import premis as export
+
+        sys.stdout.buffer.write(export(record_of(locate(path))) + b"\n")
+        return
     keys = load_pipeline({"steps": []}, set or ()).input
     selection = Selection(keys.variable, keys.dims, keys.alpha_channel)
-    facts = _describe.info(Path(path).expanduser().absolute(), selection)
+    facts = _describe.info(locate(path), selection)
     print(json.dumps(facts, indent=2) if as_json else _describe.info_text(facts))
 
 
@@ -133,15 +199,32 @@ def main() -> None:
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)
     log.propagate = False
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stops: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        stops.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, stop)
+    signal.signal(signal.SIGTERM, stop)
     try:
-        with worded():
-            app(prog_name="bigenhance")
-    except Exception as error:
-        if os.environ.get("BIGENHANCE_DEBUG"):
+        app(prog_name="bigenhance")
+    except BaseException as error:
+        # An interrupt may arrive as another error, from whatever it cut short.
+        if stops:
+            print("stopped: run the same command to go on", file=sys.stderr)
+            sys.exit(128 + stops[0])
+        if not isinstance(error, Exception) or os.environ.get("BIGENHANCE_DEBUG"):
             raise
-        message = str(error)
-        if not isinstance(error, BigenhanceError):
-            message = f"{type(error).__name__}: {error}. Set BIGENHANCE_DEBUG=1 for the traceback"
-        print(f"error: {printable(message)}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(_report(error))
+
+
+def _report(error: Exception) -> int:
+    from bigenhance._engine.failures import in_words
+
+    error = in_words(error)
+    message = str(error)
+    if not isinstance(error, BigenhanceError):
+        message = f"{type(error).__name__}: {error}. Set BIGENHANCE_DEBUG=1 for the traceback"
+    print(f"error: {printable(message)}", file=sys.stderr)
+    return 2 if isinstance(error, InputError) else 1

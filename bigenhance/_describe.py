@@ -1,29 +1,29 @@
 """Plans, inputs and records as text for people."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from math import prod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dask.utils import format_bytes
 
-from bigenhance._engine.capacity import memory_needed
-from bigenhance._errors import printable
-from bigenhance._formats import open_source, read_record
+from bigenhance._engine.capacity import Workers, memory_needed
+from bigenhance._errors import InputError, printable
+from bigenhance._formats import open_source, read_record, storage
 from bigenhance._formats.base import Selection
+from bigenhance._job import Job
 from bigenhance._pipeline import record
-
-if TYPE_CHECKING:
-    from bigenhance._run import Job
+from bigenhance._pipeline.members import Members
 
 
-def plan_text(job: "Job") -> str:
-    plan, workers = job.plan, job.workers
+def plan_text(job: Job, kind: str, workers: Workers | None) -> str:
+    plan = job.plan
     threads = workers.threads if workers else 1
     source, sink, tiles = plan.source, plan.sink, plan.program.tiles * plan.frames
     cluster = "an existing scheduler; memory is shown for one thread a worker"
     if workers:
-        cluster = f"local, {_count(workers.count, 'worker')} of {_count(threads, 'thread')}"
+        cluster = f"{kind}, {_count(workers.count, 'worker')} of {_count(threads, 'thread')}"
         cluster += f" and {format_bytes(workers.memory or 0)}"
     facts = [
         ("input", f"{source.path} ({source.format}, {_shape(record.describe(source.header))})"),
@@ -43,10 +43,7 @@ def plan_text(job: "Job") -> str:
     totals = [
         ("tasks", f"{sum(stage.tasks for stage in job.stages):,}, and their merges"),
         ("memory", f"{format_bytes(memory_needed(job.stages, threads))} per worker"),
-        (
-            "writes",
-            f"{_count(sink.files, 'file')}, up to {sink.size:,} bytes ({format_bytes(sink.size)})",
-        ),
+        ("writes", _writes(sink.files, sink.size)),
         (
             "scratch",
             f"{format_bytes(plan.scratch_bytes)} in {plan.workspace.scratch}"
@@ -58,10 +55,38 @@ def plan_text(job: "Job") -> str:
     return "\n\n".join([_aligned(facts), "\n".join(table), _aligned(totals)])
 
 
+def batch_text(members: Members, prepare: Callable[[Path, Path], Job]) -> tuple[str, Job | None]:
+    """A batch's totals, and its most demanding job."""
+    largest, pixels, size, files, faults = None, 0, 0, 0, []
+    for pair in members.pairs:
+        try:
+            job = prepare(*pair)
+        except InputError as error:
+            faults.append(("will fail", str(error)))
+            continue
+        pixels += job.plan.frames * prod(job.plan.program.shape)
+        size, files = size + job.plan.sink.size, files + job.plan.sink.files
+        if largest is None or memory_needed(job.stages, 1) > memory_needed(largest.stages, 1):
+            largest = job
+    rows = [
+        ("batch", f"{_count(len(members.pairs), 'image')}, {pixels / 1e6:,.1f} Mpx"),
+        ("writes", _writes(files, size)),
+        *(("notice", notice) for notice in members.notices),
+        *faults,
+    ]
+    return _aligned(rows) + (
+        "\n\nThe image that needs the most memory:\n" if largest else ""
+    ), largest
+
+
+def _writes(files: int, size: int) -> str:
+    return f"{_count(files, 'file')}, up to {size:,} bytes ({format_bytes(size)})"
+
+
 def info(path: Path, selection: Selection) -> dict[str, Any]:
     """An output's record, or what any other input is."""
     found = read_record(path)
-    if found and record.is_ours(found) and path.exists():
+    if found and record.is_ours(found) and storage.exists(path):
         return found
     source = open_source(path, selection)
     return {

@@ -1,7 +1,6 @@
 """Errors whose message is written for the user."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Any
 
 
 class BigenhanceError(Exception):
@@ -16,18 +15,16 @@ class InputError(BigenhanceError, ValueError):
     __module__ = "bigenhance"
 
 
+class BatchError(BigenhanceError):
+    """Some of a batch failed. ``summary`` is what ``run`` would have returned."""
+
+    __module__ = "bigenhance"
+
+    def __init__(self, message: str, summary: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.summary = summary
+
+
 def printable(text: str) -> str:
     """Text from a file or a name, with nothing in it that a terminal would act on."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-
-
-@contextmanager
-def worded() -> Iterator[None]:
-    """Give the system's own failures a message for the user."""
-    try:
-        yield
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        raise BigenhanceError(f"{place}{error.strerror or error}") from error
-    except MemoryError as error:
-        raise BigenhanceError("there is not enough memory; lower output.tile") from error

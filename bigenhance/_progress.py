@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 _LINE_EVERY = 30  # seconds
 
@@ -16,11 +17,9 @@ class Progress:
     def __init__(self, totals: Mapping[str, int]) -> None:
         self.totals = totals
         self.done: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
         self.seconds = dict.fromkeys(totals, 0.0)
-        self.restart()
-
-    def restart(self) -> None:
-        self._last = time.monotonic()
+        self._last = self._shown = time.monotonic()
 
     def advance(self, stage: str) -> None:
         # Stages overlap, so each wait is put down to the task that ended it.
@@ -29,22 +28,36 @@ class Progress:
         self.done[stage] += 1
         self._show(stage)
 
+    def skip(self, stage: str, count: int) -> None:
+        self.skipped[stage] += count
+        self._show(stage)
+
+    def stages(self) -> list[dict[str, Any]]:
+        """For the record: the tasks that this run did, and those that an earlier one had done."""
+        return [
+            {
+                "name": name,
+                "tasks": self.done[name],
+                "resumed": self.skipped[name],
+                "seconds": round(spent, 3),
+            }
+            for name, spent in self.seconds.items()
+        ]
+
     def _show(self, stage: str) -> None:
         pass
 
 
 class _Lines(Progress):
-    def restart(self) -> None:
-        super().restart()
-        self._shown = self._last
-
     def _show(self, stage: str) -> None:
         done, total, spent = self.done[stage], self.totals[stage], self.seconds[stage]
+        total -= (kept := self.skipped[stage])
         if done < total and self._last - self._shown < _LINE_EVERY:
             return
         self._shown = self._last
-        left = timedelta(seconds=round(spent / done * (total - done)))
+        left = timedelta(seconds=round(spent / max(done, 1) * (total - done)))
         state = f"done in {spent:.1f} s" if done == total else f"about {left} left"
+        state += f" ({kept:,} more kept from an earlier run)" if kept else ""
         print(f"{stage}: {done:,}/{total:,} tasks, {state}", file=sys.stderr, flush=True)
 
 
@@ -64,7 +77,7 @@ class _Bars(Progress):
         self._rows = {name: self.bars.add_task(name, total=n) for name, n in totals.items()}
 
     def _show(self, stage: str) -> None:
-        self.bars.advance(self._rows[stage])
+        self.bars.update(self._rows[stage], completed=self.done[stage] + self.skipped[stage])
 
 
 @contextmanager

@@ -3,8 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from distributed import Client
 from hypothesis import HealthCheck, settings
 from pictures import textured
+from running import LOOPBACK
 
 settings.register_profile(
     "seeded",
@@ -32,3 +34,10 @@ def scan(tmp_path):
     image = textured((150, 210, 3), np.uint16)
     tifffile.imwrite(tmp_path / "scan.tif", image, tile=(32, 32), compression="zlib")
     return tmp_path / "scan.tif", image
+
+
+@pytest.fixture(scope="session")
+def client():
+    """One cluster for the tests that are not about clusters."""
+    with Client(processes=False, n_workers=1, set_as_default=False, **LOOPBACK) as started:
+        yield started

@@ -5,7 +5,16 @@ import sys
 
 import xarray as xr
 
+from bigenhance._job import Job
+from bigenhance._pipeline.load import load_pipeline
+
 COMMAND = [sys.executable, "-m", "bigenhance"]
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 
 
 def command(*arguments, status=0, **keys):
@@ -13,6 +22,10 @@ def command(*arguments, status=0, **keys):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def prepare(pipeline, source, output, settings=()):
+    return Job.prepare(load_pipeline(pipeline, settings), source, output, None)
 
 
 def pixels(store):

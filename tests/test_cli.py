@@ -87,7 +87,7 @@ def test_an_unguarded_script_runs_on_loopback_only(tmp_path, settings):
         "import os, bigenhance\n"
         "before = dict(os.environ)\n"
         f"bigenhance.run('retinex', 'in.zarr', 'out.zarr', set={['output.tile=64', *settings]})\n"
-        "assert dict(os.environ) == before\n"
+        "assert not os.environ.items() ^ before.items(), os.environ.items() ^ before.items()\n"
     )
     process, listening = psutil.Popen([sys.executable, "script.py"], cwd=tmp_path), set()
     while process.poll() is None:

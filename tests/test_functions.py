@@ -14,6 +14,7 @@ import xarray as xr
 from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import floats, textured
+from running import LOOPBACK
 
 import bigenhance
 from bigenhance._steps import STEPS
@@ -122,13 +123,13 @@ def test_chunked_input_is_never_held_whole(name):
     alive, most, lock = weakref.WeakValueDictionary(), [0], threading.Lock()
 
     def load(block_id=None):
-        block = textured((150, 150), seed=sum(block_id))
+        block = np.random.default_rng(block_id).integers(0, 256, (150, 150), np.uint8)
         with lock:
             alive[id(block)] = block
             most[0] = max(most[0], len(alive))
         return block
 
-    image = da.map_blocks(load, chunks=((150,) * 14, (150,) * 14), meta=np.empty((0, 0), "u1"))
+    image = da.map_blocks(load, chunks=((150,) * 20, (150,) * 20), meta=np.empty((0, 0), "u1"))
     assert getattr(bigenhance, name)(image, tile=150).max().compute(num_workers=2) == 255
     assert most[0] < image.npartitions / 2
 
@@ -159,8 +160,7 @@ def test_a_dataset_with_one_image():
 
 
 def test_lazy_steps_chain_on_a_cluster_from_persisted_chunks():
-    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, worker_dashboard_address="127.0.0.1:0", **loopback):
+    with Client(processes=False, **LOOPBACK):
         chunked = da.from_array(floats(IMAGE), chunks=(64, 64, 3)).persist()
         result = bigenhance.color_balance(bigenhance.ace(chunked, tile=64), tile=64).compute()
     assert_allclose(result, bigenhance.color_balance(bigenhance.ace(floats(IMAGE))), atol=1e-5)

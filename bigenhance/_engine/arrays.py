@@ -45,7 +45,7 @@ def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Sam
     source, target = _InMemory(array, axes), _InMemory(np.empty(array.shape, array.dtype), axes)
     get = partial(dask.threaded.get, num_workers=threads) if threads > 1 else dask.local.get_sync
     for frame in range(axes.frames):
-        graph = Graph("", frame)
+        graph = Graph("", frame, retry=False)
         builder = Builder(program, graph, lambda *_: source, most_solves=threads)
         add = graph.stage("render")
         done = [

@@ -2,48 +2,52 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from dask.task_spec import List
 
 from bigenhance._engine.graph import Graph
+from bigenhance._formats import storage
 
 _BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
 
 
 @dataclass(frozen=True)
 class Listing:
-    """A file, or files of a folder, with each one's size and times."""
+    """A file, or files of a folder, with each one's size and a stamp that changes when it does."""
 
     root: Path
-    files: dict[str, tuple[int, int, int]]  # by relative path, in byte order; "" is the root
+    files: dict[str, tuple[int, str]]  # by relative path, in byte order; "" is the root
 
     @classmethod
     def of(cls, root: Path, parts: Sequence[str] = ()) -> "Listing":
-        paths = {path for part in parts or [""] for path in _files_under(root / part)}
-        names = {"" if path == root else path.relative_to(root).as_posix(): path for path in paths}
-        stats = {name: names[name].stat() for name in sorted(names, key=os.fsencode)}
-        return cls(root, {k: (s.st_size, s.st_mtime_ns, s.st_ctime_ns) for k, s in stats.items()})
+        found = {
+            "/".join(word for word in (part, name) if word not in ("", ".")): entry
+            for part in parts or [""]
+            for name, entry in storage.listing(_at(root, part)).items()
+        }
+        return cls(root, {name: found[name] for name in sorted(found, key=os.fsencode)})
 
     @property
     def size(self) -> int:
-        return sum(size for size, _, _ in self.files.values())
+        return sum(size for size, _ in self.files.values())
 
     @property
     def fingerprint(self) -> str:
         """Changes whenever a file does, and costs no reading. It may change when none did."""
-        return digest_of_lines(f"{name} {stat}" for name, stat in self.files.items())
+        return digest_of_lines(
+            f"{name} {size} {stamp}" for name, (size, stamp) in self.files.items()
+        )
 
     def digest(self) -> str:
         """A file's SHA-256, or that of the ``sha256sum`` lines of a folder's files."""
         return _combine([_hash_files(self.root, batch) for batch in self.batches()])
 
-    def graph(self, token: str, label: str) -> Graph:
+    def add_digest(self, graph: Graph, label: str) -> Graph:
         """``digest`` as tasks."""
-        graph = Graph(f"{token} {label}")
-        add = graph.stage(label, label)
+        add = graph.stage(label, label, marked=True, few_readers=True)
         parts = [add(_hash_files, self.root, batch) for batch in self.batches()]
         graph.stage(f"{label}-merge")(_combine, List(*parts))
         return graph
@@ -51,7 +55,7 @@ class Listing:
     def batches(self) -> list[list[str]]:
         batches: list[list[str]] = [[]]
         filled = 0
-        for name, (size, _, _) in self.files.items():
+        for name, (size, _) in self.files.items():
             if filled >= _BATCH_BYTES or len(batches[-1]) >= _BATCH_FILES:
                 batches.append([])
                 filled = 0
@@ -64,19 +68,22 @@ def digest_of_lines(lines: Iterable[str]) -> str:
     return hashlib.sha256(os.fsencode("".join(f"{line}\n" for line in lines))).hexdigest()
 
 
-def _files_under(path: Path) -> Iterator[Path]:
-    if path.is_file():
-        yield path
-    for folder, _, names in os.walk(path, followlinks=True):
-        yield from (file for name in names if (file := Path(folder, name)).is_file())
+def file_digest(path: Path, algorithm: str = "sha256") -> str:
+    digest = hashlib.new(algorithm, usedforsecurity=False)
+    with storage.open_file(path) as file:
+        storage.expect(file, [(0, file.seek(0, os.SEEK_END))])
+        file.seek(0)
+        while block := file.read(2**19):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def _at(root: Path, name: str) -> Path:
+    return root if name in ("", ".") else root / name
 
 
 def _hash_files(root: Path, names: list[str]) -> dict[str, str]:
-    digests = {}
-    for name in names:
-        with (root / name).open("rb") as file:
-            digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
-    return digests
+    return {name: file_digest(_at(root, name)) for name in names}
 
 
 def _combine(parts: list[dict[str, str]]) -> str:

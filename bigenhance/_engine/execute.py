@@ -1,33 +1,28 @@
-"""Carries out a plan, up to an output that lacks only its record."""
+"""Carries out a plan, or what an earlier run left of it, up to an output that lacks its record."""
 
-import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import isfinite
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import dask.local
 import numpy as np
-from dask.task_spec import List
 
 from bigenhance._engine import tasks
 from bigenhance._engine.digests import Listing
-from bigenhance._engine.graph import Builder, Graph
+from bigenhance._engine.graph import Builder, Graph, joined
+from bigenhance._engine.journal import Attempt, Journal
 from bigenhance._engine.plan import Plan, make_plan
+from bigenhance._engine.runner import Runner
 from bigenhance._engine.samples import Decoder
+from bigenhance._formats import storage
 from bigenhance._formats.base import Details, Reader, Round
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
 
 _JOBS_A_GRAPH = 256
-
-
-class Runner(Protocol):
-    def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
-        """Run graphs side by side, and yield each with its last task's result as it ends."""
 
 
 @dataclass(frozen=True)
@@ -47,41 +42,50 @@ class Outcome:
 
 
 def execute(plan: Plan, listing: Listing, token: str, run: Runner) -> Outcome:
+    # One tile is quicker to do again than to keep track of.
+    journal = Journal(plan.workspace.scratch) if plan.program.tiles * plan.frames > 1 else None
+
+    def graph(scope: str, frame: int = 0) -> Graph:
+        return Graph(f"{token} {scope}", frame, journal, scope)
+
     if plan.gaps_need_a_code:
-        searches = (_gap_search(plan, token, frame) for frame in range(plan.frames))
+        searches = (_gap_search(plan, graph(f"gaps-{n}", n)) for n in range(plan.frames))
         if sum(found for _, found in run(searches)):
             plan = make_plan(plan.source, plan.request, unmarked_gaps=True)
-    plan.sink.create()
+    if journal is None or "created" not in journal.done:
+        Attempt(plan.sink.create, journal.path("created") if journal else None)()
 
     # One long file is hashed by one task, so it starts first and runs beside the rest.
-    hashing = listing.graph(token, "input-digest")
+    hashing = listing.add_digest(graph("digest"), "input-digest")
     build = _small_frame if plan.small_frames else _frame
+    graphs = (build(plan, graph(f"frame-{n}", n), run.solves) for n in range(plan.frames))
     frames, digest = {}, ""
-    for graph, result in run(chain([hashing], (build(plan, token, n) for n in range(plan.frames)))):
-        if graph is hashing:
+    for done, result in run(chain([hashing], graphs)):
+        if done is hashing:
             digest = result
         else:
-            frames[graph.frame] = result
-            shutil.rmtree(_scratch(plan, graph.frame), ignore_errors=True)
-    for part in plan.sink.rounds:
-        for _ in run(_round(part, token)):
+            frames[done.frame] = result
+            if plan.frames > 1:
+                storage.remove(plan.workspace.scratch / done.scope)
+    for number, part in enumerate(plan.sink.rounds):
+        for _ in run(_round(part, number, graph)):
             pass
     return Outcome(plan, digest, [frames[n] for n in range(plan.frames)])
 
 
-def _scratch(plan: Plan, frame: int) -> Path:
-    return plan.workspace.scratch / f"frame-{frame}"
-
-
-def _frame(plan: Plan, token: str, frame: int) -> Graph:
-    graph, program, folder = Graph(token, frame), plan.program, _scratch(plan, frame)
+def _frame(plan: Plan, graph: Graph, solves: int | None) -> Graph:
+    program, folder = plan.program, plan.workspace.scratch / graph.scope
     reader = _input(plan, graph)
-    side = program.tile
-    builder = Builder(program, graph, lambda *_: reader, lambda n: Scratch(folder / str(n), side))
-    add = graph.stage("write", "write")
-    digests = [add(tasks.write, plan.sink.writer, *tile) for tile in builder.renders(plan.encoder)]
+
+    def scratch(stage: int) -> Scratch:
+        return Scratch(folder / f"stored-{stage}", program.tile)
+
+    builder = Builder(program, graph, lambda *_: reader, scratch, solves)
+    add = graph.stage("write", "write", marked=True, few_readers=True)
+    written = [add(tasks.write, plan.sink.writer, *tile) for tile in builder.renders(plan.encoder)]
+    digests = graph.reduce("write-digests", joined, written, fan_in=256)
     notes = builder.argument([list(step.items()) for step in program.notes])
-    graph.stage("record")(_learnt, builder.argument(program.span), notes, List(*digests))
+    graph.conclude("record", None, _learnt, builder.argument(program.span), notes, digests)
     return graph
 
 
@@ -92,8 +96,8 @@ def _input(plan: Plan, graph: Graph) -> Any:
         return graph.stage("input-read")(_Loaded.of, reader, graph.frame, whole)
     if plan.unpacking is None:
         return reader
-    store = Scratch(_scratch(plan, graph.frame) / "input", plan.unpacking.piece)
-    add = graph.stage("input-unpack", "input-unpack")
+    store = Scratch(plan.workspace.scratch / graph.scope / "input", plan.unpacking.piece)
+    add = graph.stage("input-unpack", "input-unpack", marked=True, few_readers=True)
     units = whole.split(plan.unpacking.unit)
     copies = [add(tasks.copy, reader, store, graph.frame, unit) for unit in units]
     return graph.after("input-unpacked", store, copies)
@@ -113,17 +117,16 @@ class _Loaded:
         return self.tile.samples[:, *window.slices]
 
 
-def _small_frame(plan: Plan, token: str, frame: int) -> Graph:
-    graph = Graph(token, frame)
+def _small_frame(plan: Plan, graph: Graph, solves: int | None) -> Graph:
     # The task needs none of the metadata, which may be larger than the frame.
     sink = replace(plan.sink, create=_nothing, seal=_nothing, rounds=())
     light = replace(plan, source=replace(plan.source, details=Details()), sink=sink)
-    graph.stage("enhance", "enhance")(_run_here, light, frame)
+    graph.conclude("enhance", "enhance", _run_here, light, graph.frame, graph.scope)
     return graph
 
 
-def _run_here(plan: Plan, frame: int) -> Frame:
-    graph = _frame(plan, "", frame)
+def _run_here(plan: Plan, frame: int, scope: str) -> Frame:
+    graph = _frame(plan, Graph("", frame, scope=scope, retry=False), solves=1)
     return dask.local.get_sync(graph.tasks, graph.last)
 
 
@@ -131,11 +134,10 @@ def _nothing(*_: Any) -> None:
     pass
 
 
-def _gap_search(plan: Plan, token: str, frame: int) -> Graph:
-    graph = Graph(f"{token} gaps", frame)
+def _gap_search(plan: Plan, graph: Graph) -> Graph:
     add, given = graph.stage("input-gaps", "input-gaps"), (plan.source.reader, plan.program.decoder)
-    found = [add(_has_gaps, *given, frame, window) for window in plan.program.windows()]
-    graph.reduce("input-gaps-merge", any, found)
+    found = [add(_has_gaps, *given, graph.frame, window) for window in plan.program.windows()]
+    graph.conclude("input-gaps-found", None, bool, graph.reduce("input-gaps-merge", any, found))
     return graph
 
 
@@ -143,11 +145,11 @@ def _has_gaps(reader: Reader, decoder: Decoder, frame: int, window: Window) -> b
     return bool(decoder.unmeasured(reader.read(frame, window)[decoder.colours]).any())
 
 
-def _round(part: Round, token: str) -> Iterator[Graph]:
+def _round(part: Round, number: int, new: Callable[[str], Graph]) -> Iterator[Graph]:
     jobs: Sequence[Callable[[], None]] = part.jobs()
     for start in range(0, len(jobs), _JOBS_A_GRAPH):
-        graph = Graph(f"{token} {part.name} {start}")
-        add = graph.stage(part.name.replace(" ", "-"), part.name)
+        graph = new(f"round-{number}-{start}")
+        add = graph.stage(part.name, part.name, marked=True, few_readers=True)
         graph.after("done", None, [add(job) for job in jobs[start : start + _JOBS_A_GRAPH]])
         yield graph
 

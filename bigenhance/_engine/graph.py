@@ -2,15 +2,17 @@
 
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, count
 from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from bigenhance._engine import tasks
-from bigenhance._engine.program import Pass, Program, Route, Solve, laters
+from bigenhance._engine.journal import Attempt, Journal, recall
+from bigenhance._engine.program import Pass, Program, Route, Solve, laters, needs
 from bigenhance._engine.samples import Encoder
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
@@ -18,51 +20,100 @@ from bigenhance._steps.recipe import Later
 
 Key = Any  # of a task
 MARK = "0b16e000"  # starts the token in every key of ours
-_FAN_IN = 16
 
 
 @dataclass
 class Graph:
-    """Tasks with readable keys: ``(name-token, frame, index)``."""
+    """Tasks with readable keys: ``(name-token, frame, index)``.
+
+    With a ``journal``, marked tasks leave their results under ``scope`` in it, and those that an
+    earlier run left there are read back instead of being run.
+    """
 
     token: str
     frame: int = 0
+    journal: Journal | None = None
+    scope: str = ""
+    retry: bool = True
     tasks: dict[Key, Any] = field(default_factory=dict)
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
+    recalled: Counter[str] = field(default_factory=Counter)  # tasks not added, by stage
     last: Key = ()
     _stages: int = 0
 
-    def stage(self, name: str, label: str | None = None) -> Callable[..., TaskRef]:
-        """A function that adds tasks under one name. Progress counts them under ``label``."""
-        self._stages += 1
-        unique = hashlib.sha256(f"{self.token} {self._stages}".encode()).hexdigest()[:24]
-        # The dashboard drops words after a hyphen that look to it like part of a token.
-        name = re.sub(r"\W", "_", name)
-        keys: list[Key] = []
+    def stage(
+        self,
+        name: str,
+        label: str | None = None,
+        *,
+        marked: bool = False,
+        few_readers: bool = False,
+    ) -> Callable[..., Any]:
+        """A function that adds tasks under one name. Progress counts them under ``label``.
 
-        def add(function: Callable[..., Any], *arguments: Any) -> TaskRef:
-            keys.append((f"{name}-{MARK}{unique}", self.frame, len(keys)))
-            self.last = keys[-1]
-            self.tasks[self.last] = Task(self.last, function, *arguments)
-            if label:
-                self.counted[self.last] = label
-            return TaskRef(self.last)
+        A result with ``few_readers`` is read back by its reader, and needs no task of its own.
+        """
+        self._stages += 1
+        number, indices = self._stages, count()
+
+        def add(function: Callable[..., Any], *arguments: Any) -> Any:
+            index = next(indices)
+            mark = f"{self.scope}/{number}/{index}" if marked else None
+            return self._add(
+                self._key(name, number, index), label, mark, few_readers, function, arguments
+            )
 
         return add
 
+    def conclude(
+        self, name: str, label: str | None, function: Callable[..., Any], *arguments: Any
+    ) -> None:
+        """The last task. Its mark lies outside the scope, whose files can then be deleted."""
+        self._add(self._key(name, 0, 0), label, f"results/{self.scope}", False, function, arguments)
+
     def reduce(
-        self, name: str, merge: Callable[[list[Any]], Any], parts: Sequence[TaskRef]
+        self, name: str, merge: Callable[[list[Any]], Any], parts: Sequence[Any], fan_in: int = 16
     ) -> TaskRef:
         # Float addition is not associative: a fixed tree keeps the bits the same on any cluster.
         add = self.stage(name)
-        while len(parts) > 1:
-            groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
+        while len(parts) > fan_in:
+            groups = (parts[i : i + fan_in] for i in range(0, len(parts), fan_in))
             parts = [add(tasks.merge_present, merge, List(*group)) for group in groups]
-        return parts[0]
+        return self.stage(name, marked=True)(tasks.merge_present, merge, List(*parts))
 
-    def after(self, name: str, value: Any, parts: Sequence[TaskRef]) -> TaskRef:
+    def after(self, name: str, value: Any, parts: Sequence[Any]) -> TaskRef:
         """``value``, once all ``parts`` are done."""
         return self.stage(name)(_first, value, List(*parts))
+
+    def _key(self, name: str, number: int, index: int) -> Key:
+        # The dashboard drops words after a hyphen that look to it like part of a token.
+        word = re.sub(r"\W", "_", name)
+        unique = hashlib.sha256(f"{self.token} {number}".encode()).hexdigest()[:24]
+        return f"{word}-{MARK}{unique}", self.frame, index
+
+    def _add(
+        self,
+        key: Key,
+        label: str | None,
+        mark: str | None,
+        inline: bool,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+    ) -> Any:
+        path = self.journal.path(mark) if self.journal and mark else None
+        if self.journal and mark in self.journal.done:
+            self.recalled.update([label] if label else [])
+            if inline:
+                return Task(None, recall, path)
+            self.tasks[key] = Task(key, recall, path)
+        else:
+            self.tasks[key] = Task(
+                key, Attempt(function, path) if self.retry else function, *arguments
+            )
+            if label:
+                self.counted[key] = label
+        self.last = key
+        return TaskRef(key)
 
 
 class Builder:
@@ -84,6 +135,10 @@ class Builder:
         self._access, self._scratch, self._most_solves = access, scratch, most_solves
         self._results: dict[Later, TaskRef] = {}
         self._stores: dict[Pass, TaskRef] = {}
+        # A resumed run needs only the results that tiles and the record take.
+        ends = [step.given for step in program.result.maps], [[*n.values()] for n in program.notes]
+        passes = [needs(stage) for stage in program.stages if isinstance(stage, Pass)]
+        self._worth_keeping = set(laters([ends, passes, program.span]))
         labels = stage_labels(program)
         for stage in program.stages:
             if isinstance(stage, Pass):
@@ -122,17 +177,20 @@ class Builder:
         route = stage.route
         gather = tasks.Gather(self._chain(route), stage.summarise, stage.merge, stage.halo, store)
         rest = self._given(route), self.argument(stage.given), self.argument(stage.where)
-        add, parts = self.graph.stage(stage.name, label), []
+        add, parts = self.graph.stage(stage.name, label, marked=True, few_readers=True), []
         for window in self.program.windows():
             outer = window.grown(stage.halo, self.program.shape)
-            parts.append(add(gather, window, self._reader(route, outer, (stage.given, stage.where)), *rest))
+            parts.append(
+                add(gather, window, self._reader(route, outer, (stage.given, stage.where)), *rest)
+            )
         merged = self.graph.reduce(f"{stage.name}-merge", stage.merge, parts)
         if store:
             self._stores[stage] = self.graph.after(f"{stage.name}-stored", store, [merged])
         return merged
 
     def _solve(self, stage: Solve, label: str) -> TaskRef:
-        add = self.graph.stage(stage.name, label)
+        marked = stage in self._worth_keeping
+        add = self.graph.stage(stage.name, label, marked=marked and stage.count is None)
         given = [self.argument(value) for value in stage.given]
         if stage.count is None:
             return add(stage.function, *given)
@@ -141,7 +199,7 @@ class Builder:
             add(tasks.solve_each, stage.function, range(stage.count)[i : i + each], *given)
             for i in range(0, stage.count, each)
         ]
-        return self.graph.stage(f"{stage.name}-collect")(_joined, List(*parts))
+        return self.graph.stage(f"{stage.name}-collect", marked=marked)(joined, List(*parts))
 
     def _chain(self, route: Route) -> tasks.Chain:
         transforms = tuple(step.transform for step in route.maps)
@@ -178,5 +236,5 @@ def _first(value: Any, _: Any) -> Any:
     return value
 
 
-def _joined(parts: list[list[Any]]) -> list[Any]:
+def joined(parts: list[list[Any]]) -> list[Any]:
     return list(chain.from_iterable(parts))

@@ -5,38 +5,41 @@ from pathlib import Path
 from typing import Any
 
 from bigenhance._engine.digests import Listing
+from bigenhance._engine.manifests import companions
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
-from bigenhance._formats import sidecar
+from bigenhance._formats import storage
 
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 # Not counted in a store: its root metadata, which holds the count, and what file browsers leave.
 _UNCOUNTED = ("zarr.json", ".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def check_apart(source: Path, workspace: Workspace) -> None:
     """Refuse to write over, into or around the input, under any of its names."""
-    store = source.resolve()
-    if store.is_dir():
-        while any((store.parent / mark).exists() for mark in _ZARR_MARKS) and store != store.parent:
-            store = store.parent
+    store = source.resolve() if storage.is_local(source) else source
+    if storage.is_folder(store):
+        for parent in store.parents:
+            if not any(storage.is_file(parent / mark) for mark in ZARR_MARKS):
+                break
+            store = parent
     output = workspace.output
     for path, key in (
         (output, "output"),
-        (sidecar(output), "output"),
+        *((path, "output") for path in companions(output)),
         (workspace.folder, "output"),
-        (workspace.scratch, "scratch folder"),
+        (workspace.all_scratch, "scratch folder"),
     ):
         if _holds(store, path):
-            where = (
-                "is the input" if path.exists() and path.samefile(source) else "is inside the input"
-            )
+            where = "is the input" if _holds(path, source) else "is inside the input"
             raise InputError(f"{path} {where}, which is never written to; choose another {key}")
         if _holds(path, source):
             raise InputError(f"{path} holds the input, which would be lost; choose another {key}")
 
 
 def check_writable(output: Path) -> None:
+    if not storage.is_local(output):
+        return
     folder = next(parent for parent in output.parents if os.path.lexists(parent))
     if not folder.is_dir():
         raise InputError(f"{output} cannot be made: {folder} is not a folder")
@@ -48,7 +51,7 @@ def inventory(output: Path) -> dict[str, Any]:
     """What a quick look can confirm of an output, without reading its pixels."""
     sizes = {
         name: size
-        for name, (size, _, _) in Listing.of(output).files.items()
+        for name, (size, _) in Listing.of(output).files.items()
         if not (name.rpartition("/")[2].startswith("._") or name.rpartition("/")[2] in _UNCOUNTED)
     }
     entries = sorted({name.partition("/")[0] for name in sizes} - {""})
@@ -57,6 +60,8 @@ def inventory(output: Path) -> dict[str, Any]:
 
 def _holds(outer: Path, inner: Path) -> bool:
     """Whether ``inner`` is ``outer`` or lies in it, through links and in any letter case."""
+    if not (storage.is_local(outer) and storage.is_local(inner)):
+        return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
     inner = inner.resolve()
     places = (place for place in (inner, *inner.parents) if place.exists())
     return outer.exists() and any(place.samefile(outer) for place in places)

@@ -48,7 +48,7 @@ def enhance(array: da.Array, steps: Sequence[Step], decoder: Decoder, tile: int)
 def _frame(planes: Any, program: Program, encoder: Encoder) -> Any:
     """One ``(c, y, x)`` dask array through the program."""
     side = program.tile
-    planes, graph = planes.rechunk((-1, *side)), Graph(uuid.uuid4().hex)
+    planes, graph = planes.rechunk((-1, *side)), Graph(uuid.uuid4().hex, retry=False)
     upstream = dict(planes.__dask_graph__())
 
     def access(window: Window, before: tuple[Key, ...]) -> Task:

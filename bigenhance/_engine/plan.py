@@ -1,6 +1,5 @@
 """Everything about a run that follows from headers alone: its stages and what they will cost."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import gcd, prod
@@ -29,6 +28,7 @@ class Request:
 
     steps: Sequence[Step]
     output: Path
+    identity: str  # of all that decides the pixels
     tile: int
     dtype: str | None = None
     limits: tuple[float, float] | None = None
@@ -163,11 +163,7 @@ def make_plan(source: Source, request: Request, *, unmarked_gaps: bool = False) 
     fit = bool(request.steps) or wanted.dtype.kind != "f"
     program = trace(request.steps, decoder, request.tile, scratch=True, fit=fit)
 
-    scratch = None
-    if request.scratch:
-        owner = hashlib.sha256(bytes(request.output.resolve())).hexdigest()[:16]
-        scratch = request.scratch / f"bigenhance-{owner}"
-    workspace = Workspace(request.output, scratch)
+    workspace = Workspace(request.output, request.identity, request.scratch)
     sink = plan_sink(
         workspace.staged,
         wanted,

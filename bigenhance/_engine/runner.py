@@ -1,51 +1,143 @@
-"""Running graphs on a cluster."""
+"""Running graphs: on a cluster, or in this thread when a whole image is one task."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+import queue
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
 
-from distributed import Client, KilledWorker, as_completed
+import dask.local
+import dask.utils
 
-from bigenhance._engine.graph import Graph
+from bigenhance._engine.graph import Graph, Key
 from bigenhance._errors import BigenhanceError
 
+_POLL = 2  # seconds without news after which the scheduler is asked about its workers
 
-def run_graphs(
-    client: Client, advance: Callable[[str], None], graphs: Iterable[Graph]
-) -> Iterator[tuple[Graph, Any]]:
-    """Run graphs side by side, taking the next only when the workers would otherwise idle."""
-    threads = sum(client.nthreads().values())
-    waiting, running = iter(graphs), as_completed(loop=client.loop)
-    owners: dict[Any, Graph] = {}
-    unfinished: dict[Any, int] = {}  # watched tasks, by each graph's last key
 
-    def top_up() -> None:
-        while len(unfinished) < 2 or (len(unfinished) <= 2 * threads and len(owners) < 8 * threads):
-            if (graph := next(waiting, None)) is None:
-                return
-            keys = list({**graph.counted, graph.last: ""})
-            owners.update(dict.fromkeys(keys, graph))
-            unfinished[graph.last] = len(keys)
-            running.update(client.get(graph.tasks, keys, sync=False))
+class Tally(Protocol):
+    def advance(self, stage: str) -> None:
+        """A task ran."""
 
-    results = {}
-    try:
-        top_up()
-        for future in running:
-            graph = owners.pop(future.key)
-            if future.key == graph.last or future.status != "finished":
-                results[graph.last] = future.result()
-            if future.key in graph.counted:
-                advance(graph.counted[future.key])
-            future.release()
-            unfinished[graph.last] -= 1
-            if not unfinished[graph.last]:
-                del unfinished[graph.last]
-                yield graph, results.pop(graph.last)
-            top_up()
-    except KilledWorker as error:
-        raise BigenhanceError(
-            f"workers kept dying in {error.task}, most likely for lack of memory; "
-            "raise cluster.memory_per_worker or lower output.tile"
-        ) from None
-    finally:
-        client.cancel(list(running.futures))
+    def skip(self, stage: str, count: int) -> None:
+        """An earlier run did these."""
+
+
+class Runner(Protocol):
+    @property
+    def solves(self) -> int | None:
+        """The most tasks that it is worth cutting a solve into, if there is a limit."""
+
+    def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
+        """Yield each graph with its last task's result, as it ends."""
+
+
+def _needed(graph: Graph, tally: Tally) -> dict[Key, Any]:
+    """The tasks that the last one still needs."""
+    tasks, waiting = {}, [graph.last]
+    while waiting:
+        if (key := waiting.pop()) not in tasks:
+            tasks[key] = graph.tasks[key]
+            waiting.extend(tasks[key].dependencies)
+    unneeded = Counter(label for key, label in graph.counted.items() if key not in tasks)
+    for label, count in (unneeded + graph.recalled).items():
+        tally.skip(label, count)
+    return tasks
+
+
+@dataclass(frozen=True)
+class InThread:
+    tally: Tally
+    solves = 1
+
+    def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
+        for graph in graphs:
+
+            def ran(key: Key, *_: Any, counted: dict[Key, str] = graph.counted) -> None:
+                if key in counted:
+                    self.tally.advance(counted[key])
+
+            tasks, callbacks = _needed(graph, self.tally), [(None, None, None, ran, None)]
+            yield graph, dask.local.get_sync(tasks, graph.last, callbacks=callbacks)
+
+
+@dataclass(frozen=True)
+class OnCluster:
+    client: Any
+    tally: Tally
+    threads: int  # that the cluster has, or may grow to
+    wait: float  # seconds without any worker before giving up
+    tolerant: bool = False  # whether a graph's failure is its result, and the others go on
+    solves = None
+
+    def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
+        """Take the next graph only when workers would otherwise idle, which bounds memory."""
+        waiting = iter(graphs)
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        watched: dict[Key, tuple[Any, Graph]] = {}
+        left: dict[Key, int] = {}  # watched tasks, by each graph's last key
+        results: dict[Key, Any] = {}
+        try:
+            while True:
+                while self._has_room(len(left), len(watched)) and (graph := next(waiting, None)):
+                    tasks = _needed(graph, self.tally)
+                    keys = [key for key in {**graph.counted, graph.last: ""} if key in tasks]
+                    left[graph.last] = len(keys)
+                    for future in self.client.get(tasks, keys, sync=False):
+                        watched[future.key] = future, graph
+                        future.add_done_callback(ended.put)
+                if not watched:
+                    return
+                future, graph = watched.pop(self._next(ended).key)
+                if future.key == graph.last or future.status in ("error", "cancelled"):
+                    results[graph.last] = self._result(future)
+                if future.key in graph.counted:
+                    self.tally.advance(graph.counted[future.key])
+                future.release()
+                left[graph.last] -= 1
+                if not left[graph.last]:
+                    del left[graph.last]
+                    yield graph, results.pop(graph.last)
+        finally:
+            if watched and self.client.status == "running":
+                self.client.cancel([future for future, _ in watched.values()])
+
+    def _has_room(self, graphs: int, tasks: int) -> bool:
+        return graphs < 2 or (graphs <= 2 * self.threads and tasks < 8 * self.threads)
+
+    def _next(self, ended: queue.SimpleQueue[Any]) -> Any:
+        # dask would wait for ever for workers that never come back.
+        last_seen = time.monotonic()
+        while True:
+            try:
+                return ended.get(timeout=_POLL)
+            except queue.Empty:
+                if self.client.status != "running":
+                    raise _lost_scheduler() from None
+                if self.client.nthreads():
+                    last_seen = time.monotonic()
+                elif time.monotonic() - last_seen > self.wait:
+                    raise BigenhanceError(
+                        f"there was no worker for {self.wait:g} s (cluster.wait)"
+                    ) from None
+
+    def _result(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        if future.status == "cancelled":
+            raise _lost_scheduler()
+        try:
+            return future.result()
+        except KilledWorker as error:
+            failure = BigenhanceError(
+                f"workers kept dying in {dask.utils.key_split(error.task)}, most likely for "
+                "lack of memory; raise cluster.memory_per_worker or lower output.tile"
+            )
+            if self.tolerant:
+                return failure
+            raise failure from None
+
+
+def _lost_scheduler() -> BigenhanceError:
+    return BigenhanceError("the scheduler went away, or cancelled the run")

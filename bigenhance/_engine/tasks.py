@@ -114,11 +114,11 @@ class Render:
         return out
 
 
-def write(writer: Writer, render: Render, window: Window, *arguments: Any) -> str:
-    """Render and store a tile, and return the SHA-256 of its samples."""
+def write(writer: Writer, render: Render, window: Window, *arguments: Any) -> list[str]:
+    """Render and store a tile, and return the SHA-256 of its samples, in a list to be joined."""
     samples = render(window, *arguments)
     writer.write(render.chain.frame, window, samples)
-    return samples_digest(samples)
+    return [samples_digest(samples)]
 
 
 def samples_digest(samples: Samples) -> str:

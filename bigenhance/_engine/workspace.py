@@ -1,80 +1,147 @@
 """Where a run builds its output, so that an unfinished one never stands under the final name."""
 
+import hashlib
 import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
+from bigenhance._engine import locks
+from bigenhance._engine.manifests import companions
 from bigenhance._errors import InputError
-from bigenhance._formats import sidecar
+from bigenhance._formats import storage
 
-_LOCK = "bigenhance.lock"
+_WORK = "work"  # holds the identity of the work that may be resumed
+_READY = "ready"  # holds the identity of finished work, until it is all in place
+_ROOT = "zarr.json"  # without it, a folder is no store
+
+
+def work_folder(output: Path) -> Path:
+    return output.with_name(f"{output.name}.partial")
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """The folder ``OUT.partial`` beside the output, and scratch space in it or elsewhere."""
+    """The folder ``OUT.partial`` beside the output, and scratch space in it or elsewhere.
+
+    ``identity`` stands for all that decides the pixels. It is part of every path, so not even a
+    stray task of a killed run can mix its work into that of another.
+    """
 
     output: Path
+    identity: str
     elsewhere: Path | None = None
 
     @property
     def folder(self) -> Path:
-        return self.output.with_name(f"{self.output.name}.partial")
+        return work_folder(self.output)
+
+    @property
+    def mark(self) -> Path:
+        """A file that exists while the work does."""
+        return self.folder / _WORK
 
     @property
     def staged(self) -> Path:
-        return self.folder / "new" / self.output.name
+        return self.folder / "new" / self.identity / self.output.name
 
     @property
     def scratch(self) -> Path:
-        return self.elsewhere or self.folder / "scratch"
+        return self.all_scratch / self.identity
+
+    @property
+    def all_scratch(self) -> Path:
+        if self.elsewhere is None:
+            return self.folder / "scratch"
+        owner = hashlib.sha256(os.fsencode(str(self.output))).hexdigest()[:16]
+        return self.elsewhere / f"bigenhance-{owner}"
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Hold the output against other runs. The system frees the lock of a run that dies."""
+    def claimed(self) -> Iterator[Callable[[], None]]:
+        """Hold the output against other runs, and give the function that publishes it.
+
+        Unfinished work stays for the next run, unless the input was at fault.
+        """
         folder = self.folder
-        occupied = any(folder.iterdir()) if folder.is_dir() else os.path.lexists(folder)
-        if occupied and not (folder / _LOCK).exists():
+        entries = self._entries()
+        if storage.is_file(folder) or (entries and entries.isdisjoint({locks.NAME, _WORK, _READY})):
             raise InputError(f"{folder} is in the way, and is not ours; move it")
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / _LOCK, blocking=False)
         try:
-            lock.acquire()
-        except Timeout:
+            with locks.held(folder) as confirm:
+
+                def publish() -> None:
+                    confirm()
+                    storage.write_bytes(folder / _READY, self.identity.encode())
+                    self._finish_publishing()
+
+                try:
+                    self._finish_publishing()
+                    yield publish
+                except InputError:
+                    if self._marked(_WORK) == self.identity:
+                        self._discard()
+                    raise
+                finally:
+                    if storage.is_local(folder) and self._entries() <= {locks.NAME}:
+                        storage.remove(folder)
+        except locks.Busy:
             raise InputError(f"another run is writing {self.output}; wait for it to end") from None
-        try:
-            self._move_into_place()
-            self._clear()
-            self.staged.parent.mkdir()
-            yield
-        finally:
-            if not (folder / "ready").exists():
-                self._clear()
-                shutil.rmtree(folder, ignore_errors=True)
-            lock.release()
 
-    def publish(self) -> None:
-        """Give the finished output its name, in place of any old one."""
-        self.staged.parent.rename(self.folder / "ready")
-        self._move_into_place()
+    def begin(self) -> None:
+        """Keep earlier work if it is this work, and otherwise start afresh."""
+        if self._marked(_WORK) != self.identity:
+            self._discard()
+            storage.write_bytes(self.mark, self.identity.encode())
+        storage.make_folder(self.staged.parent)
 
-    def _move_into_place(self) -> None:
-        # This takes several renames. If they are interrupted, the next run completes them.
-        ready = self.folder / "ready"
-        if not ready.exists():
+    def _entries(self) -> set[str]:
+        names = storage.entries(self.folder) if storage.is_folder(self.folder) else {}
+        return {name for name in names if not name.endswith(".partial")}
+
+    def _marked(self, name: str) -> str | None:
+        with suppress(FileNotFoundError):
+            text = storage.read_bytes(self.folder / name).decode("ascii", "replace")
+            return text if text.isalnum() else None
+        return None
+
+    def _discard(self) -> None:
+        # The mark goes first: half-deleted work must never be resumed.
+        parts = self.mark, self.all_scratch, self.folder / "new", self.folder / "old"
+        for part in parts:
+            storage.remove(part)
+
+    def _finish_publishing(self) -> None:
+        """Publishing takes several steps. If they are interrupted, the next run completes them."""
+        identity = self._marked(_READY)
+        if identity is None:
             return
-        for final in (self.output, sidecar(self.output)):
-            if (new := ready / final.name).exists():
-                if final.is_dir():
-                    final.rename(self.folder / "old")
-                new.replace(final)
-        ready.rmdir()
+        storage.remove(self.mark)
+        ready = self.folder / "new" / identity
+        staged = storage.entries(ready) if storage.is_folder(ready) else {}
+        move = self._rename if storage.is_local(ready) else _copy_over
+        for final in companions(self.output):
+            if final.name not in staged and self.output.name in staged:
+                storage.remove(final)  # it describes the output that is being replaced
+        for final in (self.output, *companions(self.output)):
+            if final.name in staged:
+                move(ready / final.name, final)
+        storage.remove(self.folder / _READY)
+        self._discard()
 
-    def _clear(self) -> None:
-        for part in (self.scratch, self.folder / "new", self.folder / "old"):
-            shutil.rmtree(part, ignore_errors=True)
+    def _rename(self, new: Path, final: Path) -> None:
+        if final.is_dir():
+            final.rename(self.folder / "old")
+        new.replace(final)
+
+
+def _copy_over(new: Path, final: Path) -> None:
+    """A rename for object stores. A store's root goes first and comes back last."""
+    names = set(storage.listing(new))
+    if names == {""}:
+        storage.copy_files([(new, final)])
+        return
+    storage.remove(final / _ROOT)
+    storage.remove(final)
+    storage.copy_files([(new / name, final / name) for name in names - {_ROOT}])
+    storage.copy_files([(new / _ROOT, final / _ROOT)])

@@ -71,6 +71,11 @@ def is_folder(place: Place) -> bool:
     return next(s3.under(place, MaxKeys=1), None) is not None
 
 
+def exists(place: Place) -> bool:
+    """A broken link counts: something has the name."""
+    return os.path.lexists(place) if is_local(place) else is_file(place) or is_folder(place)
+
+
 def entries(place: Place) -> dict[str, bool]:
     """The names directly in a folder, in order, and whether each is a folder."""
     if is_local(place):

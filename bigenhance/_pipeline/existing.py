@@ -1,12 +1,12 @@
 """What to do about an output that is already there."""
 
-import os
 from pathlib import Path
 
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.guards import inventory
+from bigenhance._engine.manifests import companions
 from bigenhance._errors import InputError
-from bigenhance._formats import read_record, sidecar
+from bigenhance._formats import read_record, storage
 from bigenhance._pipeline.model import Pipeline
 from bigenhance._pipeline.record import Record, is_ours, pixel_keys, recorded_pipeline
 
@@ -16,9 +16,10 @@ def finished_before(
 ) -> Record | None:
     """The record of this very run if it is done, None if the way is clear, or else a refusal."""
     record = read_record(output)
-    if not os.path.lexists(output):
-        if os.path.lexists(sidecar(output)) and not is_ours(record):
-            raise InputError(f"{sidecar(output)} is in the way, and is not ours; move it")
+    if not storage.exists(output):
+        for path in companions(output):
+            if storage.exists(path) and not is_ours(record):
+                raise InputError(f"{path} is in the way, and is not ours; move it")
         return None
     try:
         if record is None or not is_ours(record):
@@ -47,9 +48,9 @@ def _foreign(output: Path, reason: str) -> InputError:
 def _check_ours(output: Path, record: Record) -> str | None:
     """Refuse what holds someone else's work, and name any damage."""
     written = record["output"]
-    if output.is_symlink():
+    if storage.is_local(output) and output.is_symlink():
         raise _foreign(output, "is a link")
-    if not output.is_dir():
+    if not storage.is_folder(output):
         if Listing.of(output).digest() != written["sha256"]:
             raise _foreign(output, "is not the file that its record describes")
         return None
@@ -68,6 +69,8 @@ def _difference(record: Record, pipeline: Pipeline, read: Listing) -> str | None
         return "another version of bigenhance made it"
     if changed := [key for key in wanted if before[key] != wanted[key]]:
         return f"its pipeline differs in '{changed[0]}'"
+    if pipeline.output.md5 and not record["pipeline"]["output"]["md5"]:
+        return "has no MD5 manifest"
     used = record["input"]
     if read.fingerprint == used["fingerprint"]:
         return None

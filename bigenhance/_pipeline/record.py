@@ -7,12 +7,14 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from typing import Any
 
-from bigenhance._engine.digests import Listing, digest_of_lines
+from bigenhance._engine.digests import Listing, digest_of_lines, file_digest
 from bigenhance._engine.execute import Outcome
 from bigenhance._engine.guards import inventory
+from bigenhance._engine.manifests import companions
 from bigenhance._errors import InputError
 from bigenhance._formats import read_record
 from bigenhance._formats.base import Header
@@ -33,9 +35,9 @@ def now() -> str:
 
 
 def pixel_keys(pipeline: Pipeline) -> dict[str, Any]:
-    """The pipeline without its two paths: all of it that decides the pixels."""
-    paths = {"input": {"path"}, "output": {"path"}}
-    return pipeline.model_dump(mode="json", by_alias=True, exclude=paths)
+    """All of the pipeline that decides the pixels."""
+    others = {"input": {"path", "absent_chunks"}, "output": {"path", "md5"}}
+    return pipeline.model_dump(mode="json", by_alias=True, exclude=others)
 
 
 def pipeline_hash(pipeline: Pipeline) -> str:
@@ -48,6 +50,7 @@ def without_secrets(address: str) -> str:
     return re.sub(r"\?.*", "", re.sub(r"(^|//)[^/]*@", r"\1", address))
 
 
+@cache
 def software() -> dict[str, str]:
     versions = {"bigenhance": __version__, "python": platform.python_version()}
     for name in _LIBRARIES.split():
@@ -82,7 +85,8 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     """``run`` holds ``run_id``, ``started`` and whatever else only the driver knows."""
     plan, finished = outcome.plan, now()
     source, staged = plan.source, plan.workspace.staged
-    tiles = [digest for frame in outcome.frames for digest in frame.tile_digests]
+    stored = sorted(range(plan.frames), key=plan.sink.stored_frame)
+    tiles = [digest for frame in stored for digest in outcome.frames[frame].tile_digests]
     pixels = digest_of_lines(tiles)
     names = [step.name for step in pipeline.steps]
     return {
@@ -110,7 +114,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             "location": str(plan.workspace.output),
             "format": plan.sink.format,
             **describe(plan.sink.header),
-            "sha256": pixels if staged.is_dir() else Listing.of(staged).digest(),
+            "sha256": file_digest(staged) if companions(staged) else pixels,
             "pixels_sha256": pixels,
             "tile_sha256": tiles,
             **inventory(staged),
@@ -122,6 +126,6 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             }
             for frame in outcome.frames
         ],
-        "software": software(),
+        "software": dict(software()),
         **run,
     }

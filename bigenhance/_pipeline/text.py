@@ -23,15 +23,19 @@ def read_text(path: Path, kind: str) -> str:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    return decode(data, path, kind, MAX_BYTES)
+
+
+def decode(data: bytes, path: Path, kind: str, limit: int) -> str:
     encoding = next((e for start, e in _ENCODINGS.items() if re.match(start, data, re.S)), "utf-8")
     if "\0" in data.decode(encoding, "replace"):
         raise InputError(
             f"{path} is not text, so it cannot be a {kind}. "
             "An image goes after -i: bigenhance run ace -i IMAGE -o OUTPUT"
         )
-    if len(data) > MAX_BYTES:
+    if len(data) > limit:
         raise InputError(
-            f"{path} is over {MAX_BYTES // 1000} kB, the limit for a {kind}. Is it the right file?"
+            f"{path} is over {limit // 1000:,} kB, the limit for a {kind}. Is it the right file?"
         )
     try:
         return re.sub(r"\r+\n|\r", "\n", data.decode(encoding)).lstrip("\ufeff")

@@ -5,12 +5,13 @@ import zarr
 from dask.utils import key_split
 from hypothesis import given
 from hypothesis import strategies as st
+from running import prepare
 
 import bigenhance
 from bigenhance._engine import capacity, execute
+from bigenhance._engine.graph import Graph
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.program import Pass
-from bigenhance._run import prepare
 
 GIB = 2**30
 
@@ -18,7 +19,7 @@ GIB = 2**30
 def planned(folder, side, steps, *settings, output="out.zarr"):
     keys = {"chunks": (1, 1024, 1024), "dtype": "u2", "dimension_names": "cyx", "overwrite": True}
     zarr.create_array(folder / "in.zarr", shape=(3, side, side), **keys)
-    return prepare({"steps": steps}, folder / "in.zarr", folder / output, None, settings)
+    return prepare({"steps": steps}, folder / "in.zarr", folder / output, settings)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +97,7 @@ def test_a_local_cluster_stays_within_what_the_process_may_use(cpus, memory, tas
 
 
 def test_convolutions_are_tasks_per_channel_and_level_with_readable_names(tmp_path):
-    graph = execute._frame(planned(tmp_path, 5000, ["ace"]).plan, "token", 0)
+    graph = execute._frame(planned(tmp_path, 5000, ["ace"]).plan, Graph("token"), None)
     names = [key_split(key) for key in graph.tasks]
     assert names.count("ace_convolve") == 3 * 21
     assert names.count("ace_histogram") == names.count("write") == 9

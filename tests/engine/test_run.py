@@ -12,12 +12,11 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import floats, textured
 from PIL import Image
-from running import pixels
+from running import pixels, prepare
 
 import bigenhance
 from bigenhance._engine import plan
 from bigenhance._pipeline.load import shipped
-from bigenhance._run import prepare
 
 
 def run(source, output, steps=("ace",), keys=None, **written):
@@ -31,7 +30,11 @@ def test_each_format_holds_the_apis_result(scan, tmp_path, suffix):
     run(scan[0], output)
     result = pixels(output) if suffix == "zarr" else imagecodecs.imread(output)
     assert_allclose(result.astype(int), bigenhance.ace(scan[1]), atol=1)
-    beside = {"out.zarr"} if suffix == "zarr" else {output.name, f"{output.name}.provenance.json"}
+    beside = (
+        {"out.zarr"}
+        if suffix == "zarr"
+        else {output.name, f"{output.name}.provenance.json", f"{output.name}.sha256"}
+    )
     assert {path.name for path in tmp_path.iterdir()} == {"scan.tif", *beside}
 
 
@@ -145,7 +148,7 @@ def test_a_damaged_chunk_is_named_and_leaves_no_output(tmp_path):
 
 def test_every_planned_task_runs(scan, tmp_path):
     pipeline = {"steps": ["ace", "retinex"], "output": {"tile": 64}}
-    planned = prepare(pipeline, scan[0], tmp_path / "out.zarr", None, ())
+    planned = prepare(pipeline, scan[0], tmp_path / "out.zarr")
     record = bigenhance.run(pipeline, scan[0], tmp_path / "out.zarr")
     assert {s["name"]: s["tasks"] for s in record["stages"]} == {
         s.name: s.tasks for s in planned.stages

@@ -105,5 +105,5 @@ def test_the_old_output_survives_a_failed_overwrite(done, tmp_path):
 
 
 def test_one_run_at_a_time(scan, tmp_path):
-    with Workspace(tmp_path / "out.zarr").claimed():
+    with Workspace(tmp_path / "out.zarr", "other").claimed():
         refused("another run", tmp_path, "ace", scan[0], tmp_path / "out.zarr")

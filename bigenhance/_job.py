@@ -1,0 +1,169 @@
+"""One input to one output: check, plan, execute, record."""
+
+import logging
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bigenhance._engine import guards
+from bigenhance._engine.digests import Listing, digest_of_lines
+from bigenhance._engine.execute import execute
+from bigenhance._engine.failures import worded
+from bigenhance._engine.journal import retried
+from bigenhance._engine.manifests import companions, write_manifests
+from bigenhance._engine.plan import Plan, Request, Stage, make_plan
+from bigenhance._engine.runner import Runner
+from bigenhance._engine.samples import range_notice
+from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._formats import open_source, storage
+from bigenhance._formats.base import Selection
+from bigenhance._numerics.tiles import Span
+from bigenhance._pipeline import record
+from bigenhance._pipeline.existing import finished_before
+from bigenhance._pipeline.model import Pipeline
+from bigenhance._progress import Progress
+
+_log = logging.getLogger("bigenhance")
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a job runs, once that is ready."""
+
+    runner: Runner
+    progress: Progress
+    description: dict[str, Any]
+    notices: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that passed every check on its arguments, and has touched nothing."""
+
+    pipeline: Pipeline
+    plan: Plan
+    read: Listing
+    stages: list[Stage]
+
+    @classmethod
+    def prepare(cls, pipeline: Pipeline, source: Path, target: Path, scratch: Path | None) -> "Job":
+        keys = pipeline.input.model_copy(update={"path": str(source)})
+        written = pipeline.output.model_copy(update={"path": str(target)})
+        pipeline = pipeline.model_copy(update={"input": keys, "output": written})
+        selection = Selection(keys.variable, keys.dims, keys.alpha_channel)
+        opened = retried(lambda: open_source(source, selection))
+        read = retried(lambda: Listing.of(source, opened.parts))
+        # Work is resumed only by a run that would give the same bits.
+        deciding = (
+            record.pipeline_hash(pipeline),
+            str(source),
+            read.fingerprint,
+            str(record.software()),
+        )
+        identity = digest_of_lines(deciding)[:20]
+        asked = written.tile, written.dtype, keys.range, keys.nodata, scratch
+        plan = make_plan(opened, Request(pipeline.steps, target, identity, *asked))
+        guards.check_apart(source, plan.workspace)
+        guards.check_writable(target)
+        return cls(
+            pipeline,
+            plan,
+            read,
+            [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()],
+        )
+
+    @property
+    def output(self) -> Path:
+        return self.plan.workspace.output
+
+    @property
+    def notices(self) -> list[str]:
+        return [*self.plan.source.notices, *self.plan.sink.notices]
+
+    def run(
+        self,
+        site: Callable[["Job"], AbstractContextManager[Site]],
+        overwrite: bool,
+        notify: Callable[[str], None] = _log.warning,
+    ) -> tuple[record.Record, bool]:
+        """The output's record, and whether this run wrote it. ``site`` is asked only if needed."""
+        workspace = self.plan.workspace
+
+        def earlier() -> record.Record | None:
+            return retried(
+                lambda: finished_before(self.output, self.pipeline, self.read, overwrite)
+            )
+
+        # An interrupted run may have left its output half moved; claiming completes that.
+        if not storage.exists(workspace.folder) and (found := earlier()):
+            return found, False
+        opening = site(self)
+        with workspace.claimed() as publish:
+            if found := earlier():
+                return found, False
+            notices = [*self.notices, *self._absent_chunks()]
+            for notice in notices:
+                notify(notice)
+            workspace.begin()
+            with _resumable(), opening as ready:
+                result = self._carry_out(ready, notices, notify)
+            retried(publish)
+        return result, True
+
+    def _absent_chunks(self) -> list[str]:
+        source = self.plan.source
+        absent, total = retried(source.absent_chunks)
+        count = f"{absent:,} of the input's {total:,} chunks are not stored"
+        if absent and self.pipeline.input.absent_chunks == "error":
+            raise InputError(f"{source.path}: {count}, and input.absent_chunks is 'error'")
+        advice = "they read as the fill value. To refuse that, set input.absent_chunks: error"
+        return [f"{count}; {advice}"] if absent else []
+
+    def _carry_out(
+        self, site: Site, notices: list[str], notify: Callable[[str], None]
+    ) -> record.Record:
+        run_id, started = str(uuid.uuid4()), record.now()
+        outcome = execute(self.plan, self.read, run_id, site.runner)
+        plan = outcome.plan
+        if retried(lambda: Listing.of(self.read.root, plan.source.parts)) != self.read:
+            raise InputError(f"{plan.source.path} changed during the run; no output was kept")
+        later = list(site.notices)
+        spans = [frame.span for frame in outcome.frames if frame.span != Span()]
+        if plan.program.decoder.needs_survey and spans:
+            later.append(range_notice(spans))
+        for notice in later:
+            notify(notice)
+
+        def seal() -> record.Record:
+            run = {
+                "cluster": site.description,
+                "stages": site.progress.stages(),
+                "notices": notices + later,
+            }
+            result = record.build(
+                self.pipeline, outcome, self.read, run_id=run_id, started=started, **run
+            )
+            plan.sink.seal(result)
+            if companions(self.output):
+                write_manifests(
+                    plan.workspace.staged, result["output"]["sha256"], self.pipeline.output.md5
+                )
+            return result
+
+        return retried(seal)
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    """Tell the user that a failed run's work is kept."""
+    try:
+        with worded():
+            yield
+    except InputError:
+        raise
+    except BigenhanceError as error:
+        error.args = (f"{error}. The finished work is kept: run the same command to go on",)
+        raise

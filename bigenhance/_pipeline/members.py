@@ -1,0 +1,211 @@
+"""From ``-i`` and ``-o`` to pairs of input and output: one, or a batch."""
+
+import csv
+import glob
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
+
+from bigenhance._engine.guards import ZARR_MARKS
+from bigenhance._errors import InputError
+from bigenhance._formats import read_record, storage
+from bigenhance._pipeline.text import decode
+
+_SUFFIXES = {".zarr", ".tif", ".tiff", ".btf", ".png", ".jpg", ".jpeg"}
+_OURS = (".provenance.json", ".sha256", ".md5", ".partial", "bigenhance-failures.json")
+_LITTER = ("thumbs.db", "desktop.ini")
+_INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
+_FIELD = re.compile(r"\{(\w+)\}")
+_LIST_BYTES = 64_000_000
+
+
+@dataclass(frozen=True)
+class Members:
+    pairs: list[tuple[Path, Path]]
+    batch: bool = False
+    notices: tuple[str, ...] = ()
+
+    @property
+    def folder(self) -> Path:
+        """The deepest folder that holds every output."""
+        folder = self.pairs[0][1].parent
+        for _, target in self.pairs:
+            while folder not in target.parents and folder != folder.parent:
+                folder = folder.parent
+        return folder
+
+
+@dataclass(frozen=True)
+class _Found:
+    source: Path
+    fields: Mapping[str, str]  # for the template, besides the parts of its name
+    target: Path | None = None
+
+
+def find_members(source: str, template: str | None) -> Members:
+    place = storage.locate(source)
+    notices: list[str] = []
+    if place.suffix.lower() == ".csv" and storage.is_file(place):
+        found = _listed(place)
+    elif storage.is_folder(place) and not _is_store(place):
+        found, notices = _images(place, _matches(place, ["*"]))
+    elif glob.has_magic(source) and not storage.exists(place):
+        # A folder that exists is meant as it stands, brackets and all.
+        root = next((p for p in place.parents if storage.is_folder(p)), place)
+        patterns = place.parts[len(root.parts) :]
+        found, notices = _images(root, _matches(root, patterns) if patterns else ())
+    else:
+        return Members([(place, _target(_Found(place, {}), template, strict=False))])
+    if not found:
+        kinds = ", ".join(sorted(_SUFFIXES))
+        cause = "it holds no images" if storage.exists(place) else "no such file, and no match"
+        raise InputError(f"{place}: {cause}. Images' names end in one of {kinds}")
+    pairs = [(item.source, _target(item, template, strict=True)) for item in found]
+    return Members(_distinct(pairs), batch=True, notices=tuple(notices))
+
+
+def _is_store(folder: Path) -> bool:
+    return folder.suffix.lower() == ".zarr" or any(
+        storage.is_file(folder / mark) for mark in ZARR_MARKS
+    )
+
+
+def _matches(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
+    """Glob on any storage, without looking inside stores or unfinished work."""
+    pattern, *rest = patterns
+    if pattern == "**":
+        yield from _matches(folder, rest or ["*"])
+        pattern, rest = "*", list(patterns)
+    for name, is_folder in storage.entries(folder).items():
+        if not fnmatchcase(name, pattern):
+            continue
+        if not rest:
+            yield folder / name
+        elif is_folder and not name.startswith(".") and not name.endswith((".zarr", ".partial")):
+            yield from _matches(folder / name, rest)
+
+
+def _images(root: Path, entries: Iterable[Path]) -> tuple[list[_Found], list[str]]:
+    found, others = [], []
+    for entry in sorted(entries, key=_natural):
+        name = entry.name.lower()
+        if name.startswith(".") or name.endswith(_OURS) or name in _LITTER:
+            continue
+        if entry.suffix.lower() in _SUFFIXES:
+            found.append(
+                _Found(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})
+            )
+        else:
+            others.append(entry.name)
+    skipped = (
+        f"left out, as not named like images: {', '.join(others[:5])} ({len(others):,} in all)"
+    )
+    return found, [skipped] if others else []
+
+
+def _natural(path: Path) -> list[str | int]:
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
+
+
+def _listed(path: Path) -> list[_Found]:
+    """A CSV file: one path a line, or a table with an ``input`` column and perhaps an ``output``."""
+    text = decode(storage.read_bytes(path, slice(0, _LIST_BYTES + 1)), path, "list", _LIST_BYTES)
+    declared = re.match(r"sep=(.)\n", text)
+    tables = [_rows(path, text, mark) for mark in (declared[1] if declared else ",;\t|")]
+    for rows in tables:
+        for at, (_, header) in enumerate(rows[:10]):
+            names = [cell.casefold() for cell in header]
+            if column := next((name for name in _INPUT_COLUMNS if name in names), None):
+                return [_row(path, line, names, cells, column) for line, cells in rows[at + 1 :]]
+    found = [
+        _row(path, line, ["input"], cells, "input")
+        for line, cells in _rows(path, text, "\t")[bool(declared) :]
+    ]
+    if (
+        found
+        and not storage.exists(found[0].source)
+        and found[0].source.suffix.lower() not in _SUFFIXES
+    ):
+        raise InputError(
+            f"{path}: there is no column 'input', and the first line is not an image's path"
+        )
+    return found
+
+
+def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}:{reader.line_num}: {error}; look for an unclosed quote") from None
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _row(path: Path, line: int, names: list[str], cells: list[str], column: str) -> _Found:
+    if any(cells[len(names) :]):
+        raise InputError(
+            f"{path}:{line}: more cells than columns; quote a path that holds the separator"
+        )
+    fields = dict(zip(names, cells, strict=False))
+    if not fields.get(column):
+        raise InputError(f"{path}:{line}: the column '{column}' is empty")
+
+    def beside(cell: str) -> Path:
+        absolute = "://" in cell or cell.startswith("~") or Path(cell).is_absolute()
+        return storage.locate(cell if absolute else f"{path.parent}/{cell}")
+
+    source = beside(fields[column])
+    if "\\" in fields[column] and not storage.exists(source):  # the list was written on Windows
+        source = beside(fields[column].replace("\\", "/"))
+    output = fields.get("output")
+    return _Found(source, fields, beside(output.replace("\\", "/")) if output else None)
+
+
+def _target(item: _Found, template: str | None, *, strict: bool) -> Path:
+    if item.target:
+        return item.target
+    if not template:
+        raise InputError("there is no output: give -o, or output.path in the pipeline")
+    source = item.source
+    fields = {**item.fields, "stem": source.stem, "name": source.name, "suffix": source.suffix}
+
+    def fill(field: re.Match[str]) -> str:
+        value = fields.get(field[1].casefold())
+        if value is None and strict:
+            known = ", ".join(f"{{{name}}}" for name in fields)
+            raise InputError(f"the output's template has {field[0]}, which is none of {known}")
+        if value and ".." in PurePosixPath(value).parts:
+            raise InputError(f"{field[0]} is {value!r} for {source}, which would leave the folder")
+        return field[0] if value is None else value
+
+    return storage.locate(_FIELD.sub(fill, template).replace("/./", "/"))
+
+
+def _distinct(pairs: list[tuple[Path, Path]]) -> list[tuple[Path, Path]]:
+    """Refuse names that clash, here or on a disk that ignores case and the form of accents."""
+
+    def key(path: Path) -> str:
+        real = path.resolve() if storage.is_local(path) else path
+        return unicodedata.normalize("NFC", str(real)).casefold()
+
+    makers = {key(target): source for source, target in pairs}
+    # Results of an earlier run, which stand among the inputs, are not inputs.
+    pairs = [p for p in pairs if makers.get(key(p[0]), p[0]) == p[0] or not read_record(p[0])]
+    sources = {key(source): source for source, _ in pairs}
+    taken: dict[str, Path] = {}
+    for source, target in pairs:
+        name = key(target)
+        if name in taken:
+            raise InputError(
+                f"{taken[name]} and {source} would both be written to {target}. Give -o a template "
+                "that tells them apart, with {stem}, {name} or {folder}, as in 'out/{stem}.zarr'"
+            )
+        taken[name] = source
+        around = (name[: match.start()] for match in re.finditer("/|$", name))
+        if clash := next((sources[part] for part in around if part in sources), None):
+            raise InputError(f"{target}, the output of {source}, is or lies in the input {clash}")
+    return pairs

@@ -1,0 +1,287 @@
+"""Runs that are cut short give the same bits as one that is not."""
+
+import errno
+import os
+import pickle
+import random
+import signal
+import subprocess
+import time
+from collections import Counter
+from pathlib import Path
+
+import psutil
+import pytest
+import zarr
+from distributed import Client, WorkerPlugin
+from pictures import textured
+from running import COMMAND, LOOPBACK, command
+
+import bigenhance
+from bigenhance._engine import journal
+from bigenhance._formats import read_record
+from bigenhance._formats.zarr_source import ZarrReader
+from bigenhance._formats.zarr_tiles import ZarrWriter
+
+PIPELINE = {"steps": ["ace", "retinex"], "output": {"tile": 200}}
+TILES = 20
+
+
+def shards(store):
+    return {p.relative_to(store): p.read_bytes() for p in store.glob("**/c/**/*") if p.is_file()}
+
+
+def tasks(record):
+    return {stage["name"]: stage["tasks"] for stage in record["stages"] if stage["tasks"]}
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    zarr.create_array(folder / "in.zarr", data=textured((790, 930, 3)), chunks=(128, 128, 3))
+    (folder / "steps.yaml").write_text(str(PIPELINE))
+    record = bigenhance.run(PIPELINE, folder / "in.zarr", folder / "out.zarr")
+    assert tasks(record)["write"] == TILES
+    return folder
+
+
+def assert_same(output, undisturbed):
+    expected, record = read_record(undisturbed / "out.zarr"), read_record(output)
+    assert shards(output) == shards(undisturbed / "out.zarr")
+    assert record["statistics"] == expected["statistics"]
+    assert record["output"]["sha256"] == expected["output"]["sha256"]
+    assert not Path(f"{output}.partial").exists()
+
+
+@pytest.mark.parametrize("workers", [1, 2, 4])
+def test_any_number_of_workers(undisturbed, tmp_path, workers):
+    config = {"cluster": {"workers": workers}}
+    bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr", config=config)
+    assert_same(tmp_path / "out.zarr", undisturbed)
+
+
+def test_a_worker_killed_in_each_stage(undisturbed, tmp_path):
+    stages = ["input_digest", "ace_histogram", "ace_convolve", "ace_extremes", "retinex_moments"]
+    stages += ["retinex_pool", "retinex_convolve", "retinex_extremes", "write", "pyramid_s1"]
+    marks = str(tmp_path)
+
+    class Killer(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "memory" and (stage := key[0].split("-")[0]) in stages:
+                try:
+                    open(f"{marks}/{stage}.killed", "x").close()
+                except FileExistsError:
+                    return
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    patient = {"scheduler_kwargs": {"allowed_failures": 20, "dashboard": False}}
+    with Client(
+        n_workers=2, threads_per_worker=1, set_as_default=False, **LOOPBACK, **patient
+    ) as client:
+        client.register_plugin(Killer())
+        bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr", client=client)
+    assert {path.stem for path in tmp_path.glob("*.killed")} == set(stages)
+    assert_same(tmp_path / "out.zarr", undisturbed)
+
+
+def started(undisturbed, output, marks, *more):
+    """A run in its own process group, once it has left this many more completion marks."""
+    line = [
+        *COMMAND,
+        "run",
+        undisturbed / "steps.yaml",
+        "-i",
+        undisturbed / "in.zarr",
+        "-o",
+        output,
+    ]
+
+    def count():
+        found = os.walk(f"{output}.partial")
+        return sum(name.endswith(".done") for _, _, names in found for name in names)
+
+    wanted = count() + marks
+    process = psutil.Popen(
+        [*line, *more], stderr=subprocess.PIPE, text=True, start_new_session=True
+    )
+    while process.poll() is None and count() < wanted:
+        time.sleep(0.002)
+    return process
+
+
+def test_the_whole_run_killed_at_random_moments(undisturbed, tmp_path):
+    output, rng = tmp_path / "out.zarr", random.Random(0)
+    for _ in range(4):
+        process = started(undisturbed, output, rng.randint(5, 28))
+        os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+        assert not output.exists()
+    assert "unfinished" in command("verify", output, status=1).stderr
+    record = bigenhance.run(PIPELINE, undisturbed / "in.zarr", output)
+    assert "ace-histogram" not in tasks(record)
+    assert_same(output, undisturbed)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_signals_stop_cleanly_and_leave_no_workers(undisturbed, tmp_path, stop):
+    process = started(undisturbed, tmp_path / "out.zarr", 10, "--set", "cluster.workers=2")
+    children = process.children(recursive=True)
+    assert len(children) >= 2
+    # A terminal sends Ctrl-C to the whole group.
+    (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+    _, said = process.communicate(timeout=60)
+    assert said.endswith("stopped: run the same command to go on\n")
+    assert "Traceback" not in said
+    assert process.returncode == 128 + stop
+    assert all(child.status() == "zombie" for child in psutil.wait_procs(children, 10)[1])
+    bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr")
+    assert_same(tmp_path / "out.zarr", undisturbed)
+
+
+def fill_the_disk(source, output, after, pipeline=PIPELINE, **keys):
+    """Run until a number of tiles are written."""
+    write, tickets = ZarrWriter.write, iter(range(after))
+
+    def until_full(*arguments):
+        if next(tickets, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device", "shard")
+        write(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ZarrWriter, "write", until_full)
+        with pytest.raises(bigenhance.BigenhanceError, match=r"disk .* full.*run the same command"):
+            bigenhance.run(pipeline, source, output, **keys)
+
+
+def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbed, tmp_path):
+    source, output = undisturbed / "in.zarr", tmp_path / "out.zarr"
+    fill_the_disk(source, output, TILES - 3)
+    with Client(processes=False, set_as_default=False, **LOOPBACK) as client:
+        log = client.cluster.scheduler.get_task_stream
+        log()
+        record = bigenhance.run(PIPELINE, source, output, client=client)
+        ran = Counter(task["key"][0].split("-")[0] for task in log())
+    assert tasks(record) == {"write": 3, "pyramid s1": 1}
+    assert ran["write"] == 3
+    assert ran.total() < TILES  # by the scheduler's own count, with marks read back and merges
+    assert_same(output, undisturbed)
+
+
+def test_changed_parameters_or_input_start_afresh(undisturbed, tmp_path):
+    source, output = tmp_path / "in.zarr", tmp_path / "out.zarr"
+    image = zarr.open_array(undisturbed / "in.zarr", mode="r")[:]
+    array = zarr.create_array(source, data=image, chunks=(128, 128, 3))
+    fill_the_disk(source, output, 5, set=["ace.alpha=2"])
+    array[:9] = 0
+    fill_the_disk(source, output, 10)
+    array[:9] = image[:9]
+    assert tasks(bigenhance.run(PIPELINE, source, output))["write"] == TILES
+    assert_same(output, undisturbed)
+
+
+def test_work_whose_scratch_was_purged_is_done_again(undisturbed, tmp_path):
+    source, output, scratch = undisturbed / "in.zarr", tmp_path / "out.zarr", tmp_path / "scratch"
+    fill_the_disk(source, output, 5, config={"scratch": str(scratch)})
+    subprocess.run(["rm", "-r", scratch], check=True)
+    bigenhance.run(PIPELINE, source, output, config={"scratch": str(scratch)})
+    assert_same(output, undisturbed)
+
+
+def test_finished_frames_are_kept(tmp_path):
+    frames = textured((40, 50, 6)).transpose(2, 0, 1)
+    zarr.create_array(tmp_path / "in.zarr", data=frames, dimension_names="tyx")
+    fill_the_disk(tmp_path / "in.zarr", tmp_path / "out.zarr", 4, "ace")
+    assert tasks(bigenhance.run("ace", tmp_path / "in.zarr", tmp_path / "out.zarr")) == {
+        "enhance": 2
+    }
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.tif"])
+@pytest.mark.parametrize("moved", [0, 1])
+def test_an_interrupted_replacement_is_completed(scan, tmp_path, name, moved):
+    output = tmp_path / name
+    bigenhance.run("equalize", scan[0], output)
+    replace, tickets = Path.replace, iter(range(moved))
+
+    def interrupted(path, target):
+        if target.parent == tmp_path and next(tickets, None) is None:
+            raise KeyboardInterrupt
+        return replace(path, target)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(Path, "replace", interrupted)
+        bigenhance.run("color_balance", scan[0], output, overwrite=True)
+        raise KeyboardInterrupt  # a store takes one move, so the second case finishes
+    record = bigenhance.run("color_balance", scan[0], output)
+    assert [*record["pipeline"]["steps"][0]] == ["color_balance"]
+    command("verify", output)
+    assert not Path(f"{output}.partial").exists()
+
+
+def test_transient_errors_are_retried(undisturbed, tmp_path, monkeypatch):
+    read, seen = ZarrReader.read, set()
+
+    def flaky(self, frame, window):
+        if window not in seen:
+            seen.add(window)
+            raise OSError(errno.ESTALE, "Stale file handle")
+        return read(self, frame, window)
+
+    monkeypatch.setattr(ZarrReader, "read", flaky)
+    monkeypatch.setattr(journal, "_PAUSES", (0,) * 5)
+    bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr")
+    assert_same(tmp_path / "out.zarr", undisturbed)
+
+
+def test_a_mark_cannot_run_code(tmp_path):
+    class Call:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    (tmp_path / "0.done").write_bytes(pickle.dumps(Call()))
+    with pytest.raises(bigenhance.BigenhanceError, match="damaged"):
+        journal.recall(tmp_path / "0.done")
+    assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.parametrize(
+    "step", ["equalize", "screened_poisson", {"ace": {"method": "levels"}}], ids=str
+)
+def test_every_steps_marks_read_back(undisturbed, tmp_path, step):
+    pipeline = PIPELINE | {"steps": ["color_balance", step]}
+    fill_the_disk(undisturbed / "in.zarr", tmp_path / "out.zarr", 1, pipeline)
+    marks = list(tmp_path.rglob("*.done"))
+    assert len(marks) > 3 * TILES
+    for mark in marks:
+        journal.recall(mark)
+
+
+def test_absent_chunks_are_counted_or_refused(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", data=textured((70, 90)), chunks=(32, 32))
+    (tmp_path / "in.zarr/c/1/1").unlink()
+    arguments = "ace", tmp_path / "in.zarr", tmp_path / "out.zarr"
+    with pytest.raises(bigenhance.InputError, match="1 of the input's 9 chunks"):
+        bigenhance.run(*arguments, set=["input.absent_chunks=error"])
+    assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]
+    assert "1 of the input's 9 chunks" in bigenhance.run(*arguments)["notices"][0]
+
+
+def test_losing_every_worker_has_a_time_limit(undisturbed, tmp_path):
+    class Quitter(WorkerPlugin):
+        def setup(self, worker):
+            self.worker = worker
+
+        def transition(self, key, start, finish, **_):
+            if finish == "memory":
+                self.worker.loop.add_callback(self.worker.close)
+
+    with Client(processes=False, n_workers=1, set_as_default=False, **LOOPBACK) as client:
+        client.register_plugin(Quitter())
+        with pytest.raises(bigenhance.BigenhanceError, match="no worker for 1 s"):
+            bigenhance.run(
+                PIPELINE,
+                undisturbed / "in.zarr",
+                tmp_path / "o.zarr",
+                client=client,
+                set=["cluster.wait=1"],
+            )
