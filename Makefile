@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python docs/demo.py demo-output
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

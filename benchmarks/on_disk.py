@@ -54,22 +54,22 @@ def copy(source: Path, target: Path) -> float:
     return time.perf_counter() - start
 
 
-def command(*arguments: object) -> tuple[float, int]:
-    """Seconds, and the peak resident bytes of the largest process."""
-    start, peak = time.perf_counter(), 0
+def command(*arguments: object, status: int = 0) -> tuple[float, list[int]]:
+    """Seconds, and each process's peak resident bytes, the driver's first."""
+    start, peaks = time.perf_counter(), {}
     line = [sys.executable, "-m", "bigenhance", *map(str, arguments)]
     process = psutil.Popen(line, stderr=None if os.environ.get("VERBOSE") else subprocess.DEVNULL)
     while process.poll() is None:
         try:
             for member in (process, *process.children(recursive=True)):
-                status = Path(f"/proc/{member.pid}/status").read_text()
-                peak = max(peak, 1024 * int(status.partition("VmHWM:")[2].split()[0]))
+                text = Path(f"/proc/{member.pid}/status").read_text()
+                peaks[member.pid] = 1024 * int(text.partition("VmHWM:")[2].split()[0])
             process.wait(0.2)
         except (psutil.Error, OSError, IndexError):
             pass
-    if process.returncode:
+    if process.returncode != status:
         raise SystemExit(f"failed: {' '.join(line)}")
-    return time.perf_counter() - start, peak
+    return time.perf_counter() - start, list(peaks.values())
 
 
 def main() -> None:
@@ -96,7 +96,7 @@ def main() -> None:
             else:
                 spent, peak = command("run", name, "-i", source, "-o", target, *settings)
                 times.append(spent)
-                peaks[name] = max(peaks[name], peak)
+                peaks[name] = max(peaks[name], *peak)
     print(f"{asked.side**2 / 1e6:.0f} Mpx on {CPU_COUNT} cores, median of {asked.rounds}")
     for name, times in seconds.items():
         memory = f"{peaks[name] / 2**20:5.0f} MiB" if name in peaks else ""

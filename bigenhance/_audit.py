@@ -83,7 +83,7 @@ def verify(path: Path, cluster: Cluster) -> list[str]:
     for (part, _), fault in zip(checks, (f for n in sorted(found) for f in found[n]), strict=True):
         if fault:
             named.setdefault(part, f"{part} {fault}")
-    return [*faults, *named.values()]
+    return [*faults, *sorted(named.values(), key=lambda line: not line.startswith("image"))]
 
 
 def _checks(path: Path, known: record.Record) -> list[_Check]:

@@ -120,9 +120,8 @@ def _spawning() -> Iterator[None]:
         yield
     finally:
         sys.modules["__main__"] = main
-        for name in dask.config.get("distributed.nanny.pre-spawn-environ").keys() | {
-            "PYTHONHASHSEED"
-        }:
+        nannys = dask.config.get("distributed.nanny.pre-spawn-environ")
+        for name in (*nannys, "PYTHONHASHSEED", "__DASK_PARENT_PID"):
             if name in environment:
                 os.environ[name] = environment[name]
             else:

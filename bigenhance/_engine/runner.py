@@ -100,8 +100,9 @@ class OnCluster:
                     del left[graph.last]
                     yield graph, results.pop(graph.last)
         finally:
-            if watched and self.client.status == "running":
-                self.client.cancel([future for future, _ in watched.values()])
+            # Releasing stops them too, and unlike cancelling it trips no assertion in dask.
+            for future, _ in watched.values():
+                future.release()
 
     def _has_room(self, graphs: int, tasks: int) -> bool:
         return graphs < 2 or (graphs <= 2 * self.threads and tasks < 8 * self.threads)

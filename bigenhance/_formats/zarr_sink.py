@@ -1,6 +1,7 @@
 """Plans and creates a zarr output: one store that is both OME-Zarr 0.5 and an xarray dataset."""
 
 import json
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ from bigenhance._formats.zarr_nodes import fill_attr
 from bigenhance._formats.zarr_tiles import ZarrWriter, level_chunks, pyramid_jobs
 from bigenhance._numerics.windows import count_pieces
 
+_FILTERS = threading.Lock()  # warning filters are global, and threads write outputs side by side
 _NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attributes
 _SHARD_COPIES = 2  # its reductions, and a chunk or two being encoded
 
@@ -172,7 +174,7 @@ def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any])
 @contextmanager
 def _beyond_the_specification() -> Iterator[None]:
     """zarr warns of consolidated metadata and of byte strings, but xarray expects them."""
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
         yield
 

@@ -102,7 +102,7 @@ def _images(root: Path, entries: Iterable[Path]) -> tuple[list[_Found], list[str
         else:
             others.append(entry.name)
     skipped = (
-        f"left out, as not named like images: {', '.join(others[:5])} ({len(others):,} in all)"
+        f"not named like images, so left out: {', '.join(others[:5])} ({len(others):,} in all)"
     )
     return found, [skipped] if others else []
 
@@ -112,7 +112,7 @@ def _natural(path: Path) -> list[str | int]:
 
 
 def _listed(path: Path) -> list[_Found]:
-    """A CSV file: one path a line, or a table with an ``input`` column and perhaps an ``output``."""
+    """One path a line, or a table with an ``input`` column and perhaps an ``output``."""
     text = decode(storage.read_bytes(path, slice(0, _LIST_BYTES + 1)), path, "list", _LIST_BYTES)
     declared = re.match(r"sep=(.)\n", text)
     tables = [_rows(path, text, mark) for mark in (declared[1] if declared else ",;\t|")]
