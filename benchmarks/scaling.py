@@ -16,7 +16,7 @@ from bigenhance._formats import read_record
 
 
 def scheduler_seconds(folder: Path) -> float:
-    """What a tile's tasks cost the driver and scheduler, from a run in tiles too small to matter."""
+    """What a tile costs the driver and scheduler, from a run in very small tiles."""
     make_scan(folder / "tiny.zarr", (1024, 1024))
     ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", **ports) as client:

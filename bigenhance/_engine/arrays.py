@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
 import dask.local
 import dask.system
-import dask.threaded
 import numpy as np
 from dask.task_spec import TaskRef
 
@@ -43,17 +43,21 @@ class _InMemory:
 
 def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Samples) -> Samples:
     source, target = _InMemory(array, axes), _InMemory(np.empty(array.shape, array.dtype), axes)
-    get = partial(dask.threaded.get, num_workers=threads) if threads > 1 else dask.local.get_sync
-    for frame in range(axes.frames):
-        graph = Graph("", frame, retry=False)
-        builder = Builder(program, graph, lambda *_: source, most_solves=threads)
-        add = graph.stage("render")
-        done = [
-            add(render, window, *rest, target.read(frame, window))
-            for render, window, *rest in builder.renders(encoder)
-        ]
-        graph.after("done", notice(graph, builder), done)
-        get(graph.tasks, graph.last)
+    with ThreadPoolExecutor(threads) as pool:
+        # Tasks last milliseconds, so a few are queued ahead: a thread that had to ask dask for its
+        # next one would spend a tenth of its time waiting.
+        ahead = partial(dask.local.get_async, pool.submit, 4 * threads)
+        get = ahead if threads > 1 else dask.local.get_sync
+        for frame in range(axes.frames):
+            graph = Graph("", frame, retry=False)
+            builder = Builder(program, graph, lambda *_: source, most_solves=threads)
+            add = graph.stage("render")
+            done = [
+                add(render, window, *rest, target.read(frame, window))
+                for render, window, *rest in builder.renders(encoder)
+            ]
+            graph.after("done", notice(graph, builder), done)
+            get(graph.tasks, graph.last)
     return target.array
 
 

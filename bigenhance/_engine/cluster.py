@@ -29,6 +29,7 @@ SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
     "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",  # fifty idle wake-ups a second add up on few cores
     **{f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in MALLOC.items()},
 }
 

@@ -109,6 +109,16 @@ class Selection:
     variable: str | None = None
     dims: tuple[str, ...] | None = None
     alpha_channel: bool | None = None
+    sequence: bool = False  # a folder or glob is the frames of one reel
+
+
+@dataclass(frozen=True)
+class Options:
+    """The pipeline's ``output`` keys that only some formats use."""
+
+    bits: int | None = None
+    pyramid: bool | None = None
+    quality: int = 92
 
 
 class Reader(Protocol):

@@ -54,10 +54,13 @@ class Parked:
 
     def interleave(self, frame: int, window: Window, order: list[int], out: Samples) -> None:
         """Fill the ``(y, x, c)`` array ``out`` with a window's channels in the given order."""
+        # Planning an output should not wait for numba to load.
+        from bigenhance._numerics.pointwise import copy_planes
+
         for part in window.split(self.scratch.piece):
             planes = self.scratch.read(frame, part)
-            for place, channel in enumerate(order):
-                out[*part.within(window), place] = planes[channel]
+            ordered = planes if order == sorted(order) else planes[order]
+            copy_planes(ordered, out[part.within(window)].transpose(2, 0, 1))
 
 
 def file_sink(

@@ -10,9 +10,11 @@ from bigenhance._numerics import dct, look_up
 from bigenhance._numerics.cells import Cells, Patch
 from bigenhance._numerics.jit import Array, Floats, index, kernel
 from bigenhance._numerics.level_histogram import FINER, Histogram, Levels
+from bigenhance._numerics.pointwise import Ramp
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 
+_AS_IT_IS = tuple(np.array([0, 1, 0, -1], np.float32))
 _BLOCK = 8  # cells on the side of a window that is searched for extremes
 
 
@@ -58,7 +60,9 @@ class Table:
         window = Window(top - 1, left - 1, bottom + 1, right + 1)
         return cls(cells, histogram.levels, Patch(window, values), _easing(histogram, eased))
 
-    def look_up(self, samples: Array, span: Span, window: Window, out: Floats) -> None:
+    def look_up(
+        self, samples: Array, span: Span, window: Window, out: Floats, ramp: Ramp = _AS_IT_IS
+    ) -> None:
         """Write R(x; I(x)) for one channel of a window (eq. 16)."""
         corner = self.responses.window
         (tall, wide), located = self.cells.sides, self.levels.locate(span)
@@ -66,7 +70,7 @@ class Table:
         # Tabulating every code pays once a cell has about as many pixels as there are codes.
         by_code = samples.dtype == np.uint8 and tall * wide >= 256
         interpolate = look_up.by_code if by_code else look_up.by_level
-        interpolate(samples, *located, self.easing, self.responses.values, rows, columns, out)
+        interpolate(samples, *located, self.easing, self.responses.values, rows, columns, ramp, out)
 
     def suspects(self, histogram: Histogram) -> list[Window]:
         """The few windows of the image that can hold the least or the greatest response.

@@ -1,15 +1,17 @@
 """Reading a level grid's table, ``(y, x, level)``, at every pixel.
 
 ``origin`` and ``gain`` turn a sample into a position among the levels. ``rows`` and ``columns``
-each hold the window's first pixel, a cell's side and the table's first cell.
+each hold the window's first pixel, a cell's side and the table's first cell. Results go along
+``ramp`` on their way out, which saves the final stretch a trip through memory.
 """
 
 import numpy as np
 
 from bigenhance._numerics.jit import Array, Floats, copy_four, index, kernel
 from bigenhance._numerics.level_histogram import FINER
+from bigenhance._numerics.pointwise import Ramp, along
 
-_STRIP = 256  # columns at a time: their working arrays stay in the first-level cache
+_STRIP = 384  # columns at a time: their working arrays stay in the first-level cache
 _PAIRS = 32  # numbers for each code in a strip: two for each of 16 cells
 
 
@@ -58,6 +60,7 @@ def by_level(
     table: Floats,
     rows: tuple[int, float, int],
     columns: tuple[int, float, int],
+    ramp: Ramp,
     out: Floats,
 ) -> None:
     """Trilinear interpolation, in four loops of which all but the shortest vectorise."""
@@ -94,7 +97,8 @@ def by_level(
             for x in range(run):
                 below = corners[4 * x] + rightward[x] * corners[4 * x + 1]
                 over = corners[4 * x + 2] + rightward[x] * corners[4 * x + 3]
-                result[x] = below + (ease[2 * x] + upward[x] * ease[2 * x + 1]) * (over - below)
+                share = ease[2 * x] + upward[x] * ease[2 * x + 1]
+                result[x] = along(ramp, below + share * (over - below))
 
 
 @kernel
@@ -106,6 +110,7 @@ def by_code(
     table: Floats,
     rows: tuple[int, float, int],
     columns: tuple[int, float, int],
+    ramp: Ramp,
     out: Floats,
 ) -> None:
     """``by_level`` for 8 bits: the levels are interpolated once a code, not once a pixel."""
@@ -146,7 +151,7 @@ def by_code(
             for x in range(run):
                 here = corners[4 * x] + downward * corners[4 * x + 1]
                 there = corners[4 * x + 2] + downward * corners[4 * x + 3]
-                result[x] = here + rightward[x] * (there - here)
+                result[x] = along(ramp, here + rightward[x] * (there - here))
 
 
 @kernel

@@ -5,14 +5,24 @@ import numpy as np
 from bigenhance._numerics.jit import Array, Floats, kernel
 
 
+# An origin, a gain, a base and a floor, all float32.
+Ramp = tuple[np.float32, ...]
+
+
 @kernel
-def rescale(samples: Array, origin: float, gain: float, base: float, out: Floats) -> None:
-    """``base + (samples - origin) * gain``, clipped to 0..1. NaN stays NaN."""
+def along(ramp: Ramp, sample: np.float32) -> np.float32:
+    """``base + (sample - origin) * gain``, clipped between the floor and 1. NaN stays NaN."""
+    origin, gain, base, floor = ramp
+    value = base + (sample - origin) * gain
+    value = floor if value < floor else value
+    return np.float32(1) if value > 1 else value
+
+
+@kernel
+def rescale(samples: Array, ramp: Ramp, out: Floats) -> None:
     source, target = samples.ravel(), out.reshape(-1)
     for i in range(source.size):
-        value = base + (np.float32(source[i]) - origin) * gain
-        value = np.float32(0) if value < 0 else value
-        target[i] = np.float32(1) if value > 1 else value
+        target[i] = along(ramp, np.float32(source[i]))
 
 
 @kernel

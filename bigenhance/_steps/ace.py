@@ -63,7 +63,7 @@ class Ace(Step):
         image.note("stretch_bounds", bounds)
         rule = normalize.stretch if self.normalize == "stretch" else _gray_world
         lines = image.solve("stretch", rule, bounds, response.original)
-        return normalize.rescale(response.image, lines)
+        return response.rescaled(lines)
 
     def _response(self, image: Image) -> ace_grid.Response:
         alpha = min(self.alpha, 1e30)  # already the sign function, and still a float32

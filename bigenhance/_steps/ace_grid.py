@@ -15,6 +15,7 @@ from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.weights import Gaussian, InverseDistance
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._steps import normalize
+from bigenhance._steps.normalize import Line
 from bigenhance._steps.recipe import Image, Later
 
 Weight = InverseDistance | Gaussian
@@ -35,6 +36,12 @@ class Response:
     image: Image
     original: Later  # each channel's extremes before the step
     suspects: Later | None = None  # windows that hold R's extremes
+    tables: tuple[Image, list[Later]] | None = None  # R is a look-up of this image in these
+
+    def rescaled(self, lines: Later) -> Image:
+        if self.tables is None:
+            return normalize.rescale(self.image, lines)
+        return self.tables[0].map(_look_up, self.tables[1], lines, cost=1.5)
 
 
 def respond(
@@ -87,9 +94,10 @@ def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Respo
     image.note("grid", {"kind": "global", "cells": cells.shape})
     image.note("levels", image.solve("levels", _level_counts, histograms))
     return Response(
-        image.map(_look_up, tables, cost=1.3),
+        image.map(_look_up, tables, None, cost=1.5),
         image.solve("range", _extremes, histograms),
         image.solve("suspects", _suspects, tables, histograms),
+        (image, tables),
     )
 
 
@@ -135,10 +143,11 @@ def _suspects(tables: list[Table], histograms: list[Histogram]) -> list[Window]:
     return sorted({window for table, histogram in pairs for window in table.suspects(histogram)})
 
 
-def _look_up(tile: Tile, window: Window, tables: list[Table]) -> Tile:
+def _look_up(tile: Tile, window: Window, tables: list[Table], lines: list[Line] | None) -> Tile:
     result = tile.blank(window)
-    for samples, table, out in zip(tile.samples, tables, result.samples, strict=True):
-        table.look_up(samples, tile.span, window, out)
+    for c, table in enumerate(tables):
+        ramp = [lines[c].ramp] if lines else []
+        table.look_up(tile.samples[c], tile.span, window, result.samples[c], *ramp)
     return result
 
 

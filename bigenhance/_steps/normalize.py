@@ -24,6 +24,13 @@ class Line(NamedTuple):
     def flat(cls, value: float) -> "Line":
         return cls(0.0, inf, value)
 
+    @property
+    def ramp(self) -> pointwise.Ramp:
+        gain = np.float32(min(1 / float(self.width), 1e38))
+        if gain and gain * np.float32(self.width) < 1:  # the top of the range must reach 1
+            gain = np.nextafter(gain, np.float32(inf))
+        return np.float32(self.origin), gain, np.float32(self.base), np.float32(0)
+
 
 def rescale(image: Image, lines: Later) -> Image:
     """Apply one ``Line`` to each channel's samples."""
@@ -60,8 +67,5 @@ def _widest(parts: list[Floats]) -> Floats:
 def apply_lines(tile: Tile, window: Window, lines: Sequence[Line]) -> Tile:
     result = tile.blank(window)
     for samples, line, out in zip(tile.samples, lines, result.samples, strict=True):
-        gain = np.float32(min(1 / float(line.width), 1e38))
-        if gain and gain * np.float32(line.width) < 1:  # the top of the range must reach 1
-            gain = np.nextafter(gain, np.float32(inf))
-        pointwise.rescale(samples, np.float32(line.origin), gain, np.float32(line.base), out)
+        pointwise.rescale(samples, line.ramp, out)
     return result
