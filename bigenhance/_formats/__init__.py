@@ -1,17 +1,30 @@
 """One module a format: read a window, write a tile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from math import prod
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
-from bigenhance._formats.base import Details, Header, Part, Selection, Sink, Source
+from bigenhance._formats.base import Details, Header, Options, Part, Selection, Sink, Source
 from bigenhance._formats.faults import reading_header
 from bigenhance._formats.record import read_record, sidecar
+from bigenhance._formats.sequence import is_pattern
 
-__all__ = ["FORMATS", "open_source", "plan_sink", "read_record", "sidecar", "stored_parts"]
+__all__ = [
+    "FORMATS",
+    "SUFFIXES",
+    "default_dtype",
+    "open_source",
+    "plan_sink",
+    "read_record",
+    "sidecar",
+    "stored_parts",
+]
 
 
 @dataclass(frozen=True)
@@ -22,7 +35,9 @@ class Format:
     signatures: tuple[bytes, ...]  # what a file may start with; none for a folder
     source: str | None = None  # the module with ``open_source``
     sink: str | None = None  # the module with ``plan_sink``
-    suffixes: tuple[str, ...] = ()  # of outputs
+    suffixes: tuple[str, ...] = ()  # in lower case
+    dtypes: tuple[str, ...] = ()  # that the sink holds, best first; none leaves it to the sink
+    depths: tuple[int, ...] = ()  # the values of ``Header.bits`` that the sink holds
 
 
 ZARR = Format("zarr", (), "zarr_source", "zarr_sink", (".zarr",))
@@ -36,7 +51,7 @@ FORMATS = (
         (".tif", ".tiff"),
     ),
     Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png_source", "png_sink", (".png",)),
-    Format("JPEG", (b"\xff\xd8\xff",), "jpeg_source"),
+    Format("JPEG", (b"\xff\xd8\xff",), "jpeg_source", None, (".jpg", ".jpeg"), ("uint8",)),
     # Known only so that the refusal can say what the file is.
     Format("DPX", (b"SDPX", b"XPDS")),
     Format("Cineon", (b"\x80\x2a\x5f\xd7", b"\xd7\x5f\x2a\x80")),
@@ -44,8 +59,10 @@ FORMATS = (
     Format("JPEG 2000", (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51")),
     Format("NetCDF or HDF5", (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")),
 )
+SUFFIXES = frozenset(suffix for f in FORMATS if f.source for suffix in f.suffixes)
 
 _WHOLE = Selection()
+_DEFAULTS = Options()
 _MOST_PIXELS_A_SIDE = 2**31
 _MOST_SAMPLES = 2**50
 
@@ -53,28 +70,47 @@ _MOST_SAMPLES = 2**50
 def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
     """Recognise an input by its content and read its headers. No pixel is decoded."""
     with reading_header(path):
-        module = import_module(f"{__name__}.{_recognise(path).source}")
-        source: Source = module.open_source(path, selection)
-        axes = source.header.axes
-        if max(axes.shape) > _MOST_PIXELS_A_SIDE or prod(axes.shape) > _MOST_SAMPLES:
-            raise InputError(f"the header claims an absurd shape, {axes.shape}: it is damaged")
-        return source
+        if is_pattern(path) or (selection.sequence and _holds_frames(path)):
+            reels = import_module(f"{__name__}.sequence_source")
+            return reels.open_source(path, selection, _open_one, SUFFIXES - {*ZARR.suffixes})
+    return _open_one(path, selection)
+
+
+def default_dtype(path: Path, header: Header) -> np.dtype[Any]:
+    """The input's sample type if an output at ``path`` holds it, or else that format's best."""
+    chosen = _written_as(path)
+    if chosen is None or not chosen.dtypes or header.dtype.name in chosen.dtypes:
+        return header.dtype
+    return np.dtype(chosen.dtypes[0])
 
 
 def plan_sink(
-    path: Path, header: Header, details: Details, tile: int, scratch: Path, name: Path | None = None
+    path: Path,
+    header: Header,
+    details: Details,
+    tile: int,
+    scratch: Path,
+    name: Path | None = None,
+    options: Options = _DEFAULTS,
 ) -> Sink:
     """Plan an output at ``path``, in the format of its suffix. Messages call it ``name``."""
     try:
-        chosen = next((f for f in FORMATS if path.suffix.lower() in f.suffixes), None)
+        chosen = _written_as(path)
         if chosen is None:
-            known = ", ".join(suffix for f in FORMATS for suffix in f.suffixes)
+            known = ", ".join(suffix for f in FORMATS if f.sink for suffix in f.suffixes)
             raise InputError(f"the output's suffix picks its format, and must be one of {known}")
         if header.dtype.kind not in "uif" or header.dtype.itemsize > 8:
             raise InputError(f"{header.dtype} samples cannot be written; set output.dtype")
-        module = import_module(f"{__name__}.{chosen.sink}")
+        if header.bits not in chosen.depths:
+            header = replace(header, bits=None)
+        plan = import_module(f"{__name__}.{chosen.sink}").plan_sink
         # Workers may have another working directory.
-        return module.plan_sink(path.absolute(), header, details, tile, scratch.absolute())
+        given = path.absolute(), header, details, tile, scratch.absolute(), options
+        if not is_pattern(path):
+            return plan(*given)
+        if chosen is ZARR:
+            raise InputError("one zarr store holds all the frames; take the %d out of its name")
+        return import_module(f"{__name__}.sequence_sink").plan_sink(plan, *given)
     except InputError as error:
         raise InputError(f"{name or path}: {error}") from None
 
@@ -84,6 +120,28 @@ def stored_parts(path: Path) -> list[Part]:
     if storage.is_file(path) or not storage.is_folder(path):
         return []
     return import_module(f"{__name__}.zarr_audit").stored_parts(path.absolute())
+
+
+def _open_one(path: Path, selection: Selection) -> Source:
+    with reading_header(path):
+        module = import_module(f"{__name__}.{_recognise(path).source}")
+        source: Source = module.open_source(path, selection)
+        axes = source.header.axes
+        if max(axes.shape) > _MOST_PIXELS_A_SIDE or prod(axes.shape) > _MOST_SAMPLES:
+            raise InputError(f"the header claims an absurd shape, {axes.shape}: it is damaged")
+        return source
+
+
+def _holds_frames(path: Path) -> bool:
+    """A glob, or a folder that is not a zarr store."""
+    if not storage.exists(path):
+        return any(sign in path.name for sign in "*?[")
+    marks = (path / name for name in ("zarr.json", ".zarray", ".zgroup"))
+    return not storage.is_file(path) and not any(map(storage.is_file, marks))
+
+
+def _written_as(path: Path) -> Format | None:
+    return next((f for f in FORMATS if f.sink and path.suffix.lower() in f.suffixes), None)
 
 
 def _recognise(path: Path) -> Format:

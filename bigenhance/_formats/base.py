@@ -28,6 +28,10 @@ def _same_frame(frame: int) -> int:
     return frame
 
 
+def _nothing_to_finish(frame: int) -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Axes:
     """The dimensions of a stored array, and the part that each plays."""
@@ -146,6 +150,9 @@ class Source:
     notices: tuple[str, ...] = ()
     # Counts the chunks that are not stored, and all chunks. It may list a whole store.
     absent_chunks: Callable[[], tuple[int, int]] = _no_chunks
+    # For a sequence: where ``parts``, its frames in order, lie, and their name less the suffix.
+    folder: Path | None = None
+    pattern: str | None = None  # such as ``reel7.%06d``
 
 
 class Writer(Protocol):
@@ -181,3 +188,6 @@ class Sink:
     notices: tuple[str, ...] = ()  # what the format cannot hold
     # The number that an input's frame has in the output, when that is opened as a source.
     stored_frame: Callable[[int], int] = _same_frame
+    # Once all of a frame's tiles are written: makes its file and frees them. Repeatable, picklable.
+    finish_frame: Callable[[int], None] = _nothing_to_finish
+    frame_memory: int = 0  # bytes that ``finish_frame`` holds at its peak

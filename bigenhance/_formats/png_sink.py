@@ -10,7 +10,7 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats import png_tags
-from bigenhance._formats.base import Details, Header, Sink
+from bigenhance._formats.base import Details, Header, Options, Sink
 from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes
 from bigenhance._formats.png_source import LONGEST_SIDE
 from bigenhance._formats.scratch import Scratch
@@ -22,7 +22,9 @@ _HEADER_END = 33  # the signature and IHDR
 _ELSEWHERE = "write .tif or .zarr"
 
 
-def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: Path) -> Sink:
+def plan_sink(
+    path: Path, header: Header, details: Details, tile: int, scratch: Path, options: Options
+) -> Sink:
     _check(header)
     axes = picture_axes(header.axes.image, header.axes.channels)
     notices = left_behind("PNG", details, png_tags.HELD)

@@ -10,7 +10,7 @@ import tifffile
 
 from bigenhance._errors import InputError
 from bigenhance._formats import tiff_tags
-from bigenhance._formats.base import Details, Header, Sink
+from bigenhance._formats.base import Details, Header, Options, Sink
 from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes
 from bigenhance._formats.scratch import Scratch
 from bigenhance._formats.storage import replacing
@@ -23,7 +23,9 @@ _STRIP_BYTES = 2**18
 _MOST_CHANNELS = 2**16 - 1
 
 
-def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: Path) -> Sink:
+def plan_sink(
+    path: Path, header: Header, details: Details, tile: int, scratch: Path, options: Options
+) -> Sink:
     axes = picture_axes(header.axes.image, header.axes.channels, header.axes.frames)
     if axes.channels > _MOST_CHANNELS:
         raise InputError(f"TIFF cannot hold {axes.channels:,} channels; write .zarr")
@@ -45,7 +47,7 @@ def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: 
     row = width * axes.channels * header.dtype.itemsize
     strip = min(max(_STRIP_BYTES // row, 1), height)
     fields = tiff_tags.write_tags(details.tags, header.nodata)
-    options = fields | {
+    arguments = fields | {
         "shape": (height, width, axes.channels) if axes.channels > 1 else (height, width),
         "dtype": header.dtype,
         "photometric": "rgb" if colours == 3 else "minisblack",
@@ -59,7 +61,7 @@ def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: 
 
     parked = Parked(Scratch(scratch, (tile, tile)), header)
     band = min(max(BAND_BYTES // row, 1), height)
-    assemble = partial(_assemble, path, parked, order, options, band, size > CLASSIC_BYTES)
+    assemble = partial(_assemble, path, parked, order, arguments, band, size > CLASSIC_BYTES)
     return file_sink("TIFF", path, parked, assemble, band * row, size, notices)
 
 

@@ -18,7 +18,7 @@ from zarr.storage import MemoryStore
 
 from bigenhance._formats import cf, ome, storage
 from bigenhance._formats import zarr_layout as layout
-from bigenhance._formats.base import Coordinate, Details, Header, Round, Sink
+from bigenhance._formats.base import Coordinate, Details, Header, Options, Round, Sink
 from bigenhance._formats.record import RECORD_BYTES
 from bigenhance._formats.zarr_coords import output_coords
 from bigenhance._formats.zarr_nodes import fill_attr
@@ -30,7 +30,9 @@ _NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attribut
 _SHARD_COPIES = 2  # its reductions, and a chunk or two being encoded
 
 
-def plan_sink(path: Path, header: Header, details: Details, tile: int, scratch: Path) -> Sink:
+def plan_sink(
+    path: Path, header: Header, details: Details, tile: int, scratch: Path, options: Options
+) -> Sink:
     source_axes = header.axes
     header = replace(header, axes=layout.output_axes(source_axes), bits=None)
     axes, itemsize = header.axes, header.dtype.itemsize
