@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     equalize: Callable[..., Any]
     retinex: Callable[..., Any]
     screened_poisson: Callable[..., Any]
+    transfer: Callable[..., Any]
 
 __all__ = [
     "BatchError",
@@ -30,6 +31,7 @@ __all__ = [
     "retinex",
     "run",
     "screened_poisson",
+    "transfer",
 ]
 
 

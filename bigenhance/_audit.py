@@ -20,11 +20,11 @@ from bigenhance._engine.workspace import work_folder
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source, read_record, storage, stored_parts
 from bigenhance._formats.base import Reader
+from bigenhance._formats.sequence import frame_names, is_pattern
 from bigenhance._job import Job
 from bigenhance._numerics.windows import Window
 from bigenhance._pipeline import record
 from bigenhance._progress import tracking
-from bigenhance._run import run_one
 from bigenhance._site import Cluster
 
 _Check = tuple[str, Callable[[], None]]
@@ -54,12 +54,12 @@ def verify(path: Path, cluster: Cluster) -> list[str]:
     """What is missing or damaged."""
     known = record_of(path)
     written = known["output"]
-    if not storage.exists(path):
+    if not storage.exists(path) and not is_pattern(path):
         return ["the file is missing"]
     faults = []
-    if companions(path):
-        if lists_record(path) is False:
-            faults.append("the record or the manifest was changed")
+    if companions(path) and lists_record(path) is False:
+        faults.append("the record or the manifest was changed")
+    if companions(path) and not is_pattern(path):
         if file_digest(path) == written["sha256"]:
             return faults
         faults.append("the file's SHA-256 is not the recorded one")
@@ -88,7 +88,11 @@ def verify(path: Path, cluster: Cluster) -> list[str]:
 
 def _checks(path: Path, known: record.Record) -> list[_Check]:
     """Every stored part against its checksum, and every tile against its digest."""
-    source, written = open_source(path), known["output"]
+    written = known["output"]
+    if is_pattern(path):
+        files = dict.fromkeys(frame_names(path)) | written["file_sha256"]
+        return [(name, partial(_check_file, path.parent / name, d)) for name, d in files.items()]
+    source = open_source(path)
     axes, checks = source.header.axes, stored_parts(path)
     described = record.describe(source.header)
     if checks and any(described[key] != written[key] for key in ("shape", "dtype", "nodata")):
@@ -102,6 +106,15 @@ def _checks(path: Path, known: record.Record) -> list[_Check]:
             name = f"image: frame {frame}, {place}"
             checks.append((name, partial(_check_tile, source.reader, frame, window, digest)))
     return checks
+
+
+def _check_file(path: Path, digest: str | None) -> None:
+    if digest is None:
+        raise InputError("is not in the record")
+    if not storage.is_file(path):
+        raise InputError("is missing")
+    if file_digest(path) != digest:
+        raise InputError("is damaged (its SHA-256 is not the recorded one)")
 
 
 def _check_tile(reader: Reader, frame: int, window: Window, digest: str) -> None:
@@ -136,14 +149,12 @@ def replay(
     """Run a record again. Returns lines that compare the runs, and whether the pixels agree."""
     before = record_of(path)
     source = source or storage.locate(before["input"]["location"])
-    if not storage.exists(source):
+    if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
-    if target == path:
-        raise InputError(f"{target} is the output to compare with; give -o a new name")
     job = Job.prepare(record.recorded_pipeline(before), source, target, cluster.scratch)
-    if (digest := Listing.of(source, before["input"]["parts"]).digest()) != before["input"][
-        "sha256"
-    ]:
+    if job.output == path:
+        raise InputError(f"{path} is the output to compare with; give -o a new name")
+    if (digest := job.read.digest()) != before["input"]["sha256"]:
         recorded = before["input"]["sha256"]
         raise InputError(f"{source} has changed: its SHA-256 is {digest}, not {recorded}")
     after = run_one(job, cluster, overwrite)

@@ -105,7 +105,9 @@ def plan(
     if totals:
         print(totals)
     if job:
-        workers = planned_workers(where, job.stages, processes=members.batch)
+        workers = planned_workers(
+            where, job.stages, processes=members.batch or job.many_small_frames
+        )
         print(plan_text(job, where.cluster.kind, workers), flush=True)
         if workers:
             check_fit(job.stages, workers)
@@ -163,7 +165,6 @@ def info(
 ) -> None:
     """Say what an input is, or how an output was made."""
     from bigenhance import _describe
-    from bigenhance._formats.base import Selection
     from bigenhance._formats.storage import locate
     from bigenhance._pipeline.load import load_pipeline
 
@@ -173,8 +174,7 @@ def info(
 
         sys.stdout.buffer.write(export(record_of(locate(path))) + b"\n")
         return
-    keys = load_pipeline({"steps": []}, set or ()).input
-    selection = Selection(keys.variable, keys.dims, keys.alpha_channel)
+    selection = load_pipeline({"steps": []}, set or ()).input.selection
     facts = _describe.info(locate(path), selection)
     print(json.dumps(facts, indent=2) if as_json else _describe.info_text(facts))
 

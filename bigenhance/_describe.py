@@ -12,6 +12,7 @@ from bigenhance._engine.capacity import Workers, memory_needed
 from bigenhance._errors import InputError, printable
 from bigenhance._formats import open_source, read_record, storage
 from bigenhance._formats.base import Selection
+from bigenhance._formats.sequence import is_pattern
 from bigenhance._job import Job
 from bigenhance._pipeline import record
 from bigenhance._pipeline.members import Members
@@ -20,7 +21,7 @@ from bigenhance._pipeline.members import Members
 def plan_text(job: Job, kind: str, workers: Workers | None) -> str:
     plan = job.plan
     threads = workers.threads if workers else 1
-    source, sink, tiles = plan.source, plan.sink, plan.program.tiles * plan.frames
+    source, sink, tiles = plan.source, plan.sink, plan.tiles * plan.frames
     cluster = "an existing scheduler; memory is shown for one thread a worker"
     if workers:
         cluster = f"{kind}, {_count(workers.count, 'worker')} of {_count(threads, 'thread')}"
@@ -43,7 +44,7 @@ def plan_text(job: Job, kind: str, workers: Workers | None) -> str:
     totals = [
         ("tasks", f"{sum(stage.tasks for stage in job.stages):,}, and their merges"),
         ("memory", f"{format_bytes(memory_needed(job.stages, threads))} per worker"),
-        ("writes", _writes(sink.files, sink.size)),
+        ("writes", _writes(job.files, sink.size)),
         (
             "scratch",
             f"{format_bytes(plan.scratch_bytes)} in {plan.workspace.scratch}"
@@ -65,7 +66,7 @@ def batch_text(members: Members, prepare: Callable[[Path, Path], Job]) -> tuple[
             faults.append(("will fail", str(error)))
             continue
         pixels += job.plan.frames * prod(job.plan.program.shape)
-        size, files = size + job.plan.sink.size, files + job.plan.sink.files
+        size, files = size + job.plan.sink.size, files + job.files
         if largest is None or memory_needed(job.stages, 1) > memory_needed(largest.stages, 1):
             largest = job
     rows = [
@@ -86,7 +87,7 @@ def _writes(files: int, size: int) -> str:
 def info(path: Path, selection: Selection) -> dict[str, Any]:
     """An output's record, or what any other input is."""
     found = read_record(path)
-    if found and record.is_ours(found) and storage.exists(path):
+    if found and record.is_ours(found) and (is_pattern(path) or storage.exists(path)):
         return found
     source = open_source(path, selection)
     return {
@@ -125,6 +126,7 @@ def info_text(facts: Mapping[str, Any]) -> str:
         rows.append(
             ("", f"statistics are of the first of {len(others) + 1:,} images; --json has all")
         )
+    rows += [(key, _value(facts[key])) for key in ("region", "cuts") if facts[key] is not None]
     rows += [(key, _value(facts[key])) for key in ("pipeline_hash", "cluster", "software")]
     return _aligned(rows + [("notice", notice) for notice in facts["notices"]])
 

@@ -13,14 +13,12 @@ from bigenhance._engine.digests import Listing, digest_of_lines
 from bigenhance._engine.execute import execute
 from bigenhance._engine.failures import worded
 from bigenhance._engine.journal import retried
-from bigenhance._engine.manifests import companions, write_manifests
+from bigenhance._engine.manifests import algorithms, write_manifests
 from bigenhance._engine.plan import Plan, Request, Stage, make_plan
 from bigenhance._engine.runner import Runner
-from bigenhance._engine.samples import range_notice
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source, storage
-from bigenhance._formats.base import Selection
-from bigenhance._numerics.tiles import Span
+from bigenhance._formats.base import Options, Source
 from bigenhance._pipeline import record
 from bigenhance._pipeline.existing import finished_before
 from bigenhance._pipeline.model import Pipeline
@@ -50,12 +48,11 @@ class Job:
 
     @classmethod
     def prepare(cls, pipeline: Pipeline, source: Path, target: Path, scratch: Path | None) -> "Job":
+        opened = retried(lambda: open_source(source, pipeline.input.selection))
+        read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
         keys = pipeline.input.model_copy(update={"path": str(source)})
         written = pipeline.output.model_copy(update={"path": str(target)})
         pipeline = pipeline.model_copy(update={"input": keys, "output": written})
-        selection = Selection(keys.variable, keys.dims, keys.alpha_channel)
-        opened = retried(lambda: open_source(source, selection))
-        read = retried(lambda: Listing.of(source, opened.parts))
         # Work is resumed only by a run that would give the same bits.
         deciding = (
             record.pipeline_hash(pipeline),
@@ -64,9 +61,22 @@ class Job:
             str(record.software()),
         )
         identity = digest_of_lines(deciding)[:20]
-        asked = written.tile, written.dtype, keys.range, keys.nodata, scratch
-        plan = make_plan(opened, Request(pipeline.steps, target, identity, *asked))
-        guards.check_apart(source, plan.workspace)
+        request = Request(
+            steps=pipeline.steps,
+            output=target,
+            identity=identity,
+            tile=written.tile,
+            dtype=written.dtype,
+            limits=keys.range,
+            nodata=keys.nodata,
+            scratch=scratch,
+            region=keys.region,
+            window=pipeline.temporal.window,
+            cuts=pipeline.temporal.cuts,
+            options=Options(written.bits, written.pyramid, written.quality),
+        )
+        plan = make_plan(opened, request)
+        guards.check_apart(opened, plan.workspace)
         guards.check_writable(target)
         return cls(
             pipeline,
@@ -81,7 +91,26 @@ class Job:
 
     @property
     def notices(self) -> list[str]:
-        return [*self.plan.source.notices, *self.plan.sink.notices]
+        plan = self.plan
+        notices = [*plan.source.notices, *plan.sink.notices]
+        if plan.request.window > 1 and plan.frames == 1:
+            notices.append(
+                "temporal does nothing to one image; for a reel, set input.sequence: true"
+            )
+        return notices + [notes["notice"] for notes in plan.program.notes if "notice" in notes]
+
+    @property
+    def many_small_frames(self) -> bool:
+        """Whether the work is bound by Python's lock, and long enough to repay more processes."""
+        return self.plan.small_frames and self.plan.frames > 100
+
+    @property
+    def files(self) -> int:
+        return self.plan.sink.files + len(self._algorithms) * bool(self.plan.output_files)
+
+    @property
+    def _algorithms(self) -> tuple[str, ...]:
+        return algorithms(self.pipeline.output.md5)
 
     def run(
         self,
@@ -126,14 +155,20 @@ class Job:
         self, site: Site, notices: list[str], notify: Callable[[str], None]
     ) -> record.Record:
         run_id, started = str(uuid.uuid4()), record.now()
-        outcome = execute(self.plan, self.read, run_id, site.runner)
+        outcome = execute(self.plan, self.read, run_id, site.runner, self._algorithms)
         plan = outcome.plan
-        if retried(lambda: Listing.of(self.read.root, plan.source.parts)) != self.read:
+        if retried(lambda: Listing.of_source(plan.source)) != self.read:
             raise InputError(f"{plan.source.path} changed during the run; no output was kept")
-        later = list(site.notices)
-        spans = [frame.span for frame in outcome.frames if frame.span != Span()]
-        if plan.program.decoder.needs_survey and spans:
-            later.append(range_notice(spans))
+        peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
+        spans = [frame.span for frame in outcome.frames]
+        later = [*site.notices, *plan.program.decoder.notices(spans, max(peaks, default=None))]
+        if plan.request.region == "auto":
+            whole = plan.region == plan.whole
+            later.append(
+                "no plain border was found"
+                if whole
+                else f"the picture was found at input.region: {list(plan.region)}"
+            )
         for notice in later:
             notify(notice)
 
@@ -147,13 +182,22 @@ class Job:
                 self.pipeline, outcome, self.read, run_id=run_id, started=started, **run
             )
             plan.sink.seal(result)
-            if companions(self.output):
-                write_manifests(
-                    plan.workspace.staged, result["output"]["sha256"], self.pipeline.output.md5
-                )
+            write_manifests(plan.workspace.staged, outcome.file_digests)
             return result
 
         return retried(seal)
+
+
+def _frames_named(source: Source, target: Path) -> Path:
+    """For a reel, ``{stem}`` or a bare folder in the output keeps the frames' own names."""
+    if source.pattern is None:
+        return target
+    suffix = Path(source.parts[0]).suffix
+    if not target.suffix and "{" not in target.name:
+        target /= "{name}"
+    return target.with_name(
+        target.name.replace("{name}", "{stem}" + suffix).replace("{stem}", source.pattern)
+    )
 
 
 @contextmanager

@@ -95,4 +95,5 @@ def resolve(
     source = asked.input.path if input is None else str(input)
     if not source:
         raise InputError("there is no input: give -i, or input.path in the pipeline")
-    return asked, where, find_members(source, asked.output.path if output is None else str(output))
+    target = asked.output.path if output is None else str(output)
+    return asked, where, find_members(source, target, asked.input.sequence)

@@ -49,13 +49,18 @@ class Cluster(ExitStack):
         """Refuse at once a job that cannot fit. Nothing starts until the result is entered."""
         if self._connection:
             check_fit(job.stages, self._connection.workers)
-        elif not self._client and (workers := planned_workers(self.config, job.stages)):
+        elif not self._client and (
+            workers := planned_workers(self.config, job.stages, processes=job.many_small_frames)
+        ):
             check_fit(job.stages, workers)
         return self._site(job)
 
     @contextmanager
     def _site(self, job: Job) -> Iterator[Site]:
-        connection, workspace = self.connected(job.stages), job.plan.workspace
+        connection, workspace = (
+            self.connected(job.stages, processes=job.many_small_frames),
+            job.plan.workspace,
+        )
         check_fit(job.stages, connection.workers)
         # Files that only this run has made: a worker's own disk may have folders of the same name.
         storage.write_bytes(workspace.scratch / "shared", b"")

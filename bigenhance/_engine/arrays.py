@@ -13,7 +13,7 @@ from dask.task_spec import TaskRef
 
 from bigenhance._engine.graph import Builder, Graph
 from bigenhance._engine.program import Program, trace
-from bigenhance._engine.samples import Decoder, Encoder, output_header, range_notice
+from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._formats.base import Axes, Samples
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
@@ -49,8 +49,8 @@ def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Sam
         ahead = partial(dask.local.get_async, pool.submit, 4 * threads)
         get = ahead if threads > 1 else dask.local.get_sync
         for frame in range(axes.frames):
-            graph = Graph("", frame, retry=False)
-            builder = Builder(program, graph, lambda *_: source, most_solves=threads)
+            graph = Graph("", frame, retry=False, solves=threads)
+            builder = Builder(program, graph, lambda *_: source)
             add = graph.stage("render")
             done = [
                 add(render, window, *rest, target.read(frame, window))
@@ -62,10 +62,11 @@ def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Sam
 
 
 def notice(graph: Graph, builder: Builder) -> TaskRef:
-    span = builder.argument(builder.program.span)
-    return graph.stage("notice")(_report_range, builder.program.decoder, span)
+    program = builder.program
+    found = builder.argument(program.span), builder.argument(program.peak)
+    return graph.stage("notice")(_report_range, program.decoder, *found)
 
 
-def _report_range(decoder: Decoder, span: Span) -> None:
-    if decoder.needs_survey and span != Span():
-        _log.warning(range_notice([span]))
+def _report_range(decoder: Decoder, span: Span, peak: float | None) -> None:
+    for text in decoder.notices([span], peak):
+        _log.warning(text)

@@ -10,6 +10,8 @@ from dask.task_spec import List
 
 from bigenhance._engine.graph import Graph
 from bigenhance._formats import storage
+from bigenhance._formats.base import Source
+from bigenhance._formats.sequence import frame_names, is_pattern
 
 _BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
 
@@ -30,6 +32,22 @@ class Listing:
         }
         return cls(root, {name: found[name] for name in sorted(found, key=os.fsencode)})
 
+    @classmethod
+    def of_source(cls, source: Source) -> "Listing":
+        return cls.of(source.folder or source.path, source.parts)
+
+    @classmethod
+    def of_output(cls, output: Path) -> "Listing":
+        """A file, a store, or the frames that a pattern names."""
+        if not is_pattern(output):
+            return cls.of(output)
+        names = frame_names(output)
+        return cls.of(output.parent, names) if names else cls(output.parent, {})
+
+    @property
+    def names(self) -> list[str]:
+        return [name or self.root.name for name in self.files]
+
     @property
     def size(self) -> int:
         return sum(size for size, _ in self.files.values())
@@ -43,13 +61,13 @@ class Listing:
 
     def digest(self) -> str:
         """A file's SHA-256, or that of the ``sha256sum`` lines of a folder's files."""
-        return _combine([_hash_files(self.root, batch) for batch in self.batches()])
+        return combine([hash_files(self.root, batch) for batch in self.batches()])
 
     def add_digest(self, graph: Graph, label: str) -> Graph:
         """``digest`` as tasks."""
         add = graph.stage(label, label, marked=True, few_readers=True)
-        parts = [add(_hash_files, self.root, batch) for batch in self.batches()]
-        graph.stage(f"{label}-merge")(_combine, List(*parts))
+        parts = [add(hash_files, self.root, batch) for batch in self.batches()]
+        graph.stage(f"{label}-merge")(combine, List(*parts))
         return graph
 
     def batches(self) -> list[list[str]]:
@@ -82,11 +100,11 @@ def _at(root: Path, name: str) -> Path:
     return root if name in ("", ".") else root / name
 
 
-def _hash_files(root: Path, names: list[str]) -> dict[str, str]:
-    return {name: file_digest(_at(root, name)) for name in names}
+def hash_files(root: Path, names: list[str], algorithm: str = "sha256") -> dict[str, str]:
+    return {name: file_digest(_at(root, name), algorithm) for name in names}
 
 
-def _combine(parts: list[dict[str, str]]) -> str:
+def combine(parts: list[dict[str, str]]) -> str:
     digests = {name: digest for part in parts for name, digest in part.items()}
     if "" in digests:
         return digests[""]

@@ -3,8 +3,8 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain, count
 from typing import Any
 
@@ -35,6 +35,7 @@ class Graph:
     journal: Journal | None = None
     scope: str = ""
     retry: bool = True
+    solves: int | None = None  # the most tasks that it is worth cutting a solve into
     tasks: dict[Key, Any] = field(default_factory=dict)
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
     recalled: Counter[str] = field(default_factory=Counter)  # tasks not added, by stage
@@ -121,6 +122,9 @@ class Builder:
 
     ``access(window, before)`` gives the argument from which a task reads a window of the input;
     ``before`` are the tasks that it waits for anyway.
+
+    ``steadied`` holds the values of the program's first steadied statistics. At the first one
+    beyond those the builder stops, and ``unsteady`` is that statistic as this frame alone has it.
     """
 
     def __init__(
@@ -129,22 +133,31 @@ class Builder:
         graph: Graph,
         access: Callable[[Window, tuple[Key, ...]], Any],
         scratch: Callable[[int], Scratch] | None = None,
-        most_solves: int | None = None,
+        steadied: Sequence[Any] = (),
     ) -> None:
         self.program, self.graph = program, graph
-        self._access, self._scratch, self._most_solves = access, scratch, most_solves
+        self._access, self._scratch = access, scratch
         self._results: dict[Later, TaskRef] = {}
         self._stores: dict[Pass, TaskRef] = {}
         # A resumed run needs only the results that tiles and the record take.
         ends = [step.given for step in program.result.maps], [[*n.values()] for n in program.notes]
         passes = [needs(stage) for stage in program.stages if isinstance(stage, Pass)]
-        self._worth_keeping = set(laters([ends, passes, program.span]))
-        labels = stage_labels(program)
+        self._worth_keeping = set(laters([ends, passes, program.span, program.peak]))
+        # Progress counts only the build that reaches the output.
+        labels = stage_labels(program) if len(steadied) == len(program.steadied) else {}
+        known = dict(zip(program.steadied, steadied, strict=False))
+        self.unsteady = None
         for stage in program.stages:
+            label = labels.get(stage)
             if isinstance(stage, Pass):
-                self._results[stage] = self._pass(stage, labels[stage])
+                self._results[stage] = self._pass(stage, label)
+            elif stage in known:
+                self._results[stage] = self._solve(replace(stage, given=(known[stage],)), label)
+            elif stage.shares:
+                self.unsteady = self.argument(stage.given[0])
+                break
             else:
-                self._results[stage] = self._solve(stage, labels[stage])
+                self._results[stage] = self._solve(stage, label)
 
     def argument(self, value: Any) -> Any:
         """``value`` as a task's argument, with each ``Later`` in it replaced by its result."""
@@ -152,8 +165,10 @@ class Builder:
             return self._results[value]
         return List(*map(self.argument, value)) if laters(value) else DataNode(None, value)
 
-    def renders(self, encoder: Encoder) -> list[tuple[Any, ...]]:
-        """For each tile: a ``Render``, its window and the rest of its arguments."""
+    def renders(
+        self, encoder: Encoder, windows: Iterable[Window] | None = None
+    ) -> list[tuple[Any, ...]]:
+        """For each window, by default the tiles: a ``Render`` and its arguments."""
         route = self.program.result
         render = tasks.Render(self._chain(route), encoder)
         given, span = self._given(route), self.argument(self.program.span)
@@ -167,15 +182,17 @@ class Builder:
                 given,
                 span,
             )
-            for window in self.program.windows()
+            for window in (self.program.windows() if windows is None else windows)
         ]
 
-    def _pass(self, stage: Pass, label: str) -> TaskRef:
+    def _pass(self, stage: Pass, label: str | None) -> TaskRef:
         store = None
         if stage.stores and self._scratch:
             store = self._scratch(self.program.stages.index(stage))
         route = stage.route
-        gather = tasks.Gather(self._chain(route), stage.summarise, stage.merge, stage.halo, store)
+        gather = tasks.Gather(
+            self._chain(route), stage.summarise, stage.merge, stage.halo, store, stage.survey
+        )
         rest = self._given(route), self.argument(stage.given), self.argument(stage.where)
         add, parts = self.graph.stage(stage.name, label, marked=True, few_readers=True), []
         for window in self.program.windows():
@@ -188,13 +205,13 @@ class Builder:
             self._stores[stage] = self.graph.after(f"{stage.name}-stored", store, [merged])
         return merged
 
-    def _solve(self, stage: Solve, label: str) -> TaskRef:
+    def _solve(self, stage: Solve, label: str | None) -> TaskRef:
         marked = stage in self._worth_keeping
         add = self.graph.stage(stage.name, label, marked=marked and stage.count is None)
         given = [self.argument(value) for value in stage.given]
         if stage.count is None:
             return add(stage.function, *given)
-        each = -(-stage.count // (self._most_solves or stage.count))
+        each = -(-stage.count // (self.graph.solves or stage.count))
         parts = [
             add(tasks.solve_each, stage.function, range(stage.count)[i : i + each], *given)
             for i in range(0, stage.count, each)

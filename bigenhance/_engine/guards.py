@@ -9,14 +9,24 @@ from bigenhance._engine.manifests import companions
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
+from bigenhance._formats.base import Source
+from bigenhance._formats.sequence import frame_names, is_pattern
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 # Not counted in a store: its root metadata, which holds the count, and what file browsers leave.
 _UNCOUNTED = ("zarr.json", ".DS_Store", "Thumbs.db", "desktop.ini")
 
 
-def check_apart(source: Path, workspace: Workspace) -> None:
+def check_apart(opened: Source, workspace: Workspace) -> None:
     """Refuse to write over, into or around the input, under any of its names."""
+    source, folder = opened.path, opened.folder or opened.path.parent
+    if _holds(folder, workspace.output.parent) and _holds(workspace.output.parent, folder):
+        frames = frame_names(workspace.output) if is_pattern(workspace.output) else []
+        read = opened.parts if opened.folder else [source.name]
+        if {workspace.output.name, *frames} & {*read}:
+            raise InputError(
+                f"{workspace.output} is the input, which is never written to; choose another output"
+            )
     store = source.resolve() if storage.is_local(source) else source
     if storage.is_folder(store):
         for parent in store.parents:
@@ -51,10 +61,11 @@ def inventory(output: Path) -> dict[str, Any]:
     """What a quick look can confirm of an output, without reading its pixels."""
     sizes = {
         name: size
-        for name, (size, _) in Listing.of(output).files.items()
+        for name, (size, _) in Listing.of_output(output).files.items()
         if not (name.rpartition("/")[2].startswith("._") or name.rpartition("/")[2] in _UNCOUNTED)
     }
     entries = sorted({name.partition("/")[0] for name in sizes} - {""})
+    entries = [] if companions(output) else entries  # files are listed with their digests
     return {"data_files": len(sizes), "data_bytes": sum(sizes.values()), "entries": entries}
 
 

@@ -48,7 +48,7 @@ def enhance(array: da.Array, steps: Sequence[Step], decoder: Decoder, tile: int)
 def _frame(planes: Any, program: Program, encoder: Encoder) -> Any:
     """One ``(c, y, x)`` dask array through the program."""
     side = program.tile
-    planes, graph = planes.rechunk((-1, *side)), Graph(uuid.uuid4().hex, retry=False)
+    planes, graph = planes.rechunk((-1, *side)), Graph(uuid.uuid4().hex, retry=False, solves=8)
     upstream = dict(planes.__dask_graph__())
 
     def access(window: Window, before: tuple[Key, ...]) -> Task:
@@ -56,7 +56,7 @@ def _frame(planes: Any, program: Program, encoder: Encoder) -> Any:
         blocks = [TaskRef(_again(upstream, key, before, graph)) for key in keys]
         return Task(None, _Blocks, side, window, List(*blocks))
 
-    builder = Builder(program, graph, access, most_solves=8)
+    builder = Builder(program, graph, access)
     name, notice = f"bigenhance-{graph.token}", arrays.notice(graph, builder)
     blocks = product(*map(range, planes.numblocks))
     for block, arguments in zip(blocks, builder.renders(encoder), strict=True):

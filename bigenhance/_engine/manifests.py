@@ -1,6 +1,7 @@
 """Checksum files beside an output, as ``sha256sum -c`` and ``md5sum -c`` read them."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from bigenhance._engine.digests import file_digest
@@ -14,18 +15,23 @@ def manifest(output: Path, algorithm: str) -> Path:
 
 
 def companions(output: Path) -> list[Path]:
-    """The files that may stand beside an output that is one file."""
+    """The files that may stand beside an output that is not a store."""
     if output.suffix.lower() == ".zarr":
         return []
     return [sidecar(output), *(manifest(output, algorithm) for algorithm in _ALGORITHMS)]
 
 
-def write_manifests(output: Path, sha256: str, md5: bool) -> None:
-    """List the output, whose SHA-256 is known, and its record."""
-    for algorithm in _ALGORITHMS[: 1 + md5]:
-        digest = sha256 if algorithm == "sha256" else file_digest(output, algorithm)
-        record = _line(file_digest(sidecar(output), algorithm), sidecar(output).name)
-        storage.write_bytes(manifest(output, algorithm), _line(digest, output.name) + record)
+def algorithms(md5: bool) -> tuple[str, ...]:
+    return _ALGORITHMS[: 1 + md5]
+
+
+def write_manifests(output: Path, digests: Mapping[str, Mapping[str, str]]) -> None:
+    """List the output's files, given by algorithm and name, and its record."""
+    record = sidecar(output)
+    for algorithm, files in digests.items():
+        listed = {**files, record.name: file_digest(record, algorithm)}
+        lines = (_line(digest, name) for name, digest in listed.items())
+        storage.write_bytes(manifest(output, algorithm), b"".join(lines))
 
 
 def lists_record(output: Path) -> bool | None:

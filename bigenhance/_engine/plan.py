@@ -1,23 +1,29 @@
 """Everything about a run that follows from headers alone: its stages and what they will cost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import gcd, prod
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from bigenhance._engine.graph import stage_labels
+from bigenhance._engine.manifests import companions
 from bigenhance._engine.program import Pass, Program, Route, laters, needs, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._engine.workspace import Workspace
-from bigenhance._formats import plan_sink
-from bigenhance._formats.base import Sink, Source
+from bigenhance._errors import InputError
+from bigenhance._formats import default_dtype, plan_sink
+from bigenhance._formats.base import Options, Sink, Source
+from bigenhance._formats.sequence import is_pattern
 from bigenhance._numerics.tiles import Span
-from bigenhance._numerics.windows import Shape, count_pieces
+from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._steps.base import Step
 from bigenhance._steps.recipe import Later
 
+BORDER_FRAMES = 9  # that ``region: auto`` looks at
+DIGESTS_A_TASK = 8
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
 _UNPACK_BYTES = 2**25
 
@@ -34,6 +40,10 @@ class Request:
     limits: tuple[float, float] | None = None
     nodata: float | None = None
     scratch: Path | None = None
+    region: tuple[int, int, int, int] | Literal["auto"] | None = None
+    window: int = 1  # frames over which statistics are steadied
+    cuts: tuple[int, ...] | Literal["auto"] = "auto"  # by frame number
+    options: Options = field(default_factory=Options)
 
 
 @dataclass(frozen=True)
@@ -68,6 +78,17 @@ class Plan:
     sink: Sink
     workspace: Workspace
     unpacking: Unpacking | None
+    region: Window
+    cuts: tuple[int, ...] | None  # by index, if the pipeline lists them
+
+    @property
+    def whole(self) -> Window:
+        return Window.whole(self.source.header.axes.image)
+
+    @property
+    def tiles(self) -> int:
+        """Of one frame of the output."""
+        return count_pieces(self.whole.shape, self.program.tile)
 
     @property
     def frames(self) -> int:
@@ -76,7 +97,7 @@ class Plan:
     @property
     def small_frames(self) -> bool:
         """Whether each frame is one task: there are several, and they are too small to share."""
-        return self.program.tiles == 1 and self.frames > 1
+        return self.tiles == 1 and self.frames > 1
 
     @property
     def gaps_need_a_code(self) -> bool:
@@ -92,19 +113,31 @@ class Plan:
         pixel = 4 * stores * len(program.decoder.colours)
         if self.unpacking:
             pixel += header.axes.channels * header.dtype.itemsize
-        return pixel * prod(program.shape) + self.sink.scratch
+        return pixel * prod(self.whole.shape) + self.sink.scratch
 
     def stages(self) -> list[Stage]:
         stages = self._frame_stages()
         if self.small_frames:
             stages = [Stage("enhance", 1, max(stage.memory(1) for stage in stages))]
+        heaviest = max(stage.memory(1) for stage in stages)
+        sweeps = range(len(self.program.steadied))
+        stages[:0] = [Stage(f"steady {n + 1}", 1, heaviest) for n in sweeps]
+        reading = self._memory(Route(None, ()), 0, 1) + self.source.read_memory
         if self.gaps_need_a_code:
-            search = Stage("input-gaps", self.program.tiles, self._memory(Route(None, ()), 0, 1))
-            stages.insert(0, search)
+            stages.insert(0, Stage("input-gaps", 1, reading))
         stages = [replace(stage, tasks=stage.tasks * self.frames) for stage in stages]
+        if self.request.region == "auto":
+            stages.insert(0, Stage("input-borders", min(self.frames, BORDER_FRAMES), reading))
         advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
         rounds = (Stage(r.name, r.count, r.memory, advice=advice) for r in self.sink.rounds)
-        return [*stages, *rounds]
+        digests = Stage("output-digest", -(-self.output_files // DIGESTS_A_TASK), 2**24)
+        return [*stages, *rounds, *[digests] * bool(self.output_files)]
+
+    @property
+    def output_files(self) -> int:
+        """Those that get a line in a manifest."""
+        output = self.workspace.output
+        return (self.frames if is_pattern(output) else 1) if companions(output) else 0
 
     def _frame_stages(self) -> list[Stage]:
         program, header = self.program, self.source.header
@@ -114,7 +147,7 @@ class Plan:
             unit = self.unpacking.unit
             memory = (prod(unit) + prod(self.unpacking.piece)) * pixel + self.source.read_memory
             advice = "convert the input to a tiled TIFF or to zarr with small chunks"
-            tasks = count_pieces(program.shape, unit)
+            tasks = count_pieces(self.whole.shape, unit)
             lines["input-unpack"] = Stage("input-unpack", tasks, memory, advice=advice)
 
         last_use = {need: i for i, stage in enumerate(program.stages) for need in needs(stage)}
@@ -137,11 +170,11 @@ class Plan:
                 line = replace(line, tasks=tasks, task_memory=memory, held=max(before.held, held))
             lines[label] = line
 
-        output = prod(min(n, self.request.tile) for n in program.shape) * header.axes.channels
+        output = prod(min(n, self.request.tile) for n in self.whole.shape) * header.axes.channels
         memory = self._memory(program.result, 0, 0) + self.sink.write_memory
-        memory += output * self.sink.header.dtype.itemsize
+        memory = max(memory + output * self.sink.header.dtype.itemsize, self.sink.frame_memory)
         held = sum(size for later, size in live.items() if later in kept)
-        return [*lines.values(), Stage("write", program.tiles, memory, held)]
+        return [*lines.values(), Stage("write", self.tiles, memory, held)]
 
     def _memory(self, route: Route, halo: int, planes: float) -> int:
         """A tile task's peak: what it read, a map's input and output, and their temporaries."""
@@ -153,15 +186,27 @@ class Plan:
         return int(area * (floats + header.axes.channels * header.dtype.itemsize)) + read
 
 
-def make_plan(source: Source, request: Request, *, unmarked_gaps: bool = False) -> Plan:
+def make_plan(
+    source: Source, request: Request, *, unmarked_gaps: bool = False, found: Window | None = None
+) -> Plan:
+    """``unmarked_gaps`` and ``found``, the picture's region, come from looks at the pixels."""
     header = source.header
     if request.nodata is not None:
         header = replace(header, nodata=request.nodata)
     decoder = Decoder(header, Span(*request.limits) if request.limits else None)
-    wanted = output_header(header, np.dtype(request.dtype or header.dtype), unmarked_gaps)
+    dtype = np.dtype(request.dtype or default_dtype(request.output, header))
+    wanted, region = output_header(header, dtype, unmarked_gaps), found or _region(source, request)
     # With no steps, floats are copied as they are, whatever their range.
     fit = bool(request.steps) or wanted.dtype.kind != "f"
-    program = trace(request.steps, decoder, request.tile, scratch=True, fit=fit)
+    program = trace(
+        request.steps,
+        decoder,
+        request.tile,
+        scratch=True,
+        fit=fit,
+        shape=region.shape,
+        steadied=request.window > 1 and header.axes.frames > 1,
+    )
 
     workspace = Workspace(request.output, request.identity, request.scratch)
     sink = plan_sink(
@@ -171,11 +216,47 @@ def make_plan(source: Source, request: Request, *, unmarked_gaps: bool = False) 
         request.tile,
         workspace.scratch / "output",
         request.output,
+        request.options,
     )
     encoder = Encoder(decoder, sink.header)
-    return Plan(
-        source, request, program, encoder, sink, workspace, _unpacking(source, request.tile)
+    unpacking, cuts = _unpacking(source, request.tile), _cuts(source, request)
+    return Plan(source, request, program, encoder, sink, workspace, unpacking, region, cuts)
+
+
+def frame_numbers(source: Source) -> list[int]:
+    """As the files of a reel are numbered, or else from 0."""
+    stored, frames = source.details.coords.get("frame"), source.header.axes.frames
+    usable = (
+        stored is not None and stored.values.shape == (frames,) and stored.values.dtype.kind in "iu"
     )
+    return stored.values.tolist() if stored and usable else list(range(frames))
+
+
+def _region(source: Source, request: Request) -> Window:
+    whole = Window.whole(source.header.axes.image)
+    if request.region is None or request.region == "auto":
+        return whole
+    if whole.overlap(region := Window(*request.region)) != region:
+        raise InputError(
+            f"input.region is {list(region)}, as [top, left, bottom, right], but {source.path} has "
+            f"{whole.bottom} rows and {whole.right} columns"
+        )
+    return region
+
+
+def _cuts(source: Source, request: Request) -> tuple[int, ...] | None:
+    axes = source.header.axes
+    stacked = [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1]
+    if request.window > 1 and len(stacked) > 1:
+        raise InputError(f"temporal needs one dimension of frames, but {source.path} has {stacked}")
+    if request.cuts == "auto":
+        return None
+    index = {number: at for at, number in enumerate(frame_numbers(source))}
+    if unknown := [cut for cut in request.cuts if cut not in index]:
+        raise InputError(
+            f"temporal.cuts has {unknown[0]}, but the frames are {min(index)} to {max(index)}"
+        )
+    return tuple(sorted({index[cut] for cut in request.cuts} - {0}))
 
 
 def _unpacking(source: Source, tile: int) -> Unpacking | None:

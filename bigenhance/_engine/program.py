@@ -3,7 +3,11 @@ per-tile entries, so it is as small for a hundred gigapixels as for one."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
 from typing import Any
+
+import numpy as np
 
 from bigenhance._engine.samples import Decoder, surveyed_span
 from bigenhance._errors import InputError
@@ -53,6 +57,8 @@ class Pass(Later):
     planes: float
     size: int
     stores: bool
+    # If set, each summary is paired with this function's of the stored samples.
+    survey: Callable[[Tile, Window], Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +71,8 @@ class Solve(Later):
     count: int | None
     size: int
     memory: int
+    # If set, the result is the one given value as the driver steadied it over frames, by these.
+    shares: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -72,15 +80,17 @@ class Program:
     """What to do for each frame, in an order that can be run."""
 
     decoder: Decoder
+    shape: Shape
     tile: Shape
     stages: tuple[Pass | Solve, ...]
     result: Route
     span: Span | Later  # of the input's samples
     notes: tuple[dict[str, Any], ...]  # for each step
+    peak: Later | None  # the greatest stored sample, where it may be far below white
 
     @property
-    def shape(self) -> Shape:
-        return self.decoder.header.axes.image
+    def steadied(self) -> list[Solve]:
+        return [stage for stage in self.stages if isinstance(stage, Solve) and stage.shares]
 
     @property
     def tiles(self) -> int:
@@ -96,15 +106,24 @@ class Program:
 
 
 def trace(
-    steps: Sequence[Step], decoder: Decoder, tile: int, *, scratch: bool, fit: bool = True
+    steps: Sequence[Step],
+    decoder: Decoder,
+    tile: int,
+    *,
+    scratch: bool,
+    fit: bool = True,
+    shape: Shape | None = None,
+    steadied: bool = False,
 ) -> Program:
     """Run the recipes on an empty image.
 
     Without ``scratch``, costly images are recomputed. Without ``fit``, floats are not brought
-    into 0..1.
+    into 0..1. ``shape`` is that of a region, if the steps see only one.
     """
     _check_size(decoder.header.axes.image, tile)
-    tracer = _Tracer(decoder.header.axes.image, len(decoder.colours), tile, decoder.gaps, scratch)
+    shape = shape or decoder.header.axes.image
+    tracer = _Tracer(shape, len(decoder.colours), tile, decoder.gaps, scratch, steadied)
+    tracer.survey = decoder.survey if decoder.may_be_underfilled else None
     image = _Image(tracer, None, None, integers=False)
     span: Span | Later = decoder.span
     if decoder.needs_survey and fit:
@@ -117,7 +136,10 @@ def trace(
         assert isinstance(traced, _Image)
         image = traced
         notes.append(tracer.notes)
-    return Program(decoder, (tile, tile), tuple(tracer.stages), image.route(), span, tuple(notes))
+    stages = tuple(tracer.stages)
+    return Program(
+        decoder, shape, (tile, tile), stages, image.route(), span, tuple(notes), tracer.peak
+    )
 
 
 def needs(stage: Pass | Solve) -> list[Later]:
@@ -148,6 +170,16 @@ def _widest(parts: list[tuple[float, float]]) -> tuple[float, float]:
     return min(low for low, _ in parts), max(high for _, high in parts)
 
 
+def _merge_pairs(
+    merge: Callable[[list[Any]], Any], parts: list[tuple[Any, Any]]
+) -> tuple[Any, Any]:
+    return merge([summary for summary, _ in parts]), _widest([found for _, found in parts])
+
+
+def _greatest(pair: tuple[Any, tuple[float, float]]) -> float:
+    return pair[1][1]
+
+
 @dataclass
 class _Tracer:
     shape: Shape
@@ -155,6 +187,9 @@ class _Tracer:
     tile: int
     gaps: bool
     scratch: bool
+    steadied: bool
+    survey: Callable[[Tile, Window], Any] | None = None  # waits for the first pass
+    peak: Later | None = None
     stages: list[Pass | Solve] = field(default_factory=list)
     prefix: str = "input"
     notes: dict[str, Any] = field(default_factory=dict)
@@ -169,7 +204,7 @@ class _Image:
 
     def __init__(self, tracer: _Tracer, parent: "_Image | None", last: Map | None, integers: bool):
         self.shape, self.channels, self.tile = tracer.shape, tracer.channels, tracer.tile
-        self.gaps, self.integers = tracer.gaps, integers
+        self.gaps, self.integers, self.steadied = tracer.gaps, integers, tracer.steadied
         self._tracer, self._parent, self._last = tracer, parent, last
         self._stored_by: Pass | None = None
 
@@ -194,13 +229,23 @@ class _Image:
         # Every image that is measured is read again, so this is the moment to keep a costly one.
         costly = sum(step.cost for step in route.maps) > _WORTH_STORING
         stores = costly and self._tracer.scratch and where is None
+        survey, self._tracer.survey = self._tracer.survey, None
+        merge = partial(_merge_pairs, merge) if survey else merge
         stage = self._tracer.add(
-            Pass(name, route, summarise, merge, given, halo, where, planes, size, stores)
+            Pass(name, route, summarise, merge, given, halo, where, planes, size, stores, survey)
         )
         if stores:
             assert isinstance(stage, Pass)
             self._stored_by = stage
+        if survey:
+            self._tracer.peak = self.solve("peak", _greatest, stage)
+            return self.solve("summary", itemgetter(0), stage, size=size)
         return stage
+
+    def steady(self, statistic: Later, *shares: float) -> Later:
+        if not self.steadied:
+            return statistic
+        return self._tracer.add(Solve("steady", np.asarray, (statistic,), None, 0, 0, shares))
 
     def map(
         self,

@@ -54,6 +54,26 @@ class Decoder:
         return self.header.dtype.kind == "f" and self.limits is None
 
     @property
+    def may_be_underfilled(self) -> bool:
+        return self.header.dtype.kind == "u" and self.limits is None and self.span.white > 1023
+
+    def notices(self, spans: list[Span], peak: float | None) -> list[str]:
+        """What the user should know of the input's range, once all of it was seen."""
+        if self.needs_survey and (odd := [span for span in spans if span != Span()]):
+            low, high = min(span.black for span in odd), max(span.white for span in odd)
+            return [
+                f"samples run from {low:g} to {high:g}, outside 0..1, so each image's own extremes "
+                "are taken as black and white; set input.range to choose others"
+            ]
+        if peak is not None and 0 < peak <= self.span.white / 4:
+            return [
+                f"the greatest sample is {peak:.0f} of a possible {self.span.white:.0f}. If the "
+                "data has fewer bits than its container, set input.range: "
+                f"[0, {2 ** int(peak).bit_length() - 1}]"
+            ]
+        return []
+
+    @property
     def colours(self) -> list[int]:
         return [c for c in range(self.header.axes.channels) if c != self.header.alpha]
 
@@ -76,7 +96,7 @@ class Decoder:
         colour, missing = self._colour(stored.samples)
         if missing is not None:
             colour = colour[~missing]
-        return float(colour.min(initial=np.inf)), float(colour.max(initial=-np.inf))
+        return (float(colour.min()), float(colour.max())) if colour.size else (np.inf, -np.inf)
 
     def decode(self, stored: Tile, window: Window, span: Span) -> Tile:
         colour, missing = self._colour(stored.samples)
@@ -151,14 +171,6 @@ def surveyed_span(extremes: tuple[float, float]) -> Span:
     return Span(low, high) if low < high else Span(min(low, 0), max(high, 0))
 
 
-def range_notice(spans: list[Span]) -> str:
-    low, high = min(span.black for span in spans), max(span.white for span in spans)
-    return (
-        f"samples run from {low:g} to {high:g}, outside 0..1, so each image's own extremes are "
-        "taken as black and white; set input.range to choose others"
-    )
-
-
 def output_header(
     header: Header, dtype: np.dtype[Any] | None, unmarked_gaps: bool = False
 ) -> Header:
@@ -173,7 +185,9 @@ def output_header(
     elif dtype != header.dtype and (nodata is not None or unmarked_gaps):
         white = header.dtype.kind != "f" and nodata == np.iinfo(header.dtype).max
         nodata = np.iinfo(dtype).max if white else 0
-    return replace(header, dtype=dtype, bits=None, nodata=nodata)
+    return replace(
+        header, dtype=dtype, bits=header.bits if dtype == header.dtype else None, nodata=nodata
+    )
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ class Gather:
     merge: Callable[[list[Any]], Any]
     halo: int
     store: Writer | None
+    survey: Callable[[Tile, Window], Any] | None
 
     def __call__(
         self,
@@ -56,10 +57,13 @@ class Gather:
         summaries = []
         for part in wanted_parts(window, where):
             outer = part.grown(self.halo, self.chain.image)
-            tile = self.chain.apply(self.chain.read(reader, outer), outer, route_given, slice(None))
+            tile = self.chain.read(reader, outer)
+            surveyed = self.survey(tile, outer) if self.survey else None
+            tile = self.chain.apply(tile, outer, route_given, slice(None))
             if self.store:
                 self.store.write(self.chain.frame, part, tile.samples[:, *part.within(outer)])
-            summaries.append(self.summarise(tile, part, *given))
+            summary = self.summarise(tile, part, *given)
+            summaries.append((summary, surveyed) if self.survey else summary)
         return merge_present(self.merge, summaries)
 
 
@@ -114,11 +118,40 @@ class Render:
         return out
 
 
-def write(writer: Writer, render: Render, window: Window, *arguments: Any) -> list[str]:
-    """Render and store a tile, and return the SHA-256 of its samples, in a list to be joined."""
-    samples = render(window, *arguments)
-    writer.write(render.chain.frame, window, samples)
-    return [samples_digest(samples)]
+@dataclass(frozen=True)
+class Cropped:
+    """Reads a region as if it were the whole image."""
+
+    reader: Reader
+    region: Window
+
+    def read(self, frame: int, window: Window) -> Samples:
+        return self.reader.read(frame, window.moved(self.region.top, self.region.left))
+
+
+@dataclass(frozen=True)
+class Write:
+    """Renders and stores a tile. Outside ``region`` it is the input, through ``plain``."""
+
+    writer: Writer
+    region: Window
+    plain: Render
+
+    def __call__(
+        self, window: Window, source: Reader | None, render: Any = None, *arguments: Any
+    ) -> list[str]:
+        """Returns the SHA-256 of the samples, in a list to be joined."""
+        inside = window.overlap(self.region)
+        if inside == window:
+            samples = render(*arguments)
+        else:
+            assert source
+            span = self.plain.encoder.decoder.span
+            samples = self.plain(window, source, None, [(span,)], span)
+            if inside:
+                render(*arguments, samples[:, *inside.within(window)])
+        self.writer.write(self.plain.chain.frame, window, samples)
+        return [samples_digest(samples)]
 
 
 def samples_digest(samples: Samples) -> str:

@@ -11,9 +11,11 @@ from bigenhance._engine import locks
 from bigenhance._engine.manifests import companions
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
+from bigenhance._formats.sequence import frame_names, is_pattern
 
 _WORK = "work"  # holds the identity of the work that may be resumed
 _READY = "ready"  # holds the identity of finished work, until it is all in place
+_CLEARED = "cleared"  # holds it too, once what the new files do not replace is gone
 _ROOT = "zarr.json"  # without it, a folder is no store
 
 
@@ -107,7 +109,11 @@ class Workspace:
 
     def _discard(self) -> None:
         # The mark goes first: half-deleted work must never be resumed.
-        parts = self.mark, self.all_scratch, self.folder / "new", self.folder / "old"
+        parts = (
+            self.mark,
+            self.all_scratch,
+            *(self.folder / name for name in ("new", "old", _CLEARED)),
+        )
         for part in parts:
             storage.remove(part)
 
@@ -120,12 +126,22 @@ class Workspace:
         ready = self.folder / "new" / identity
         staged = storage.entries(ready) if storage.is_folder(ready) else {}
         move = self._rename if storage.is_local(ready) else _copy_over
-        for final in companions(self.output):
-            if final.name not in staged and self.output.name in staged:
-                storage.remove(final)  # it describes the output that is being replaced
-        for final in (self.output, *companions(self.output)):
-            if final.name in staged:
-                move(ready / final.name, final)
+        beside = companions(self.output)
+        if self._marked(_CLEARED) != identity:
+            # The old record goes first, so that a mix of old and new frames has none.
+            frames = frame_names(self.output) if is_pattern(self.output) else []
+            for old in (
+                *beside,
+                *(self.output.parent / name for name in frames if name not in staged),
+            ):
+                storage.remove(old)
+            storage.write_bytes(self.folder / _CLEARED, identity.encode())
+        last = [path.name for path in reversed(beside) if path.name in staged]
+        for name in (
+            *(name for name in staged if name not in last and not name.endswith(".partial")),
+            *last,
+        ):
+            move(ready / name, self.output.parent / name)
         storage.remove(self.folder / _READY)
         self._discard()
 

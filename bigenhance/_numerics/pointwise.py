@@ -4,7 +4,6 @@ import numpy as np
 
 from bigenhance._numerics.jit import Array, Floats, kernel
 
-
 # An origin, a gain, a base and a floor, all float32.
 Ramp = tuple[np.float32, ...]
 

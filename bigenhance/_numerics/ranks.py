@@ -44,12 +44,12 @@ class Bins:
         """``table`` has a value for each slot, and one more for missing samples."""
         _look_up(_bits(plane), self.dropped, self.first, table, out.reshape(-1))
 
-    def sample(self, slot: int, integer: bool) -> float:
-        """The least sample in a slot."""
-        high = int(np.searchsorted(self.first, slot, "right")) - 1
-        key = high << _HALF | (slot - int(self.first[high])) << int(self.dropped[high])
-        bits = key ^ _SIGN if key & _SIGN else ~key & 0xFFFFFFFF
-        return float(high if integer else np.uint32(bits).view(np.float32))
+    def samples(self, slots: Array, integers: bool) -> Floats:
+        """The least sample in each slot."""
+        high = np.searchsorted(self.first, slots, "right") - 1
+        key = high << _HALF | (slots - self.first[high]).astype(np.int64) << self.dropped[high]
+        bits = np.where(key & _SIGN, key ^ _SIGN, ~key).astype(np.uint32)
+        return (high if integers else bits.view(np.float32)).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,9 @@ class Counts:
     def total(self) -> int:
         return int(self.counts.sum())
 
-    def holding(self, ranks: Sequence[int]) -> list[int]:
+    def holding(self, ranks: Sequence[int]) -> Array:
         """The slot of each ``sorted(samples)[rank]``."""
-        return self.slots[np.searchsorted(self.counts.cumsum(), ranks, "right")].tolist()
+        return self.slots[np.searchsorted(self.counts.cumsum(), ranks, "right")]
 
 
 def _bits(plane: Array) -> Array:

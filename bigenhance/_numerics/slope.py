@@ -53,6 +53,7 @@ def chebyshev_series(values: Floats, coefficients: Floats) -> Floats:
     out = np.empty(flat.size, np.float32)
     for start in range(0, flat.size, _RUN):
         t = 2.0 * flat[start : start + _RUN].astype(np.float64) - 1.0
+        t = np.minimum(np.maximum(t, -1.0), 1.0)  # linear light may pass 1, where the fit ends
         current, previous = np.zeros(t.size), np.zeros(t.size)
         for coefficient in coefficients[:0:-1]:
             for i in range(t.size):

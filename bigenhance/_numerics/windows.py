@@ -38,6 +38,9 @@ class Window(NamedTuple):
         bottom, right = min(self.bottom, other.bottom), min(self.right, other.right)
         return Window(top, left, bottom, right) if top < bottom and left < right else None
 
+    def moved(self, down: int, right: int) -> "Window":
+        return Window(self.top + down, self.left + right, self.bottom + down, self.right + right)
+
     def grown(self, halo: int, image: Shape) -> "Window":
         """This window and ``halo`` pixels around it, as far as the image reaches."""
         return Window(

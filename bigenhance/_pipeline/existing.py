@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from bigenhance._engine.digests import Listing
+from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._engine.guards import inventory
 from bigenhance._engine.manifests import companions
 from bigenhance._errors import InputError
 from bigenhance._formats import read_record, storage
+from bigenhance._formats.sequence import frame_names, is_pattern
 from bigenhance._pipeline.model import Pipeline
 from bigenhance._pipeline.record import Record, is_ours, pixel_keys, recorded_pipeline
 
@@ -16,7 +17,7 @@ def finished_before(
 ) -> Record | None:
     """The record of this very run if it is done, None if the way is clear, or else a refusal."""
     record = read_record(output)
-    if not storage.exists(output):
+    if not (storage.exists(output) or (is_pattern(output) and frame_names(output))):
         for path in companions(output):
             if storage.exists(path) and not is_ours(record):
                 raise InputError(f"{path} is in the way, and is not ours; move it")
@@ -24,7 +25,7 @@ def finished_before(
     try:
         if record is None or not is_ours(record):
             raise _foreign(output, "has no bigenhance record")
-        difference = _check_ours(output, record) or (
+        difference = _check_ours(output, record, overwrite) or (
             None if overwrite else _difference(record, pipeline, read)
         )
     except (LookupError, TypeError):
@@ -45,15 +46,20 @@ def _foreign(output: Path, reason: str) -> InputError:
     )
 
 
-def _check_ours(output: Path, record: Record) -> str | None:
+def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
     """Refuse what holds someone else's work, and name any damage."""
     written = record["output"]
     if storage.is_local(output) and output.is_symlink():
         raise _foreign(output, "is a link")
     if not storage.is_folder(output):
-        if Listing.of(output).digest() != written["sha256"]:
-            raise _foreign(output, "is not the file that its record describes")
-        return None
+        # A reel is read in full only before it is replaced. A file may have been renamed.
+        files = written["file_sha256"] if is_pattern(output) else {output.name: written["sha256"]}
+        for name in Listing.of_output(output).names:
+            unread = is_pattern(output) and not thorough
+            if name not in files or not (
+                unread or file_digest(output.parent / name) == files[name]
+            ):
+                raise _foreign(output.parent / name, "is not the file that its record describes")
     found = inventory(output)
     if added := sorted({*found["entries"]} - {*written["entries"]}):
         raise _foreign(output, f"holds '{added[0]}', which bigenhance did not write")

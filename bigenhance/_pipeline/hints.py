@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from bigenhance._pipeline.config import Config, JobQueue, Local, Scheduler, Tls
-from bigenhance._pipeline.model import Input, Output, Pipeline
+from bigenhance._pipeline.model import Input, Output, Pipeline, Temporal
 from bigenhance._pipeline.parse import NO_SPACE, NUMBER
 from bigenhance._pipeline.schema import Schema, branches
 from bigenhance._pipeline.tree import Node
@@ -71,7 +71,12 @@ def _home(key: str, node: Node, root: type[Keys]) -> str:
             return f"It belongs under 'cluster', with 'kind: {kind}'{others}."
     if root is Config and key in Tls.model_fields:
         return "It belongs under 'cluster.tls', with 'kind: scheduler'."
-    sections: dict[str, type[Keys]] = {"input": Input, "output": Output, **STEPS}
+    sections: dict[str, type[Keys]] = {
+        "input": Input,
+        "temporal": Temporal,
+        "output": Output,
+        **STEPS,
+    }
     homes = [
         name
         for name, model in sections.items()

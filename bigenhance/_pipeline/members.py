@@ -12,10 +12,10 @@ from pathlib import Path, PurePosixPath
 
 from bigenhance._engine.guards import ZARR_MARKS
 from bigenhance._errors import InputError
-from bigenhance._formats import read_record, storage
+from bigenhance._formats import SUFFIXES, read_record, storage
+from bigenhance._formats.sequence import is_pattern
 from bigenhance._pipeline.text import decode
 
-_SUFFIXES = {".zarr", ".tif", ".tiff", ".btf", ".png", ".jpg", ".jpeg"}
 _OURS = (".provenance.json", ".sha256", ".md5", ".partial", "bigenhance-failures.json")
 _LITTER = ("thumbs.db", "desktop.ini")
 _INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
@@ -46,9 +46,11 @@ class _Found:
     target: Path | None = None
 
 
-def find_members(source: str, template: str | None) -> Members:
+def find_members(source: str, template: str | None, sequence: bool = False) -> Members:
     place = storage.locate(source)
     notices: list[str] = []
+    if template and (sequence or is_pattern(place)) and place.suffix.lower() != ".csv":
+        return Members([(place, storage.locate(template))])  # its frames fill the template
     if place.suffix.lower() == ".csv" and storage.is_file(place):
         found = _listed(place)
     elif storage.is_folder(place) and not _is_store(place):
@@ -61,7 +63,7 @@ def find_members(source: str, template: str | None) -> Members:
     else:
         return Members([(place, _target(_Found(place, {}), template, strict=False))])
     if not found:
-        kinds = ", ".join(sorted(_SUFFIXES))
+        kinds = ", ".join(sorted(SUFFIXES))
         cause = "it holds no images" if storage.exists(place) else "no such file, and no match"
         raise InputError(f"{place}: {cause}. Images' names end in one of {kinds}")
     pairs = [(item.source, _target(item, template, strict=True)) for item in found]
@@ -95,7 +97,7 @@ def _images(root: Path, entries: Iterable[Path]) -> tuple[list[_Found], list[str
         name = entry.name.lower()
         if name.startswith(".") or name.endswith(_OURS) or name in _LITTER:
             continue
-        if entry.suffix.lower() in _SUFFIXES:
+        if entry.suffix.lower() in SUFFIXES:
             found.append(
                 _Found(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})
             )
@@ -128,7 +130,7 @@ def _listed(path: Path) -> list[_Found]:
     if (
         found
         and not storage.exists(found[0].source)
-        and found[0].source.suffix.lower() not in _SUFFIXES
+        and found[0].source.suffix.lower() not in SUFFIXES
     ):
         raise InputError(
             f"{path}: there is no column 'input', and the first line is not an image's path"

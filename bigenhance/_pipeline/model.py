@@ -16,6 +16,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
+from bigenhance._formats.base import Selection
 from bigenhance._steps import STEPS
 from bigenhance._steps.base import Keys, Step
 
@@ -71,13 +72,56 @@ AnyStep = Annotated[
 ]
 
 
+def _whole_numbers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(type(n) is int and n >= 0 for n in value)
+
+
+def _region(value: Any) -> Any:
+    if value is None or value == "auto":
+        return value
+    if not (
+        _whole_numbers(value) and len(value) == 4 and value[0] < value[2] and value[1] < value[3]
+    ):
+        raise ValueError(
+            "must be auto, or [top, left, bottom, right] with top and left the smaller"
+        )
+    return tuple(value)
+
+
+def _cuts(value: Any) -> Any:
+    if value != "auto" and not _whole_numbers(value):
+        raise ValueError("must be auto, or a list of frame numbers such as [120, 343]")
+    return value if value == "auto" else tuple(value)
+
+
+_AS_WRITTEN = PlainSerializer(lambda value: list(value) if isinstance(value, tuple) else value)
+_AUTO = {"type": "string", "enum": ["auto"]}
+_NUMBERS = {"type": "array", "items": {"type": "integer", "minimum": 0}}
+Region = Annotated[
+    tuple[int, int, int, int] | Literal["auto"] | None,
+    PlainValidator(_region),
+    _AS_WRITTEN,
+    WithJsonSchema({"anyOf": [_NUMBERS | {"minItems": 4, "maxItems": 4}, _AUTO, {"type": "null"}]}),
+]
+Cuts = Annotated[
+    tuple[int, ...] | Literal["auto"],
+    PlainValidator(_cuts),
+    _AS_WRITTEN,
+    WithJsonSchema({"anyOf": [_NUMBERS, _AUTO]}),
+]
+
+
 class Input(Keys):
     """The image to read, and whatever its file does not say about it."""
 
     path: Location | None = None
     """The image, relative to the pipeline's file. `-i` overrides it."""
-    variable: str | None = None
-    """The array to read from a dataset that holds several."""
+    variable: str | tuple[str, ...] | None = None
+    """The array to read from a dataset that holds several, or a list with one for each band."""
+    sequence: bool = False
+    """Whether a folder or glob is the frames of one reel, and not a batch of separate images."""
+    region: Region = None
+    """The picture, as `[top, left, bottom, right]` or `auto`. The rest is copied unchanged."""
     dims: Annotated[tuple[str, ...], Strict(False), Field(min_length=2)] | None = None
     """The names of the axes in their stored order, such as `[c, y, x]`."""
     range: Annotated[tuple[float, float], Strict(False)] | None = None
@@ -89,12 +133,21 @@ class Input(Keys):
     absent_chunks: Literal["fill", "error"] = "fill"
     """A zarr chunk that is not stored reads as the fill value, with a notice, or stops the run."""
 
+    @field_validator("variable", mode="before")
+    @classmethod
+    def _bands(cls, names: Any) -> Any:
+        return tuple(names) if isinstance(names, list) else names
+
     @field_validator("dims")
     @classmethod
     def _distinct(cls, dims: tuple[str, ...] | None) -> tuple[str, ...] | None:
         if dims and len(set(dims)) < len(dims):
             raise ValueError("must name each axis once")
         return dims
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self.variable, self.dims, self.alpha_channel, self.sequence)
 
     @field_validator("range")
     @classmethod
@@ -113,8 +166,23 @@ class Output(Keys):
     """The sample type, by default the input's. Floats hold 0 to 1."""
     tile: int = Field(default=2048, ge=8, le=16384)
     """The side, in pixels, of the square that one task owns."""
+    bits: Literal[8, 10, 12, 16] | None = None
+    """The depth of DPX, by default the input's."""
+    pyramid: bool | None = None
+    """Whether a TIFF is tiled and has reduced levels. By default, if a side is over 16,384."""
+    quality: int = Field(default=92, ge=1, le=100)
+    """Of a JPEG."""
     md5: bool = False
     """Write an MD5 manifest beside a file, as well as the SHA-256 one."""
+
+
+class Temporal(Keys):
+    """Steadies each step's global statistics along a reel, so that it does not flicker."""
+
+    window: int = Field(default=1, ge=1, le=1001)
+    """The frames to steady over, such as 9. An even number is raised by one; 1 is none."""
+    cuts: Cuts = "auto"
+    """The number of each frame that starts a new shot, or `auto` to detect them."""
 
 
 class Pipeline(Keys):
@@ -124,5 +192,7 @@ class Pipeline(Keys):
     """The image to read."""
     steps: Annotated[tuple[AnyStep, ...], Strict(False)]
     """The methods to apply, in order. `[]` only converts the image."""
+    temporal: Annotated[Temporal, BeforeValidator(or_empty)] = Temporal()
+    """How frames bear on each other."""
     output: Annotated[Output, BeforeValidator(or_empty)] = Output()
     """The image to write."""

@@ -20,7 +20,7 @@ def premis(record: Record) -> bytes:
     root = xml.Element("premis", _ROOT)
     roles = {"source": record["input"], "outcome": record["output"]}
     for described in roles.values():
-        is_file = described["format"] != "zarr"
+        is_file = described["format"] != "zarr" and "sequence" not in described["format"]
         element = xml.SubElement(
             root, "object", {"xsi:type": "file" if is_file else "representation"}
         )

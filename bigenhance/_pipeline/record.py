@@ -11,10 +11,10 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
-from bigenhance._engine.digests import Listing, digest_of_lines, file_digest
+from bigenhance._engine.digests import Listing, combine, digest_of_lines
 from bigenhance._engine.execute import Outcome
 from bigenhance._engine.guards import inventory
-from bigenhance._engine.manifests import companions
+from bigenhance._engine.plan import frame_numbers
 from bigenhance._errors import InputError
 from bigenhance._formats import read_record
 from bigenhance._formats.base import Header
@@ -88,6 +88,9 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     stored = sorted(range(plan.frames), key=plan.sink.stored_frame)
     tiles = [digest for frame in stored for digest in outcome.frames[frame].tile_digests]
     pixels = digest_of_lines(tiles)
+    files = outcome.file_digests.get("sha256", {})
+    sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
+    numbers = frame_numbers(source)
     names = [step.name for step in pipeline.steps]
     return {
         "format": FORMAT,
@@ -114,11 +117,14 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             "location": str(plan.workspace.output),
             "format": plan.sink.format,
             **describe(plan.sink.header),
-            "sha256": file_digest(staged) if companions(staged) else pixels,
+            "sha256": sha256,
             "pixels_sha256": pixels,
             "tile_sha256": tiles,
+            "file_sha256": files,
             **inventory(staged),
         },
+        "region": list(plan.region),
+        "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],
         "statistics": [
             {
                 "input_range": [frame.span.black, frame.span.white],

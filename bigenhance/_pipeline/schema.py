@@ -118,7 +118,7 @@ def _phrase(schema: Schema) -> str:
 def reference_tables() -> str:
     """Markdown sections, each with a table of keys: input, output, every step, and the config."""
     pipeline, config = schema_of(Pipeline), schema_of(Config)
-    sections = {f"`{key}`": pipeline["properties"][key] for key in ("input", "output")}
+    sections = {f"`{key}`": pipeline["properties"][key] for key in ("input", "temporal", "output")}
     sections |= {f"Step `{name}`": schema_of(step) for name, step in STEPS.items()}
     sections["Config"] = config
     for cluster in branches(config["properties"]["cluster"]):

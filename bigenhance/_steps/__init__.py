@@ -6,7 +6,8 @@ from bigenhance._steps.color_balance import ColorBalance
 from bigenhance._steps.equalize import Equalize
 from bigenhance._steps.retinex import Retinex
 from bigenhance._steps.screened_poisson import ScreenedPoisson
+from bigenhance._steps.transfer import Transfer
 
 STEPS: dict[str, type[Step]] = {
-    step.name: step for step in (Ace, ScreenedPoisson, Retinex, ColorBalance, Equalize)
+    step.name: step for step in (Ace, ScreenedPoisson, Retinex, ColorBalance, Equalize, Transfer)
 }

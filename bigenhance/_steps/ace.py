@@ -58,9 +58,8 @@ class Ace(Step):
 
     def recipe(self, image: Image) -> Image:
         response = self._response(image)
-        bounds = normalize.extremes(response.image, response.suspects)
         image.note("input_extremes", response.original)
-        image.note("stretch_bounds", bounds)
+        bounds = normalize.steady_extremes(response.image, response.suspects)
         rule = normalize.stretch if self.normalize == "stretch" else _gray_world
         lines = image.solve("stretch", rule, bounds, response.original)
         return response.rescaled(lines)

@@ -15,7 +15,7 @@ from bigenhance._steps import normalize
 from bigenhance._steps.base import Step
 from bigenhance._steps.distribution import Distribution, measure
 from bigenhance._steps.normalize import Line
-from bigenhance._steps.recipe import Image, Later
+from bigenhance._steps.recipe import HIGH, LOW, Image, Later
 
 _Pair = tuple[float, float]
 
@@ -80,8 +80,10 @@ def _measure(
 ) -> tuple[Later, Later]:
     sides = saturation if isinstance(saturation, tuple) else (saturation, saturation)
     found = measure(image, partial(_divide, sides), 5 * 2**16, view)
-    image.note(note, image.solve("bounds", _values, found, sides))
-    return image.solve("lines", _lines, found, sides), image.solve("range", _values, found, (0, 0))
+    bounds = image.steady(image.solve("bounds", _bounds, found, sides), LOW, HIGH)
+    image.note(note, image.solve("values", _values, found, bounds))
+    extremes = image.solve("range", _values, found, image.solve("ends", _bounds, found, (0, 0)))
+    return image.solve("lines", _lines, found, bounds), extremes
 
 
 def _ranks(sides: _Pair, total: int) -> list[int]:
@@ -97,22 +99,20 @@ def _divide(sides: _Pair, counts: Counts) -> Array:
     return bits
 
 
-def _bounds(channel: Distribution, sides: _Pair) -> list[float]:
-    total = channel.counts.total
-    return channel.samples(_ranks(sides, total)) if total else [np.nan, np.nan]
+def _bounds(found: list[Distribution], sides: _Pair) -> Floats:
+    """As samples, which keep their precision beside a far outlier."""
+    counted = ((channel, channel.counts.total) for channel in found)
+    return np.array([c.samples(_ranks(sides, n)) if n else [np.nan] * 2 for c, n in counted])
 
 
-def _values(found: list[Distribution], sides: _Pair) -> Floats:
-    return np.array([c.span.values(np.array(_bounds(c, sides), np.float32)) for c in found])
+def _values(found: list[Distribution], bounds: Floats) -> Floats:
+    return found[0].span.values(bounds.astype(np.float32))
 
 
-def _lines(found: list[Distribution], sides: _Pair) -> list[Line]:
+def _lines(found: list[Distribution], bounds: Floats) -> list[Line]:
     """Where the bounds meet there is nothing to stretch, and the channel stays as it is."""
-    lines = []
-    for channel in found:
-        (low, high), span = _bounds(channel, sides), channel.span
-        lines.append(Line(low, high - low) if high > low else Line(span.black, span.width))
-    return lines
+    same = Line(found[0].span.black, found[0].span.width)
+    return [Line(low, high - low) if high > low else same for low, high in bounds.tolist()]
 
 
 def _intensity(tile: Tile) -> Tile:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bigenhance._numerics.jit import Array
+from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.ranks import Bins, Counts
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
@@ -22,10 +22,10 @@ class Distribution:
     integers: bool
     bins: Bins | None = None  # parts leave it out: it is larger than most of them
 
-    def samples(self, ranks: list[int]) -> list[float]:
+    def samples(self, ranks: list[int]) -> Floats:
         """``sorted(samples)[rank]``: exact where the bins that hold them were fully divided."""
         assert self.bins
-        return [self.bins.sample(slot, self.integers) for slot in self.counts.holding(ranks)]
+        return self.bins.samples(self.counts.holding(ranks), self.integers)
 
     def plane(self, tile: Tile, channel: int) -> Array:
         return _as_counted(tile.samples[channel], self.integers)

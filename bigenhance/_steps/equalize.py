@@ -10,9 +10,10 @@ from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
 from bigenhance._steps.base import Step
 from bigenhance._steps.distribution import Distribution, measure
-from bigenhance._steps.recipe import Image
+from bigenhance._steps.recipe import MIDDLE, Image
 
 _SLOTS = 2**20  # floats are counted in at least this many bins of about equal mass
+_SHARES = np.linspace(0, 1, 257)  # at which a histogram is steadied along a reel
 
 
 class Equalize(Step):
@@ -23,7 +24,10 @@ class Equalize(Step):
     def recipe(self, image: Image) -> Image:
         slots = 2**16 if image.integers else 2 * _SLOTS + 2**16
         found = measure(image, _divide, slots)
-        tables = image.solve("cumulate", _tables, found, size=4 * slots * image.channels)
+        quantiles = None
+        if image.steadied:
+            quantiles = image.steady(image.solve("quantiles", _quantiles, found), MIDDLE)
+        tables = image.solve("cumulate", _tables, found, quantiles, size=4 * slots * image.channels)
         return image.map(_look_up, found, tables, planes=1, cost=2)
 
 
@@ -35,13 +39,24 @@ def _divide(counts: Counts) -> Array:
     return bits
 
 
-def _tables(found: list[Distribution]) -> list[Floats]:
+def _quantiles(found: list[Distribution]) -> Floats:
+    quantiles = np.full((len(found), len(_SHARES)), np.nan)
+    for row, channel in zip(quantiles, found, strict=True):
+        if total := channel.counts.total:
+            row[:] = channel.samples(np.rint(_SHARES * (total - 1)).astype(int).tolist())
+    return quantiles
+
+
+def _tables(found: list[Distribution], quantiles: Floats | None) -> list[Floats]:
     tables = []
-    for channel in found:
+    for c, channel in enumerate(found):
         assert channel.bins
         counts, table = channel.counts, np.full(channel.bins.size + 1, np.nan, np.float32)
         if len(counts.slots) == 1:
             table[counts.slots] = channel.span.values(np.array(channel.samples([0]), np.float32))
+        elif quantiles is not None:
+            samples = channel.bins.samples(counts.slots, channel.integers)
+            table[counts.slots] = np.interp(samples, quantiles[c], _SHARES)
         else:
             table[counts.slots] = counts.counts.cumsum() / max(counts.total, 1)
         tables.append(table)

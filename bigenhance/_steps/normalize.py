@@ -10,7 +10,7 @@ from bigenhance._numerics import pointwise
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
-from bigenhance._steps.recipe import Image, Later
+from bigenhance._steps.recipe import HIGH, LOW, Image, Later
 
 
 class Line(NamedTuple):
@@ -40,6 +40,13 @@ def rescale(image: Image, lines: Later) -> Image:
 def extremes(image: Image, where: Later | None = None) -> Later:
     """Each channel's least and greatest value, as ``(c, 2)``; NaN if it has none."""
     return image.gather("extremes", _extremes, _widest, where=where)
+
+
+def steady_extremes(image: Image, where: Later | None = None) -> Later:
+    """``extremes`` to stretch between, which goes in the record."""
+    bounds = image.steady(extremes(image, where), LOW, HIGH)
+    image.note("stretch_bounds", bounds)
+    return bounds
 
 
 def stretch(bounds: Floats, original: Floats) -> list[Line]:

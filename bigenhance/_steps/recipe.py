@@ -14,6 +14,9 @@ from typing import Any, Protocol
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape
 
+# Dust only widens a range, so each bound is judged by the frames in which it lies well inside.
+LOW, MIDDLE, HIGH = 0.9, 0.5, 0.1
+
 
 class Later:
     """A value that exists once its tasks have run."""
@@ -81,5 +84,18 @@ class Image(Protocol):
     ) -> Later:
         """``[function(i, *given) for i in range(count)]``, as a task each on a cluster."""
 
+    @property
+    def steadied(self) -> bool:
+        """Whether ``steady`` does anything."""
+
+    def steady(self, statistic: Later, *shares: float) -> Later:
+        """A ``(c, k)`` statistic, smoothed over neighbouring frames if the pipeline asks for that.
+
+        ``shares`` gives each column's quantile over those frames: ``LOW``, ``HIGH`` or ``MIDDLE``.
+        """
+
     def note(self, key: str, value: Any) -> None:
-        """Put a derived value, or a ``Later`` measurement, in the provenance record as JSON."""
+        """Put a derived value, or a ``Later`` measurement, in the provenance record as JSON.
+
+        The key ``notice`` is shown to the user as well.
+        """

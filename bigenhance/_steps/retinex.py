@@ -16,7 +16,7 @@ from bigenhance._steps import normalize
 from bigenhance._steps.base import Step
 from bigenhance._steps.convolution import Terms, convolve
 from bigenhance._steps.normalize import Line
-from bigenhance._steps.recipe import Image, Later
+from bigenhance._steps.recipe import MIDDLE, Image, Later
 
 _MODELS = {"land": poisson.LAND, "horn": poisson.HORN, "blake": poisson.BLAKE}
 _DARKEST = 2.0**-16  # what black counts as under a logarithm, at any bit depth
@@ -58,29 +58,27 @@ class Retinex(Step):
         return self
 
     def recipe(self, image: Image) -> Image:
-        before = _moments(image, self.log)
-        original = image.solve("range", _flatness, before, image.channels)
+        own = _moments(image, self.log)
+        original = image.solve("range", _flatness, own, image.channels)
+        before = image.steady(own, MIDDLE, MIDDLE)
         thresholds = image.solve("thresholds", self._thresholds, before, image.channels)
-        image.note("input_moments", image.solve("moments", _mean_and_deviation, before))
+        image.note("input_moments", before)
         image.note("thresholds", thresholds)
         source = _Source(_MODELS[self.model], self.log, ties=not (self.log or self.channel_std))
         lightness = convolve(image, poisson.InverseLaplacian(), source, thresholds)
         if self.normalize == "stretch":
-            bounds = normalize.extremes(lightness)
-            image.note("stretch_bounds", bounds)
+            bounds = normalize.steady_extremes(lightness)
             lines = image.solve("stretch", normalize.stretch, bounds, original)
         else:
-            after = _moments(lightness, log=False)
-            image.note("output_moments", image.solve("moments", _mean_and_deviation, after))
-            lines = image.solve("match", _matching, before, after)
+            after = image.steady(_moments(lightness, log=False), MIDDLE, MIDDLE)
+            image.note("output_moments", after)
+            lines = image.solve("match", _matching, before, after, original)
         return normalize.rescale(lightness, lines)
 
-    def _thresholds(self, moments: list[Moments], channels: int) -> list[tuple[float, float]]:
+    def _thresholds(self, moments: Floats, channels: int) -> list[tuple[float, float]]:
         """Scaling the thresholds, and not the channel, leaves integer differences exact."""
-        units = [
-            own.deviation / self.channel_std if self.channel_std else 1 / 255
-            for own in moments[-channels:]
-        ]
+        deviations = moments[-channels:, 1].tolist()
+        units = [own / self.channel_std if self.channel_std else 1 / 255 for own in deviations]
         return [(self.lower * unit, self.upper * unit if self.upper else inf) for unit in units]
 
 
@@ -111,8 +109,9 @@ def _logarithm(tile: Tile, channel: int) -> Floats:
 
 
 def _moments(image: Image, log: bool) -> Later:
-    """Each channel's ``Moments``; with ``log``, those of its logarithm follow."""
-    return image.gather("moments", _measure, _merge, log, planes=3 * log)
+    """Each channel's mean and deviation; with ``log``, those of its logarithm follow."""
+    found = image.gather("moments", _measure, _merge, log, planes=3 * log)
+    return image.solve("deviation", _mean_and_deviation, found)
 
 
 def _measure(tile: Tile, window: Window, log: bool) -> list[Moments]:
@@ -124,19 +123,18 @@ def _merge(parts: list[list[Moments]]) -> list[Moments]:
     return [Moments.merged(same) for same in zip(*parts, strict=True)]
 
 
-def _mean_and_deviation(moments: list[Moments]) -> list[tuple[float, float]]:
-    return [(own.mean, own.deviation) for own in moments]
+def _mean_and_deviation(moments: list[Moments]) -> Floats:
+    return np.array([(own.mean, own.deviation) for own in moments])
 
 
-def _flatness(moments: list[Moments], channels: int) -> Floats:
+def _flatness(moments: Floats, channels: int) -> Floats:
     """Stands in for the extremes: two values that are equal only for a constant channel."""
-    return np.array([(own.mean, inf if own.squares else own.mean) for own in moments[:channels]])
+    return np.array([(mean, inf if deviation else mean) for mean, deviation in moments[:channels]])
 
 
-def _matching(before: list[Moments], after: list[Moments]) -> list[Line]:
-    return [
-        Line(new.mean, new.deviation / old.deviation, old.mean)
-        if new.squares and old.squares
-        else Line.flat(old.mean)
+def _matching(before: Floats, after: Floats, original: Floats) -> list[Line]:
+    lines = [
+        Line(new[0], new[1] / old[1], old[0]) if new[1] and old[1] else Line.flat(old[0])
         for old, new in zip(before, after, strict=False)
     ]
+    return normalize.keep_constants(lines, original)

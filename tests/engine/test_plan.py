@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from running import prepare
 
 import bigenhance
-from bigenhance._engine import capacity, execute
+from bigenhance._engine import capacity, frames
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.program import Pass
@@ -97,7 +97,7 @@ def test_a_local_cluster_stays_within_what_the_process_may_use(cpus, memory, tas
 
 
 def test_convolutions_are_tasks_per_channel_and_level_with_readable_names(tmp_path):
-    graph = execute._frame(planned(tmp_path, 5000, ["ace"]).plan, Graph("token"), None)
+    frames.output(planned(tmp_path, 5000, ["ace"]).plan, graph := Graph("token"), ())
     names = [key_split(key) for key in graph.tasks]
     assert names.count("ace_convolve") == 3 * 21
     assert names.count("ace_histogram") == names.count("write") == 9

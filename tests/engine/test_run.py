@@ -39,8 +39,8 @@ def test_each_format_holds_the_apis_result(scan, tmp_path, suffix):
 
 
 @pytest.mark.parametrize("name", shipped("pipeline"))
-def test_shipped_pipelines_run_by_name(scan, tmp_path, name):
-    bigenhance.run(name, scan[0], tmp_path / "out.zarr")
+def test_shipped_pipelines_run_by_name(scan, tmp_path, name, client):
+    bigenhance.run(name, scan[0], tmp_path / "out.zarr", client=client)
     result = pixels(tmp_path / "out.zarr")
     assert np.ptp(result) > 60000
     assert (result != scan[1]).mean() > 0.9

@@ -9,7 +9,7 @@ import bigenhance
 from bigenhance._steps import STEPS
 
 VARIANTS = [
-    *((name, {}) for name in STEPS),
+    *((name, {}) for name in STEPS if name != "transfer"),
     ("ace", {"method": "levels", "levels": 3}),
     ("ace", {"method": "polynomial", "degree": 3, "normalize": "gray_world"}),
     ("ace", {"weight": "gaussian", "sigma": 1.5}),

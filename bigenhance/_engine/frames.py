@@ -1,0 +1,178 @@
+"""The graphs of one frame: those that only look at it, and the one that writes it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from math import isfinite
+from typing import Any
+
+import dask.local
+import numpy as np
+from dask.task_spec import List, Task
+
+from bigenhance._engine import surveys, tasks
+from bigenhance._engine.graph import Builder, Graph, joined
+from bigenhance._engine.plan import Plan
+from bigenhance._engine.samples import Decoder, Encoder, full_scale
+from bigenhance._formats.base import Details, Reader
+from bigenhance._formats.scratch import Scratch
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Window
+
+# Adds tasks to a graph, and returns the function and arguments that give its result.
+Build = Callable[..., tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What was learnt of one image."""
+
+    span: Span
+    peak: float | None
+    notes: list[dict[str, Any]]  # for each step, as JSON
+    tile_digests: list[str]
+
+
+def complete(plan: Plan, graph: Graph, label: str | None, build: Build, *given: Any) -> Graph:
+    """Fill a graph by ``build``, or with one task that does so if the frame is small."""
+    if not plan.small_frames:
+        graph.conclude(label or "record", label, *build(plan, graph, *given))
+        return graph
+    # The task needs none of the metadata, which may be larger than the frame.
+    source = replace(plan.source, details=Details(), parts=())
+    sink = replace(plan.sink, create=_nothing, seal=_nothing, rounds=())
+    here = _InOneTask(replace(plan, source=source, sink=sink, cuts=None), build, given)
+    graph.conclude(label or "enhance", label or "enhance", here, graph.frame, graph.scope)
+    return graph
+
+
+@dataclass(frozen=True)
+class _InOneTask:
+    plan: Plan
+    build: Build
+    given: tuple[Any, ...]
+
+    def __call__(self, frame: int, scope: str) -> Any:
+        graph = Graph("", frame, scope=scope, retry=False, solves=1)
+        graph.conclude("result", None, *self.build(self.plan, graph, *self.given))
+        return dask.local.get_sync(graph.tasks, graph.last)
+
+
+def gaps(plan: Plan, graph: Graph) -> tuple[Any, ...]:
+    return bool, _survey(surveys.gaps, plan, graph, _input(plan, graph), plan.whole)
+
+
+def picture(plan: Plan, graph: Graph) -> tuple[Any, ...]:
+    return _same, _survey(surveys.picture, plan, graph, _input(plan, graph), plan.whole)
+
+
+def statistic(
+    plan: Plan, graph: Graph, steadied: Sequence[Any], thumbnail: bool
+) -> tuple[Any, ...]:
+    """The next statistic to be steadied, and if asked the thumbnail by which cuts are found."""
+    reader = _input(plan, graph)
+    small = _survey(surveys.thumbnail, plan, graph, reader, plan.region) if thumbnail else None
+    return tuple, List(_builder(plan, graph, reader, steadied).unsteady, small)
+
+
+def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]:
+    program, region, reader = plan.program, plan.region, _input(plan, graph, counted=True)
+    builder = _builder(plan, graph, reader, steadied)
+    inside = {w: part for w in plan.whole.split(program.tile) if (part := w.overlap(region))}
+    moved = (part.moved(-region.top, -region.left) for part in inside.values())
+    renders = dict(zip(inside, builder.renders(plan.encoder, moved), strict=True))
+
+    # Around a region, samples keep their meaning: input.range is for the picture alone.
+    decoder = Decoder(program.decoder.header) if full_scale(plan.source.header) else program.decoder
+    chain = tasks.Chain(plan.whole.shape, graph.frame, (decoder.decode,), (0,))
+    write = tasks.Write(
+        plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
+    )
+    add = graph.stage("write", "write", marked=True, few_readers=True)
+    written = [
+        add(
+            write,
+            window,
+            None if inside.get(window) == window else reader,
+            *renders.get(window, ()),
+        )
+        for window in plan.whole.split(program.tile)
+    ]
+    digests = graph.reduce("write-digests", joined, written, fan_in=256)
+    found = map(
+        builder.argument, (program.span, program.peak, [[*n.items()] for n in program.notes])
+    )
+    return _finish, plan.sink.finish_frame, graph.frame, *found, digests
+
+
+def _survey(survey: Callable[..., Any], plan: Plan, graph: Graph, reader: Any, area: Window) -> Any:
+    return survey(graph, reader, plan.program.decoder, area, plan.program.tile)
+
+
+def _builder(plan: Plan, graph: Graph, reader: Any, steadied: Sequence[Any]) -> Builder:
+    def scratch(stage: int) -> Scratch:
+        return Scratch(plan.workspace.scratch / graph.scope / f"stored-{stage}", plan.program.tile)
+
+    if plan.region != plan.whole:
+        reader = Task(None, tasks.Cropped, reader, plan.region)
+    return Builder(plan.program, graph, lambda *_: reader, scratch, steadied)
+
+
+def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:
+    """The reader that tile tasks use, or the task that gives it."""
+    reader, whole = plan.source.reader, plan.whole
+    if plan.tiles == 1:
+        return graph.stage("input-read")(_Loaded.of, reader, graph.frame, whole)
+    if plan.unpacking is None:
+        return reader
+    store = Scratch(plan.workspace.scratch / graph.scope / "input", plan.unpacking.piece)
+    add = graph.stage(
+        "input-unpack", "input-unpack" if counted else None, marked=True, few_readers=True
+    )
+    units = whole.split(plan.unpacking.unit)
+    copies = [add(tasks.copy, reader, store, graph.frame, unit) for unit in units]
+    return graph.after("input-unpacked", store, copies)
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """A frame of one tile, decoded once for all its passes."""
+
+    tile: Tile
+
+    @classmethod
+    def of(cls, reader: Reader, frame: int, whole: Window) -> "_Loaded":
+        return cls(Tile(whole, reader.read(frame, whole)))
+
+    def read(self, frame: int, window: Window) -> Any:
+        return self.tile.samples[:, *window.slices]
+
+
+def _nothing(*_: Any) -> None:
+    pass
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _finish(
+    finish: Callable[[int], None],
+    frame: int,
+    span: Span,
+    peak: float | None,
+    notes: list[list[tuple[str, Any]]],
+    digests: list[str],
+) -> Frame:
+    finish(frame)
+    return Frame(span, peak, [_plain(dict(step)) for step in notes], digests)
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: no arrays, tuples or NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not isfinite(value) else value

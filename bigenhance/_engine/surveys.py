@@ -1,0 +1,98 @@
+"""Looks at the input that decide how a run goes on: its gaps, its borders and its cuts."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.samples import Decoder
+from bigenhance._formats.base import Reader
+from bigenhance._numerics import borders, shots
+from bigenhance._numerics.cells import Patch, paste
+from bigenhance._numerics.jit import Array, Floats
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.windows import Shape, Window
+
+
+def gaps(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:
+    """Whether any sample has no value."""
+    return _each_tile(graph, "input-gaps", _has_gaps, any, reader, decoder, area, tile)
+
+
+def picture(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:
+    """The window inside plain borders, or None for a blank frame."""
+    some = [borders.spread(length, borders.POINTS) for length in area.shape]
+    grids = (area.shape[0], some[1]), (some[0], area.shape[1])
+    found = _each_tile(
+        graph, "input-borders", partial(_points, grids), _paste_each, reader, decoder, area, tile
+    )
+    return graph.stage("input-picture")(_picture, found)
+
+
+def thumbnail(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:
+    rows, columns = (borders.spread(length, shots.POINTS) for length in area.shape)
+    look = partial(_points, [(area.top + rows, area.left + columns)])
+    found = _each_tile(graph, "input-points", look, _paste_each, reader, decoder, area, tile)
+    return graph.stage("input-thumbnail")(_thumbnail, found)
+
+
+def _each_tile(
+    graph: Graph,
+    name: str,
+    look: Callable[[Decoder, Tile], Any],
+    merge: Callable[[list[Any]], Any],
+    reader: Any,
+    decoder: Decoder,
+    area: Window,
+    tile: Shape,
+) -> TaskRef:
+    add = graph.stage(name)
+    parts = [add(_look, look, reader, decoder, graph.frame, window) for window in area.split(tile)]
+    return graph.reduce(f"{name}-merge", merge, parts)
+
+
+def _look(
+    look: Callable[[Decoder, Tile], Any],
+    reader: Reader,
+    decoder: Decoder,
+    frame: int,
+    window: Window,
+) -> Any:
+    return look(decoder, Tile(window, reader.read(frame, window)))
+
+
+def _has_gaps(decoder: Decoder, stored: Tile) -> bool:
+    return bool(decoder.unmeasured(stored.samples[decoder.colours]).any())
+
+
+def _points(grids: Any, decoder: Decoder, stored: Tile) -> list[Patch]:
+    """For each grid, given by its rows and its columns or their number, the values in this tile."""
+    patches = []
+    for grid in grids:
+        lines = [np.arange(axis) if isinstance(axis, int) else axis for axis in grid]
+        (top, bottom), (left, right) = (
+            np.searchsorted(axis, [part.start, part.stop]).tolist()
+            for axis, part in zip(lines, stored.window.slices, strict=True)
+        )
+        rows: Array = lines[0][top:bottom, np.newaxis] - stored.window.top
+        chosen = stored.samples[:, rows, lines[1][left:right] - stored.window.left]
+        place = Window(top, left, bottom, right)
+        tile = decoder.decode(Tile(place, np.ascontiguousarray(chosen)), place, decoder.span)
+        patches.append(Patch(place, tile.span.values(tile.samples)))
+    return patches
+
+
+def _paste_each(parts: list[list[Patch]]) -> list[Patch]:
+    return [paste(same) for same in zip(*parts, strict=True)]
+
+
+def _picture(found: list[Patch]) -> Window | None:
+    rows, columns = (patch.values.mean(axis=0) for patch in found)
+    return borders.find_picture(rows, columns.T)
+
+
+def _thumbnail(found: list[Patch]) -> Floats:
+    return shots.thumbnail(found[0].values)

@@ -1,0 +1,62 @@
+"""Along a reel: finding its cuts, and steadying a statistic between them."""
+
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bigenhance._numerics.jit import Floats
+
+POINTS = 96  # samples on a side from which a frame's thumbnail is made
+_BLOCKS = 8
+# A cut changes the picture by this share of its contrast, and by this many times as much as the
+# frames around it do. The second rule keeps pans and flicker from counting.
+_CHANGE, _SUDDEN = 0.3, 3.0
+_AROUND = 4
+
+
+def thumbnail(points: Floats) -> Floats:
+    """``(c, 96, 96)`` samples as ``(c, 64)`` medians, which dust and grain barely move."""
+    blocks = points.reshape(len(points), _BLOCKS, -1, _BLOCKS, POINTS // _BLOCKS).swapaxes(2, 3)
+    return np.median(np.nan_to_num(blocks).reshape(len(points), _BLOCKS**2, -1), axis=-1)
+
+
+def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
+    """The index of each frame that starts a new shot."""
+    laid_out = np.stack(thumbnails)
+    contrast = laid_out.std(axis=2).mean(axis=1)
+    scale = (contrast[1:] + contrast[:-1]) / 2 + 0.01 * np.abs(laid_out[1:]).max(axis=(1, 2)) + 1e-9
+    cuts = set()
+    # Sorted, a thumbnail is a histogram: motion leaves it alone, so a cut shows during a pan too.
+    for view in (laid_out, np.sort(laid_out, axis=2)):
+        change = np.abs(np.diff(view, axis=0)).mean(axis=(1, 2)) / scale
+        for at in np.flatnonzero(change > _CHANGE).tolist():
+            others = [*change[max(at - _AROUND, 0) : at], *change[at + 1 : at + 1 + _AROUND]]
+            if change[at] > _SUDDEN * np.median(others or [0]):
+                cuts.add(at + 1)
+    return sorted(cuts)
+
+
+def steady(values: Floats, window: int, cuts: Sequence[int], shares: Sequence[float]) -> Floats:
+    """Smooth ``(frame, c, k)`` values along each shot.
+
+    First comes a running quantile, ``shares[k]``, and then a running mean, so that no change can
+    arrive faster than over the window.
+    """
+    result = np.empty_like(values)
+    for start, stop in pairwise([0, *cuts, len(values)]):
+        ordered = np.sort(_windows(values[start:stop], window), axis=-1)  # NaN goes last
+        present = np.maximum((ordered == ordered).sum(axis=-1) - 1, 0)
+        ranks = np.rint(present * np.asarray(shares)).astype(int)[..., np.newaxis]
+        robust = np.take_along_axis(ordered, ranks, axis=-1)[..., 0]
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            result[start:stop] = np.nanmean(_windows(robust, window), axis=-1, dtype=float)
+    return np.where(np.isfinite(values), result, values)
+
+
+def _windows(values: Floats, window: int) -> Floats:
+    half = min(window // 2, len(values))
+    padded = np.pad(values, ((half, half), (0, 0), (0, 0)), mode="symmetric")
+    return sliding_window_view(padded, 2 * half + 1, axis=0)

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from skimage import data
+
+from bigenhance._numerics import shots
+from bigenhance._steps.recipe import HIGH, LOW
+
+
+def filmed(picture, count, pan=0, flicker=0.0, fade=0.0):
+    rng = np.random.default_rng(count)
+    for n in range(count):
+        frame = picture[:192:2, pan * n : pan * n + 192 : 2].transpose(2, 0, 1) / 255 * 0.3 + 0.4
+        frame = frame * (1 + flicker * rng.standard_normal() - fade * n)
+        frame = frame + 0.02 * rng.standard_normal(frame.shape)
+        frame[:, 40:44, 8 * (n % 11) :][..., :4] = 1
+        yield shots.thumbnail(frame)
+
+
+@pytest.mark.parametrize("keys", [{}, {"pan": 12}, {"flicker": 0.02}, {"fade": 0.03}])
+def test_cuts_are_found_and_motion_is_not_one(keys):
+    reel = [
+        *filmed(data.coffee(), 12, **keys),
+        *filmed(data.rocket(), 9),
+        *filmed(data.chelsea(), 2),
+    ]
+    assert shots.find_cuts([*reel, *filmed(data.astronaut(), 7, **keys)]) == [12, 21, 23]
+
+
+def test_steadying_drops_dust_follows_a_fade_and_stops_at_cuts():
+    fade = np.linspace(0.9, 0.6, 40)
+    bounds = np.stack([0.1 + 0 * fade, fade], axis=1)[:, np.newaxis]
+    bounds[[3, 9, 10, 11, 25], 0, 1] = 1
+    bounds[30:] += 5
+    smooth = shots.steady(bounds, 9, [30], (LOW, HIGH))
+    assert_allclose(smooth[:30, 0, 1], fade[:30], atol=0.03)
+    assert_allclose(smooth[:, 0, 0], bounds[:, 0, 0])
+
+
+def test_an_empty_frame_spoils_no_other():
+    values = np.ones((5, 1, 1))
+    values[2] = np.nan
+    assert_allclose(shots.steady(values, 99, [], (0.5,)), values)
