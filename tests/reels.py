@@ -30,8 +30,8 @@ def dpx_bytes(codes, bits=10, order=">", packing=1, padded=True, user=b"", field
     height, width, channels = codes.shape
     data, start = pack_rows(codes, bits, order, packing, padded), 2048 + len(user)
     header = bytearray(2048)
-    header[1408:1432], header[1620:1664] = b"\xff" * 24, b"\xff" * 44
-    header[1712:1732], header[1920:1972] = b"\xff" * 20, b"\xff" * 52
+    for unset, length in ((1408, 24), (1620, 24), (1712, 20), (1920, 11), (1932, 40)):
+        header[unset : unset + length] = b"\xff" * length
     for offset, kind, value in (
         *((0, "I", 0x53445058), (4, "I", start), (8, "8s", b"V2.0"), (16, "I", start + len(data))),
         *((24, "I", 1664), (28, "I", 384), (32, "I", len(user)), (660, "I", 2**32 - 1)),

@@ -1,7 +1,7 @@
 """What the formats with one picture, or stack, in one file have in common."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -23,6 +23,26 @@ def picture_axes(image: Shape, channels: int, frames: int = 1) -> Axes:
     return infer_axes(tuple(sizes.values()), tuple(sizes), None)
 
 
+def reel_axes(frame: Axes, count: int) -> Axes:
+    """``(t, y, x, c)``, less a lone channel. Even one frame has its ``t``."""
+    one = picture_axes(frame.image, frame.channels)
+    return Axes(("t", *one.names), (count, *one.shape), 1, 2, None if one.c is None else 3)
+
+
+def one_picture(format: str, suffix: str, header: Header) -> tuple[Header, list[str]]:
+    """The header and notices of an output that has one image, alpha last, and no nodata."""
+    axes, notices = header.axes, []
+    if axes.frames > 1:
+        raise InputError(
+            f"{format} holds one image, not {axes.frames:,}; name a sequence, such as %06d{suffix}"
+        )
+    if header.nodata is not None:
+        notices.append(f"{format} output cannot mark {header.nodata:g} as nodata (.zarr does)")
+    if header.alpha not in (None, axes.channels - 1):
+        notices.append(f"{format} output has its alpha channel moved to the end")
+    return replace(header, axes=picture_axes(axes.image, axes.channels)), notices
+
+
 def selected_alpha(axes: Axes, selection: Selection, stored: int | None) -> int | None:
     """The alpha channel, having checked that the other ``input`` keys agree with the file."""
     if selection.variable is not None:
@@ -42,6 +62,14 @@ def alpha_last(header: Header) -> list[int]:
 
 
 @dataclass(frozen=True)
+class _Held(Scratch):
+    samples: Samples
+
+    def read(self, frame: int, window: Window) -> Samples:
+        return self.samples[:, *window.slices]
+
+
+@dataclass
 class Parked:
     """Tiles that wait in scratch until one job assembles the file."""
 
@@ -51,6 +79,11 @@ class Parked:
     def write(self, frame: int, window: Window, samples: Samples) -> None:
         check_tile(self.header, self.scratch.piece[0], frame, window, samples)
         self.scratch.write(frame, window, samples)
+
+    def hold(self, window: Window, samples: Samples) -> None:
+        """Keep an image's only tile in memory instead, for an assembly in this process."""
+        check_tile(self.header, self.scratch.piece[0], 0, window, samples)
+        self.scratch = _Held(self.scratch.folder, self.scratch.piece, samples)
 
     def interleave(self, frame: int, window: Window, order: list[int], out: Samples) -> None:
         """Fill the ``(y, x, c)`` array ``out`` with a window's channels in the given order."""
