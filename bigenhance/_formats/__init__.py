@@ -44,6 +44,17 @@ ZARR = Format("zarr", (), "zarr_source", "zarr_sink", (".zarr",))
 FORMATS = (
     ZARR,
     Format(
+        "DPX",
+        (b"SDPX", b"XPDS"),
+        "dpx_source",
+        "dpx_sink",
+        (".dpx",),
+        ("uint16", "uint8"),
+        (10, 12),
+    ),
+    Format("Cineon", (b"\x80\x2a\x5f\xd7", b"\xd7\x5f\x2a\x80"), "cineon_source", None, (".cin",)),
+    Format("OpenEXR", (b"v/1\x01",), "exr_source", "exr_sink", (".exr",), ("float32", "float16")),
+    Format(
         "TIFF",
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         "tiff_source",
@@ -51,13 +62,15 @@ FORMATS = (
         (".tif", ".tiff"),
     ),
     Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png_source", "png_sink", (".png",)),
-    Format("JPEG", (b"\xff\xd8\xff",), "jpeg_source", None, (".jpg", ".jpeg"), ("uint8",)),
+    Format("JPEG", (b"\xff\xd8\xff",), "jpeg_source", "jpeg_sink", (".jpg", ".jpeg"), ("uint8",)),
     # Known only so that the refusal can say what the file is.
-    Format("DPX", (b"SDPX", b"XPDS")),
-    Format("Cineon", (b"\x80\x2a\x5f\xd7", b"\xd7\x5f\x2a\x80")),
-    Format("OpenEXR", (b"\x76\x2f\x31\x01",)),
-    Format("JPEG 2000", (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51")),
-    Format("NetCDF or HDF5", (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")),
+    Format(
+        "JPEG 2000",
+        (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"),
+        "jpeg2000_source",
+        suffixes=(".jp2", ".jpx", ".jpf", ".j2k", ".j2c"),
+    ),
+    Format("NetCDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), "netcdf_source"),
 )
 SUFFIXES = frozenset(suffix for f in FORMATS if f.source for suffix in f.suffixes)
 
