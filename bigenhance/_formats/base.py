@@ -4,7 +4,7 @@ Pixels cross this boundary as ``(c, y, x)`` arrays of stored samples in native b
 any strides. A *frame* is one image of a stack, counted in C order over the leading dimensions.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from pathlib import Path
@@ -18,6 +18,8 @@ from bigenhance._numerics.windows import Shape, Window
 Samples = NDArray[Any]
 # A description of a stored piece of an output, and a picklable check that raises ``InputError``.
 Part = tuple[str, Callable[[], None]]
+# Reads a frame's windows, each below the one before, in one pass and within ``read_memory``.
+Stream = Callable[[int, Sequence[Window]], Iterator[Samples]]
 
 
 def _no_chunks() -> tuple[int, int]:
@@ -110,7 +112,7 @@ class Details:
 class Selection:
     """The pipeline's ``input`` keys that say which array to read, and how."""
 
-    variable: str | None = None
+    variable: str | tuple[str, ...] | None = None  # several are stacked as channels
     dims: tuple[str, ...] | None = None
     alpha_channel: bool | None = None
     sequence: bool = False  # a folder or glob is the frames of one reel
@@ -150,6 +152,7 @@ class Source:
     notices: tuple[str, ...] = ()
     # Counts the chunks that are not stored, and all chunks. It may list a whole store.
     absent_chunks: Callable[[], tuple[int, int]] = _no_chunks
+    stream: Stream | None = None  # for blocks that can be decoded only from their top
     # For a sequence: where ``parts``, its frames in order, lie, and their name less the suffix.
     folder: Path | None = None
     pattern: str | None = None  # such as ``reel7.%06d``

@@ -1,6 +1,7 @@
 """Chooses the pages of a TIFF that hold the picture, and turns their samples into light."""
 
 import struct
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -8,7 +9,7 @@ import numpy as np
 import tifffile
 
 from bigenhance._errors import InputError
-from bigenhance._formats import cf
+from bigenhance._formats import cf, tiff_strips
 from bigenhance._formats.base import Samples
 from bigenhance._formats.faults import cut_short
 from bigenhance._formats.tiff_segments import JPEG, Segments, segments_of
@@ -49,8 +50,13 @@ class Page:
             return None
         return 2**self.segments.bits - 1 - self.blank if self.inverted else self.blank
 
-    def read(self, file: BinaryIO, window: Window) -> Samples:
-        samples = self.segments.read(file, window, self.blank or 0)
+    def read(self, file: BinaryIO, windows: Iterable[Window]) -> Iterator[Samples]:
+        """Each window must lie below the one before."""
+        if self.segments.streamed:
+            return map(self._light, tiff_strips.read(self.segments, file, windows))
+        return (self._light(self.segments.read(file, w, self.blank or 0)) for w in windows)
+
+    def _light(self, samples: Samples) -> Samples:
         if self.palette is not None:
             return self.palette[:, samples[0]]
         if self.inverted:

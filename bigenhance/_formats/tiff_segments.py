@@ -15,7 +15,9 @@ from bigenhance._formats.faults import absurd_size, cut_short
 from bigenhance._formats.storage import expect, fill
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 
-JPEG = 7
+LZW, JPEG = 5, 7
+HUGE_STRIP = 64 * 2**20  # bytes, decoded; a larger one is streamed if its codec allows
+_STREAMABLE = (LZW, 8, 32946)
 # The best that LZW, deflate and PackBits can do; other codecs have no useful bound.
 _BEST_RATIO = {5: 2731, 8: 1032, 32946: 1032, 32773: 64}
 _ANY_RATIO = 2**22
@@ -36,6 +38,8 @@ class Segments:
     decode: Callable[..., Any] | None  # None if rows can be read straight from the file
     jpeg: bool
     reversed_bits: bool
+    predictor: int
+    streamed: int | None  # the compression of strips that ``tiff_strips`` reads
 
     @property
     def row_bytes(self) -> int:
@@ -140,6 +144,8 @@ def segments_of(page: Any, file_size: int) -> Segments:
         decode=None if raw else decode,
         jpeg=page.compression == JPEG,
         reversed_bits=page.fillorder == 2,
+        predictor=int(page.predictor),
+        streamed=int(page.compression) if counts.all() and _streams(page, dtype) else None,
     )
     tops = np.arange(0, height, segment[0])
     rows = np.minimum(height - tops, segment[0]).repeat(-(-width // segment[1]))
@@ -148,3 +154,14 @@ def segments_of(page: Any, file_size: int) -> Segments:
     if (short & (counts > 0)).any():
         raise absurd_size(height, width, int(counts.sum()))
     return segments
+
+
+def _streams(page: Any, dtype: np.dtype[Any]) -> bool:
+    if page.is_tiled or page.compression not in _STREAMABLE or page.fillorder != 1:
+        return False
+    if page.bitspersample == 8 * dtype.itemsize:
+        usual = page.predictor in (1, 3 if dtype.kind == "f" else 2)
+    else:
+        usual = page.predictor == 1 and dtype.kind == "u"
+    strip = page.rowsperstrip * page.imagewidth * page.samplesperpixel * dtype.itemsize
+    return usual and strip > HUGE_STRIP

@@ -1,6 +1,6 @@
 """Reads TIFF and BigTIFF by window."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -11,7 +11,7 @@ from typing import Any
 import tifffile
 
 from bigenhance._errors import InputError
-from bigenhance._formats import storage
+from bigenhance._formats import storage, tiff_strips
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice
 from bigenhance._formats.base import Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import cut_short, decoding, library_log
@@ -29,7 +29,16 @@ class TiffReader:
 
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
-            return _pages(self.path, storage.version(file))[frame].read(file, window)
+            page = _pages(self.path, storage.version(file))[frame]
+            return next(page.read(file, [window]))
+
+    def stream(self, frame: int, windows: Sequence[Window]) -> Iterator[Samples]:
+        with storage.open_file(self.path, 1) as file:
+            with decoding(self.path, frame, windows[0]):
+                bands = _pages(self.path, storage.version(file))[frame].read(file, windows)
+            for window in windows:
+                with decoding(self.path, frame, window):
+                    yield next(bands)
 
 
 @lru_cache(maxsize=4)
@@ -70,16 +79,20 @@ def open_source(path: Path, selection: Selection) -> Source:
     # A segment is held encoded, decoded, and once more while it is unpacked or swapped.
     decoded = height * width * first.channels * first.dtype.itemsize
     encoded = max((int(layout.counts.max()) for layout in compressed), default=0)
+    memory, reader = encoded + 2 * decoded, TiffReader(path.absolute())
+    if streams := all(layout.streamed for layout in layouts):
+        memory = max(map(tiff_strips.memory, layouts))
     return Source(
         path=path,
         format="TIFF",
         header=Header(axes, first.dtype, first.bits, alpha, premultiplied, first.nodata),
-        reader=TiffReader(path.absolute()),
+        reader=reader,
         block=(min(height, axes.image[0]), min(width, axes.image[1])),
-        read_memory=encoded + 2 * decoded + storage.read_overhead(path),
+        read_memory=memory + storage.read_overhead(path),
         details=Details(tags=tags),
         notices=(*notices, *remarks),
         absent_chunks=partial(_counted, absent, sum(layout.counts.size for layout in layouts)),
+        stream=reader.stream if streams else None,
     )
 
 

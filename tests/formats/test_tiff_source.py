@@ -4,6 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import tifffile
+from formats import libvips
 from formats.pictures import convert, interleaved, noise, pixels
 from numpy.testing import assert_array_equal
 from PIL import Image
@@ -289,6 +290,31 @@ def test_third_party_files_against_tifffile(shared, tmp_path, name):
     assert_array_equal(interleaved(again), expected)
     assert again.details.tags == source.details.tags
     assert source.header.premultiplied == (name in ("tiff/strike.tif", "tiff/miplevels.tx"))
+
+
+@libvips.needs_vips
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tiff/flower-rgb-contig-16.tif",
+        "tiff/flower-rgb-planar-16.tif",
+        "tiff/miplevels.tx",
+        "geotiff/cog_scale.tif",
+    ],
+)
+def test_third_party_files_against_libvips(shared, tmp_path, name):
+    source = open_source(shared / "formats" / name)
+    assert_array_equal(interleaved(source), libvips.decode(source.path, tmp_path))
+
+
+@pytest.mark.parametrize("name", ["caspian.tif", "flower-rgb-contig-10.tif", "strike.tif"])
+def test_third_party_files_against_openimageio(shared, name):
+    source = open_source(shared / "formats/tiff" / name)
+    samples = (
+        pytest.importorskip("OpenImageIO").ImageInput.open(str(source.path)).read_image("unknown")
+    )
+    bits = source.header.bits
+    assert_array_equal(interleaved(source), samples >> 16 - bits if bits else samples)
 
 
 @pytest.mark.parametrize(
