@@ -22,7 +22,6 @@ _IN_EXIF = {"orientation": names.ORIENTATION} | {k: names.TEXT_TAGS[k] for k in 
 _COLOUR = ("icc_profile", "gamma", "chromaticities", "srgb_intent", "cicp")
 HELD = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
 _FIXED_POINT = 100_000
-_METRES = {"inch": 0.0254, "cm": 0.01}
 
 
 def read_tags(chunks: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any], list[str]]:
@@ -66,13 +65,7 @@ def _read_chunk(kind: bytes, data: bytes) -> dict[str, Any]:
         case b"cICP":
             return {"cicp": list(data)}
     x, y, metric = struct.unpack(">IIB", data)
-    if not metric:
-        return names.resolution(x, y, None)
-    # PNG has only whole pixels per metre, so 300 dpi would come back as 299.9994.
-    dpi = [round(n * _METRES["inch"]) for n in (x, y)]
-    if [round(n / _METRES["inch"]) for n in dpi] == [x, y]:
-        return names.resolution(dpi[0], dpi[1], "inch")
-    return names.resolution(x / 100, y / 100, "cm")
+    return names.per_metre(x, y) if metric else names.resolution(x, y, None)
 
 
 def _read_text(kind: bytes, data: bytes) -> dict[str, str]:
@@ -107,7 +100,7 @@ def _chunks(tags: Mapping[str, Any]) -> Iterator[tuple[bytes, bytes]]:
         yield b"cICP", bytes(tags["cicp"])
     if "resolution" in tags:
         unit = tags["resolution"]["unit"]
-        density = [tags["resolution"][axis] / _METRES.get(unit, 1) for axis in "xy"]
+        density = [tags["resolution"][axis] / names.METRES.get(unit, 1) for axis in "xy"]
         if unit is None and any(n % 1 for n in density):
             density = [n / max(density) * _FIXED_POINT for n in density]
         x, y = (min(max(round(n), 1), 2**31 - 1) for n in density)

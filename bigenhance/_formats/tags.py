@@ -32,6 +32,8 @@ TEXT_TAGS = {
 }
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 274, 282, 283, 296
 UNITS = {2: "inch", 3: "cm"}
+UNIT_CODES = {unit: code for code, unit in UNITS.items()}
+METRES = {"inch": 0.0254, "cm": 0.01}
 _CAMERA_DIRECTORIES = (34665, 34853)  # Exif and GPS
 
 
@@ -59,6 +61,14 @@ def resolution(x: float, y: float, unit: str | None) -> dict[str, Any]:
     if not (0 < x < 2**32 and 0 < y < 2**32) or (unit is None and x == y):
         return {}
     return {"resolution": {"x": x, "y": y, "unit": unit}}
+
+
+def per_metre(x: float, y: float) -> dict[str, Any]:
+    """The tag for pixels to a metre. Rounded to those, 300 dpi would come back as 299.9994."""
+    dpi = [round(n * METRES["inch"]) for n in (x, y)]
+    if all(abs(whole / METRES["inch"] - n) <= 0.5 for whole, n in zip(dpi, (x, y), strict=True)):
+        return resolution(dpi[0], dpi[1], "inch")
+    return resolution(x / 100, y / 100, "cm")
 
 
 def from_directory(fields: Mapping[int, Any]) -> tuple[dict[str, Any], list[str]]:
