@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 from bigenhance._errors import InputError
-from bigenhance._formats import cf, ome, storage, zarr_store
+from bigenhance._formats import datasets, ome, storage, zarr_store
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 ROOT = PurePosixPath()
@@ -78,13 +78,18 @@ def fill_attr(value: Any, dtype: np.dtype[Any]) -> Any:
     return int(value) if dtype.kind in "ui" else value
 
 
-def find_image(root: Path, variable: str | None) -> PurePosixPath:
-    """The place in the store of the array that ``variable`` names, or of the only image."""
+def as_variable(array: Any) -> datasets.Variable:
+    names, attrs = dimension_names(array), array_attrs(array)
+    return datasets.Variable(names, array.shape, array.dtype, attrs, lambda: np.asarray(array[...]))
+
+
+def find_images(root: Path, variable: str | None) -> list[PurePosixPath]:
+    """The place in the store of the array that ``variable`` names, or of the only image's bands."""
     node = open_node(root)
     if isinstance(node, zarr.Array):
         if variable not in (None, root.name):
             raise InputError(f"this is a single array, with no '{variable}'; remove input.variable")
-        return ROOT
+        return [ROOT]
     if node is None:
         _require_implicit_group(root)
 
@@ -93,24 +98,10 @@ def find_image(root: Path, variable: str | None) -> PurePosixPath:
         start = PurePosixPath(variable.strip("/"))
         node = None if ".." in start.parts else open_node(root / start)
         if isinstance(node, zarr.Array):
-            return start
+            return [start]
         if node is None:
-            choices = listing([str(place) for place in _images(root, ROOT)]) or "nothing"
-            raise InputError(f"input.variable is '{variable}', but the store holds {choices}")
-    images = list(_images(root, start))
-    if not images:
-        raise InputError("the store holds no array of two or more dimensions")
-    if len(images) > 1:
-        raise InputError(
-            f"the store holds {len(images)} images. "
-            f"Set input.variable to one of {listing([str(place) for place in images])}"
-        )
-    return images[0]
-
-
-def listing(names: list[str], most: int = 20) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(f"'{name}'" for name in names[:most]) + more
+            raise datasets.not_found(variable, list(_images(root, ROOT)))
+    return datasets.choose(list(_images(root, start)))
 
 
 def _require_implicit_group(root: Path) -> None:
@@ -133,14 +124,9 @@ def _images(root: Path, place: PurePosixPath) -> Iterator[PurePosixPath]:
         yield place / levels[0]
         return
     nodes = children(root / place)
-    arrays = {name: node for name, node in nodes.items() if isinstance(node, zarr.Array)}
-    describing = {name for node in arrays.values() for name in cf.referenced(node.attrs)}
-    describing.update(cf.referenced(attrs))
-    planes = [name for name, node in arrays.items() if node.ndim >= 2 and name not in describing]
-    numeric = [name for name in planes if arrays[name].dtype.kind in "buif"]
+    arrays = {name: as_variable(n) for name, n in nodes.items() if isinstance(n, zarr.Array)}
     unreadable = [name for name, node in nodes.items() if isinstance(node, Exception)]
-    # With nothing better on offer, choosing an unusable array brings out what is wrong with it.
-    yield from (place / name for name in numeric or planes or unreadable)
+    yield from (place / name for name in datasets.image_names(arrays, attrs) or unreadable)
     if len(place.parts) < _DEEPEST:
         for name, node in nodes.items():
             if isinstance(node, zarr.Group):

@@ -1,5 +1,6 @@
 """Reads zarr versions 2 and 3: bare arrays, xarray datasets and OME-Zarr."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,12 +10,12 @@ from math import prod
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
 import zarr
 
-from bigenhance._formats import cf, ome, storage
+from bigenhance._formats import cf, datasets, ome, storage
 from bigenhance._formats import zarr_nodes as nodes
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
+from bigenhance._formats.bands import open_variables
 from bigenhance._formats.base import Axes, Coordinate, Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import decoding
 from bigenhance._formats.zarr_audit import absent_chunks
@@ -22,7 +23,6 @@ from bigenhance._formats.zarr_chunks import Chunks, check_blosc_length
 from bigenhance._formats.zarr_layout import OWN_ATTR, output_dims
 from bigenhance._numerics.windows import Window
 
-LARGEST_COORDINATE = 64 * 2**20  # bytes
 _CHUNKS_AT_ONCE = 10  # zarr's default concurrency
 
 
@@ -60,7 +60,12 @@ def _check_blosc_lengths(folder: Path, array: Any, index: tuple[int | slice, ...
 
 
 def open_source(path: Path, selection: Selection) -> Source:
-    place = nodes.find_image(path, selection.variable)
+    return open_variables(partial(nodes.find_images, path), partial(_open, path), selection)
+
+
+def _open(
+    path: Path, place: PurePosixPath, selection: Selection, bands: Collection[PurePosixPath]
+) -> Source:
     array = nodes.open_node(path / place)
     stored_attrs = nodes.array_attrs(array)
     decode, attrs = cf.plan_decoding(array.dtype, stored_attrs)
@@ -85,12 +90,16 @@ def open_source(path: Path, selection: Selection) -> Source:
     coords: dict[str, Coordinate] = {}
     notices: list[str] = []
     if place != nodes.ROOT:
-        wanted = [*axes.names, *cf.referenced(stored_attrs), *cf.referenced(dataset_attrs)]
-        image = {place.relative_to(group).parts[0]}
+        image = {band.relative_to(group).parts[0] for band in bands if group in band.parents}
         if level is not None:
             levels = ome.level_paths(nodes.group_attrs(path / group))
             image |= {PurePosixPath(level_path).parts[0] for level_path in levels}
-        coords, notices = _coordinates(path / group, axes, wanted, image)
+        beside = {
+            name: nodes.as_variable(node) if isinstance(node, zarr.Array) else None
+            for name, node in nodes.children(path / group).items()
+            if name not in image
+        }
+        coords, notices = datasets.coordinates(beside, axes, stored_attrs, dataset_attrs)
     parts = _parts(path, place, [group / name for name in coords])
 
     tags = dict(own.get("tags", {})) if own else {}
@@ -131,36 +140,6 @@ def _owner(
     return place.parent, None
 
 
-def _coordinates(
-    folder: Path, axes: Axes, wanted: list[str], image: set[str]
-) -> tuple[dict[str, Coordinate], list[str]]:
-    """Load the wanted variables and those that they name in turn, and say what is left."""
-    others = {name: node for name, node in nodes.children(folder).items() if name not in image}
-    sizes = dict(zip(axes.names, axes.shape, strict=True))
-    coords, notices = {}, []
-    queue = list(wanted)
-    while queue:
-        name = queue.pop(0)
-        array = others.get(name)
-        if not isinstance(array, zarr.Array):
-            continue
-        dims = tuple(dim for dim in nodes.dimension_names(array) or () if dim)
-        if len(dims) != array.ndim or any(
-            sizes.get(dim, size) != size for dim, size in zip(dims, array.shape, strict=True)
-        ):
-            continue
-        del others[name]
-        size = prod(array.shape) * array.dtype.itemsize
-        if size > LARGEST_COORDINATE:
-            notices.append(f"coordinate '{name}' is too big to carry ({size / 2**20:,.0f} MiB)")
-            continue
-        coords[name] = Coordinate(dims, np.asarray(array[...]), nodes.array_attrs(array))
-        queue += cf.referenced(coords[name].attrs)
-    if others:
-        notices.append(f"other variables are not carried: {nodes.listing(list(others))}")
-    return dict(sorted(coords.items())), notices
-
-
 def _ome_tags(level: ome.Level, axes: Axes, named: bool) -> dict[str, Any]:
     dims = output_dims(axes)
     calibration = {
@@ -193,13 +172,7 @@ def _alpha(
         # In microscopy a channel called "A" is a stain like any other.
         stains = [str(channel.get("label")).casefold() for channel in tags.get("channels", ())]
         return (stains.index("alpha") if "alpha" in stains else None), False
-    labels = None
-    coordinate = None if axes.c is None else coords.get(axes.names[axes.c])
-    if coordinate and coordinate.values.ndim == 1 and coordinate.values.dtype.kind in "OSTU":
-        values = coordinate.values.tolist()
-        labels = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
-    alpha = find_alpha(axes, labels, None)
-    return alpha, alpha is not None and labels is None
+    return datasets.labelled_alpha(axes, coords, None)
 
 
 def _parts(root: Path, place: PurePosixPath, coords: list[PurePosixPath]) -> tuple[str, ...]:

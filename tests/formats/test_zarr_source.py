@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from ome_zarr_models.v05.image import Image
 
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source, zarr_source
+from bigenhance._formats import datasets, open_source
 from bigenhance._formats.base import Selection
 
 versions = pytest.mark.parametrize("version", [2, 3])
@@ -131,7 +131,7 @@ def test_choosing_among_variables(path):
 
 
 def test_a_coordinate_too_big_to_load_is_reported(path, monkeypatch):
-    monkeypatch.setattr(zarr_source, "LARGEST_COORDINATE", 31)
+    monkeypatch.setattr(datasets, "LARGEST_COORDINATE", 31)
     source = open_source(save(path, v=(("y", "x"), noise((3, 4))), y=[1, 2, 3], x=[1, 2, 3, 4]))
     assert list(source.details.coords) == ["y"]
     assert "'x' is too big" in source.notices[0]
