@@ -1,4 +1,4 @@
-"""Writes uncompressed TIFF or BigTIFF, streamed from scratch."""
+"""Plans a TIFF output, and writes the plain form: uncompressed strips, streamed from scratch."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,9 +15,11 @@ from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axe
 from bigenhance._formats.scratch import Scratch
 from bigenhance._formats.storage import replacing
 from bigenhance._formats.tags import decoded, left_behind
+from bigenhance._formats.tiff_pyramid import plan_pyramid
 from bigenhance._numerics.windows import Window
 
 CLASSIC_BYTES = 2**32 - 2**25  # beyond this, offsets need BigTIFF
+PLAIN_SIDE = 16_384  # the longest that gets no pyramid unasked
 BAND_BYTES = 32 * 2**20  # assembled at once
 _STRIP_BYTES = 2**18
 _MOST_CHANNELS = 2**16 - 1
@@ -42,19 +44,21 @@ def plan_sink(
         notices.append("TIFF output has its alpha channel moved to the end")
     opacity = "assocalpha" if header.premultiplied else "unassalpha"
     extra = [opacity if channel == header.alpha else "unspecified" for channel in order[colours:]]
+    samples = {
+        "dtype": header.dtype,
+        "photometric": "rgb" if colours == 3 else "minisblack",
+        "planarconfig": "contig" if axes.channels > 1 else None,
+        "extrasamples": extra or None,
+    }
+    if options.pyramid or (options.pyramid is None and max(axes.image) > PLAIN_SIDE):
+        return plan_pyramid(path, header, details.tags, tile, scratch, order, samples, notices)
 
     height, width = axes.image
     row = width * axes.channels * header.dtype.itemsize
     strip = min(max(_STRIP_BYTES // row, 1), height)
     fields = tiff_tags.write_tags(details.tags, header.nodata)
-    arguments = fields | {
-        "shape": (height, width, axes.channels) if axes.channels > 1 else (height, width),
-        "dtype": header.dtype,
-        "photometric": "rgb" if colours == 3 else "minisblack",
-        "planarconfig": "contig" if axes.channels > 1 else None,
-        "extrasamples": extra or None,
-        "rowsperstrip": strip,
-    }
+    shape = (height, width, axes.channels) if axes.channels > 1 else (height, width)
+    arguments = fields | samples | {"shape": shape, "rowsperstrip": strip}
     # Written out as text, no value is shorter than half of what it takes in the file.
     page_header = 1024 + 2 * len(repr(fields)) + 6 * axes.channels + 16 * -(-height // strip)
     size = axes.frames * (height * row + page_header)

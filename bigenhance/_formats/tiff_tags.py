@@ -84,9 +84,7 @@ def write_tags(tags: Mapping[str, Any], nodata: float | None) -> dict[str, Any]:
         options["description"] = texts.pop(names.TEXT_TAGS["description"]).encode()
     if resolution := tags.get("resolution"):
         options["resolution"] = resolution["x"], resolution["y"]
-        options["resolutionunit"] = {v: k for k, v in names.UNITS.items()}.get(
-            resolution["unit"], 1
-        )
+        options["resolutionunit"] = names.UNIT_CODES.get(resolution["unit"], 1)
     # As bytes, since tifffile refuses text that is not ASCII.
     extra += [(code, _ASCII, 0, text.encode()) for code, text in texts.items()]
     return options | {"extratags": extra}

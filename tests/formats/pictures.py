@@ -7,7 +7,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from bigenhance._formats import open_source, plan_sink
-from bigenhance._formats.base import Axes, Details, Header
+from bigenhance._formats.base import Axes, Details, Header, Options
 from bigenhance._numerics.windows import Window
 
 RECORD = {"id": "run", "history": "enhanced"}
@@ -47,11 +47,12 @@ def header_of(frames, **meaning):
     return Header(Axes(("t", "c", "y", "x"), frames.shape, 2, 3, 1), frames.dtype, **meaning)
 
 
-def write(path, frames, header=None, details=None, tile=16):
+def write(path, frames, header=None, details=None, tile=16, options=None):
     """Write (t, c, y, x) samples on threads, the first tile twice, and hold the plan to account."""
     before = set(path.parent.rglob("*"))
     scratch = path.parent / f"{path.name}.scratch"
-    sink = plan_sink(path, header or header_of(frames), details or Details(), tile, scratch)
+    header, details = header or header_of(frames), details or Details()
+    sink = plan_sink(path, header, details, tile, scratch, options=options or Options())
     assert set(path.parent.rglob("*")) == before
     sink.create()
     writer = pickle.loads(pickle.dumps(sink.writer))

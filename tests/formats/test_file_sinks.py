@@ -106,7 +106,7 @@ def test_png_takes_straight_alpha_and_reports_what_it_drops(tmp_path):
         ("a.png", (1, 1, 5, 10**7), "uint8", r"\.tif or \.zarr"),
         ("a.tif", (1, 10**5, 5, 7), "uint8", r"\.zarr"),
         ("a.zarr", (1, 1, 5, 7), "bool", r"output\.dtype"),
-        ("a.jpg", (1, 3, 5, 7), "uint8", r"\.zarr, \.tif, \.tiff, \.png"),
+        ("a.gif", (1, 3, 5, 7), "uint8", r"\.zarr, .*\.tif, .*\.jpg"),
     ],
 )
 def test_what_a_format_cannot_hold(tmp_path, name, shape, dtype, way_out):

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import tifffile
+import xarray as xr
 import zarr
 from formats.pictures import RECORD, header_of, interleaved, noise, pixels, write
 from numpy.testing import assert_array_equal
@@ -13,16 +14,20 @@ from PIL import Image
 
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source, plan_sink, read_record, s3, storage, stored_parts
-from bigenhance._formats.base import Coordinate, Details
+from bigenhance._formats.base import Coordinate, Details, Options
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
 
 IMAGE = noise((70, 90, 3))
+DATASET = xr.Dataset({"v": (("y", "x", "c"), IMAGE.astype("int16"))})
 WRITERS = {
     "png": lambda path: Image.fromarray(IMAGE).save(path, "PNG"),
     "jpeg": lambda path: Image.fromarray(IMAGE).save(path, "JPEG", dpi=(300, 300)),
     "strips": lambda path: tifffile.imwrite(path, IMAGE, rowsperstrip=3),
     "tiles": lambda path: tifffile.imwrite(path, IMAGE, tile=(16, 16), compression="zlib"),
+    "jpeg 2000": lambda path: Image.fromarray(IMAGE).save(path, "JPEG2000", tile_size=(32, 32)),
+    "netcdf 3": lambda path: DATASET.to_netcdf(path, format="NETCDF3_64BIT"),
+    "netcdf 4": lambda path: DATASET.to_netcdf(path, encoding={"v": {"zlib": True}}),
     "v2": lambda path: zarr.create_array(path, data=IMAGE, chunks=(40, 50, 3), zarr_format=2),
     "fortran": lambda path: zarr.create_array(
         path, data=IMAGE, zarr_format=2, order="F", compressors={"id": "blosc"}
@@ -74,6 +79,19 @@ def test_objects_read_as_files_do(tmp_path, root, kind):
     assert (remote.header, remote.details) == (local.header, local.details)
     assert remote.parts == local.parts
     assert sent(remote).absent_chunks() == local.absent_chunks()
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".jpg"])
+def test_pyramids_and_jpegs_have_the_same_bytes_as_on_disk(tmp_path, root, suffix):
+    frames, name, options = noise((1, 3, 300, 600)), f"out{suffix}", Options(pyramid=True)
+    write(tmp_path / name, frames, tile=512, options=options)
+    scratch = root.with_name("scratch")
+    sink = sent(plan_sink(root / name, header_of(frames), Details(), 512, scratch, None, options))
+    for window in Window.whole((300, 600)).split((512, 512)):
+        sink.writer.write(0, window, frames[0][:, *window.slices])
+    for job in (job for step in sink.rounds for job in step.jobs()):
+        job()
+    assert storage.read_bytes(root / name) == (tmp_path / name).read_bytes()
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".tif", ".png"])

@@ -37,7 +37,7 @@ def tagged(path):
 
 
 @pytest.mark.parametrize("before", [".tif", ".png", ".jpg"])
-@pytest.mark.parametrize("after", [".tif", ".png"])
+@pytest.mark.parametrize("after", [".tif", ".png", ".jpg"])
 def test_tags_travel_by_way_of_zarr(tmp_path, before, after):
     source = tagged(tmp_path / f"in{before}")
     assert source.details.tags == TAGS
@@ -51,7 +51,7 @@ def test_tags_travel_by_way_of_zarr(tmp_path, before, after):
         assert (picture.info.get("Author") or picture.getexif()[315]) == "Ann"
 
 
-@pytest.mark.parametrize("suffix", [".tif", ".png"])
+@pytest.mark.parametrize("suffix", [".tif", ".png", ".jpg"])
 @pytest.mark.parametrize(
     "tags",
     [
