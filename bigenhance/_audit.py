@@ -25,6 +25,7 @@ from bigenhance._job import Job
 from bigenhance._numerics.windows import Window
 from bigenhance._pipeline import record
 from bigenhance._progress import tracking
+from bigenhance._run import run_one
 from bigenhance._site import Cluster
 
 _Check = tuple[str, Callable[[], None]]

@@ -97,7 +97,7 @@ class Job:
             notices.append(
                 "temporal does nothing to one image; for a reel, set input.sequence: true"
             )
-        return notices + [notes["notice"] for notes in plan.program.notes if "notice" in notes]
+        return notices
 
     @property
     def many_small_frames(self) -> bool:
@@ -173,6 +173,7 @@ class Job:
             notify(notice)
 
         def seal() -> record.Record:
+            plan.workspace.tidy()
             run = {
                 "cluster": site.description,
                 "stages": site.progress.stages(),

@@ -13,10 +13,10 @@ from bigenhance._engine import surveys, tasks
 from bigenhance._engine.graph import Builder, Graph, joined
 from bigenhance._engine.plan import Plan
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
-from bigenhance._formats.base import Details, Reader
+from bigenhance._formats.base import Details, Reader, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Shape, Window
 
 # Adds tasks to a graph, and returns the function and arguments that give its result.
 Build = Callable[..., tuple[Any, ...]]
@@ -129,8 +129,18 @@ def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:
         "input-unpack", "input-unpack" if counted else None, marked=True, few_readers=True
     )
     units = whole.split(plan.unpacking.unit)
-    copies = [add(tasks.copy, reader, store, graph.frame, unit) for unit in units]
+    if plan.source.stream:
+        copies = [add(_unpack, plan.source.stream, store, graph.frame, whole, plan.unpacking.unit)]
+    else:
+        copies = [add(tasks.copy, reader, store, graph.frame, unit) for unit in units]
     return graph.after("input-unpacked", store, copies)
+
+
+def _unpack(stream: Stream, store: Scratch, frame: int, whole: Window, unit: Shape) -> None:
+    units = list(whole.split(unit))
+    bands = stream(frame, units)
+    for window in units:
+        store.write(frame, window, next(bands))
 
 
 @dataclass(frozen=True)

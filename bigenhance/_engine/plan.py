@@ -16,6 +16,7 @@ from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
 from bigenhance._formats.base import Options, Sink, Source
+from bigenhance._formats.encoding import recoded
 from bigenhance._formats.sequence import is_pattern
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Shape, Window, count_pieces
@@ -65,7 +66,7 @@ class Stage:
 class Unpacking:
     """A copy of the input to scratch, for one whose strips or chunks do not suit the tiles."""
 
-    unit: Shape  # that one task decodes
+    unit: Shape  # that is decoded at once
     piece: Shape  # that one file holds
 
 
@@ -147,7 +148,7 @@ class Plan:
             unit = self.unpacking.unit
             memory = (prod(unit) + prod(self.unpacking.piece)) * pixel + self.source.read_memory
             advice = "convert the input to a tiled TIFF or to zarr with small chunks"
-            tasks = count_pieces(self.whole.shape, unit)
+            tasks = 1 if self.source.stream else count_pieces(self.whole.shape, unit)
             lines["input-unpack"] = Stage("input-unpack", tasks, memory, advice=advice)
 
         last_use = {need: i for i, stage in enumerate(program.stages) for need in needs(stage)}
@@ -209,15 +210,18 @@ def make_plan(
     )
 
     workspace = Workspace(request.output, request.identity, request.scratch)
+    encodings = [notes["encoding"] for notes in program.notes if "encoding" in notes]
+    details, notices = recoded(source.details, encodings[-1]) if encodings else (source.details, [])
     sink = plan_sink(
         workspace.staged,
         wanted,
-        source.details,
+        details,
         request.tile,
         workspace.scratch / "output",
         request.output,
         request.options,
     )
+    sink = replace(sink, notices=(*notices, *sink.notices))
     encoder = Encoder(decoder, sink.header)
     unpacking, cuts = _unpacking(source, request.tile), _cuts(source, request)
     return Plan(source, request, program, encoder, sink, workspace, unpacking, region, cuts)
@@ -269,6 +273,8 @@ def _unpacking(source: Source, tile: int) -> Unpacking | None:
     )
     if decodes <= _MOST_DECODES:
         return None
+    if source.stream:
+        tall = 1
     width = min(image[1], wide * max(1, max(tile, 1024) // wide))
     rows = _UNPACK_BYTES // (width * header.axes.channels * header.dtype.itemsize)
     height = min(image[0], tall * max(1, min(rows, max(tile, 1024)) // tall))

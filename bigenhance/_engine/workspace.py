@@ -97,6 +97,12 @@ class Workspace:
             storage.write_bytes(self.mark, self.identity.encode())
         storage.make_folder(self.staged.parent)
 
+    def tidy(self) -> None:
+        """Remove from the staged output the files that killed tasks were writing."""
+        for name in storage.listing(self.staged.parent):
+            if name.endswith(".partial"):
+                storage.remove(self.staged.parent / name)
+
     def _entries(self) -> set[str]:
         names = storage.entries(self.folder) if storage.is_folder(self.folder) else {}
         return {name for name in names if not name.endswith(".partial")}
@@ -138,7 +144,7 @@ class Workspace:
             storage.write_bytes(self.folder / _CLEARED, identity.encode())
         last = [path.name for path in reversed(beside) if path.name in staged]
         for name in (
-            *(name for name in staged if name not in last and not name.endswith(".partial")),
+            *(name for name in staged if name not in last),
             *last,
         ):
             move(ready / name, self.output.parent / name)

@@ -37,7 +37,9 @@ def read_tags(page: Any) -> tuple[dict[str, Any], list[str]]:
         {code: page.tags.valueof(code) if code in wanted else None for code in codes}
     )
     # These describe the file's own layout, and would mislead the readers of an output.
-    if page.is_shaped or page.is_imagej or page.is_ome:
+    # tifffile puts its own in a second field when the first is taken.
+    shaped = page.is_shaped and page.shaped_description == page.description
+    if shaped or page.is_imagej or page.is_ome:
         tags.pop("description", None)
     if page.is_imagej or page.is_ome:
         notices.append("ImageJ and OME-XML metadata is not carried")

@@ -25,13 +25,16 @@ def thumbnail(points: Floats) -> Floats:
 
 def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
     """The index of each frame that starts a new shot."""
-    laid_out = np.stack(thumbnails)
-    contrast = laid_out.std(axis=2).mean(axis=1)
-    scale = (contrast[1:] + contrast[:-1]) / 2 + 0.01 * np.abs(laid_out[1:]).max(axis=(1, 2)) + 1e-9
-    cuts = set()
+    blocks = np.stack(thumbnails)
+    means = blocks.mean(axis=2, keepdims=True)
+    brightness = np.abs(means).mean(axis=(1, 2)) + 1e-9
+    contrast = blocks.std(axis=2).mean(axis=1) + 0.02 * brightness
+    # Flicker moves the means by much of a faded picture's contrast, so they are judged apart.
     # Sorted, a thumbnail is a histogram: motion leaves it alone, so a cut shows during a pan too.
-    for view in (laid_out, np.sort(laid_out, axis=2)):
-        change = np.abs(np.diff(view, axis=0)).mean(axis=(1, 2)) / scale
+    views = (blocks - means, contrast), (np.sort(blocks) - means, contrast), (means, brightness / 2)
+    cuts = set()
+    for view, scale in views:
+        change = np.abs(np.diff(view, axis=0)).mean(axis=(1, 2)) / ((scale[1:] + scale[:-1]) / 2)
         for at in np.flatnonzero(change > _CHANGE).tolist():
             others = [*change[max(at - _AROUND, 0) : at], *change[at + 1 : at + 1 + _AROUND]]
             if change[at] > _SUDDEN * np.median(others or [0]):

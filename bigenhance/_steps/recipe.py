@@ -97,5 +97,6 @@ class Image(Protocol):
     def note(self, key: str, value: Any) -> None:
         """Put a derived value, or a ``Later`` measurement, in the provenance record as JSON.
 
-        The key ``notice`` is shown to the user as well.
+        The key ``encoding`` says that samples now stand for light in another way, which the
+        output's metadata then follows.
         """

@@ -14,7 +14,6 @@ from bigenhance._steps.recipe import Image
 _Encoding = Literal["linear", "srgb", "cineon"]
 _TOP_CODE = 1023
 _DENSITY_A_CODE = 0.002
-_STALE = "samples are now {}, but any ICC profile or transfer field is carried unchanged"
 
 
 class Transfer(Step):
@@ -43,7 +42,7 @@ class Transfer(Step):
 
     def recipe(self, image: Image) -> Image:
         if self.from_ != self.to:
-            image.note("notice", _STALE.format(self.to))
+            image.note("encoding", self.to)
         return image.map(self._convert, planes=4, cost=1 if image.integers else 8)
 
     def _convert(self, tile: Tile, window: Window) -> Tile:

@@ -156,6 +156,8 @@ def fill_the_disk(source, output, after, pipeline=PIPELINE, **keys):
 def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbed, tmp_path):
     source, output = undisturbed / "in.zarr", tmp_path / "out.zarr"
     fill_the_disk(source, output, TILES - 3)
+    [shard] = tmp_path.glob("out.zarr.partial/new/*/out.zarr/image/c/0/0/0")
+    shard.with_name("half-written.partial").write_bytes(b"as a killed task leaves it")
     with Client(processes=False, set_as_default=False, **LOOPBACK) as client:
         log = client.cluster.scheduler.get_task_stream
         log()

@@ -62,7 +62,10 @@ def test_a_message_names_file_line_key_value_and_fix(write, line, message):
         ("steps: []\ninput: {dims: [y, y]}", "must name each axis once, not ['y', 'y']."),
         ("steps: []\noutput:\n  tile: 2,048", "from 8 to 16384, not '2,048'. Write 2048."),
         ("steps: []\noutput: {tile: 64.0}", "from 8 to 16384, not 64.0. Write 64."),
-        ("steps: []\noutput: {zzz: 1}", "has no key 'zzz'. The keys are: path, dtype, tile, md5."),
+        (
+            "steps: []\noutput: {zzz: 1}",
+            "has no key 'zzz'. The keys are: path, dtype, tile, bits, pyramid, quality, md5.",
+        ),
         ("input:\n  steps: []", "It belongs at the top level, with no indentation."),
         ("cluster: {}", "That key belongs in a config, which is given with -c."),
         ("input: {}", "`[]` only converts the image."),

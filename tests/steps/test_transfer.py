@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import tifffile
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import textured
+from reels import write_reel
 from running import pixels
 from skimage import color
 
@@ -32,11 +34,24 @@ def test_log_to_linear_and_back_loses_no_code(tmp_path, client):
     codes = (CODES * 64).astype(np.uint16)
     zarr.create_array(tmp_path / "in.zarr", data=codes)
     steps = [{"transfer": {"from": "cineon"}}, {"transfer": {"to": "cineon"}}]
-    record = bigenhance.run(
-        {"steps": steps}, tmp_path / "in.zarr", tmp_path / "o.zarr", client=client
-    )
+    bigenhance.run({"steps": steps}, tmp_path / "in.zarr", tmp_path / "o.zarr", client=client)
     assert_array_equal(pixels(tmp_path / "o.zarr"), codes)
-    assert "ICC profile" in record["notices"][0]
+
+
+def test_metadata_that_described_the_old_samples_goes(tmp_path, client):
+    tifffile.imwrite(
+        tmp_path / "in.tif", textured((9, 9, 3)), iccprofile=b"old", description="kept"
+    )
+    pipeline = {"steps": [{"transfer": {"from": "srgb"}}]}
+    record = bigenhance.run(pipeline, tmp_path / "in.tif", tmp_path / "out.tif", client=client)
+    with tifffile.TiffFile(tmp_path / "out.tif") as file:
+        assert (file.pages[0].iccprofile, file.pages[0].description) == (None, "kept")
+    assert "icc_profile is left out" in record["notices"][0]
+
+    write_reel(tmp_path / "reel", [textured((9, 9, 3), np.uint16) >> 6])
+    pipeline = {"steps": [{"transfer": {"from": "cineon"}}]}
+    bigenhance.run(pipeline, tmp_path / "reel/000001.dpx", tmp_path / "out.dpx", client=client)
+    assert (tmp_path / "out.dpx").read_bytes()[801] == 2  # linear
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])

@@ -1,0 +1,23 @@
+"""Metadata after a step has changed what the samples stand for."""
+
+from dataclasses import replace
+
+from bigenhance._formats.base import Details
+
+_DESCRIBE_THE_OLD = ("icc_profile", "gamma", "srgb_intent", "cicp")
+_DPX_REFERENCES = ("low_code", "low_quantity", "high_code", "high_quantity")
+_DPX_TRANSFER = {"srgb": 0, "cineon": 1, "linear": 2}  # SMPTE 268M has no code for sRGB
+
+
+def recoded(details: Details, encoding: str) -> tuple[Details, list[str]]:
+    """The details less whatever would now mislead a reader, and notices of that."""
+    tags = {name: tag for name, tag in details.tags.items() if name not in _DESCRIBE_THE_OLD}
+    notices = [
+        f"samples are now {encoding}, so the input's {name} is left out"
+        for name in details.tags
+        if name not in tags
+    ]
+    if "dpx" in tags:
+        fields = {name: value for name, value in tags["dpx"].items() if name not in _DPX_REFERENCES}
+        tags["dpx"] = fields | {"transfer": _DPX_TRANSFER[encoding]}
+    return replace(details, tags=tags), notices
