@@ -58,8 +58,8 @@ def verify(path: Path, cluster: Cluster) -> list[str]:
     if not storage.exists(path) and not is_pattern(path):
         return ["the file is missing"]
     faults = []
-    if companions(path) and lists_record(path) is False:
-        faults.append("the record or the manifest was changed")
+    if companions(path) and not lists_record(path):
+        faults.append("the manifest is missing, or it or the record was changed")
     if companions(path) and not is_pattern(path):
         if file_digest(path) == written["sha256"]:
             return faults

@@ -117,11 +117,11 @@ def plan(
 def verify(output: Finished, config: Config = None, set: Set = None) -> None:
     """Read all of an output, and name what is missing or damaged."""
     from bigenhance import _audit
-    from bigenhance._formats.storage import locate
     from bigenhance._pipeline.load import load_config
+    from bigenhance._pipeline.members import locate_output
     from bigenhance._site import Cluster
 
-    path = locate(output)
+    path = locate_output(output)
     with Cluster(load_config(config, set or ()), shown=True) as cluster:
         faults = _audit.verify(path, cluster)
     print(printable("\n".join(faults) or f"{path} is complete and undamaged"))
@@ -144,9 +144,10 @@ def replay(
     from bigenhance import _audit
     from bigenhance._formats.storage import locate
     from bigenhance._pipeline.load import load_config
+    from bigenhance._pipeline.members import locate_output
     from bigenhance._site import Cluster
 
-    places = locate(record), locate(input) if input else None, locate(output)
+    places = locate_output(record), locate(input) if input else None, locate(output)
     with Cluster(load_config(config, set or ()), shown=True) as cluster:
         lines, same = _audit.replay(*places, cluster, overwrite)
     print(printable("\n".join(lines)))
@@ -165,17 +166,17 @@ def info(
 ) -> None:
     """Say what an input is, or how an output was made."""
     from bigenhance import _describe
-    from bigenhance._formats.storage import locate
     from bigenhance._pipeline.load import load_pipeline
+    from bigenhance._pipeline.members import locate_output
 
     if premis:
         from bigenhance._audit import record_of
         from bigenhance._pipeline.premis import premis as export
 
-        sys.stdout.buffer.write(export(record_of(locate(path))) + b"\n")
+        sys.stdout.buffer.write(export(record_of(locate_output(path))) + b"\n")
         return
     selection = load_pipeline({"steps": []}, set or ()).input.selection
-    facts = _describe.info(locate(path), selection)
+    facts = _describe.info(locate_output(path), selection)
     print(json.dumps(facts, indent=2) if as_json else _describe.info_text(facts))
 
 

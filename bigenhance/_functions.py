@@ -34,6 +34,8 @@ array
 
 def step_function(step: type[Step]) -> Callable[..., Any]:
     def function(image: Any, **keys: Any) -> Any:
+        if keys.get("nodata") != keys.get("nodata"):
+            del keys["nodata"]  # NaN, which is always missing
         source = validate(Input, {k: keys.pop(k) for k in _INPUT_KEYS if k in keys}, step.name)
         output = validate(Output, {"tile": keys.pop("tile")} if "tile" in keys else {}, step.name)
         return _enhance(image, validate_step(step.name, keys), source, output.tile)

@@ -193,7 +193,11 @@ def _frames_named(source: Source, target: Path) -> Path:
     """For a reel, ``{stem}`` or a bare folder in the output keeps the frames' own names."""
     if source.pattern is None:
         return target
-    suffix = Path(source.parts[0]).suffix
+    if source.pattern.count("%") > 1 and "%" not in target.name:
+        raise InputError(
+            f"{source.path}: the frames' names have a '%'; give -o a pattern of its own"
+        )
+    suffix = Path(source.parts[0]).suffix.lower().replace(".cin", ".dpx")  # Cineon is not written
     if not target.suffix and "{" not in target.name:
         target /= "{name}"
     return target.with_name(

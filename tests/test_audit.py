@@ -69,7 +69,7 @@ def test_verify_on_files_and_their_records(scan, tmp_path, client, verify):
     flip(output, -1)
     record = tmp_path / "out.tif.provenance.json"
     record.write_text(record.read_text().replace('"alpha": 5.0', '"alpha": 6.0'))
-    assert verify(output) == ["the record or the manifest was changed"]
+    assert verify(output) == ["the manifest is missing, or it or the record was changed"]
     output.unlink()
     assert verify(output) == ["the file is missing"]
     with pytest.raises(bigenhance.InputError, match="no bigenhance record"):

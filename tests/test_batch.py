@@ -142,3 +142,21 @@ def test_a_list_names_outputs_or_fills_the_template(scans, tmp_path):
     (tmp_path / "list.csv").write_text("input,output,id\na.tif,new/a.png,7\nb.tif,,8\n")
     found = find_members(str(tmp_path / "list.csv"), f"{tmp_path}/{{id}}.zarr")
     assert [target for _, target in found.pairs] == [tmp_path / "new/a.png", tmp_path / "8.zarr"]
+
+
+def test_per_cent_signs_in_names_stay_text(scans, tmp_path, client):
+    (scans / "2.png").rename(scans / "50%done.png")
+    bigenhance.run("equalize", scans, f"{tmp_path}/No. 5/", client=client)
+    assert (tmp_path / "No. 5/50%done.png").is_file()
+    (scans / "50%done.png").rename(scans / "50%d.png")
+    with pytest.raises(bigenhance.InputError, match="would be taken for a pattern"):
+        bigenhance.run("equalize", scans, f"{tmp_path}/{{stem}}.tif")
+
+
+def test_a_column_with_a_space_fills_the_template_unless_it_is_empty(tmp_path):
+    (tmp_path / "list.csv").write_text("Input,Shelf mark\na.tif,B 7\n")
+    template = f"{tmp_path}/{{Shelf mark}}.jpg"
+    assert find_members(str(tmp_path / "list.csv"), template).pairs[0][1].name == "B 7.jpg"
+    (tmp_path / "list.csv").write_text("Input,Shelf mark\na.tif,\n")
+    with pytest.raises(bigenhance.InputError, match="is empty for"):
+        find_members(str(tmp_path / "list.csv"), template)

@@ -1,10 +1,11 @@
 """Words for the failures of the machine, the network and storage."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bigenhance._errors import BigenhanceError
+from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import storage
 
 
@@ -23,6 +24,8 @@ def in_words(error: Exception) -> Exception:
     place = f" at {name}" if (name := getattr(error, "filename", None)) else ""
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
         return DiskFull(f"the disk or its quota is full{place}; make room")
+    if getattr(error, "errno", None) in (errno.ENAMETOOLONG, errno.ELOOP):
+        return InputError(f"no file can be{place}: {os.strerror(getattr(error, 'errno', 0))}")
     cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return BigenhanceError(f"storage or the network failed{place}: {cause}")
 

@@ -81,8 +81,10 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
     moved = (part.moved(-region.top, -region.left) for part in inside.values())
     renders = dict(zip(inside, builder.renders(plan.encoder, moved), strict=True))
 
-    # Around a region, samples keep their meaning: input.range is for the picture alone.
-    decoder = Decoder(program.decoder.header) if full_scale(plan.source.header) else program.decoder
+    # Around a region, samples are copied. Only if their type changes do they share its range.
+    decoder, span = program.decoder, builder.argument(program.span)
+    if decoder.header.dtype == plan.sink.header.dtype and (own := full_scale(decoder.header)):
+        decoder, span = Decoder(decoder.header), own
     chain = tasks.Chain(plan.whole.shape, graph.frame, (decoder.decode,), (0,))
     write = tasks.Write(
         plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
@@ -93,6 +95,7 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
             write,
             window,
             None if inside.get(window) == window else reader,
+            span,
             *renders.get(window, ()),
         )
         for window in plan.whole.split(program.tile)

@@ -1,5 +1,6 @@
 """Checks that keep a run from destroying anything."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ from bigenhance._formats.base import Source
 from bigenhance._formats.sequence import frame_names, is_pattern
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_ROOT = "zarr.json"
 # Not counted in a store: its root metadata, which holds the count, and what file browsers leave.
-_UNCOUNTED = ("zarr.json", ".DS_Store", "Thumbs.db", "desktop.ini")
+_UNCOUNTED = (_ROOT, ".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def check_apart(opened: Source, workspace: Workspace) -> None:
@@ -27,7 +29,7 @@ def check_apart(opened: Source, workspace: Workspace) -> None:
             raise InputError(
                 f"{workspace.output} is the input, which is never written to; choose another output"
             )
-    store = source.resolve() if storage.is_local(source) else source
+    store = Path(os.path.realpath(source)) if storage.is_local(source) else source
     if storage.is_folder(store):
         for parent in store.parents:
             if not any(storage.is_file(parent / mark) for mark in ZARR_MARKS):
@@ -66,6 +68,11 @@ def inventory(output: Path) -> dict[str, Any]:
     }
     entries = sorted({name.partition("/")[0] for name in sizes} - {""})
     entries = [] if companions(output) else entries  # files are listed with their digests
+    if not companions(output):
+        attributes = json.loads(storage.read_bytes(output / _ROOT)).get("attributes", {})
+        entries += sorted(
+            f"the attribute {key}" for key in attributes.keys() - {"provenance", "history"}
+        )
     return {"data_files": len(sizes), "data_bytes": sum(sizes.values()), "entries": entries}
 
 
@@ -73,6 +80,6 @@ def _holds(outer: Path, inner: Path) -> bool:
     """Whether ``inner`` is ``outer`` or lies in it, through links and in any letter case."""
     if not (storage.is_local(outer) and storage.is_local(inner)):
         return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
-    inner = inner.resolve()
+    inner = Path(os.path.realpath(inner))
     places = (place for place in (inner, *inner.parents) if place.exists())
     return outer.exists() and any(place.samefile(outer) for place in places)

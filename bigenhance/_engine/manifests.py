@@ -34,12 +34,12 @@ def write_manifests(output: Path, digests: Mapping[str, Mapping[str, str]]) -> N
         storage.write_bytes(manifest(output, algorithm), b"".join(lines))
 
 
-def lists_record(output: Path) -> bool | None:
-    """Whether the manifest has the record as it is now; None if there is no manifest."""
+def lists_record(output: Path) -> bool:
+    """Whether there is a manifest, and it has the record as it is now."""
     try:
         text = storage.read_bytes(manifest(output, "sha256"))
     except FileNotFoundError:
-        return None
+        return False
     return file_digest(sidecar(output)).encode() in text
 
 

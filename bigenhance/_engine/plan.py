@@ -221,6 +221,8 @@ def make_plan(
         request.output,
         request.options,
     )
+    if request.options.bits not in (None, sink.header.bits or 8 * sink.header.dtype.itemsize):
+        notices.append(f"output.bits is for DPX; this output has {sink.header.dtype} samples")
     sink = replace(sink, notices=(*notices, *sink.notices))
     encoder = Encoder(decoder, sink.header)
     unpacking, cuts = _unpacking(source, request.tile), _cuts(source, request)

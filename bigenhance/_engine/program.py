@@ -136,10 +136,23 @@ def trace(
         assert isinstance(traced, _Image)
         image = traced
         notes.append(tracer.notes)
-    stages = tuple(tracer.stages)
-    return Program(
-        decoder, shape, (tile, tile), stages, image.route(), span, tuple(notes), tracer.peak
-    )
+    result = image.route()
+    wanted = [
+        span,
+        tracer.peak,
+        [step.given for step in result.maps],
+        [[*n.values()] for n in notes],
+    ]
+    stages = _used(tracer.stages, {*laters(wanted)})
+    return Program(decoder, shape, (tile, tile), stages, result, span, tuple(notes), tracer.peak)
+
+
+def _used(stages: list[Pass | Solve], wanted: set[Later]) -> tuple[Pass | Solve, ...]:
+    """Without those whose results nothing takes, such as a measurement that a step only offers."""
+    for stage in reversed(stages):
+        if stage in wanted or (isinstance(stage, Pass) and stage.stores):
+            wanted |= {stage, *needs(stage)}
+    return tuple(stage for stage in stages if stage in wanted)
 
 
 def needs(stage: Pass | Solve) -> list[Later]:

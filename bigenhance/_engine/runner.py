@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import dask.local
 import dask.utils
+from dask.highlevelgraph import HighLevelGraph
 
 from bigenhance._engine.graph import Graph, Key
 from bigenhance._errors import BigenhanceError
@@ -84,7 +85,9 @@ class OnCluster:
                     tasks = _needed(graph, self.tally)
                     keys = [key for key in {**graph.counted, graph.last: ""} if key in tasks]
                     left[graph.last] = len(keys)
-                    for future in self.client.get(tasks, keys, sync=False):
+                    # Given a plain dict, dask would hash every task's arguments, slowly.
+                    layered = HighLevelGraph({graph.token: tasks}, {graph.token: set()})
+                    for future in self.client.get(layered, keys, sync=False):
                         watched[future.key] = future, graph
                         future.add_done_callback(ended.put)
                 if not watched:

@@ -138,7 +138,7 @@ class Write:
     plain: Render
 
     def __call__(
-        self, window: Window, source: Reader | None, render: Any = None, *arguments: Any
+        self, window: Window, source: Reader | None, span: Span, render: Any = None, *arguments: Any
     ) -> list[str]:
         """Returns the SHA-256 of the samples, in a list to be joined."""
         inside = window.overlap(self.region)
@@ -146,7 +146,6 @@ class Write:
             samples = render(*arguments)
         else:
             assert source
-            span = self.plain.encoder.decoder.span
             samples = self.plain(window, source, None, [(span,)], span)
             if inside:
                 render(*arguments, samples[:, *inside.within(window)])

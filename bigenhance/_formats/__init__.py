@@ -63,14 +63,18 @@ FORMATS = (
     ),
     Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png_source", "png_sink", (".png",)),
     Format("JPEG", (b"\xff\xd8\xff",), "jpeg_source", "jpeg_sink", (".jpg", ".jpeg"), ("uint8",)),
-    # Known only so that the refusal can say what the file is.
     Format(
         "JPEG 2000",
         (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"),
         "jpeg2000_source",
         suffixes=(".jp2", ".jpx", ".jpf", ".j2k", ".j2c"),
     ),
-    Format("NetCDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), "netcdf_source"),
+    Format(
+        "NetCDF",
+        (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
+        "netcdf_source",
+        suffixes=(".nc", ".nc4"),
+    ),
 )
 SUFFIXES = frozenset(suffix for f in FORMATS if f.source for suffix in f.suffixes)
 

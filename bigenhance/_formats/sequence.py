@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bigenhance._formats import storage
 
-_FIELD = re.compile(r"%(?:0([1-9]\d?))?d")
+_FIELD = re.compile(r"%(?:0([1-9]\d?))?d(?![^\W\d_])")  # but not as in "100%dark"
 
 
 def is_pattern(path: Path) -> bool:

@@ -17,6 +17,25 @@ _GEOTIFF = {
     "GeoDoubleParams": (34736, "d"),
     "GeoAsciiParams": (34737, "s"),
 }
+# How samples are stored, and the software that stored them, which each file says for itself.
+_LAYOUT = {
+    *range(254, 269),
+    273,
+    *range(277, 282),
+    284,
+    292,
+    293,
+    305,
+    317,
+    320,
+    322,
+    323,
+    324,
+    325,
+}
+_LAYOUT |= {330, 338, 339, 340, 341, 347, 529, 530, 531, 532, 32995, 32996, 32997, 32998}
+# Carried, or reported in their own words: the last are Exif, GPS and ImageJ's.
+_ELSEWHERE = {_XMP, _ICC, _IPTC, _GDAL_METADATA, GDAL_NODATA, 34665, 34853, 50838, 50839}
 HELD = (*names.TEXT_TAGS, "orientation", "resolution", "icc_profile", "xmp", "iptc", "geotiff")
 _ASCII, _UNDEFINED = 2, 7
 
@@ -36,6 +55,9 @@ def read_tags(page: Any) -> tuple[dict[str, Any], list[str]]:
     tags, notices = names.from_directory(
         {code: page.tags.valueof(code) if code in wanted else None for code in codes}
     )
+    known = {*wanted, *_LAYOUT, *_ELSEWHERE, *(code for code, _ in _GEOTIFF.values())}
+    if others := sorted({tag.name for tag in page.tags if tag.code not in known}):
+        notices.append(f"these TIFF tags are not carried: {', '.join(others)}")
     # These describe the file's own layout, and would mislead the readers of an output.
     # tifffile puts its own in a second field when the first is taken.
     shaped = page.is_shaped and page.shaped_description == page.description

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._engine.guards import inventory
-from bigenhance._engine.manifests import companions
+from bigenhance._engine.manifests import companions, lists_record
 from bigenhance._errors import InputError
 from bigenhance._formats import read_record, storage
 from bigenhance._formats.sequence import frame_names, is_pattern
@@ -65,6 +65,8 @@ def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
         raise _foreign(output, f"holds '{added[0]}', which bigenhance did not write")
     if any(found[key] != written[key] for key in ("data_files", "data_bytes")):
         return "files in it were changed or lost"
+    if companions(output) and not lists_record(output):
+        return "its manifest is lost, or no longer has its record"
     return None
 
 

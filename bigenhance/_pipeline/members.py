@@ -3,6 +3,7 @@
 import csv
 import glob
 import io
+import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,7 +20,7 @@ from bigenhance._pipeline.text import decode
 _OURS = (".provenance.json", ".sha256", ".md5", ".partial", "bigenhance-failures.json")
 _LITTER = ("thumbs.db", "desktop.ini")
 _INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
-_FIELD = re.compile(r"\{(\w+)\}")
+_FIELD = re.compile(r"\{([^{}/]+)\}")
 _LIST_BYTES = 64_000_000
 
 
@@ -49,10 +50,14 @@ class _Found:
 def find_members(source: str, template: str | None, sequence: bool = False) -> Members:
     place = storage.locate(source)
     notices: list[str] = []
-    if template and (sequence or is_pattern(place)) and place.suffix.lower() != ".csv":
+    if template and _names_a_folder(template):
+        template = f"{template.rstrip('/')}/{{name}}"
+    single = storage.is_file(place) or _is_store(place)
+    if template and not single and (sequence or is_pattern(place)):
         return Members([(place, storage.locate(template))])  # its frames fill the template
     if place.suffix.lower() == ".csv" and storage.is_file(place):
-        found = _listed(place)
+        if not (found := _listed(place)):
+            raise InputError(f"{place} lists no inputs")
     elif storage.is_folder(place) and not _is_store(place):
         found, notices = _images(place, _matches(place, ["*"]))
     elif glob.has_magic(source) and not storage.exists(place):
@@ -68,6 +73,21 @@ def find_members(source: str, template: str | None, sequence: bool = False) -> M
         raise InputError(f"{place}: {cause}. Images' names end in one of {kinds}")
     pairs = [(item.source, _target(item, template, strict=True)) for item in found]
     return Members(_distinct(pairs), batch=True, notices=tuple(notices))
+
+
+def locate_output(text: str) -> Path:
+    """A place as given, or the sequence in it if it is a folder that holds one of ours."""
+    path = storage.locate(text)
+    names = storage.entries(path) if storage.is_folder(path) else {}
+    found = [path / name.removesuffix(_OURS[0]) for name in names if name.endswith(_OURS[0])]
+    return found[0] if len(found) == 1 and is_pattern(found[0]) else path
+
+
+def _names_a_folder(output: str) -> bool:
+    place = storage.locate(output)
+    if _is_store(place) or place.suffix.lower() in SUFFIXES or "{name}" in place.name:
+        return False
+    return output.endswith("/") or storage.is_folder(place)
 
 
 def _is_store(folder: Path) -> bool:
@@ -180,18 +200,23 @@ def _target(item: _Found, template: str | None, *, strict: bool) -> Path:
         if value is None and strict:
             known = ", ".join(f"{{{name}}}" for name in fields)
             raise InputError(f"the output's template has {field[0]}, which is none of {known}")
+        if value == "" and field[1] != "suffix":
+            raise InputError(f"{field[0]} is empty for {source}, and the output's name needs it")
         if value and ".." in PurePosixPath(value).parts:
             raise InputError(f"{field[0]} is {value!r} for {source}, which would leave the folder")
         return field[0] if value is None else value
 
-    return storage.locate(_FIELD.sub(fill, template).replace("/./", "/"))
+    target = storage.locate(_FIELD.sub(fill, template).replace("/./", "/"))
+    if is_pattern(target) and not is_pattern(storage.locate(template)):
+        raise InputError(f"{target.name} would be taken for a pattern of frames; rename {source}")
+    return target
 
 
 def _distinct(pairs: list[tuple[Path, Path]]) -> list[tuple[Path, Path]]:
     """Refuse names that clash, here or on a disk that ignores case and the form of accents."""
 
     def key(path: Path) -> str:
-        real = path.resolve() if storage.is_local(path) else path
+        real = os.path.realpath(path) if storage.is_local(path) else path
         return unicodedata.normalize("NFC", str(real)).casefold()
 
     makers = {key(target): source for source, target in pairs}
@@ -204,7 +229,8 @@ def _distinct(pairs: list[tuple[Path, Path]]) -> list[tuple[Path, Path]]:
         if name in taken:
             raise InputError(
                 f"{taken[name]} and {source} would both be written to {target}. Give -o a template "
-                "that tells them apart, with {stem}, {name} or {folder}, as in 'out/{stem}.zarr'"
+                "that tells them apart, with {stem}, {name} or {folder}, as in 'out/{stem}.zarr'. "
+                "If they are the frames of a reel, set input.sequence: true"
             )
         taken[name] = source
         around = (name[: match.start()] for match in re.finditer("/|$", name))

@@ -14,13 +14,15 @@ from bigenhance._steps.color_balance import Saturation, balance
 from bigenhance._steps.convolution import Terms, convolve
 from bigenhance._steps.recipe import Image
 
+_MOST_LAMBDA = 1000  # beyond it the result is the Laplacian, and ever less of float32 holds it
+
 
 class ScreenedPoisson(Step):
     """Screened Poisson equation (Morel et al. 2014): evens out the light and keeps the detail."""
 
     name: ClassVar[str] = "screened_poisson"
 
-    lambda_: float | None = Field(default=None, alias="lambda", ge=0, le=1000)
+    lambda_: float | None = Field(default=None, alias="lambda", ge=0, le=_MOST_LAMBDA)
     """The strength, per square pixel: 1e-4 unless `scale` is given. 0 only balances."""
     scale: Length | None = None
     """In place of `lambda`: the size from which shading is removed. `lambda` is 1 / scale^2."""
@@ -41,7 +43,9 @@ class ScreenedPoisson(Step):
         return self
 
     def recipe(self, image: Image) -> Image:
-        strength = self.lambda_ if self.scale is None else in_pixels(self.scale, image.shape) ** -2
+        strength = self.lambda_
+        if self.scale is not None:
+            strength = max(in_pixels(self.scale, image.shape), _MOST_LAMBDA**-0.5) ** -2
         image.note("lambda", strength)
         image, original = balance(image, self.saturation, "bounds_before")
         if strength:

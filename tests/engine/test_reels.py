@@ -47,6 +47,16 @@ def test_a_region_is_enhanced_as_if_cropped_and_the_rest_is_copied(enhance, step
     assert_array_equal(result, expected)
 
 
+@pytest.mark.parametrize(("gain", "dtype"), [(1, "f4"), (16, "u2")])
+def test_around_a_region_a_change_of_type_follows_the_range(tmp_path, client, gain, dtype):
+    codes = textured((40, 50))
+    zarr.create_array(tmp_path / "in.zarr", data=codes.astype(dtype) * gain)
+    keys = {"region": [5, 5, 30, 30], "range": [0, 255 * gain]}
+    pipeline = {"steps": ["ace"], "input": keys, "output": {"dtype": "uint8"}}
+    bigenhance.run(pipeline, tmp_path / "in.zarr", tmp_path / "out.zarr", client=client)
+    assert_array_equal(pixels(tmp_path / "out.zarr")[30:], codes[30:])
+
+
 def grainy(values, seed=0):
     noise = 0.015 * np.random.default_rng(seed).standard_normal(values.shape)
     return np.rint((values + noise).clip(0, 1) * 65535).astype(np.uint16)
@@ -170,7 +180,7 @@ def test_a_reel_is_verified_replayed_and_replaced(reel, tmp_path):
     assert "the same" in command("replay", out / "%06d.dpx", "-o", tmp_path / "again").stdout
 
     (out / "000099.dpx").unlink()
-    assert command("verify", out / "%06d.dpx", status=1).stdout == "000099.dpx is missing\n"
+    assert command("verify", out, status=1).stdout == "000099.dpx is missing\n"
     (reel[0] / "000101.dpx").unlink()
     command("run", *arguments, "--overwrite")
     assert len(list(out.glob("*.dpx"))) == 3

@@ -156,8 +156,8 @@ def fill_the_disk(source, output, after, pipeline=PIPELINE, **keys):
 def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbed, tmp_path):
     source, output = undisturbed / "in.zarr", tmp_path / "out.zarr"
     fill_the_disk(source, output, TILES - 3)
-    [shard] = tmp_path.glob("out.zarr.partial/new/*/out.zarr/image/c/0/0/0")
-    shard.with_name("half-written.partial").write_bytes(b"as a killed task leaves it")
+    [metadata] = tmp_path.glob("out.zarr.partial/new/*/out.zarr/image/zarr.json")
+    metadata.with_name("half-written.partial").write_bytes(b"as a killed task leaves it")
     with Client(processes=False, set_as_default=False, **LOOPBACK) as client:
         log = client.cluster.scheduler.get_task_stream
         log()
@@ -167,6 +167,7 @@ def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbe
     assert ran["write"] == 3
     assert ran.total() < TILES  # by the scheduler's own count, with marks read back and merges
     assert_same(output, undisturbed)
+    assert not list(output.rglob("*.partial"))
 
 
 def test_changed_parameters_or_input_start_afresh(undisturbed, tmp_path):
@@ -193,9 +194,7 @@ def test_finished_frames_are_kept(tmp_path):
     frames = textured((40, 50, 6)).transpose(2, 0, 1)
     zarr.create_array(tmp_path / "in.zarr", data=frames, dimension_names="tyx")
     fill_the_disk(tmp_path / "in.zarr", tmp_path / "out.zarr", 4, "ace")
-    assert tasks(bigenhance.run("ace", tmp_path / "in.zarr", tmp_path / "out.zarr")) == {
-        "enhance": 2
-    }
+    assert tasks(bigenhance.run("ace", tmp_path / "in.zarr", tmp_path / "out.zarr"))["enhance"] == 2
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.tif"])

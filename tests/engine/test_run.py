@@ -147,7 +147,7 @@ def test_a_damaged_chunk_is_named_and_leaves_no_output(tmp_path):
 
 
 def test_every_planned_task_runs(scan, tmp_path):
-    pipeline = {"steps": ["ace", "retinex"], "output": {"tile": 64}}
+    pipeline = {"steps": ["ace", "retinex", "screened_poisson"], "output": {"tile": 64}}
     planned = prepare(pipeline, scan[0], tmp_path / "out.zarr")
     record = bigenhance.run(pipeline, scan[0], tmp_path / "out.zarr")
     assert {s["name"]: s["tasks"] for s in record["stages"]} == {

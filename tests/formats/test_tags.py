@@ -1,5 +1,6 @@
 import base64
 
+import numpy as np
 import pytest
 import tifffile
 from formats.pictures import convert, noise, write
@@ -97,3 +98,11 @@ def test_camera_fields_are_reported_as_left_behind(tmp_path):
     exif[34665] = 0
     Image.fromarray(noise((9, 11))).save(tmp_path / "in.jpg", exif=exif)
     assert "Exif" in open_source(tmp_path / "in.jpg").notices[0]
+
+
+def test_tiff_tags_that_are_not_carried_are_named(tmp_path):
+    page_name = (285, "s", 0, "verso")
+    tifffile.imwrite(tmp_path / "in.tif", np.zeros((4, 4), "u1"), extratags=[page_name])
+    assert open_source(tmp_path / "in.tif").notices == (
+        "these TIFF tags are not carried: PageName",
+    )

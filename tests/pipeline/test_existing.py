@@ -107,3 +107,15 @@ def test_the_old_output_survives_a_failed_overwrite(done, tmp_path):
 def test_one_run_at_a_time(scan, tmp_path):
     with Workspace(tmp_path / "out.zarr", "other").claimed():
         refused("another run", tmp_path, "ace", scan[0], tmp_path / "out.zarr")
+
+
+def test_overwrite_spares_an_added_attribute(scan, tmp_path):
+    bigenhance.run("equalize", scan[0], tmp_path / "out.zarr")
+    zarr.open_group(tmp_path / "out.zarr", mode="r+").attrs["catalogue"] = "mine"
+    refused("attribute catalogue", tmp_path, "ace", scan[0], tmp_path / "out.zarr", overwrite=True)
+
+
+def test_a_file_that_lost_its_manifest_is_not_up_to_date(scan, tmp_path):
+    bigenhance.run("equalize", scan[0], tmp_path / "out.tif")
+    (tmp_path / "out.tif.sha256").unlink()
+    refused("manifest is lost", tmp_path, "equalize", scan[0], tmp_path / "out.tif")
