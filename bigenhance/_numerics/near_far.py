@@ -70,4 +70,4 @@ class Split:
 
 @lru_cache(maxsize=4)
 def _near_multiplier(split: Split, shape: Shape) -> Floats:
-    return split.kernel.near(shape, split.cells.image, split.blur).astype(np.float32)
+    return split.kernel.near(shape, split.cells.image, split.blur).astype(np.float32, copy=False)

@@ -44,7 +44,7 @@ class InverseLaplacian:
         return True
 
     def far(self, cells: Cells, blur: float) -> Floats:
-        return _far(self._symbol(cells.shape, cells.sides).astype(np.float32), blur)
+        return _far(self._symbol(cells.shape, cells.sides), blur)
 
     @staticmethod
     def _symbol(shape: Shape, spacing: tuple[float, float] = (1, 1)) -> Floats:

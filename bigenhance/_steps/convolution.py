@@ -183,7 +183,9 @@ def _near_and_far(
     split: Split, plan: _Sum, tile: Tile, window: Window, far: list[Floats] | None, known: Any
 ) -> Tile:
     outer = window.grown(split.halo, split.cells.image)
-    own, result = tile.crop(window), tile.blank(window)
+    # A view will do here: the terms copy only the channel that they are at.
+    own = Tile(window, tile.samples[:, *window.within(tile.window)], tile.span)
+    result = tile.blank(window)
     for channel, out in enumerate(result.samples):
         total = None
         for plane in range(plan.planes):

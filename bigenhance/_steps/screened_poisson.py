@@ -14,6 +14,7 @@ from bigenhance._steps.color_balance import Saturation, balance
 from bigenhance._steps.convolution import Terms, convolve
 from bigenhance._steps.recipe import Image
 
+_LEAST_LAMBDA = 1e-30  # that float32 tells from 0
 _MOST_LAMBDA = 1000  # beyond it the result is the Laplacian, and ever less of float32 holds it
 
 
@@ -49,7 +50,7 @@ class ScreenedPoisson(Step):
         image.note("lambda", strength)
         image, original = balance(image, self.saturation, "bounds_before")
         if strength:
-            image = convolve(image, Screened(strength), _Shading(), None)
+            image = convolve(image, Screened(max(strength, _LEAST_LAMBDA)), _Shading(), None)
         return balance(image, self.saturation, "bounds_after", original)[0]
 
 
