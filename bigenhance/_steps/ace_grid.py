@@ -48,7 +48,11 @@ def respond(
     image: Image, alpha: float, weight: Weight, levels: int | None, least_cells: int | None
 ) -> Response:
     uniform = isinstance(weight, Gaussian) and isinf(weight.sigma)
-    ladder = Ladder(alpha, max(_UNIFORM_INTERVALS if uniform else _INTERVALS, (levels or 1) - 1))
+    intervals = _UNIFORM_INTERVALS if uniform else _INTERVALS
+    if isinstance(weight, Gaussian) and not uniform:
+        # A neighbourhood's histogram has sharper peaks than the image's, and easing misses them.
+        intervals = max(2 * _INTERVALS, min(int(7 * alpha), 128))
+    ladder = Ladder(alpha, max(intervals, (levels or 1) - 1))
     side = _cell_side(weight, image.shape, ladder)
     if least_cells:
         side = min(side, min(image.shape) / least_cells)

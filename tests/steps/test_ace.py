@@ -101,6 +101,14 @@ def test_gaussians_are_close_to_exact(sigma):
     assert grey_levels_rms(bigenhance.ace(image, alpha=8, **weight), exact) < 0.5
 
 
+@pytest.mark.parametrize("alpha", [5, 9.5])
+def test_gaussians_are_close_to_exact_on_flat_colours(shared, alpha):
+    image = floats(imagecodecs.imread(shared / "images/kodak/kodim03.png")[..., 2])
+    keys = {"alpha": alpha, "weight": "gaussian", "sigma": 8}
+    exact = stretched(oracles.ace_exact(image, **keys))
+    assert grey_levels_rms(bigenhance.ace(image, **keys), exact) < 0.5
+
+
 def test_local_grids_are_close_to_exact_and_ignore_tiles(monkeypatch):
     monkeypatch.setattr(ace_grid, "_is_local", lambda *_: True)
     monkeypatch.setattr(ace_grid, "_BLOCK", 50)
