@@ -178,13 +178,23 @@ class Plan:
         return [*lines.values(), Stage("write", self.tiles, memory, held)]
 
     def _memory(self, route: Route, halo: int, planes: float) -> int:
-        """A tile task's peak: what it read, a map's input and output, and their temporaries."""
-        program, header = self.program, self.source.header
-        area = prod(min(n, self.request.tile + 2 * (halo + route.halo)) for n in program.shape)
-        planes = max([planes, *(step.planes for step in route.maps)])
-        floats = 4 * (planes + len(program.decoder.colours) * min(len(route.maps) + 1, 3))
-        read = 0 if self.unpacking else self.source.read_memory
-        return int(area * (floats + header.axes.channels * header.dtype.itemsize)) + read
+        """A tile task's peak: what it read, and its largest map's input, temporaries and output."""
+        decoder, header = self.program.decoder, self.source.header
+
+        def area(halo: int) -> int:
+            return prod(min(n, self.request.tile + 2 * halo) for n in self.program.shape)
+
+        floats, reach = 4 * len(decoder.colours), halo + route.halo
+        stored = header.axes.channels * header.dtype.itemsize
+        read = area(reach) * (floats if route.stored_by else stored)
+        held, peak = 0, 0.0
+        for i, step in enumerate(route.maps):
+            codes = i == 0 and not route.stored_by and decoder.integers
+            result = area(reach - step.halo) * (stored if codes else floats)
+            peak = max(peak, held + 4 * step.planes * area(reach) + result)
+            held, reach = result, reach - step.halo
+        peak = max(peak, held + 4 * planes * area(halo))
+        return int(read + peak) + (0 if self.unpacking else self.source.read_memory)
 
 
 def make_plan(

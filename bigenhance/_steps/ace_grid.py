@@ -23,7 +23,7 @@ Weight = InverseDistance | Gaussian
 _INTERVALS = 18  # the fewest across a channel's range
 _UNIFORM_INTERVALS = 512  # the uniform weight needs almost no cells, so levels come cheap
 _CELLS = 128  # on the side of a square image, for 1/r
-_CELLS_A_SIGMA = 4
+_CELLS_A_SIGMA = 4  # or one fewer, where the grid would be large
 _DIRECT_SIGMA = 7.0  # pixels; below it the direct sum is faster than any grid
 _MOST_ENTRIES = 2**23  # cells times levels of a global grid, unless the pipeline asks for more
 _BLOCK = 192  # cells on the side of a local grid, before its margin
@@ -69,7 +69,10 @@ def respond(
 
 def _cell_side(weight: Weight, image: Shape, ladder: Ladder) -> float:
     if isinstance(weight, Gaussian):
-        return min(weight.sigma / _CELLS_A_SIGMA, max(image) / (16 if isinf(weight.sigma) else 64))
+        side = weight.sigma / _CELLS_A_SIGMA
+        if image[0] * image[1] * ladder.most_levels > _MOST_ENTRIES * side**2:
+            side = weight.sigma / (_CELLS_A_SIGMA - 1)
+        return min(side, max(image) / (16 if isinf(weight.sigma) else 64))
     # The error follows the share of the weight that falls within a cell, whatever the shape.
     side = weight.total(image) / (weight.total((_CELLS, _CELLS)) - 1)
     cells = _MOST_ENTRIES / min(ladder.most_levels, 128)
@@ -166,7 +169,7 @@ def _local(image: Image, weight: Gaussian, cells: Cells, ladder: Ladder) -> Resp
         partial(_local_look_up, weight, cells, ladder, margin),
         original,
         halo=halo,
-        planes=2 + 5 * entries / (image.tile + 2 * halo) ** 2,
+        planes=1 + 5 * entries / (image.tile + 2 * halo) ** 2,
         cost=10,
     )
     return Response(response, original)

@@ -31,7 +31,10 @@ def planned(folder, side, steps, *settings, output="out.zarr"):
         "equalize",
         {"ace": {"method": "levels"}},
         {"ace": {"method": "polynomial"}},
-        *({"ace": {"weight": "gaussian", "sigma": sigma}} for sigma in (2, 25, 300, 900, "5%")),
+        *(
+            {"ace": {"weight": "gaussian", "sigma": sigma}}
+            for sigma in (2, 25, 300, 800, 900, "5%")
+        ),
     ],
     ids=str,
 )

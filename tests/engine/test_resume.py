@@ -66,6 +66,10 @@ def test_a_worker_killed_in_each_stage(undisturbed, tmp_path):
     marks = str(tmp_path)
 
     class Killer(WorkerPlugin):
+        def setup(self, worker):
+            # A nanny gives up on a worker that dies while starting, so its first task must wait.
+            worker.executors["default"].submit(time.sleep, 0.7)
+
         def transition(self, key, start, finish, **_):
             if finish == "memory" and (stage := key[0].split("-")[0]) in stages:
                 try:
