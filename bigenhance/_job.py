@@ -24,6 +24,7 @@ from bigenhance._pipeline.existing import finished_before
 from bigenhance._pipeline.model import Pipeline
 from bigenhance._progress import Progress
 
+_KEPT = "The finished work is kept: run the same command to go on"
 _log = logging.getLogger("bigenhance")
 
 
@@ -139,6 +140,10 @@ class Job:
             workspace.begin()
             with _resumable(), opening as ready:
                 result = self._carry_out(ready, notices, notify)
+            try:
+                earlier()  # a run may last all night: the name must still be free, or ours
+            except InputError as error:
+                raise BigenhanceError(f"{error}. {_KEPT}") from None
             retried(publish)
         return result, True
 
@@ -214,5 +219,5 @@ def _resumable() -> Iterator[None]:
     except InputError:
         raise
     except BigenhanceError as error:
-        error.args = (f"{error}. The finished work is kept: run the same command to go on",)
+        error.args = (f"{error}. {_KEPT}",)
         raise

@@ -79,6 +79,8 @@ class Workspace:
 
                 try:
                     self._finish_publishing()
+                    if entries and self._marked(_WORK) is None:
+                        self._discard()  # a run was killed while it cleared up
                     yield publish
                 except InputError:
                     if self._marked(_WORK) == self.identity:
@@ -98,9 +100,10 @@ class Workspace:
         storage.make_folder(self.staged.parent)
 
     def tidy(self) -> None:
-        """Remove from the staged output the files that killed tasks were writing."""
+        """Remove from the staged output what killed runs were writing, or had sealed it with."""
+        stale = {path.name for path in companions(self.output)}
         for name in storage.listing(self.staged.parent):
-            if name.endswith(".partial"):
+            if name.endswith(".partial") or name in stale:
                 storage.remove(self.staged.parent / name)
 
     def _entries(self) -> set[str]:

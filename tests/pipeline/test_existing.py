@@ -119,3 +119,24 @@ def test_a_file_that_lost_its_manifest_is_not_up_to_date(scan, tmp_path):
     bigenhance.run("equalize", scan[0], tmp_path / "out.tif")
     (tmp_path / "out.tif.sha256").unlink()
     refused("manifest is lost", tmp_path, "equalize", scan[0], tmp_path / "out.tif")
+
+
+def test_a_file_that_appears_during_the_run_is_spared(scan, tmp_path, monkeypatch):
+    output = tmp_path / "out.tif"
+    with monkeypatch.context() as patch:
+        patch.setattr(Workspace, "tidy", lambda _: output.write_text("mine"))
+        with pytest.raises(bigenhance.BigenhanceError, match=r"Move it.*work is kept"):
+            bigenhance.run("equalize", scan[0], output)
+    assert output.read_text() == "mine"
+    output.unlink()
+    bigenhance.run("equalize", scan[0], output)
+    assert tifffile.imread(output).shape == scan[1].shape
+
+
+def test_what_a_kill_left_while_clearing_up_goes(done, tmp_path):
+    source, output, record = done
+    left = tmp_path / f"{output.name}.partial"
+    (left / "scratch").mkdir(parents=True)
+    (left / "bigenhance.lock").touch()
+    assert bigenhance.run("color_balance", source, output) == record
+    assert not left.exists()
