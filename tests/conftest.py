@@ -36,8 +36,8 @@ def scan(tmp_path):
     return tmp_path / "scan.tif", image
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def client():
-    """One cluster for the tests that are not about clusters."""
+    """One cluster for a module whose tests are not about clusters."""
     with Client(processes=False, n_workers=1, set_as_default=False, **LOOPBACK) as started:
         yield started

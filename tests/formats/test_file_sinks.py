@@ -1,9 +1,8 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 import tifffile
 from formats.pictures import RECORD, header_of, noise, pixels, write
+from memory import peak_memory
 from numpy.testing import assert_array_equal
 from PIL import Image
 
@@ -60,10 +59,7 @@ def test_a_large_tiff_is_bigtiff_and_streamed(tmp_path, monkeypatch):
     monkeypatch.setattr(tiff_sink, "BAND_BYTES", 2**17)
     out, frames = tmp_path / "out.tif", noise((1, 3, 1001, 1203))
     (step,) = write(out, frames, tile=300).rounds
-    tracemalloc.start()
-    step.jobs()[0]()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(step.jobs()[0])
     assert peak < step.memory < frames.nbytes / 8
     with tifffile.TiffFile(out) as tiff:
         assert tiff.is_bigtiff

@@ -1,11 +1,11 @@
 import sys
-import tracemalloc
 
 import h5py
 import numpy as np
 import pytest
 import xarray as xr
 from formats.pictures import convert, noise, pixels
+from memory import peak_memory
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bigenhance._errors import InputError
@@ -61,10 +61,8 @@ def test_a_window_costs_only_itself(path, kind):
     values = noise((1000, 1000), "int16")
     xr.Dataset({"v": (("y", "x"), values)}).to_netcdf(path, format=kind)
     reader = open_source(path).reader
-    tracemalloc.start()
     part = reader.read(0, Window(100, 200, 900, 220))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(lambda: reader.read(0, Window(100, 200, 900, 220)))
     assert_array_equal(part[0], values[100:900, 200:220])
     assert peak < values.nbytes / 10
 

@@ -1,10 +1,10 @@
 import base64
-import tracemalloc
 
 import pytest
 import tifffile
 from formats import libvips
 from formats.pictures import header_of, noise, pixels, write
+from memory import peak_memory
 from numpy.testing import assert_array_equal
 from PIL import ImageCms
 
@@ -74,10 +74,7 @@ def test_large_images_get_a_pyramid_unasked(tmp_path, width, asked, tiled):
 def test_assembly_holds_a_few_tiles(tmp_path):
     frames = noise((1, 1, 2000, 2500))
     step = write(tmp_path / "out.tif", frames, tile=1024, options=PYRAMID).rounds[-1]
-    tracemalloc.start()
-    step.jobs()[0]()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(step.jobs()[0])
     assert peak < step.memory < frames.nbytes / 8
 
 

@@ -1,11 +1,11 @@
 import struct
-import tracemalloc
 
 import numpy as np
 import pytest
 import tifffile
 from formats import libvips
 from formats.pictures import convert, interleaved, noise, pixels
+from memory import peak_memory
 from numpy.testing import assert_array_equal
 from PIL import Image
 
@@ -156,10 +156,8 @@ def test_a_window_of_one_huge_strip_costs_only_itself(path):
     image[15_000, 15_001] = 7
     del image
     reader = open_source(path).reader
-    tracemalloc.start()
     samples = reader.read(0, Window(15_000, 15_000, 15_200, 15_200))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_memory(lambda: reader.read(0, Window(15_000, 15_000, 15_200, 15_200)))
     assert samples[0, 0, 1] == samples.sum() == 7
     assert peak < 2**20
 

@@ -1,11 +1,12 @@
-import tracemalloc
 import zlib
+from collections import deque
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 from formats.pictures import interleaved, noise
+from memory import peak_memory
 from numpy.testing import assert_array_equal
 
 import bigenhance
@@ -72,11 +73,8 @@ def test_memory_stays_within_the_claim(path):
     tifffile.imwrite(path, image, compression="zlib", rowsperstrip=2000)
     source = open_source(path)
     source.reader.read(0, Window(0, 0, 1, 1))
-    tracemalloc.start()
-    for _ in source.stream(0, list(Window.whole((2000, 2000)).split((50, 2000)))):
-        pass
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    bands = list(Window.whole((2000, 2000)).split((50, 2000)))
+    peak = peak_memory(lambda: deque(source.stream(0, bands), maxlen=0))
     assert peak < image.nbytes / 10
 
 
