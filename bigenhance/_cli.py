@@ -43,6 +43,9 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in ace.alpha=7. Repeatable."),
 ]
+Moved = Annotated[
+    str | None, typer.Option("--input", "-i", metavar="IN", help="The input, if it has moved.")
+]
 Finished = Annotated[str, typer.Argument(metavar="OUT", help="An output of bigenhance.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an output of bigenhance.")]
 
@@ -114,6 +117,49 @@ def plan(
 
 
 @app.command()
+def preview(
+    pipeline: Pipeline,
+    input: Input = None,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="PICTURE", help="A PNG or JPEG file.")
+    ] = "preview.png",
+    config: Config = None,
+    set: Set = None,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="Show each value of a key. Twice gives a table."),
+    ] = None,
+    frame: Annotated[
+        int | None, typer.Option(metavar="N", help="Which image of a reel or a batch, from 0.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a quick before and after, from a reduced copy of the input."""
+    from bigenhance._preview import write_preview
+
+    write_preview(pipeline, input, output, config, set or (), sweep or (), frame, overwrite)
+
+
+@app.command()
+def report(
+    finished: Annotated[
+        str, typer.Argument(metavar="OUT", help="An output of bigenhance, or a batch's folder.")
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="PAGE", help="An HTML file.")
+    ] = "report.html",
+    input: Moved = None,
+    config: Config = None,
+    set: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write one offline page that shows what a run did. --set changes the config."""
+    from bigenhance._report import write_report
+
+    write_report(finished, output, input, config, set or (), overwrite)
+
+
+@app.command()
 def verify(output: Finished, config: Config = None, set: Set = None) -> None:
     """Read all of an output, and name what is missing or damaged."""
     from bigenhance import _audit
@@ -133,9 +179,7 @@ def verify(output: Finished, config: Config = None, set: Set = None) -> None:
 def replay(
     record: Finished,
     output: Annotated[str, typer.Option("--output", "-o", metavar="NEW", help="The new result.")],
-    input: Annotated[
-        str | None, typer.Option("--input", "-i", metavar="IN", help="The input, if it has moved.")
-    ] = None,
+    input: Moved = None,
     config: Config = None,
     set: Set = None,
     overwrite: Overwrite = False,
