@@ -10,7 +10,7 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import find_alpha
-from bigenhance._formats.base import Axes, Coordinate, Reader, Samples, Selection, Source
+from bigenhance._formats.base import Axes, Coordinate, Reader, Samples, Selection, Source, no_levels
 from bigenhance._formats.datasets import listing
 from bigenhance._numerics.windows import Window
 
@@ -79,6 +79,7 @@ def _stacked(bands: Sequence[Source], labels: list[str], declared: bool | None) 
         parts=tuple(sorted({part for band in bands for part in band.parts})),
         notices=tuple(notices),
         absent_chunks=partial(_summed, [band.absent_chunks for band in bands]),
+        levels=no_levels,
     )
 
 

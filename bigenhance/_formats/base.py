@@ -6,6 +6,7 @@ any strides. A *frame* is one image of a stack, counted in C order over the lead
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any, Protocol
@@ -134,6 +135,20 @@ class Reader(Protocol):
 
 
 @dataclass(frozen=True)
+class Level:
+    """One frame at one resolution, with the samples that its source's header describes."""
+
+    image: Shape
+    read: Callable[[Window], Samples]
+    block: Shape  # as in ``Source``
+    stream: Callable[[Sequence[Window]], Iterator[Samples]] | None = None
+
+
+def no_levels(frame: int) -> Sequence[Level]:
+    return ()
+
+
+@dataclass(frozen=True)
 class Source:
     """An input, known from its headers alone."""
 
@@ -156,6 +171,12 @@ class Source:
     # For a sequence: where ``parts``, its frames in order, lie, and their name less the suffix.
     folder: Path | None = None
     pattern: str | None = None  # such as ``reel7.%06d``
+    # A frame's reduced levels, in any order. It may read more headers, but decodes no pixel.
+    levels: Callable[[int], Sequence[Level]] = no_levels
+
+    def full_level(self, frame: int) -> Level:
+        stream = partial(self.stream, frame) if self.stream else None
+        return Level(self.header.axes.image, partial(self.reader.read, frame), self.block, stream)
 
 
 class Writer(Protocol):

@@ -4,6 +4,7 @@ import mmap
 import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
 from bigenhance._formats import tags as names
-from bigenhance._formats.base import Details, Header, Samples, Selection, Source
+from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
 from bigenhance._formats.faults import absurd_size, cut_short, decoding
 from bigenhance._formats.files import picture_axes, selected_alpha
 from bigenhance._numerics.windows import Shape, Window
@@ -26,6 +27,7 @@ _SEQUENTIAL = (b"\xff\xc0", b"\xff\xc1")  # frame markers, with Huffman coding
 # waits if the data just runs out. So a lone scan gets this, for look-ahead, in the marker's place.
 _FILLER = b"\xff\x00" * 8
 _BAND = 64  # rows
+_SCALES = (2, 4, 8)  # by which libjpeg can reduce as it decodes
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,36 @@ class JpegReader:
     end: int  # where the end marker starts
     one_scan: bool
 
-    def read(self, frame: int, window: Window) -> Samples:
+    def read(self, frame: int, window: Window, scale: int = 1) -> Samples:
         with decoding(self.path, frame, window):
             data = storage.read_bytes(self.path, slice(0, self.end))
             data += _FILLER if self.one_scan else _END_OF_IMAGE
-            # Unlike Image.open, this heeds neither of Pillow's global switches: the limit on
-            # pixels, and the padding of files that are cut short.
-            picture = Image.frombytes(self.mode, self.image[::-1], data, "jpeg", self.mode, "")
+            picture = self._decoded(data, scale)
         out = np.empty((*window.shape, len(self.mode)), np.uint8)
         # Converting the whole picture at once would hold two more copies of it.
         for band in window.split((_BAND, self.image[1])):
             rows = picture.crop((band.left, band.top, band.right, band.bottom))
             out[band.within(window)] = np.atleast_3d(np.asarray(rows))
         return out.transpose(2, 0, 1)
+
+    def levels(self, frame: int) -> list[Level]:
+        height, width = self.image
+        shapes = {n: (-(-height // n), -(-width // n)) for n in _SCALES if n <= min(self.image)}
+        return [
+            Level(shape, partial(self.read, frame, scale=n), shape) for n, shape in shapes.items()
+        ]
+
+    def _decoded(self, data: bytes, scale: int) -> Image.Image:
+        height, width = self.image
+        if scale == 1:
+            # Unlike Image.open, this heeds neither of Pillow's global switches: the limit on
+            # pixels, and the padding of files that are cut short.
+            return Image.frombytes(self.mode, (width, height), data, "jpeg", self.mode, "")
+        with warnings.catch_warnings(action="ignore"):
+            picture = JpegImageFile(BytesIO(data))
+        picture.draft(self.mode, (width // scale, height // scale))
+        picture.load()
+        return picture
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -75,15 +94,17 @@ def open_source(path: Path, selection: Selection) -> Source:
     tags, notices = _tags(info)
     # Pillow pads RGB to four bytes, and several scans need all coefficients in memory.
     pixel = (1 if mode == "L" else 4) + (0 if one_scan else 2 * len(mode))
+    reader = JpegReader(path.absolute(), mode, (height, width), end, one_scan)
     return Source(
         path=path,
         format="JPEG",
         header=Header(axes, np.dtype(np.uint8), alpha=selected_alpha(axes, selection, None)),
-        reader=JpegReader(path.absolute(), mode, (height, width), end, one_scan),
+        reader=reader,
         block=(height, width),
         read_memory=2 * end + pixel * height * width,
         details=Details(tags=tags),
         notices=tuple(notices),
+        levels=reader.levels,
     )
 
 

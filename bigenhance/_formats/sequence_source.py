@@ -10,7 +10,7 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats import sequence_tags, storage
-from bigenhance._formats.base import Coordinate, Header, Samples, Selection, Source
+from bigenhance._formats.base import Coordinate, Header, Level, Samples, Selection, Source
 from bigenhance._formats.files import reel_axes, selected_alpha
 from bigenhance._formats.sequence_reel import Reel, find_reel, several
 from bigenhance._numerics.windows import Shape, Window
@@ -33,6 +33,9 @@ class SequenceReader:
         if source.stream:
             return source.stream(0, windows)
         return (source.reader.read(0, window) for window in windows)
+
+    def levels(self, frame: int) -> Sequence[Level]:
+        return self._source(frame).levels(0)
 
     def _source(self, frame: int) -> Source:
         # Frames may differ in byte order, offsets and compression, so each needs its own header.
@@ -109,6 +112,7 @@ def open_source(
         parts=tuple(names),
         notices=tuple(notices),
         stream=reader.stream if any(frame.streams for frame in frames) else None,
+        levels=reader.levels,
         folder=reel.folder,
         pattern=reel.pattern.removesuffix(Path(names[0]).suffix),
     )

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -83,6 +84,29 @@ def picture_pages(tiff: Any) -> tuple[list[Any], list[str]]:
     others = [page for page in pages if _kind(page) != _kind(main) and not _reduced(page, main)]
     notice = f"{len(others)} of {len(pages)} pages are masks or differ from the largest: not read"
     return alike, [notice] if others else []
+
+
+def reduced_pages(tiff: Any, frame: int) -> list[Any]:
+    """A frame's pyramid: its SubIFDs, or else the reduced pages that are surely of this frame."""
+    frames, pages = picture_pages(tiff)[0], list(tiff.pages)
+    main = frames[frame]
+    if main.subifds:
+        pages = list(main.pages)
+    elif len(frames) > 1:
+        # Levels may follow each frame, or all of them; only the first order says whose they are.
+        places = [pages.index(page) for page in frames]
+        if any(after - before == 1 for before, after in pairwise(places)):
+            return []
+        pages = pages[places[frame] : [*places, len(pages)][frame + 1]]
+    return [page for page in pages if _same_picture(page, main)]
+
+
+def _same_picture(page: Any, main: Any) -> bool:
+    """A slide's label and overview are marked as reduced too, but have other proportions."""
+    (height, width), (tall, wide) = _kind(main)[:2], _kind(page)[:2]
+    alike = _kind(page)[2:] == _kind(main)[2:] and 0 < tall * wide < height * width
+    in_proportion = abs(tall * width - wide * height) <= max(height, width)
+    return alike and in_proportion and (page.is_tiled or main.subifds or _reduced(page, main))
 
 
 def interpret(page: Any) -> Page:

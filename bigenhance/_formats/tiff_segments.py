@@ -45,6 +45,11 @@ class Segments:
     def row_bytes(self) -> int:
         return -(-self.segment[1] * self.samples * self.bits // 8)
 
+    @property
+    def block(self) -> Shape:
+        """What is decoded at once."""
+        return self.segment if self.decode else (1, 1)
+
     def read(self, file: BinaryIO, window: Window, blank: float) -> Samples:
         """The window as ``(c, y, x)`` in native byte order."""
         out = np.empty((self.planes, *window.shape, self.samples), self.dtype.newbyteorder("="))

@@ -1,7 +1,7 @@
 """Reads TIFF and BigTIFF by window."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import prod
@@ -13,10 +13,10 @@ import tifffile
 from bigenhance._errors import InputError
 from bigenhance._formats import storage, tiff_strips
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice
-from bigenhance._formats.base import Details, Header, Samples, Selection, Source
-from bigenhance._formats.faults import cut_short, decoding, library_log
+from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
+from bigenhance._formats.faults import cut_short, decoding, library_log, reading_header
 from bigenhance._formats.files import picture_axes, selected_alpha
-from bigenhance._formats.tiff_pages import RGB, Page, interpret, picture_pages
+from bigenhance._formats.tiff_pages import RGB, Page, interpret, picture_pages, reduced_pages
 from bigenhance._formats.tiff_tags import read_tags
 from bigenhance._numerics.windows import Window
 
@@ -39,6 +39,22 @@ class TiffReader:
             for window in windows:
                 with decoding(self.path, frame, window):
                     yield next(bands)
+
+    def levels(self, frame: int) -> list[Level]:
+        pages = []
+        with reading_header(self.path), library_log("tifffile"), _open(self.path) as tiff:
+            for stored in reduced_pages(tiff, frame):
+                with suppress(InputError):  # the image can do without a level that is unreadable
+                    pages.append(interpret(stored))
+        return [
+            Level(layout.image, partial(self._read_level, page, frame), layout.block)
+            for page in pages
+            if not (layout := page.segments).streamed
+        ]
+
+    def _read_level(self, page: Page, frame: int, window: Window) -> Samples:
+        with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
+            return next(page.read(file, [window]))
 
 
 @lru_cache(maxsize=4)
@@ -93,6 +109,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         notices=(*notices, *remarks),
         absent_chunks=partial(_counted, absent, sum(layout.counts.size for layout in layouts)),
         stream=reader.stream if streams else None,
+        levels=reader.levels,
     )
 
 

@@ -16,12 +16,21 @@ from bigenhance._formats import cf, datasets, ome, storage
 from bigenhance._formats import zarr_nodes as nodes
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
 from bigenhance._formats.bands import open_variables
-from bigenhance._formats.base import Axes, Coordinate, Details, Header, Samples, Selection, Source
-from bigenhance._formats.faults import decoding
+from bigenhance._formats.base import (
+    Axes,
+    Coordinate,
+    Details,
+    Header,
+    Level,
+    Samples,
+    Selection,
+    Source,
+)
+from bigenhance._formats.faults import decoding, reading_header
 from bigenhance._formats.zarr_audit import absent_chunks
 from bigenhance._formats.zarr_chunks import Chunks, check_blosc_length
 from bigenhance._formats.zarr_layout import OWN_ATTR, output_dims
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Shape, Window
 
 _CHUNKS_AT_ONCE = 10  # zarr's default concurrency
 
@@ -89,11 +98,13 @@ def _open(
 
     coords: dict[str, Coordinate] = {}
     notices: list[str] = []
+    smaller: list[Path] = []
     if place != nodes.ROOT:
         image = {band.relative_to(group).parts[0] for band in bands if group in band.parents}
         if level is not None:
             levels = ome.level_paths(nodes.group_attrs(path / group))
             image |= {PurePosixPath(level_path).parts[0] for level_path in levels}
+            smaller = [(path / group / level_path).absolute() for level_path in levels[1:]]
         beside = {
             name: nodes.as_variable(node) if isinstance(node, zarr.Array) else None
             for name, node in nodes.children(path / group).items()
@@ -113,19 +124,41 @@ def _open(
     premultiplied = bool(own and own.get("premultiplied") and alpha is not None)
     folder = path.joinpath(*place.parts).absolute()
     chunks = Chunks.of(folder, array)
+    reader = ZarrReader(folder, axes, decode, chunks)
     return Source(
         path=path,
         format="zarr",
         header=Header(axes, decode.dtype, decode.bits, alpha, premultiplied, decode.nodata),
-        reader=ZarrReader(folder, axes, decode, chunks),
-        block=(min(array.chunks[axes.y], axes.image[0]), min(array.chunks[axes.x], axes.image[1])),
+        reader=reader,
+        block=_block(array, axes),
         read_memory=chunks.read_memory if chunks else _read_memory(array, axes),
         details=Details(attrs, dataset_attrs, coords, tags),
         variable=None if place == nodes.ROOT else str(place),
         parts=parts,
         notices=tuple(notices),
         absent_chunks=partial(absent_chunks, folder),
+        levels=partial(_levels, reader, array.dtype, smaller),
     )
+
+
+def _block(array: Any, axes: Axes) -> Shape:
+    return min(array.chunks[axes.y], axes.image[0]), min(array.chunks[axes.x], axes.image[1])
+
+
+def _levels(full: ZarrReader, dtype: Any, folders: list[Path], frame: int) -> list[Level]:
+    """Those of a multiscale image's arrays that are smaller in y and x, and otherwise alike."""
+    levels = []
+    for folder in folders:
+        with reading_header(folder):
+            array = nodes.open_node(folder)
+        if not isinstance(array, zarr.Array) or array.ndim != len(full.axes.shape):
+            continue
+        axes = replace(full.axes, shape=array.shape)
+        alike = (axes.frames, axes.channels) == (full.axes.frames, full.axes.channels)
+        if alike and array.dtype == dtype and 0 < prod(axes.image) < prod(full.axes.image):
+            reader = ZarrReader(folder, axes, full.decoding, Chunks.of(folder, array))
+            levels.append(Level(axes.image, partial(reader.read, frame), _block(array, axes)))
+    return levels
 
 
 def _owner(

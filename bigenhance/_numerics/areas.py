@@ -1,0 +1,33 @@
+"""Sums over the cells of a coarser grid, whose edges need not fall between pixels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Along one axis: how much of each cell that some pixels touch is each of those pixels."""
+
+    cells: slice
+    matrix: Any  # sparse, (cell, pixel)
+
+    @classmethod
+    def of(cls, edges: NDArray[Any], pixels: slice, dtype: np.dtype[Any]) -> "Shares":
+        """``edges`` are those of all the cells, rising, in pixels."""
+        cuts = np.union1d(edges, np.arange(pixels.start, pixels.stop + 1))
+        cuts = cuts[(cuts >= max(pixels.start, edges[0])) & (cuts <= min(pixels.stop, edges[-1]))]
+        cell = np.searchsorted(edges, cuts[:-1], side="right") - 1
+        share = (np.diff(cuts) / np.diff(edges)[cell]).astype(dtype)
+        places = cell - cell[0], cuts[:-1].astype(np.int64) - pixels.start
+        shape = cell[-1] + 1 - cell[0], pixels.stop - pixels.start
+        return cls(slice(int(cell[0]), int(cell[-1]) + 1), csr_array((share, places), shape))
+
+
+def area_sums(plane: NDArray[Any], rows: Shares, columns: Shares) -> NDArray[Any]:
+    """A piece of an image's part in the mean of each cell that it touches."""
+    lower = rows.matrix @ np.ascontiguousarray(plane, rows.matrix.dtype)
+    return (columns.matrix @ lower.T).T
