@@ -3,7 +3,8 @@
 import json
 import logging
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from itertools import islice, product
 from pathlib import Path
@@ -28,9 +29,11 @@ from bigenhance._progress import tracking
 from bigenhance._run import run_one
 from bigenhance._site import Cluster
 
+# Gives a runner for one stage, and counts its tasks under the stage's name.
+Running = Callable[[Stage], AbstractContextManager[Runner]]
 _Check = tuple[str, Callable[[], None]]
 _CHECKS_A_GRAPH = 256
-_WORTH_A_CLUSTER = 2**27  # stored bytes
+_WORTH_A_CLUSTER = 2**27  # bytes to be read
 _log = logging.getLogger("bigenhance")
 
 
@@ -51,9 +54,32 @@ def record_of(path: Path) -> record.Record:
     raise InputError(f"{path} has no bigenhance record: it is not ours, or its record is damaged")
 
 
+@contextmanager
+def reading(
+    cluster: Cluster, size: int, places: Mapping[str, Path], stage: Stage, *, batch: bool = False
+) -> Iterator[Runner]:
+    """A runner for tasks that only read: this thread, unless ``size`` bytes repay a cluster.
+
+    The tasks of a ``batch`` hold Python's lock, and one that kills its worker stops no other.
+    """
+    with tracking({stage.name: stage.tasks}, cluster.shown) as progress:
+        if size <= _WORTH_A_CLUSTER:
+            yield InThread(progress)
+            return
+        cluster.connected([stage], processes=batch)
+        cluster.check(places)
+        yield cluster.runner(progress, tolerant=batch)
+
+
 def verify(path: Path, cluster: Cluster) -> list[str]:
     """What is missing or damaged."""
     known = record_of(path)
+    size = known["output"]["data_bytes"]
+    return find_faults(path, known, partial(reading, cluster, size, {"the output": path}))
+
+
+def find_faults(path: Path, known: record.Record, running: Running) -> list[str]:
+    """``verify``, for a caller that has the record and chooses where tasks run."""
     written = known["output"]
     if not storage.exists(path) and not is_pattern(path):
         return ["the file is missing"]
@@ -72,13 +98,7 @@ def verify(path: Path, cluster: Cluster) -> list[str]:
         return [*faults, str(error)]
 
     tile = min(known["pipeline"]["output"]["tile"], max(written["shape"]))
-    stage = Stage("verify", len(checks), 64 * tile**2)
-    with tracking({stage.name: stage.tasks}, cluster.shown) as progress:
-        run: Runner = InThread(progress)
-        if written["data_bytes"] > _WORTH_A_CLUSTER:
-            cluster.connected([stage])
-            cluster.check({"the output": path})
-            run = cluster.runner(progress)
+    with running(Stage("verify", len(checks), 64 * tile**2)) as run:
         found = {graph.frame: results for graph, results in run(_graphs(checks))}
     named: dict[str, str] = {}
     for (part, _), fault in zip(checks, (f for n in sorted(found) for f in found[n]), strict=True):

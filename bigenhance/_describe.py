@@ -24,14 +24,14 @@ def plan_text(job: Job, kind: str, workers: Workers | None) -> str:
     source, sink, tiles = plan.source, plan.sink, plan.tiles * plan.frames
     cluster = "an existing scheduler; memory is shown for one thread a worker"
     if workers:
-        cluster = f"{kind}, {_count(workers.count, 'worker')} of {_count(threads, 'thread')}"
+        cluster = f"{kind}, {counted(workers.count, 'worker')} of {counted(threads, 'thread')}"
         cluster += f" and {format_bytes(workers.memory or 0)}"
     facts = [
-        ("input", f"{source.path} ({source.format}, {_shape(record.describe(source.header))})"),
-        *(("step", _step(step)) for step in record.pixel_keys(job.pipeline)["steps"]),
+        ("input", f"{source.path} ({source.format}, {shape_text(record.describe(source.header))})"),
+        *(("step", step_text(step)) for step in record.pixel_keys(job.pipeline)["steps"]),
         (
             "output",
-            f"{plan.workspace.output} ({sink.format}, {_shape(record.describe(sink.header))})",
+            f"{plan.workspace.output} ({sink.format}, {shape_text(record.describe(sink.header))})",
         ),
         ("tiles", f"{tiles:,} of {plan.request.tile} pixels"),
         ("cluster", cluster),
@@ -70,7 +70,7 @@ def batch_text(members: Members, prepare: Callable[[Path, Path], Job]) -> tuple[
         if largest is None or memory_needed(job.stages, 1) > memory_needed(largest.stages, 1):
             largest = job
     rows = [
-        ("batch", f"{_count(len(members.pairs), 'image')}, {pixels / 1e6:,.1f} Mpx"),
+        ("batch", f"{counted(len(members.pairs), 'image')}, {pixels / 1e6:,.1f} Mpx"),
         ("writes", _writes(files, size)),
         *(("notice", notice) for notice in members.notices),
         *faults,
@@ -81,7 +81,7 @@ def batch_text(members: Members, prepare: Callable[[Path, Path], Job]) -> tuple[
 
 
 def _writes(files: int, size: int) -> str:
-    return f"{_count(files, 'file')}, up to {size:,} bytes ({format_bytes(size)})"
+    return f"{counted(files, 'file')}, up to {size:,} bytes ({format_bytes(size)})"
 
 
 def info(path: Path, selection: Selection) -> dict[str, Any]:
@@ -107,51 +107,51 @@ def info(path: Path, selection: Selection) -> dict[str, Any]:
 def info_text(facts: Mapping[str, Any]) -> str:
     if not record.is_ours(facts):
         return _aligned(
-            [(key, _value(value)) for key, value in facts.items() if value not in (None, [])]
+            [(key, value_text(value)) for key, value in facts.items() if value not in (None, [])]
         )
     rows = [("run", facts["run_id"]), ("time", f"{facts['started']} to {facts['finished']}")]
     for key in ("input", "output"):
         part = facts[key]
-        rows += [(key, f"{part['location']} ({part['format']}, {_shape(part)})")]
+        rows += [(key, f"{part['location']} ({part['format']}, {shape_text(part)})")]
         rows += [("  sha256", part["sha256"])]
         if record.is_ours(earlier := part.get("provenance")):
             rows += [("  made by", earlier["history"])]
     first, *others = facts["statistics"]
     for step, measured in zip(facts["pipeline"]["steps"], first["steps"], strict=True):
-        rows.append(("step", _step(step)))
+        rows.append(("step", step_text(step)))
         rows += [
-            (f"  {key}", _value(value)) for key, value in next(iter(measured.values())).items()
+            (f"  {key}", value_text(value)) for key, value in next(iter(measured.values())).items()
         ]
     if others:
         rows.append(
             ("", f"statistics are of the first of {len(others) + 1:,} images; --json has all")
         )
-    rows += [(key, _value(facts[key])) for key in ("region", "cuts") if facts[key] is not None]
-    rows += [(key, _value(facts[key])) for key in ("pipeline_hash", "cluster", "software")]
+    rows += [(key, value_text(facts[key])) for key in ("region", "cuts") if facts[key] is not None]
+    rows += [(key, value_text(facts[key])) for key in ("pipeline_hash", "cluster", "software")]
     return _aligned(rows + [("notice", notice) for notice in facts["notices"]])
 
 
-def _shape(described: Mapping[str, Any]) -> str:
+def shape_text(described: Mapping[str, Any]) -> str:
     sizes = zip(described["dims"], described["shape"], strict=True)
     return f"{described['dtype']}, {' x '.join(f'{size} {name}' for name, size in sizes)}"
 
 
-def _step(step: Mapping[str, Any]) -> str:
+def step_text(step: Mapping[str, Any]) -> str:
     [(name, keys)] = step.items()
-    return f"{name}: {_value({key: value for key, value in keys.items() if value is not None})}"
+    return f"{name}: {value_text({key: value for key, value in keys.items() if value is not None})}"
 
 
-def _value(value: Any) -> str:
+def value_text(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_value(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key}: {value_text(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
+        return "[" + ", ".join(map(value_text, value)) + "]"
     if isinstance(value, float):
         return f"{value:.6g}"
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

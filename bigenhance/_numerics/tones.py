@@ -1,0 +1,75 @@
+"""Exact counts of an image's samples: a histogram, and how many are clipped."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigenhance._numerics.jit import Array
+from bigenhance._numerics.tiles import Span
+
+BINS = 256
+
+
+@dataclass(frozen=True)
+class Tones:
+    """Each field has a row for each channel. Missing samples are in none of them."""
+
+    histogram: Array  # BINS equal bins from black to white; the end ones take what lies beyond
+    black: Array  # samples at or below black
+    white: Array  # at or above white
+    total: Array  # the samples' sum, each cut to the 0..1 scale
+
+    @property
+    def samples(self) -> Array:
+        return self.histogram.sum(axis=1)
+
+    @property
+    def means(self) -> Array:
+        return _ratio(self.total, self.samples)
+
+    @property
+    def brightness(self) -> float:
+        """The mean of every channel's samples."""
+        return float(_ratio(self.total.sum(), self.samples.sum()))
+
+    @property
+    def clipped(self) -> Array:
+        """The shares at black and at white, as ``(2, c)``."""
+        return _ratio(np.stack([self.black, self.white]), self.samples)
+
+
+def count_tones(colour: Array, missing: Array | None, span: Span, ends: Span) -> Tones:
+    """Count ``(c, y, x)`` samples on the scale ``span``. Those at or past ``ends`` are clipped."""
+    planes = colour if missing is None else (p[~m] for p, m in zip(colour, missing, strict=True))
+    rows = [_count(plane.ravel(), span, ends) for plane in planes]
+    return Tones(*map(np.array, zip(*rows, strict=True)))
+
+
+def add_tones(parts: Sequence[Tones]) -> Tones:
+    fields = ((part.histogram, part.black, part.white, part.total) for part in parts)
+    return Tones(*(np.sum(same, axis=0) for same in zip(*fields, strict=True)))
+
+
+def _count(samples: Array, span: Span, ends: Span) -> tuple[Array, int, int, float]:
+    if samples.dtype.char in "BH":
+        # The rest is then done once for each code, not for each sample.
+        repeats = np.bincount(samples)
+        samples = np.flatnonzero(repeats)
+        repeats = repeats[samples]
+    else:
+        repeats = np.ones(len(samples), np.int64)
+    exact = samples.astype(np.float64)
+    values = (exact.clip(span.black, span.white) - span.black) / span.width
+    bins = np.minimum(values * BINS, BINS - 1).astype(np.intp)
+    return (
+        np.bincount(bins, repeats, BINS).astype(np.int64),
+        int(repeats[exact <= ends.black].sum()),
+        int(repeats[exact >= ends.white].sum()),
+        float((values * repeats).sum()),
+    )
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    """NaN where there are no samples."""
+    return part / np.where(whole > 0, whole, np.nan)

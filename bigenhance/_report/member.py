@@ -1,0 +1,100 @@
+"""One output of a batch, in a form small enough to keep for each of very many."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bigenhance._audit import Running
+from bigenhance._engine.failures import in_words
+from bigenhance._engine.plan import Stage
+from bigenhance._engine.runner import InThread, Runner
+from bigenhance._errors import BigenhanceError
+from bigenhance._formats import storage
+from bigenhance._formats.sequence import frame_names, is_pattern
+from bigenhance._progress import Progress
+from bigenhance._report import channels, pictures
+from bigenhance._report.findings import examine
+from bigenhance._report.pictures import Picture, Size
+from bigenhance._report.provenance import Provenance
+from bigenhance._report.run import Run
+
+THUMBNAIL = Size(256, 18_000)
+
+Pair = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Member:
+    path: Path
+    fault: str = ""  # what is wrong with the output
+    no_before: str = ""
+    provenance: Provenance | None = None
+    source: Path | None = None  # the input, if it is still the recorded one
+    shape: tuple[int, ...] = ()  # frames, rows and columns; none if it cannot be read
+    before: Pair | None = None  # the worst channel's shares at black and at white
+    after: Pair | None = None
+
+
+def in_thread(stage: Stage) -> AbstractContextManager[Runner]:
+    return nullcontext(InThread(Progress({stage.name: stage.tasks})))
+
+
+def size_of(path: Path) -> int:
+    """The bytes that examining an output decodes, if its record says."""
+    try:
+        return Run.of(path).size
+    except (BigenhanceError, OSError):
+        return 0
+
+
+def examined(path: Path, moved: Path | None, running: Running = in_thread) -> Member:
+    """Whatever one file sets off is its own fault: the rest must go on."""
+    try:
+        run = Run.of(path)
+        source = _moved_to(run.source, moved) if moved else run.source
+        found = examine(run, source, running)
+    except Exception as error:
+        return Member(path, _words(error))
+    axes = found.after.subject.source.header.axes if found.after else None
+    more = f", and {len(found.faults) - 1:,} more" if found.faults[1:] else ""
+    return Member(
+        path,
+        "".join(found.faults[:1]) + more,
+        found.no_before,
+        replace(run.provenance, groups={}),
+        source if found.before else None,
+        (axes.frames, *axes.image) if axes else (),
+        channels.worst(found.before),
+        channels.worst(found.after),
+    )
+
+
+def thumbnails(path: Path, source: Path | None) -> list[Picture] | str:
+    """After and then before, or why they cannot be drawn."""
+    try:
+        run = Run.of(path)
+        before = run.before(source) if source else None
+        after = run.after(before)
+        frame, orientation = len(after.frames) // 2, pictures.orientation_of(after)
+        sides = filter(None, (after, before))
+        return [pictures.draw(side, frame, orientation, THUMBNAIL)[0] for side in sides]
+    except Exception as error:
+        return _words(error)
+
+
+def _words(error: Exception) -> str:
+    error = in_words(error)
+    return str(error) if isinstance(error, BigenhanceError) else f"{type(error).__name__}: {error}"
+
+
+def _moved_to(recorded: Path, folder: Path) -> Path:
+    """The file under ``folder`` that has the most of the recorded path's end, or else that path."""
+
+    def candidates() -> Iterator[Path]:
+        parts = recorded.parts[1:]
+        yield from (folder.joinpath(*parts[start:]) for start in range(len(parts)))
+        yield recorded
+
+    there = (p for p in candidates() if storage.exists(p) or (is_pattern(p) and frame_names(p)))
+    return next(there, folder / recorded.name)

@@ -1,0 +1,116 @@
+"""From OUT to what is reported on: one output, or those of a batch with its failures."""
+
+import glob
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from bigenhance._batch import FAILURES
+from bigenhance._engine.workspace import work_folder
+from bigenhance._errors import InputError
+from bigenhance._formats import SUFFIXES, open_source, read_record, sidecar, storage
+from bigenhance._formats.sequence import frame_names, is_pattern
+from bigenhance._pipeline.members import _FIELD, _is_store, _matches, _natural, locate_output
+
+# What shows that an output is ours, even if it is lost or unfinished.
+_COMPANION = re.compile(r"\.(provenance\.json|sha256|partial)$")
+
+
+@dataclass(frozen=True)
+class Failure:
+    input: str
+    output: str
+    error: str
+
+
+@dataclass(frozen=True)
+class Outputs:
+    asked: Path
+    root: Path  # the folder that names are relative to
+    paths: list[Path]
+    failures: list[Failure]
+    notices: list[str]
+
+
+def find_outputs(text: str) -> Path | Outputs:
+    """``text`` is an output, a folder at any depth of which outputs lie, a glob or a template."""
+    place = locate_output(text)
+    if storage.is_folder(place) and not _is_store(place):
+        return _batch(place, place, ["**"], "*")
+    known = any(map(storage.exists, (place, sidecar(place), work_folder(place))))
+    if known or not (glob.has_magic(text) or _FIELD.search(text)):
+        return place
+    # A folder that exists is meant as it stands, brackets and all.
+    root = next((parent for parent in place.parents if storage.is_folder(parent)), place.parent)
+    *folders, name = (
+        "**" if part == "{folder}" else re.sub(r"\*?(\0\*?)+", "*", _FIELD.sub("\0", part))
+        for part in place.parts[len(root.parts) :]
+    )
+    return _batch(place, root, [*folders, name] if name == "**" else folders, name)
+
+
+def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
+    entries = [e for e in _matches(root, [*folders, "*"]) if not e.name.startswith(".")]
+    owners = (e.with_name(_COMPANION.sub("", e.name)) for e in entries if _COMPANION.search(e.name))
+    images, recorded = (
+        {p for p in found if p.suffix.lower() in SUFFIXES and fnmatchcase(p.name, name)}
+        for found in (entries, owners)
+    )
+    stores = [path for path in images - recorded if path.suffix.lower() == ".zarr"]
+    ours = storage.side_by_side(_may_be_ours, stores)
+    recorded |= {store for store, found in zip(stores, ours, strict=True) if found}
+    frames = {p.parent / n for p in recorded - images if is_pattern(p) for n in frame_names(p)}
+
+    failures, notices = _failures(root, entries, name)
+    failed = {Path(failure.output).name for failure in failures}
+    # What a failed member left half done is listed once, as a failure.
+    paths = [path for path in recorded if path in images or path.name not in failed]
+    if not paths and not failures:
+        raise InputError(
+            f"{asked}: there are no outputs of bigenhance here; give what -o was in the run, "
+            "in quotes, or the outputs' folder"
+        )
+    if others := sorted(images - recorded - frames, key=_natural):
+        some = ", ".join(path.name for path in others[:5])
+        notices.append(f"images with no record are left out: {some} ({len(others):,} in all)")
+    return Outputs(asked, root, sorted(paths, key=_natural), failures, notices)
+
+
+def _may_be_ours(store: Path) -> bool:
+    """A store keeps its record inside, so one that is too damaged to open may have had one."""
+    if read_record(store):
+        return True
+    try:
+        open_source(store)
+    except InputError:
+        return True
+    return False
+
+
+def _failures(root: Path, entries: Iterable[Path], name: str) -> tuple[list[Failure], list[str]]:
+    """The list lies in the whole batch's common folder, which may be above the part asked for."""
+    folders = {root, *root.parents}
+    for parent in {entry.parent for entry in entries}:
+        folders |= {parent, *parent.parents}
+    failures, notices = [], []
+    for folder in sorted(folders, key=_natural):
+        if not storage.is_file(path := folder / FAILURES):
+            continue
+        try:
+            listed = [
+                Failure(str(item["input"]), str(item["output"]), str(item["error"]))
+                for item in json.loads(storage.read_bytes(path))["failures"]
+            ]
+        except (ValueError, LookupError, TypeError, RecursionError, PermissionError):
+            notices.append(f"{path} cannot be read, so there may be failures that are not shown")
+            continue
+        start = f"{root}/" if folder in root.parents else ""
+        failures += [
+            failure
+            for failure in listed
+            if failure.output.startswith(start) and fnmatchcase(Path(failure.output).name, name)
+        ]
+    return failures, notices

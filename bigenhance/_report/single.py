@@ -1,0 +1,135 @@
+"""What the page of one output holds, be it a still or a reel."""
+
+import json
+import logging
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from pathlib import Path
+from string import ascii_uppercase
+from typing import Any
+
+from bigenhance._audit import Running, reading
+from bigenhance._errors import InputError
+from bigenhance._formats import storage
+from bigenhance._numerics.places import choose_crops, seam
+from bigenhance._numerics.windows import Window
+from bigenhance._report import channels, pictures
+from bigenhance._report.findings import Side, examine
+from bigenhance._report.jobs import run_each
+from bigenhance._report.pictures import Picture, Size
+from bigenhance._report.reel import describe_reel
+from bigenhance._report.run import Run
+from bigenhance._report.target import Target
+from bigenhance._site import Cluster
+
+_OVERVIEW, _FRAME, _CROP = Size(1800, 1_500_000), Size(480, 100_000), 280
+_DRAWING = 2**28  # bytes, besides what a read holds
+_KINDS = {
+    "detail": "most detail",
+    "darkest": "darkest",
+    "brightest": "brightest",
+    "seam": "where tiles meet",
+}
+_log = logging.getLogger("bigenhance")
+
+
+@dataclass(frozen=True)
+class Crop:
+    letter: str
+    title: str
+    window: Window
+    box: tuple[float, float, float, float]  # on the overview
+    seam: tuple[int | None, int | None] | None  # the row and column where tiles start
+    after: Picture
+    before: Picture | None = None
+
+
+def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target) -> dict[str, Any]:
+    run = Run.of(output)
+    source = moved or run.source
+    target.check_outside(source)
+    places = {"the output": output, "the input": source}
+    # A pattern of frames is no file, but its folder must be there.
+    places = {what: p if storage.exists(p) else p.parent for what, p in places.items()}
+    places = {what: place for what, place in places.items() if storage.exists(place)}
+    running = partial(reading, cluster, run.size, places)
+
+    middle = len(run.spans) // 2
+    found = examine(run, source, running, middle)
+    before, after, faults = found.before, found.after, found.faults
+    if faults:
+        _log.warning("%s is not sound: %s found missing or damaged", output, f"{len(faults):,}")
+    if found.no_before:
+        _log.warning("there is no before: %s", found.no_before)
+    page = {
+        "name": output.name,
+        "run": run,
+        "source": source,
+        "found": found,
+        "record": json.dumps(run.record, indent=1),
+        "overview": None,
+        "reel": None,
+    }
+    if after is None:
+        return page
+    reel = describe_reel(before, after, run.record["cuts"]) if len(run.spans) > 1 else None
+    page |= _figures(run, before, after) | {"reel": reel, "middle": middle}
+    try:
+        return page | _pictures(run, before, after, middle, [*reel.shown] if reel else [], running)
+    except InputError as error:  # in a pyramid, which counting does not read
+        return page | {"no_pictures": str(error)}
+
+
+def _figures(run: Run, before: Side | None, after: Side) -> dict[str, Any]:
+    axes = after.subject.source.header.axes
+    samples = axes.frames * prod(run.region.shape) * len(after.subject.decoder.colours)
+    return {
+        "axes": axes,
+        "region": None if run.region == Window.whole(axes.image) else run.region,
+        "channels": channels.channels(before, after),
+        "worst": {"before": channels.worst(before), "after": channels.worst(after)},
+        "exact": {"before": channels.exact(before), "after": channels.exact(after)},
+        "missing": samples - int(after.census.tones.samples.sum()),
+        "spans": sorted({(span.black, span.white) for span in run.spans}),
+    }
+
+
+def _pictures(
+    run: Run, before: Side | None, after: Side, middle: int, frames: list[int], running: Running
+) -> dict[str, Any]:
+    subjects = [side.subject for side in (after, before) if side]
+    axes, tile = after.subject.source.header.axes, run.pipeline.output.tile
+    orientation = pictures.orientation_of(after.subject)
+    crops = choose_crops(after.census.places, run.region, _CROP, tile)
+    wanted = [(middle, _OVERVIEW, list(crops)), *((frame, _FRAME, []) for frame in frames)]
+    jobs = [
+        partial(pictures.draw, subject, frame, orientation, size, windows)
+        for frame, size, windows in wanted
+        for subject in subjects
+    ]
+    memory = _DRAWING + max(subject.source.read_memory for subject in subjects)
+    drawn = iter(run_each(running, "pictures", memory, jobs))
+    # Each is a picture after, and then before if there is a before.
+    overview, *pairs = (
+        pair for _ in wanted for pair in zip(*(next(drawn) for _ in subjects), strict=True)
+    )
+    return {
+        "turned": orientation != 1,
+        "overview": overview,
+        "region_box": pictures.upright(run.region, axes.image, orientation),
+        "crops": [
+            Crop(
+                letter,
+                ", ".join(_KINDS[kind] for kind in kinds).capitalize(),
+                window,
+                pictures.upright(window, axes.image, orientation),
+                seam(run.region, tile) if "seam" in kinds else None,
+                *pair,
+            )
+            for letter, (window, kinds), pair in zip(
+                ascii_uppercase, crops.items(), pairs, strict=False
+            )
+        ],
+        "frames": dict(zip(frames, pairs[len(crops) :], strict=True)),
+    }
