@@ -142,20 +142,20 @@ def _each_piece(
     windows = list(area.split(piece))
     if level.stream:
         streamed = map(Tile, windows, level.stream(windows))
-        yield from _on_threads(partial(run, tile) for tile in streamed)
+        yield from on_threads(partial(run, tile) for tile in streamed)
     elif prod(piece) * channels * _MOST_THREADS <= _AT_ONCE:
-        yield from _on_threads(partial(read_and_run, window) for window in windows)
+        yield from on_threads(partial(read_and_run, window) for window in windows)
     else:  # blocks so large that only one is held at a time
         for window in windows:
             block = level.read(window)
             bands = window.split((max(pixels // width, 1), width))
             tiles = (Tile(band, block[:, *band.within(window)]) for band in bands)
-            yield from _on_threads(partial(run, tile) for tile in tiles)
+            yield from on_threads(partial(run, tile) for tile in tiles)
             del block
 
 
-def _on_threads(jobs: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
-    """A round at a time, so that few results wait in memory."""
+def on_threads(jobs: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
+    """Their results in order. They run a round at a time, so that few results wait in memory."""
     threads = min(dask.system.CPU_COUNT, _MOST_THREADS)
     while some := list(islice(jobs, 4 * threads)):
         tasks = {f"reduce-{n}": Task(f"reduce-{n}", job) for n, job in enumerate(some)}

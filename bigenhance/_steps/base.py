@@ -1,11 +1,13 @@
 """What a step is: declared parameters, and a recipe."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema
 
 from bigenhance._numerics.windows import Shape
 from bigenhance._steps.recipe import Image
+
+FINEST = 2.0  # pixels: the shortest length that a reduced image still has room for
 
 
 class Keys(BaseModel):
@@ -24,6 +26,27 @@ class Step(Keys):
     def recipe(self, image: Image) -> Image:
         """Declare the method's passes and solves, and return its result on the 0..1 scale."""
         raise NotImplementedError
+
+    def reduced(self, factor: float) -> Self:
+        """The step that looks the same on an image whose sides are ``factor`` times shorter."""
+        pixels = {name: n for name, n in self.lengths().items() if not isinstance(n, str)}
+        return self.model_copy(update={name: n / factor for name, n in pixels.items()})
+
+    def caveat(self, factor: float, image: Shape) -> str | None:
+        """Why ``reduced`` may not look like this step on the full ``image``, if it may not."""
+        for name, length in self.lengths().items():
+            if in_pixels(length, image) < FINEST * factor:
+                return self._too_fine(name)
+        return None
+
+    def lengths(self) -> dict[str, float | str]:
+        """The fields that are declared as a ``Length``, and have one."""
+        fields = type(self).model_fields.items()
+        names = (name for name, field in fields if _is_length(field.rebuild_annotation()))
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def _too_fine(self, key: str) -> str:
+        return f"{self.name}.{key} acts on finer detail than a reduced copy has"
 
 
 def _length(value: Any) -> float | str:
@@ -50,6 +73,12 @@ Length = Annotated[
         }
     ),
 ]
+
+
+def _is_length(annotation: Any) -> bool:
+    return getattr(annotation, "func", None) is _length or any(
+        map(_is_length, get_args(annotation))
+    )
 
 
 def in_pixels(length: float | str, image: Shape) -> float:

@@ -11,7 +11,7 @@ from bigenhance._numerics import poisson
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.moments import Moments
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Shape, Window
 from bigenhance._steps import normalize
 from bigenhance._steps.base import Step
 from bigenhance._steps.convolution import Terms, convolve
@@ -56,6 +56,9 @@ class Retinex(Step):
                 "Raise 'upper', or set it to null"
             )
         return self
+
+    def caveat(self, factor: float, image: Shape) -> str | None:
+        return "retinex thresholds differences between neighbours, which a reduced copy changes"
 
     def recipe(self, image: Image) -> Image:
         own = _moments(image, self.log)

@@ -8,8 +8,8 @@ from pydantic import Field, model_validator
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.poisson import Screened
 from bigenhance._numerics.tiles import Tile
-from bigenhance._numerics.windows import Window
-from bigenhance._steps.base import Length, Step, in_pixels
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance._steps.base import FINEST, Length, Step, in_pixels
 from bigenhance._steps.color_balance import Saturation, balance
 from bigenhance._steps.convolution import Terms, convolve
 from bigenhance._steps.recipe import Image
@@ -42,6 +42,16 @@ class ScreenedPoisson(Step):
         if self.lambda_ is not None and self.scale is not None:
             raise ValueError("takes 'lambda' or 'scale', not both. Remove one")
         return self
+
+    def reduced(self, factor: float) -> Self:
+        if self.lambda_ is None:
+            return super().reduced(factor)
+        return self.model_copy(update={"lambda_": min(self.lambda_ * factor**2, _MOST_LAMBDA)})
+
+    def caveat(self, factor: float, image: Shape) -> str | None:
+        if self.lambda_ and self.lambda_**-0.5 < FINEST * factor:
+            return self._too_fine("lambda")
+        return super().caveat(factor, image)
 
     def recipe(self, image: Image) -> Image:
         strength = self.lambda_
