@@ -27,11 +27,11 @@ def plan_text(job: Job, kind: str, workers: Workers | None) -> str:
         cluster = f"{kind}, {counted(workers.count, 'worker')} of {counted(threads, 'thread')}"
         cluster += f" and {format_bytes(workers.memory or 0)}"
     facts = [
-        ("input", f"{source.path} ({source.format}, {shape_text(record.describe(source.header))})"),
+        ("input", f"{source.path} ({source.format}, {_shape(record.describe(source.header))})"),
         *(("step", step_text(step)) for step in record.pixel_keys(job.pipeline)["steps"]),
         (
             "output",
-            f"{plan.workspace.output} ({sink.format}, {shape_text(record.describe(sink.header))})",
+            f"{plan.workspace.output} ({sink.format}, {_shape(record.describe(sink.header))})",
         ),
         ("tiles", f"{tiles:,} of {plan.request.tile} pixels"),
         ("cluster", cluster),
@@ -112,7 +112,7 @@ def info_text(facts: Mapping[str, Any]) -> str:
     rows = [("run", facts["run_id"]), ("time", f"{facts['started']} to {facts['finished']}")]
     for key in ("input", "output"):
         part = facts[key]
-        rows += [(key, f"{part['location']} ({part['format']}, {shape_text(part)})")]
+        rows += [(key, f"{part['location']} ({part['format']}, {_shape(part)})")]
         rows += [("  sha256", part["sha256"])]
         if record.is_ours(earlier := part.get("provenance")):
             rows += [("  made by", earlier["history"])]
@@ -131,7 +131,7 @@ def info_text(facts: Mapping[str, Any]) -> str:
     return _aligned(rows + [("notice", notice) for notice in facts["notices"]])
 
 
-def shape_text(described: Mapping[str, Any]) -> str:
+def _shape(described: Mapping[str, Any]) -> str:
     sizes = zip(described["dims"], described["shape"], strict=True)
     return f"{described['dtype']}, {' x '.join(f'{size} {name}' for name, size in sizes)}"
 

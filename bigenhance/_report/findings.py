@@ -2,14 +2,15 @@
 
 import uuid
 from dataclasses import dataclass
-from pathlib import Path
 
 from bigenhance._audit import Running, find_faults
 from bigenhance._engine.census import Census, Subject
 from bigenhance._engine.digests import Listing
+from bigenhance._engine.failures import in_words
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.plan import Stage
 from bigenhance._errors import InputError
+from bigenhance._formats import storage
 from bigenhance._report.run import Run
 
 
@@ -28,7 +29,7 @@ class Findings:
     hashed: bool  # whether the input was known by its SHA-256, and not by sizes and times
 
 
-def examine(run: Run, source: Path, running: Running, searched: int | None = None) -> Findings:
+def examine(run: Run, source: str, running: Running, searched: int | None = None) -> Findings:
     """Verify the output, make sure of the input at ``source``, and count the samples of both."""
     faults = find_faults(run.output, run.record, running)
     before = after = None
@@ -37,16 +38,21 @@ def examine(run: Run, source: Path, running: Running, searched: int | None = Non
         subject = run.before(source)
         hashed = _check_input(run, subject, running)
         before = _counted(subject, "count-before", running)
-    except InputError as error:
-        no_before = str(error)
-    except PermissionError:
-        no_before = f"there is no permission to read {source}"
+    except Exception as error:
+        if not is_unreadable(error):
+            raise
+        no_before = str(in_words(error))
     try:
         subject = run.after(before.subject if before else None)
         after = _counted(subject, "count-after", running, searched)
     except InputError as error:
         faults = faults or [str(error)]
     return Findings(faults, after, before, no_before, hashed)
+
+
+def is_unreadable(error: Exception) -> bool:
+    """Whether an error is of a file or its storage, and not of the cluster or the code."""
+    return isinstance(error, InputError | OSError) or storage.is_storage_fault(error)
 
 
 def _counted(subject: Subject, name: str, running: Running, searched: int | None = None) -> Side:

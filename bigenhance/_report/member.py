@@ -1,9 +1,8 @@
 """One output of a batch, in a form small enough to keep for each of very many."""
 
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from bigenhance._audit import Running
 from bigenhance._engine.failures import in_words
@@ -30,7 +29,7 @@ class Member:
     fault: str = ""  # what is wrong with the output
     no_before: str = ""
     provenance: Provenance | None = None
-    source: Path | None = None  # the input, if it is still the recorded one
+    source: str | None = None  # the input, if it is still the recorded one
     shape: tuple[int, ...] = ()  # frames, rows and columns; none if it cannot be read
     before: Pair | None = None  # the worst channel's shares at black and at white
     after: Pair | None = None
@@ -44,7 +43,7 @@ def size_of(path: Path) -> int:
     """The bytes that examining an output decodes, if its record says."""
     try:
         return Run.of(path).size
-    except (BigenhanceError, OSError):
+    except Exception:  # examining it will say what is wrong
         return 0
 
 
@@ -70,7 +69,7 @@ def examined(path: Path, moved: Path | None, running: Running = in_thread) -> Me
     )
 
 
-def thumbnails(path: Path, source: Path | None) -> list[Picture] | str:
+def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
     """After and then before, or why they cannot be drawn."""
     try:
         run = Run.of(path)
@@ -88,13 +87,11 @@ def _words(error: Exception) -> str:
     return str(error) if isinstance(error, BigenhanceError) else f"{type(error).__name__}: {error}"
 
 
-def _moved_to(recorded: Path, folder: Path) -> Path:
+def _moved_to(recorded: str, folder: Path) -> str:
     """The file under ``folder`` that has the most of the recorded path's end, or else that path."""
-
-    def candidates() -> Iterator[Path]:
-        parts = recorded.parts[1:]
-        yield from (folder.joinpath(*parts[start:]) for start in range(len(parts)))
-        yield recorded
-
-    there = (p for p in candidates() if storage.exists(p) or (is_pattern(p) and frame_names(p)))
-    return next(there, folder / recorded.name)
+    parts = PurePosixPath(recorded).parts[1:]
+    for start in range(len(parts)):
+        path = folder.joinpath(*parts[start:])
+        if storage.exists(path) or (is_pattern(path) and frame_names(path)):
+            return str(path)
+    return recorded

@@ -3,17 +3,18 @@
 import glob
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from bigenhance._batch import FAILURES
+from bigenhance._engine.guards import ZARR_MARKS
 from bigenhance._engine.workspace import work_folder
 from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, open_source, read_record, sidecar, storage
 from bigenhance._formats.sequence import frame_names, is_pattern
-from bigenhance._pipeline.members import _FIELD, _is_store, _matches, _natural, locate_output
+from bigenhance._pipeline.members import _FIELD, _is_store, _natural, locate_output
 
 # What shows that an output is ours, even if it is lost or unfinished.
 _COMPANION = re.compile(r"\.(provenance\.json|sha256|partial)$")
@@ -53,7 +54,8 @@ def find_outputs(text: str) -> Path | Outputs:
 
 
 def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
-    entries = [e for e in _matches(root, [*folders, "*"]) if not e.name.startswith(".")]
+    notices: list[str] = []
+    entries = list(_entries(root, folders, notices))
     owners = (e.with_name(_COMPANION.sub("", e.name)) for e in entries if _COMPANION.search(e.name))
     images, recorded = (
         {p for p in found if p.suffix.lower() in SUFFIXES and fnmatchcase(p.name, name)}
@@ -64,7 +66,7 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
     recorded |= {store for store, found in zip(stores, ours, strict=True) if found}
     frames = {p.parent / n for p in recorded - images if is_pattern(p) for n in frame_names(p)}
 
-    failures, notices = _failures(root, entries, name)
+    failures = _failures(root, entries, name, notices)
     failed = {Path(failure.output).name for failure in failures}
     # What a failed member left half done is listed once, as a failure.
     paths = [path for path in recorded if path in images or path.name not in failed]
@@ -79,38 +81,63 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
     return Outputs(asked, root, sorted(paths, key=_natural), failures, notices)
 
 
-def _may_be_ours(store: Path) -> bool:
-    """A store keeps its record inside, so one that is too damaged to open may have had one."""
-    if read_record(store):
-        return True
+def _entries(folder: Path, patterns: Sequence[str], notices: list[str]) -> Iterator[Path]:
+    """All that is in the folders that match. Stores and unfinished work are not looked into."""
     try:
+        found = {n: kind for n, kind in storage.entries(folder).items() if not n.startswith(".")}
+    except PermissionError:
+        notices.append(f"there is no permission to read {folder}, so it is left out")
+        return
+    if not patterns:
+        yield from (folder / name for name in found)
+        return
+    first, *rest = patterns
+    if first == "**":
+        yield from _entries(folder, rest, notices)
+    for name, is_folder in found.items():
+        if not is_folder or name.lower().endswith((".zarr", ".partial")):
+            continue
+        if first != "**":
+            if fnmatchcase(name, first):
+                yield from _entries(folder / name, rest, notices)
+        elif not (storage.is_local(folder) and (folder / name).is_symlink()):  # it may be a loop
+            yield from _entries(folder / name, patterns, notices)
+
+
+def _may_be_ours(store: Path) -> bool:
+    """A store's root holds its record, so a damaged one may have had a record."""
+    try:
+        if read_record(store):
+            return True
         open_source(store)
-    except InputError:
+    except (InputError, OSError):
         return True
-    return False
+    return not any(storage.is_file(store / mark) for mark in ZARR_MARKS)
 
 
-def _failures(root: Path, entries: Iterable[Path], name: str) -> tuple[list[Failure], list[str]]:
+def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]) -> list[Failure]:
     """The list lies in the whole batch's common folder, which may be above the part asked for."""
     folders = {root, *root.parents}
     for parent in {entry.parent for entry in entries}:
         folders |= {parent, *parent.parents}
-    failures, notices = [], []
+    failures = []
     for folder in sorted(folders, key=_natural):
-        if not storage.is_file(path := folder / FAILURES):
-            continue
+        path, above = folder / FAILURES, folder in root.parents
         try:
+            if not storage.is_file(path):
+                continue
             listed = [
                 Failure(str(item["input"]), str(item["output"]), str(item["error"]))
                 for item in json.loads(storage.read_bytes(path))["failures"]
             ]
         except (ValueError, LookupError, TypeError, RecursionError, PermissionError):
-            notices.append(f"{path} cannot be read, so there may be failures that are not shown")
+            if not above:
+                notices.append(f"{path} cannot be read, so failures may be missing from this page")
             continue
-        start = f"{root}/" if folder in root.parents else ""
+        start = f"{root}/" if above else ""
         failures += [
             failure
             for failure in listed
             if failure.output.startswith(start) and fnmatchcase(Path(failure.output).name, name)
         ]
-    return failures, notices
+    return failures

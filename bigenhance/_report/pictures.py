@@ -3,6 +3,7 @@
 from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from io import BytesIO
 from typing import Any
 
@@ -12,10 +13,11 @@ from bigenhance._display import displayed
 from bigenhance._engine.census import Subject
 from bigenhance._engine.frames import _Loaded
 from bigenhance._engine.reduced import read_reduced
-from bigenhance._formats.base import Samples
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Samples, no_levels
 from bigenhance._numerics.windows import Shape, Window
 
-_QUALITIES = 88, 75, 60, 45, 30, 15, 1
+_QUALITIES = 88, 75, 60, 45
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,11 @@ def draw(
     def shown(samples: Samples) -> Image.Image:
         return displayed(samples, subject.decoder, span, details)
 
-    reduced = shown(read_reduced(source, frame, size.side, decoder=subject.decoder))
+    read = partial(read_reduced, frame=frame, side=size.side, decoder=subject.decoder)
+    try:
+        reduced = shown(read(source))
+    except InputError:  # a damaged pyramid: the image itself has just been counted
+        reduced = shown(read(replace(source, levels=no_levels)))
     exact = (shown(source.reader.read(frame, crop)) for crop in crops)
     return [_within(reduced, size), *(_picture(crop, "png") for crop in exact)]
 
@@ -70,11 +76,12 @@ def upright(window: Window, image: Shape, orientation: int) -> tuple[float, floa
 
 
 def _within(image: Image.Image, size: Size) -> Picture:
+    """Grain takes room: give up some quality for it, and then pixels."""
     for quality in _QUALITIES:
-        picture = _picture(image, "jpeg", quality=quality, subsampling=0, optimize=True)
+        picture = _picture(image, "jpeg", quality=quality, subsampling=0)
         if len(picture.url) * 3 <= size.bytes * 4:
-            break
-    return picture
+            return picture
+    return _within(image.reduce(2), size)
 
 
 def _picture(image: Image.Image, kind: str, **options: Any) -> Picture:

@@ -1,9 +1,10 @@
 """A record as the rows and tables that a page shows."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
+from math import isfinite
 
-from bigenhance._describe import shape_text, step_text, value_text
+from bigenhance._describe import step_text, value_text
 from bigenhance._pipeline.record import Record, is_ours
 
 Rows = list[tuple[str, str]]
@@ -15,6 +16,10 @@ class StageTime:
     tasks: int
     resumed: int
     seconds: float
+
+    def __post_init__(self) -> None:
+        if not isfinite(self.seconds):
+            raise ValueError(f"{self.name} took {self.seconds} s")
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,8 @@ def summarise(known: Record) -> Provenance:
     return Provenance(
         ", ".join(name for step in known["pipeline"]["steps"] for name in step) or "copy",
         str(known["pipeline_hash"]),
-        datetime.fromisoformat(known["started"]),
-        datetime.fromisoformat(known["finished"]),
+        datetime.fromisoformat(known["started"]).astimezone(UTC),
+        datetime.fromisoformat(known["finished"]).astimezone(UTC),
         {name: [(key, str(text)) for key, text in rows] for name, rows in groups.items()},
         [
             StageTime(str(s["name"]), int(s["tasks"]), int(s["resumed"]), float(s["seconds"]))
@@ -56,7 +61,12 @@ def summarise(known: Record) -> Provenance:
 
 
 def _side(part: Record) -> Rows:
-    rows = [("Location", part["location"]), ("Format", f"{part['format']}, {shape_text(part)}")]
+    sizes = zip(part["shape"], part["dims"], strict=True)
+    rows = [
+        ("Location", part["location"]),
+        ("Format", f"{part['format']}, {part['bits']} bits a sample, read as {part['dtype']}"),
+        ("Shape", " \N{MULTIPLICATION SIGN} ".join(f"{size:,} ({name})" for size, name in sizes)),
+    ]
     if part.get("variable"):
         rows.append(("Variable", part["variable"]))
     rows.append(("SHA-256", part["sha256"]))

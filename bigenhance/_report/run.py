@@ -19,6 +19,12 @@ from bigenhance._pipeline.model import Pipeline
 from bigenhance._pipeline.record import Record, describe, recorded_pipeline
 from bigenhance._report.provenance import Provenance, summarise
 
+# Keys of the record that are not read until the pixels are.
+_NEEDED = (
+    ("input", ("nodata", "alpha_channel", "bytes", "fingerprint")),
+    ("output", ("nodata", "alpha_channel", "tile_sha256", "pixels_sha256", "file_sha256")),
+)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -27,8 +33,9 @@ class Run:
     pipeline: Pipeline
     provenance: Provenance
     region: Window
+    cuts: list[int] | None  # by frame number; None if the run looked for none
     spans: list[Span]  # the input's black and white, for each frame
-    source: Path  # where the input was
+    source: str  # where the input was
     size: int  # of the input's and the output's samples, in bytes
 
     @classmethod
@@ -38,27 +45,30 @@ class Run:
             raise InputError(f"{output} is a record alone; a report needs the output itself")
         try:
             sides = known["input"], known["output"]
+            if lost := [key for part, keys in _NEEDED for key in keys if key not in known[part]]:
+                raise KeyError(lost[0])
             return cls(
                 output,
                 known,
                 recorded_pipeline(known),
                 summarise(known),
-                Window(*known["region"]),
+                Window(*map(int, known["region"])),
+                None if known["cuts"] is None else [*map(int, known["cuts"])],
                 [Span(*map(float, frame["input_range"])) for frame in known["statistics"]],
-                storage.locate(known["input"]["location"]),
+                str(known["input"]["location"]),
                 sum(prod(side["shape"]) * np.dtype(side["dtype"]).itemsize for side in sides),
             )
         except InputError as error:
             raise InputError(f"{output}: {error}") from None
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise InputError(
                 f"{output} has a damaged record ({type(error).__name__}: {error}); "
                 "restore it from a copy"
             ) from None
 
-    def before(self, path: Path) -> Subject:
-        """The input, if it is at ``path``. Its content is not checked here."""
-        keys = self.pipeline.input
+    def before(self, location: str) -> Subject:
+        """The input, if it is at ``location``. Its content is not checked here."""
+        path, keys = storage.locate(location), self.pipeline.input
         reel = keys.sequence or self.record["input"]["format"].endswith(" sequence")
         if not (storage.exists(path) or reel or is_pattern(path)):
             raise InputError(f"{path} is not there; if it has moved, give its place with -i")
@@ -84,8 +94,9 @@ class Run:
         """With the run's idea of which samples are missing, which a file may not hold."""
         known, found = self.record[side], describe(source.header)
         same = known["dtype"] == found["dtype"] and prod(known["shape"]) == prod(found["shape"])
-        whole = Window.whole(source.header.axes.image)
-        if not same or whole.overlap(self.region) != self.region:
+        axes = source.header.axes
+        fits = Window.whole(axes.image).overlap(self.region) == self.region
+        if not (same and fits and axes.frames == len(self.spans)):
             raise InputError(
                 f"{source.path} is not the recorded {side}: its size or sample type differs"
             )

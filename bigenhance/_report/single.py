@@ -10,12 +10,12 @@ from string import ascii_uppercase
 from typing import Any
 
 from bigenhance._audit import Running, reading
-from bigenhance._errors import InputError
 from bigenhance._formats import storage
-from bigenhance._numerics.places import choose_crops, seam
+from bigenhance._formats.sequence import is_pattern
+from bigenhance._numerics.places import CELL, choose_crops, seam
 from bigenhance._numerics.windows import Window
 from bigenhance._report import channels, pictures
-from bigenhance._report.findings import Side, examine
+from bigenhance._report.findings import Side, examine, is_unreadable
 from bigenhance._report.jobs import run_each
 from bigenhance._report.pictures import Picture, Size
 from bigenhance._report.reel import describe_reel
@@ -47,12 +47,11 @@ class Crop:
 
 def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target) -> dict[str, Any]:
     run = Run.of(output)
-    source = moved or run.source
-    target.check_outside(source)
-    places = {"the output": output, "the input": source}
-    # A pattern of frames is no file, but its folder must be there.
-    places = {what: p if storage.exists(p) else p.parent for what, p in places.items()}
-    places = {what: place for what, place in places.items() if storage.exists(place)}
+    source = str(moved or run.source)
+    places = {"the output": output if storage.exists(output) else output.parent}
+    if place := _present(source):
+        places["the input"] = place
+        target.check_outside(storage.locate(source))
     running = partial(reading, cluster, run.size, places)
 
     middle = len(run.spans) // 2
@@ -63,22 +62,28 @@ def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target)
     if found.no_before:
         _log.warning("there is no before: %s", found.no_before)
     page = {
-        "name": output.name,
+        "name": "/".join(output.parts[-2:]) if is_pattern(output) else output.name,
         "run": run,
         "source": source,
         "found": found,
         "record": json.dumps(run.record, indent=1),
-        "overview": None,
-        "reel": None,
     }
     if after is None:
         return page
-    reel = describe_reel(before, after, run.record["cuts"]) if len(run.spans) > 1 else None
+    reel = describe_reel(before, after, run.cuts) if len(run.spans) > 1 else None
     page |= _figures(run, before, after) | {"reel": reel, "middle": middle}
+    return page | _pictures(run, before, after, middle, [*reel.shown] if reel else [], running)
+
+
+def _present(location: str) -> Path | None:
+    """The input, or the folder of its frames, if it can be reached."""
     try:
-        return page | _pictures(run, before, after, middle, [*reel.shown] if reel else [], running)
-    except InputError as error:  # in a pyramid, which counting does not read
-        return page | {"no_pictures": str(error)}
+        path = storage.locate(location)
+        return next(filter(storage.exists, (path, path.parent)), None)
+    except Exception as error:
+        if not is_unreadable(error):
+            raise
+        return None
 
 
 def _figures(run: Run, before: Side | None, after: Side) -> dict[str, Any]:
@@ -98,10 +103,11 @@ def _figures(run: Run, before: Side | None, after: Side) -> dict[str, Any]:
 def _pictures(
     run: Run, before: Side | None, after: Side, middle: int, frames: list[int], running: Running
 ) -> dict[str, Any]:
-    subjects = [side.subject for side in (after, before) if side]
+    subjects = [each.subject for each in (after, before) if each]
     axes, tile = after.subject.source.header.axes, run.pipeline.output.tile
     orientation = pictures.orientation_of(after.subject)
-    crops = choose_crops(after.census.places, run.region, _CROP, tile)
+    side = min(_CROP, max(CELL, min(run.region.shape) // 3))  # so that they do not fill a small one
+    crops = choose_crops(after.census.places, run.region, side, tile)
     wanted = [(middle, _OVERVIEW, list(crops)), *((frame, _FRAME, []) for frame in frames)]
     jobs = [
         partial(pictures.draw, subject, frame, orientation, size, windows)

@@ -3,13 +3,15 @@
 import hashlib
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from bigenhance._engine.guards import ZARR_MARKS, _holds, check_writable
+from bigenhance._engine.guards import _holds, check_writable
 from bigenhance._engine.journal import retried
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
+from bigenhance._pipeline.members import _is_store
 
 # The mark holds the SHA-256 of all that follows it.
 _MARK = b"<!DOCTYPE html>\n<!-- bigenhance-report %s -->\n"
@@ -29,8 +31,10 @@ class Target:
             raise InputError(f"{path}: a report's name must end in .html; change -o")
         real = Path(os.path.realpath(path.parent)) if storage.is_local(path) else path.parent
         for folder in (real, *real.parents):
-            named = folder.suffix.lower() in (".zarr", ".partial")
-            if named or any(storage.is_file(folder / mark) for mark in ZARR_MARKS):
+            # In a bucket, what lies above the user's own prefix may be closed.
+            with suppress(PermissionError):
+                if not (_is_store(folder) or folder.suffix == ".partial"):
+                    continue
                 raise InputError(
                     f"{path} is inside {folder}, which is a store or a run's unfinished work; "
                     "give -o a place outside it"
