@@ -12,11 +12,12 @@ import numpy as np
 
 from bigenhance._formats import storage
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice
-from bigenhance._formats.base import Details, Header, Samples, Selection, Source
-from bigenhance._formats.faults import decoding, library_log
+from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
+from bigenhance._formats.faults import decoding, library_log, reading_header
 from bigenhance._formats.files import picture_axes, selected_alpha
 from bigenhance._formats.jpeg2000_boxes import Boxes, read_boxes
 from bigenhance._formats.jpeg2000_codestream import START, Codestream, parse
+from bigenhance._formats.jpeg2000_levels import levels_of
 from bigenhance._numerics.windows import Window
 
 _WORKING_BYTES = 6  # OpenJPEG's for a sample: 32 bits, and the records of its code blocks
@@ -41,6 +42,12 @@ class Jpeg2000Reader:
                     plane[part.within(window)] = planes[channel][part.within(block)]
                 del planes  # or two blocks would be held at once
         return out
+
+    def levels(self, frame: int) -> list[Level]:
+        with reading_header(self.path), storage.open_file(self.path) as file:
+            boxes, stream = _parse(file)
+            assert boxes.codestream
+            return levels_of(self.path, file, boxes.codestream, stream, self.order)
 
 
 @lru_cache(maxsize=4)
@@ -81,13 +88,15 @@ def open_source(path: Path, selection: Selection) -> Source:
             f"its signed samples have {stream.bits} bits: set input.range: [{-half}, {half - 1}]"
         )
     decoded = prod(stream.block) * stream.channels * (_WORKING_BYTES + dtype.itemsize)
+    reader = Jpeg2000Reader(path.absolute(), dtype, tuple(order))
     return Source(
         path=path,
         format="JPEG 2000",
         header=Header(axes, dtype, bits, alpha, premultiplied and alpha == marked),
-        reader=Jpeg2000Reader(path.absolute(), dtype, tuple(order)),
+        reader=reader,
         block=stream.block,
         read_memory=3 * stream.encoded_bytes + decoded + storage.read_overhead(path),
         details=Details(tags=boxes.tags),
         notices=tuple(notices),
+        levels=reader.levels,
     )

@@ -94,7 +94,7 @@ def reduced_pages(tiff: Any, frame: int) -> list[Any]:
         pages = list(main.pages)
     elif len(frames) > 1:
         # Levels may follow each frame, or all of them; only the first order says whose they are.
-        places = [pages.index(page) for page in frames]
+        places = [page.index for page in frames]
         if any(after - before == 1 for before, after in pairwise(places)):
             return []
         pages = pages[places[frame] : [*places, len(pages)][frame + 1]]

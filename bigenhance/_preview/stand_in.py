@@ -67,7 +67,8 @@ class _Maker:
 
     @property
     def inside(self) -> Window:
-        return rescaled(self.region, self.view, Window.whole(self.shape))
+        top, left, bottom, right = rescaled(self.region, self.view, Window.whole(self.shape))
+        return Window(min(top, bottom - 1), min(left, right - 1), bottom, right)  # never empty
 
     def from_all(self) -> StandIn:
         seen = Glimpses(self.decoder, self.view, self.region, self.shape)
@@ -119,7 +120,8 @@ class _Maker:
             values[:, *band.slices] = self._values(own.crop(band), span)
 
         list(on_threads(partial(fill, band) for band in own.window.split((256, self.shape[1]))))
-        if inside != (core := self._core):
+        if self.region != self.view:
+            core = self._core
             rims = [(core[n] - inside[n], inside[n + 2] - core[n + 2]) for n in (0, 1)]
             values[:, *inside.slices] = np.pad(values[:, *core.slices], [(0, 0), *rims], "edge")
             outside = np.ones(self.shape, bool)
@@ -183,4 +185,5 @@ class _Maker:
             )
 
         planted = on_threads(partial(restore, row) for row in range(extremes.shape[2]))
-        return replace(copy, planted=np.concatenate(list(planted)))
+        peak = np.fmax.reduce(seen.extremes, axis=None, initial=copy.peak)
+        return replace(copy, peak=float(peak), planted=np.concatenate(list(planted)))
