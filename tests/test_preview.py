@@ -12,7 +12,6 @@ from running import command, contents
 import bigenhance
 from bigenhance import InputError
 from bigenhance._formats.tiff_source import TiffReader
-from bigenhance._pipeline.load import validate_step
 from bigenhance._preview import command as previews
 from bigenhance._preview import glimpses, lettering, stand_in, subject, write_preview
 from bigenhance._steps.base import Length, Step
@@ -110,8 +109,8 @@ class TestLargeImages:
         ("step", "keys"),
         [
             ("ace", {"weight": "gaussian", "sigma": 200}),
-            ("screened_poisson", {"lambda": 2e-5}),
-            ("screened_poisson", {"scale": "20%"}),
+            ("screened_poisson", {"lambda": 1e-5}),
+            ("screened_poisson", {"scale": "30%"}),
             ("color_balance", {"saturation": 1}),
         ],
     )
@@ -142,6 +141,10 @@ class TestLargeImages:
         assert distance(panels["after"], image) < 2
         assert "near input.region: [128, 160, 960, 1440]" in notes
 
+    def test_thresholds_meet_no_imitated_grain(self, look, tmp_path, large):
+        panels, _ = look("horn", write_pyramid(tmp_path / "a.tif", large))
+        assert np.corrcoef(panels["after"].ravel(), panels["before"].ravel())[0, 1] > 0.99
+
     def test_a_stale_pyramid_is_not_believed(self, look, tmp_path, large, caplog):
         panels, _ = look("ace", write_pyramid(tmp_path / "a.tif", large, of=large // 2))
         assert distance(panels["before"], large) < 0.5
@@ -151,13 +154,14 @@ class TestLargeImages:
         ("pipeline", "layout", "words"),
         [
             ("retinex", {}, "retinex thresholds"),
-            ("screened_poisson", {}, None),
+            ("screened_poisson", {}, "screened_poisson at this scale"),
             ("ace", {"rowsperstrip": 1024}, "too slow to sample"),
         ],
     )
     def test_doubts_are_told(self, look, tmp_path, large, caplog, pipeline, layout, words):
         _, notes = look(pipeline, write_pyramid(tmp_path / "a.tif", large, **layout))
-        assert words in notes and words in caplog.text if words else not notes
+        assert words in notes
+        assert words in caplog.text
 
 
 def test_lengths_are_found_by_their_declaration():
@@ -172,8 +176,6 @@ def test_lengths_are_found_by_their_declaration():
     assert Blur(reach=16).reduced(8) == Blur(radius=5, reach=2)
     assert Blur().caveat(8, (1000, 1000)) is None
     assert "blur.share" in Blur().caveat(8, (100, 1000))
-    strong = validate_step("screened_poisson", {"lambda": 0.1})
-    assert "screened_poisson.lambda" in strong.caveat(8, (1000, 1000))
 
 
 def test_a_small_region_is_shown_alone_and_exactly(look, small):

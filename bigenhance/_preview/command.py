@@ -114,10 +114,11 @@ def _panels(
     # The panels of a sweep share the area, and so the time, of a few full ones.
     side = min(SIDE, int(SIDE * sqrt(2 / len(every))))
     whole_pixels = min(WHOLE_PIXELS, 4 * WHOLE_PIXELS // len(every))
+    rough = not any(s.compares_neighbours for variant in every for s in variant.pipeline.steps)
     before, results = None, {}
     notes: list[str] = []
     for keys, subject in subjects.items():
-        scene = Scene.read(subject, side, whole_pixels)
+        scene = Scene.read(subject, side, whole_pixels, rough)
         before = before or Panel(("before",), scene.before())
         notes += scene.notes
         for variant in every:

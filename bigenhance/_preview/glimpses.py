@@ -67,10 +67,8 @@ class Glimpses:
             groups.append(slice(first, last + 1))
             cuts.append(np.maximum(starts[first : last + 1] - part.start, 0))
         colour = self._colour(tile.samples[:, *window.within(tile.window)])
-        bands = [colour[:, a : max(b, a + 1)] for a, b in pairwise([*cuts[0], window.shape[0]])]
         for known, outer in zip(self.extremes, (np.fmin, np.fmax), strict=True):
-            rows = np.stack([outer.reduce(band, axis=1) for band in bands], axis=1)
-            found = outer.reduceat(rows, cuts[1], axis=2)
+            found = _each_block(outer, colour, *cuts)
             with self._lock:
                 known[:, *groups] = outer(known[:, *groups], found)
 
@@ -84,6 +82,12 @@ class Glimpses:
             opacity = decoder.opacity(stored)
             missing |= ~(opacity >= 1 if decoder.header.premultiplied else opacity > 0)
         return np.where(missing, np.result_type(colour, np.float32).type(np.nan), colour)
+
+
+def _each_block(outer: np.ufunc, values: Samples, tops: Samples, lefts: Samples) -> Samples:
+    # Across rows, ``reduceat`` is many times slower than ``reduce``.
+    bands = (values[:, a : max(b, a + 1)] for a, b in pairwise([*tops, values.shape[1]]))
+    return outer.reduceat(np.stack([outer.reduce(b, axis=1) for b in bands], axis=1), lefts, axis=2)
 
 
 def probes(
@@ -117,7 +121,7 @@ def probes(
 def _likeliest(values: Floats, view: Window, size: Shape) -> Iterator[Window]:
     """Squares of the image: the best by each guess, end and channel; then the next best..."""
     low, high = cell_extremes(values)
-    mean = (low + high) / 2
+    mean, half = (low + high) / 2, (high - low) / 2
     squares, starts = [], []
     for part, cells, side in zip(view.slices, mean.shape[1:], size, strict=True):
         centres = part.start + spread(part.stop - part.start, cells)
@@ -125,16 +129,15 @@ def _likeliest(values: Floats, view: Window, size: Shape) -> Iterator[Window]:
         squares.append(square.tolist())
         starts.append(start)
 
-    def best(scores: Floats) -> Floats:
-        return np.fmax.reduceat(np.fmax.reduceat(scores, starts[1], axis=2), starts[0], axis=1)
-
     tones = np.nan_to_num(mean[:, starts[0]][:, :, starts[1]], nan=0.5)
     blur = max(tones.shape[1:]) / 16
     around = ndimage.gaussian_filter(tones, (0, blur, blur))
     orders = []
-    for sign, end in ((-1, low), (1, high)):
+    for sign in (-1, 1):
         for reach, share in _GUESSES:
-            scores = best(sign * (mean + reach * (end - mean))) - sign * share * around
+            scores = (
+                _each_block(np.fmax, mean * sign + reach * half, *starts) - sign * share * around
+            )
             orders += [np.argsort(-plane, axis=None, kind="stable") for plane in scores]
     for index in chain.from_iterable(zip(*orders, strict=True)):
         row, column = divmod(int(index), len(squares[1]))

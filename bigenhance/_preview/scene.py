@@ -37,7 +37,7 @@ class Scene:
     notes: tuple[str, ...]
 
     @classmethod
-    def read(cls, subject: Subject, side: int, whole_pixels: int) -> "Scene":
+    def read(cls, subject: Subject, side: int, whole_pixels: int, rough: bool) -> "Scene":
         """For panels of ``side``. Up to ``whole_pixels``, the steps will see the image itself."""
         source, decoder, view, notes = subject.source, subject.decoder, subject.whole, []
         region = subject.region
@@ -57,7 +57,7 @@ class Scene:
             low, peak = decoder.survey(Tile(inside, samples[:, *inside.slices]), inside)
             span = surveyed_span((low, peak)) if decoder.needs_survey else decoder.span
         else:
-            copy = stand_in(subject, view, region, shape)
+            copy = stand_in(subject, view, region, shape, rough)
             samples, inside, span, peak = copy.means, copy.region, copy.span, copy.peak
             notes += copy.caveats
         notes += decoder.notices([span], peak if decoder.may_be_underfilled else None)

@@ -37,11 +37,11 @@ class StandIn:
     caveats: tuple[str, ...] = ()
 
 
-def stand_in(subject: Subject, view: Window, region: Window, shape: Shape) -> StandIn:
-    """``view`` as ``shape`` pixels, in whole cells."""
+def stand_in(subject: Subject, view: Window, region: Window, shape: Shape, rough: bool) -> StandIn:
+    """``view`` as ``shape`` pixels, in whole cells. Only a ``rough`` copy has texture put back."""
     source, decoder = subject.source, subject.decoder
     full, image = source.full_level(subject.frame), source.header.axes.image
-    maker = _Maker(decoder, full, view, region, shape)
+    maker = _Maker(decoder, full, view, region, shape, rough)
     if prod(view.shape) * source.header.axes.channels > READ_WHOLE:
         levels = [
             level
@@ -64,6 +64,7 @@ class _Maker:
     view: Window
     region: Window
     shape: Shape
+    rough: bool
 
     @property
     def inside(self) -> Window:
@@ -179,7 +180,8 @@ class _Maker:
 
         def restore(row: int) -> Array:
             band = values[:, row * GROUP : (row + 1) * GROUP]
-            texture.roughen(band, textures, bounds)
+            if self.rough:
+                texture.roughen(band, textures, bounds)
             return texture.plant(band, extremes[:, :, row]) + row * GROUP * np.array(
                 [0, 1, 0, 1, 0]
             )

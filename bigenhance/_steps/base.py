@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema
 from bigenhance._numerics.windows import Shape
 from bigenhance._steps.recipe import Image
 
-FINEST = 2.0  # pixels: the shortest length that a reduced image still has room for
+_FINEST = 2.0  # pixels: the shortest length that a reduced image still has room for
 
 
 class Keys(BaseModel):
@@ -22,6 +22,8 @@ class Step(Keys):
     """One method. Its fields are its keys in YAML and its arguments in Python."""
 
     name: ClassVar[str]
+    # If so, a reduced copy is given no imitation of its grain, whose pattern the step would act on.
+    compares_neighbours: ClassVar[bool] = False
 
     def recipe(self, image: Image) -> Image:
         """Declare the method's passes and solves, and return its result on the 0..1 scale."""
@@ -35,8 +37,8 @@ class Step(Keys):
     def caveat(self, factor: float, image: Shape) -> str | None:
         """Why ``reduced`` may not look like this step on the full ``image``, if it may not."""
         for name, length in self.lengths().items():
-            if in_pixels(length, image) < FINEST * factor:
-                return self._too_fine(name)
+            if in_pixels(length, image) < _FINEST * factor:
+                return f"{self.name}.{name} acts on finer detail than a reduced copy has"
         return None
 
     def lengths(self) -> dict[str, float | str]:
@@ -44,9 +46,6 @@ class Step(Keys):
         fields = type(self).model_fields.items()
         names = (name for name, field in fields if _is_length(field.rebuild_annotation()))
         return {name: value for name in names if (value := getattr(self, name)) is not None}
-
-    def _too_fine(self, key: str) -> str:
-        return f"{self.name}.{key} acts on finer detail than a reduced copy has"
 
 
 def _length(value: Any) -> float | str:

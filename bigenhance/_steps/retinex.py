@@ -28,6 +28,7 @@ class Retinex(Step):
     """Retinex by a Poisson equation (Morel et al. 2009): rebuilds the image from its edges."""
 
     name: ClassVar[str] = "retinex"
+    compares_neighbours: ClassVar[bool] = True
 
     model: Literal["land", "horn", "blake"] = "land"
     """What is thresholded: each difference, the Laplacian, or the gradient's norm."""

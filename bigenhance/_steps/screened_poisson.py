@@ -9,13 +9,14 @@ from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.poisson import Screened
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._steps.base import FINEST, Length, Step, in_pixels
+from bigenhance._steps.base import Length, Step, in_pixels
 from bigenhance._steps.color_balance import Saturation, balance
 from bigenhance._steps.convolution import Terms, convolve
 from bigenhance._steps.recipe import Image
 
 _LEAST_LAMBDA = 1e-30  # that float32 tells from 0
 _MOST_LAMBDA = 1000  # beyond it the result is the Laplacian, and ever less of float32 holds it
+_FINE_SCALE = 32  # pixels of a reduced copy; under it, what was averaged away sets the tails
 
 
 class ScreenedPoisson(Step):
@@ -49,14 +50,17 @@ class ScreenedPoisson(Step):
         return self.model_copy(update={"lambda_": min(self.lambda_ * factor**2, _MOST_LAMBDA)})
 
     def caveat(self, factor: float, image: Shape) -> str | None:
-        if self.lambda_ and self.lambda_**-0.5 < FINEST * factor:
-            return self._too_fine("lambda")
-        return super().caveat(factor, image)
+        if self._strength(image) * factor**2 > _FINE_SCALE**-2:
+            return "screened_poisson at this scale is balanced by detail that a reduced copy lacks"
+        return None
+
+    def _strength(self, image: Shape) -> float:
+        if self.scale is None:
+            return self.lambda_ or 0.0
+        return max(in_pixels(self.scale, image), _MOST_LAMBDA**-0.5) ** -2
 
     def recipe(self, image: Image) -> Image:
-        strength = self.lambda_
-        if self.scale is not None:
-            strength = max(in_pixels(self.scale, image.shape), _MOST_LAMBDA**-0.5) ** -2
+        strength = self._strength(image.shape)
         image.note("lambda", strength)
         image, original = balance(image, self.saturation, "bounds_before")
         if strength:
