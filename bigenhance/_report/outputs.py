@@ -67,9 +67,9 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
     frames = {p.parent / n for p in recorded - images if is_pattern(p) for n in frame_names(p)}
 
     failures = _failures(root, entries, name, notices)
-    failed = {Path(failure.output).name for failure in failures}
+    failed = {failure.output for failure in failures}
     # What a failed member left half done is listed once, as a failure.
-    paths = [path for path in recorded if path in images or path.name not in failed]
+    paths = [path for path in recorded if path in images or str(path) not in failed]
     if not paths and not failures:
         raise InputError(
             f"{asked}: there are no outputs of bigenhance here; give what -o was in the run, "

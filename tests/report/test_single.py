@@ -252,11 +252,13 @@ def test_only_a_large_image_starts_a_cluster_and_it_counts_alike(made, monkeypat
     assert started
 
 
-def test_from_a_bucket_to_a_bucket(bucket, scan):  # noqa: F811
+def test_from_a_bucket_to_a_bucket(bucket, scan, tmp_path):  # noqa: F811
     source, page = storage.locate(f"{bucket}/scan.tif"), storage.locate(f"{bucket}/report.html")
     storage.write_bytes(source, scan[0].read_bytes())
-    output = enhance(source, storage.locate(f"{bucket}/out/a.tif"))
-    write_report(str(output), str(page))
+    made = enhance(scan[0], tmp_path / "out" / "a.tif")
+    output = storage.locate(f"{bucket}/out/a.tif")
+    storage.copy_files((path, output.parent / path.name) for path in made.parent.iterdir())
+    write_report(str(output), str(page), str(source))
     shown = storage.read_bytes(page).decode()
     assert_counts(figures(shown)["before"], scan[1], 0, 65535)
     assert SECRET not in shown
