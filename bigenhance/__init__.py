@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     ace: Callable[..., Any]
     color_balance: Callable[..., Any]
     equalize: Callable[..., Any]
+    hue_contrast: Callable[..., Any]
     retinex: Callable[..., Any]
     screened_poisson: Callable[..., Any]
     transfer: Callable[..., Any]
@@ -28,6 +29,7 @@ __all__ = [
     "ace",
     "color_balance",
     "equalize",
+    "hue_contrast",
     "retinex",
     "run",
     "screened_poisson",

@@ -10,11 +10,11 @@ from typing import Any
 
 from bigenhance._engine import guards
 from bigenhance._engine.digests import Listing, digest_of_lines
-from bigenhance._engine.execute import execute
+from bigenhance._engine.execute import Outcome, execute
 from bigenhance._engine.failures import worded
 from bigenhance._engine.journal import retried
 from bigenhance._engine.manifests import algorithms, write_manifests
-from bigenhance._engine.plan import Plan, Request, Stage, make_plan
+from bigenhance._engine.plan import Plan, Request, Stage, frame_numbers, make_plan
 from bigenhance._engine.runner import Runner
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source, storage
@@ -167,6 +167,7 @@ class Job:
         peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
         spans = [frame.span for frame in outcome.frames]
         later = [*site.notices, *plan.program.decoder.notices(spans, max(peaks, default=None))]
+        later += _warnings(outcome)
         if plan.request.region == "auto":
             whole = plan.region == plan.whole
             later.append(
@@ -192,6 +193,21 @@ class Job:
             return result
 
         return retried(seal)
+
+
+def _warnings(outcome: Outcome) -> Iterator[str]:
+    """One for each step that has any. The record has each frame's own."""
+    numbers = frame_numbers(outcome.plan.source)
+    for notes in zip(*(frame.notes for frame in outcome.frames), strict=True):
+        found = [
+            (n, own["warning"]) for n, own in zip(numbers, notes, strict=True) if own.get("warning")
+        ]
+        if found and len(numbers) == 1:
+            yield found[0][1]
+        elif found:
+            yield "{:,} of {:,} frames have a warning; in frame {}, {}".format(
+                len(found), len(numbers), *found[0]
+            )
 
 
 def _frames_named(source: Source, target: Path) -> Path:

@@ -3,10 +3,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from distributed import Client
 from hypothesis import HealthCheck, settings
 from pictures import textured
-from running import LOOPBACK
+from running import LOOPBACK, pixels
+
+import bigenhance
 
 settings.register_profile(
     "seeded",
@@ -41,3 +44,23 @@ def client():
     """One cluster for a module whose tests are not about clusters."""
     with Client(processes=False, n_workers=1, set_as_default=False, **LOOPBACK) as started:
         yield started
+
+
+@pytest.fixture
+def enhance(tmp_path, client):
+    """Runs a pipeline on an array, and gives the result and its record."""
+    names = iter(range(99))
+
+    def run(image, steps=("ace",), tile=2048, temporal=None, **keys):
+        source, output = (tmp_path / f"{next(names)}.zarr" for _ in range(2))
+        zarr.create_array(source, data=image, dimension_names="tyxc"[4 - image.ndim :])
+        pipeline = {
+            "steps": list(steps),
+            "input": keys,
+            "temporal": temporal,
+            "output": {"tile": tile},
+        }
+        record = bigenhance.run(pipeline, source, output, client=client)
+        return pixels(output), record
+
+    return run

@@ -64,9 +64,10 @@ def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Sam
 def notice(graph: Graph, builder: Builder) -> TaskRef:
     program = builder.program
     found = builder.argument(program.span), builder.argument(program.peak)
-    return graph.stage("notice")(_report_range, program.decoder, *found)
+    warnings = builder.argument([notes.get("warning") for notes in program.notes])
+    return graph.stage("notice")(_report, program.decoder, *found, warnings)
 
 
-def _report_range(decoder: Decoder, span: Span, peak: float | None) -> None:
-    for text in decoder.notices([span], peak):
+def _report(decoder: Decoder, span: Span, peak: float | None, warnings: list[str | None]) -> None:
+    for text in [*decoder.notices([span], peak), *filter(None, warnings)]:
         _log.warning(text)

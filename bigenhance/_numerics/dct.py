@@ -9,11 +9,11 @@ from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.windows import Shape
 
 
-def convolve(plane: Floats, multiplier: Floats) -> Floats:
-    """Multiply the plane's DCT-II coefficients, in the plane's own precision."""
-    spectrum = fft.dctn(plane)
+def convolve(planes: Floats, multiplier: Floats) -> Floats:
+    """Multiply the DCT-II coefficients of one plane or of a stack, in its own precision."""
+    spectrum = fft.dctn(planes, axes=(-2, -1))
     spectrum *= multiplier
-    return fft.idctn(spectrum, overwrite_x=True)
+    return fft.idctn(spectrum, axes=(-2, -1), overwrite_x=True)
 
 
 def sampled(

@@ -29,12 +29,13 @@ class Ladder:
 
     alpha: float
     least: int  # intervals across the channel's range
+    fewest_steps: int = 4  # 0 where there is no slope, and alpha only sets the finest ladder
 
     def steps(self, spread: float) -> float:
         """m, the intervals from the slope's centre to a corner, for values ``spread`` apart."""
         corners = self.alpha * spread
         # Within the slope's linear part any ladder is exact, so none needs to be finer than this.
-        steps = max(4, 2 ** ceil(log2(self.least / max(corners, 1))))
+        steps = max(self.fewest_steps, 2 ** ceil(log2(self.least / max(corners, 1))))
         most = min(self._most_intervals / max(corners, 1), 2**24 / self.alpha)
         return min(steps, 2.0 ** floor(log2(most)))
 
@@ -45,7 +46,8 @@ class Ladder:
 
     @property
     def most_levels(self) -> int:
-        return max(2 * self.least, min(ceil(4 * self.alpha), self._most_intervals)) + 3
+        steep = min(ceil(self.fewest_steps * self.alpha), self._most_intervals)
+        return max(2 * self.least, steep) + 3
 
     @property
     def _most_intervals(self) -> int:

@@ -98,5 +98,5 @@ class Image(Protocol):
         """Put a derived value, or a ``Later`` measurement, in the provenance record as JSON.
 
         The key ``encoding`` says that samples now stand for light in another way, which the
-        output's metadata then follows.
+        output's metadata then follows. Text under the key ``warning`` is shown to the user.
         """

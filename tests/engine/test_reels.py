@@ -17,27 +17,9 @@ from bigenhance._formats import open_source
 from bigenhance._numerics.windows import Window
 
 
-@pytest.fixture
-def enhance(tmp_path, client):
-    """Runs a pipeline on an array, and gives the result and its record."""
-    names = iter(range(99))
-
-    def run(image, steps=("ace",), tile=2048, temporal=None, **keys):
-        source, output = (tmp_path / f"{next(names)}.zarr" for _ in range(2))
-        zarr.create_array(source, data=image, dimension_names="tyxc"[4 - image.ndim :])
-        pipeline = {
-            "steps": list(steps),
-            "input": keys,
-            "temporal": temporal,
-            "output": {"tile": tile},
-        }
-        record = bigenhance.run(pipeline, source, output, client=client)
-        return pixels(output), record
-
-    return run
-
-
-@pytest.mark.parametrize(("step", "tile"), [("ace", 2048), ("ace", 50), ("retinex", 64)])
+@pytest.mark.parametrize(
+    ("step", "tile"), [("ace", 2048), ("ace", 50), ("retinex", 64), ("hue_contrast", 90)]
+)
 def test_a_region_is_enhanced_as_if_cropped_and_the_rest_is_copied(enhance, step, tile):
     image, region = textured((150, 210, 4), np.uint16), Window(55, 13, 149, 170)
     image[60:70, 20:30, 3] = 0

@@ -16,6 +16,9 @@ VARIANTS = [
     ("retinex", {"normalize": "moments", "log": True}),
 ]
 pytestmark = pytest.mark.filterwarnings("error")
+each_channel_alone = pytest.mark.parametrize(
+    "step", [v for v in VARIANTS if v[0] != "hue_contrast"], ids=str, indirect=True
+)
 
 
 @pytest.fixture(params=VARIANTS, ids=str)
@@ -31,6 +34,7 @@ def test_a_constant_image_is_unchanged(step, shape, value):
     assert_array_equal(step(image, tile=32), image, strict=True)
 
 
+@each_channel_alone
 def test_channels_are_independent(step):
     image = textured((50, 70, 3), np.uint16)
     image[..., 1] = 1234
@@ -71,6 +75,7 @@ def test_missing_samples_stay_missing_whatever_they_hold(step, tile):
     assert_allclose(with_alpha[~hole, :3], 255 * expected[~hole], atol=0.51)
 
 
+@each_channel_alone
 @pytest.mark.parametrize("tile", [2048, 16])
 def test_a_channel_with_nothing_in_it(step, tile):
     image = textured((20, 30, 3), np.float32)

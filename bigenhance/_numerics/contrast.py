@@ -1,0 +1,233 @@
+"""The contrast measure of Pierre et al. 2016, and the part of their model that is global.
+
+C(I) is the mean over x of the sum over y of w(x, y) phi(I(x) - I(y)), and its gradient is 2 R,
+where R(x; L) sums w(x, y) phi'(L - I(y)) as in ACE. phi is a polynomial, so both follow from
+convolved powers of I, and those from a histogram for each cell of a grid.
+
+Eq. 2 is least where I = J + k R(x; I) within 0..1, with J the input and k one number for the whole
+image. Pixels of a cell that have the same J move together, so the histograms' levels can stand in
+for them while k is sought.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from math import comb, sqrt
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from bigenhance._numerics import dct, level_histogram
+from bigenhance._numerics.cells import Cells, Patch, paste
+from bigenhance._numerics.jit import Array, Floats, index, kernel
+from bigenhance._numerics.level_histogram import Histogram, Ladder
+from bigenhance._numerics.tiles import Span
+from bigenhance._numerics.windows import Window
+
+POWERS = 11  # of phi, from 0
+STEEPEST = 315 / 128  # phi'' at 0
+# A gain is what k does to faint detail: 1 / (1 - k STEEPEST). As it grows the model loses its
+# convexity, and flat areas break up into patterns.
+MOST_GAIN = 8.0
+FLAT = 1e-15  # a contrast that is all rounding error
+_SETTLED = 5e-4  # how far the levels may be from their solution, as a share of the detail's size
+_MOST_ROUNDS = 200
+
+
+@cache
+def _separated() -> Floats:
+    """P, such that phi(a - b) is the sum of P[i, j] a^i b^j."""
+    # The Bernstein approximation of sign, of degree 9, has this slope.
+    phi = (STEEPEST * Polynomial([1, 0, -1]) ** 4).integ(2).coef.astype(float)
+    products = np.zeros((POWERS, POWERS))
+    for n, coefficient in enumerate(phi):
+        for j in range(n + 1):
+            products[n - j, j] = coefficient * comb(n, j) * (-1) ** j
+    return products
+
+
+@dataclass(frozen=True)
+class Census:
+    """The intensities of part of an image, cell by cell."""
+
+    histogram: Histogram
+    # Of 1, I and I^2. Levels are too far apart for a faint picture beside a speck of dust.
+    sums: Patch
+
+    @classmethod
+    def of(cls, intensity: Floats, window: Window, cells: Cells, ladder: Ladder) -> "Census":
+        histogram = level_histogram.gather(intensity, Span(), window, cells, ladder)
+        rows, columns = ((owners - owners[0]).astype(index) for owners in cells.owners(window))
+        return cls(histogram, Patch(histogram.weights.window, _sums(intensity, rows, columns)))
+
+    @classmethod
+    def merged(cls, ladder: Ladder, parts: Sequence["Census"]) -> "Census":
+        histogram = level_histogram.merge(ladder, [part.histogram for part in parts])
+        return cls(histogram, paste([part.sums for part in parts]))
+
+
+@dataclass(frozen=True)
+class Pull:
+    """k R(x; L), as a polynomial in ``L - centre`` for each cell."""
+
+    cells: Cells
+    centre: float
+    coefficients: Floats  # (power, y, x)
+
+    def around(self, window: Window) -> tuple[Floats, Floats, Floats]:
+        """The coefficients near a window, and where its rows and columns lie among them."""
+        near = self.cells.covering(window).grown(1, self.cells.shape)
+        rows, columns = (
+            (positions - start).clip(0, count - 1)
+            for positions, start, count in zip(
+                self.cells.positions(window), near, near.shape, strict=False
+            )
+        )
+        return np.ascontiguousarray(self.coefficients[:, *near.slices]), rows, columns
+
+
+class Grid:
+    """The levels of a whole image's census, as they move under eq. 2. They start at the input."""
+
+    def __init__(self, census: Census, cells: Cells, multiplier: Floats) -> None:
+        histogram = census.histogram
+        self._cells, self._multiplier, self._weights = cells, multiplier, histogram.weights.values
+        self._centre = sum(histogram.extremes) / 2
+        self._offset, self._spacing = _placed(census)
+        steps = np.arange(len(self._weights), dtype=np.float32)[:, np.newaxis, np.newaxis]
+        self._levels = self._offset + self._spacing * steps
+        self._response = np.zeros((POWERS - 1, *cells.shape))
+        pixels = self._weights.sum(axis=0, dtype=float)
+        self._pixels, total = max(pixels.sum(), 1), dct.convolve(pixels, multiplier)
+        # Dividing by the weight of the pixels present keeps missing ones out.
+        self._share = 1 / np.maximum(total, max(total.max(), 1) * 1e-7)
+        self.contrast = 0.0
+        self._move(0, 0)
+
+    def settle(self, gain: float) -> None:
+        """Projected gradient descent, whose Hessian lies between 1 / gain and 1."""
+        for _ in range(_MOST_ROUNDS):
+            moved = self._move(_strength(gain), 2 / (1 + 1 / gain))
+            if moved * gain <= _SETTLED * sqrt(max(self.contrast, FLAT)) + 1e-7:
+                break
+
+    def find_gain(self, original: float, target: float, fidelity: float) -> float:
+        """The gain at which the contrast term and the fidelity term balance."""
+        from scipy.optimize import brentq
+
+        @cache
+        def excess(gain: float) -> float:
+            self.settle(gain)
+            # In amplitudes, because those are nearly linear in the gain.
+            ratio = self.contrast / original + _strength(gain) * fidelity / 2
+            return sqrt(ratio) - sqrt(target)
+
+        if original <= FLAT or target == 1:
+            return 1.0
+        low, high = 1.0, min(1.1 * sqrt(target), MOST_GAIN)
+        while excess(high) < 0:
+            if high == MOST_GAIN:
+                return high
+            low, high = high, min(1.5 * high, MOST_GAIN)
+        return low if excess(low) >= 0 else float(brentq(excess, low, high, rtol=1e-3))
+
+    def pull(self, gain: float) -> Pull:
+        self.settle(gain)
+        coefficients = (_strength(gain) * self._response).astype(np.float32)
+        return Pull(self._cells, self._centre, coefficients)
+
+    def _move(self, strength: float, step: float) -> float:
+        """One step, then R and the contrast anew. Returns how far the levels went, as an RMS."""
+        given = self._weights, self._offset, self._spacing, self._centre, self._levels
+        powers, squares = _step(*given, strength * self._response, step)
+        means = dct.convolve(powers, self._multiplier) * self._share
+        # No BLAS: its sums depend on the number of threads.
+        potential = np.einsum("ij,jyx->iyx", _separated(), means)
+        self.contrast = max(float((potential * powers).sum() / self._pixels), 0)
+        self._response = potential[1:] * np.arange(1, POWERS)[:, np.newaxis, np.newaxis]
+        return sqrt(squares / self._pixels)
+
+
+def _strength(gain: float) -> float:
+    """k."""
+    return (1 - 1 / gain) / STEEPEST
+
+
+def _placed(census: Census) -> tuple[Floats, Floats]:
+    """Each cell's first level and their spacing, moved to give it its true mean and variance."""
+    weights = census.histogram.weights.values
+    steps = np.arange(len(weights), dtype=float)
+    binned = np.einsum("pl,lyx->pyx", [steps**0, steps, steps**2], weights)
+    (mean, variance), (step, spread) = (
+        (first / count, (second / count - (first / count) ** 2).clip(0))
+        for count, first, second in (
+            (np.maximum(sums[0], 1e-3), *sums[1:]) for sums in (census.sums.values, binned)
+        )
+    )
+    levels = census.histogram.levels
+    spacing = np.sqrt(variance / np.maximum(spread, 1e-9)).clip(
+        0, 1 / (levels.alpha * levels.steps)
+    )
+    return (mean - spacing * step).astype(np.float32), spacing.astype(np.float32)
+
+
+@kernel
+def _sums(intensity: Floats, rows: Array, columns: Array) -> Floats:
+    height, width = intensity.shape
+    sums = np.zeros((3, rows[-1] + 1, columns[-1] + 1))
+    count, first, second = np.zeros(width), np.zeros(width), np.zeros(width)
+    for y in range(height):
+        row = intensity[y]
+        for x in range(width):
+            present = row[x] == row[x]
+            value = np.float64(row[x]) if present else 0.0
+            count[x] += present
+            first[x] += value
+            second[x] += value * value
+        if y == height - 1 or rows[y + 1] != rows[y]:
+            for power, part in enumerate((count, first, second)):
+                for x in range(width):
+                    sums[power, rows[y], columns[x]] += part[x]
+                part[:] = 0
+    return sums
+
+
+@kernel
+def _step(
+    weights: Floats,
+    offset: Floats,
+    spacing: Floats,
+    centre: float,
+    levels: Floats,
+    pull: Floats,
+    step: float,
+) -> tuple[Floats, float]:
+    """Move ``levels``. Returns each cell's sums of their powers, and the squared distance gone."""
+    count, height, width = weights.shape
+    powers, squares = np.zeros((POWERS, height, width)), np.zeros(width)
+    centred, term = np.empty(width), np.empty(width)
+    for y in range(height):
+        for level in range(count):
+            now, weight = levels[level, y], weights[level, y]
+            if not weight.any():
+                continue
+            for x in range(width):
+                centred[x], term[x] = now[x] - centre, 0.0
+            for power in range(POWERS - 2, -1, -1):
+                coefficient = pull[power, y]
+                for x in range(width):
+                    term[x] = term[x] * centred[x] + coefficient[x]
+            first, apart = offset[y], spacing[y]
+            for x in range(width):
+                new = now[x] + step * (first[x] + apart[x] * level + term[x] - now[x])
+                new = min(max(new, 0.0), 1.0)
+                squares[x] += weight[x] * (new - now[x]) ** 2
+                now[x] = new
+            for x in range(width):
+                centred[x], term[x] = now[x] - centre, weight[x]
+            for power in range(POWERS):
+                total = powers[power, y]
+                for x in range(width):
+                    total[x] += term[x]
+                    term[x] *= centred[x]
+    return powers, squares.sum()

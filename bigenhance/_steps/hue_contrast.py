@@ -1,0 +1,157 @@
+"""Hue-preserving contrast enhancement (Pierre, Aujol, Bugeau, Steidl and Ta 2016).
+
+The contrast term is solved on a level grid, and the rest tile by tile. The grid knows nothing of
+colour or total variation, so trial passes measure what those do, as a change to the grid's input.
+That change hardly depends on the gain, which is why two trials are enough.
+"""
+
+from math import sqrt
+from operator import attrgetter
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from bigenhance._errors import InputError
+from bigenhance._numerics import hue, noise
+from bigenhance._numerics.contrast import FLAT, MOST_GAIN, Pull
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.windows import Window
+from bigenhance._steps.base import Length, Step, in_pixels
+from bigenhance._steps.hue_grid import Layout, Seen
+from bigenhance._steps.recipe import MIDDLE, Image
+
+_TRIALS = 2
+# Bounds on the worst sample's error. A trial needs only the average to be right.
+_TOLERANCE, _TRIAL_TOLERANCE = 0.5 / 255, 4 / 255
+_NOISE_SHARE = 0.5  # with this, `denoise: 1` leaves white noise in flat areas about as it was
+_MOST_VARIATION = 0.02  # stronger smoothing would reach past the halo
+_NEAR = 0.03  # a contrast this close to the target, as a share of it, counts as reached
+_HARSH = 2.5  # times a linear stretch's gain
+
+
+class HueContrast(Step):
+    """Hue-preserving contrast (Pierre et al. 2016): more local contrast, with the colours kept."""
+
+    name: ClassVar[str] = "hue_contrast"
+
+    contrast: float = Field(default=2.0, ge=1, le=100)
+    """The target, c: the result's contrast over the input's. Detail grows by about its root."""
+    scale: Length = "5%"
+    """The deviation of the Gaussian within which contrast is measured. Broader shading is kept."""
+    fidelity: float = Field(default=0.1, ge=0, le=1e6)
+    """How much staying near the input counts against reaching the target (the paper's beta)."""
+    hue_coupling: float = Field(default=10.0, ge=0.1, le=1e4)
+    """The cost of scaling a pixel's channels differently (mu). Lower lets hues give way."""
+    offset_penalty: float = Field(default=1.0, ge=0.1, le=1e4)
+    """The cost of adding grey, d (lambda). Lower lets full colours brighten by turning paler."""
+    denoise: float | None = Field(default=None, ge=0, le=4)
+    """Total variation, relative to the measured noise. Unless given, 1 for colour, 0 for grey."""
+
+    def recipe(self, image: Image) -> Image:
+        if image.channels > 3:
+            raise InputError(
+                f"hue_contrast needs grey or RGB, but the image has {image.channels} colour "
+                "channels. Choose three with input.variable, or set input.alpha_channel: true "
+                "if the last is opacity"
+            )
+        layout = Layout.of(image.shape, in_pixels(self.scale, image.shape))
+        denoise = float(image.channels > 1) if self.denoise is None else self.denoise
+        halo = hue.HALO if denoise else 0
+
+        seen = layout.gather(image, "histogram", _survey, halo=noise.PATCH)
+        before = layout.solve(image, "contrast", _contrast, seen)
+        deviation = image.solve("noise", _deviation, seen)
+        weights = image.solve("weights", self._weights, denoise, deviation)
+        gains = [layout.solve(image, "gain", self._gain, seen, before)]
+        for _ in range(_TRIALS if denoise or image.channels > 1 else 0):
+            pull = layout.solve(image, "pull", _pull, seen, gains[-1])
+            seen = layout.gather(image, "trial", _try, pull, weights, halo=halo)
+            gains.append(layout.solve(image, "gain", self._gain, seen, before))
+        gain = image.steady(image.solve("limit", _limit, gains), MIDDLE)
+        pull = layout.solve(image, "pull", _pull, seen, gain)
+        result = image.map(_enhance, pull, weights, halo=halo, planes=2, cost=50 if halo else 10)
+
+        after = layout.solve(image, "contrast", _contrast, layout.gather(result, "measure", _see))
+        reached = image.solve("reached", _ratio, after, before)
+        image.note("sigma_pixels", layout.sigma)
+        image.note("grid", {"kind": "global", "cells": layout.cells.shape})
+        image.note("input_contrast", before)
+        image.note("noise", deviation)
+        image.note("total_variation", image.solve("variation", attrgetter("variation"), weights))
+        image.note("gain", image.solve("gain", np.ndarray.item, gain))
+        image.note("contrast_reached", reached)
+        image.note("warning", image.solve("warning", self._warning, reached, gain, image.steadied))
+        return result
+
+    def _weights(self, denoise: float, deviation: float) -> hue.Weights:
+        """Total variation takes from the noise in proportion to what the gain will add."""
+        variation = denoise * _NOISE_SHARE * deviation * (1 - 1 / sqrt(self.contrast))
+        return hue.Weights(self.hue_coupling, self.offset_penalty, min(variation, _MOST_VARIATION))
+
+    def _gain(self, layout: Layout, seen: Seen, before: float) -> Floats:
+        return np.array([[layout.grid(seen).find_gain(before, self.contrast, self.fidelity)]])
+
+    def _warning(self, reached: float | None, gain: Floats, steadied: bool) -> str | None:
+        if reached is None:
+            return None
+        missed, grown = abs(reached / self.contrast - 1) > _NEAR, gain.item()
+        start = f"hue_contrast reached a contrast of {reached:.3g}"
+        advice = "Lower 'contrast', or leave borders out with input.region"
+        if missed and grown >= MOST_GAIN:
+            return f"{start}, not {self.contrast:g}: the picture has no room for more. {advice}"
+        if missed and not steadied:  # a steadied frame has its neighbours' gain, as asked
+            return f"{start}, not {self.contrast:g}: lower 'fidelity', 'denoise' or 'contrast'"
+        if grown > _HARSH * sqrt(self.contrast):
+            return f"{start} only by raising faint detail {grown:.1f} times. {advice}"
+        return None
+
+
+def _intensity(tile: Tile, window: Window) -> Floats:
+    total = tile.values(0, window).clip(0, 1)
+    for channel in range(1, len(tile.samples)):
+        total += tile.values(channel, window).clip(0, 1)
+    total /= np.float32(len(tile.samples))
+    return total
+
+
+def _see(tile: Tile, window: Window, layout: Layout) -> Seen:
+    return layout.seen(_intensity(tile, window), window)
+
+
+def _survey(tile: Tile, window: Window, layout: Layout) -> Seen:
+    return layout.seen(_intensity(tile, window), window, noise.count(tile, window))
+
+
+def _try(tile: Tile, window: Window, layout: Layout, pull: Pull, weights: hue.Weights) -> Seen:
+    return layout.seen(hue.solve(tile, window, pull, weights, _TRIAL_TOLERANCE)[1], window)
+
+
+def _enhance(tile: Tile, window: Window, pull: Pull, weights: hue.Weights) -> Tile:
+    return hue.solve(tile, window, pull, weights, _TOLERANCE)[0]
+
+
+def _contrast(layout: Layout, seen: Seen) -> float:
+    return layout.grid(seen).contrast
+
+
+def _deviation(seen: Seen) -> float:
+    return noise.deviation(seen.noise)
+
+
+def _pull(layout: Layout, seen: Seen, gain: Floats) -> Pull:
+    return layout.grid(seen).pull(gain.item())
+
+
+def _limit(gains: list[Floats]) -> Floats:
+    """Where further trials would lead, if each change were the same share of the last (Aitken)."""
+    changes = np.diff(np.ravel(gains))
+    if len(changes) < 2 or abs(changes[-1]) >= abs(changes[-2]):
+        return gains[-1]
+    share = min(changes[-1] / changes[-2], 0.8)
+    return (gains[-1] + changes[-1] * share / (1 - share)).clip(1, MOST_GAIN)
+
+
+def _ratio(after: float, before: float) -> float | None:
+    return after / before if before > FLAT else None
