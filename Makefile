@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reference
+.PHONY: demo test lint reference benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python docs/demo.py demo-output
@@ -14,6 +14,10 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# KODAK is the folder of the Kodak suite. ARGS is passed on: ARGS=--quick, ARGS="reel --frames 48".
+benchmark: $(VENV)/.benchmark
+	$(BIN)/python -m benchmarks $(if $(KODAK),--kodak "$(KODAK)") $(ARGS)
 
 # The tables of keys are generated from their declarations.
 reference: $(VENV)/.test

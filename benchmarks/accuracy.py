@@ -1,19 +1,20 @@
-"""The default ACE against exact ACE, in grey levels RMS, on a folder of 8-bit RGB pictures.
+"""The default ACE against exact ACE, over faded pictures, slopes and weights."""
 
-python benchmarks/accuracy.py KODAK_FOLDER [CASE ...]
-"""
-
-import sys
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
+from functools import partial
+from typing import Annotated
 
-import imagecodecs
 import numpy as np
+import oracles
+import typer
+from dask.system import CPU_COUNT
 
 import bigenhance
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import oracles
+from benchmarks import suite
+from benchmarks.bench import Bench
+from benchmarks.exact import exact_ace
+from benchmarks.tables import Table
+from benchmarks.timing import status
 
 # A name, the share of the range that the picture is faded to, and the keys of `ace`.
 CASES = {
@@ -25,26 +26,36 @@ CASES = {
 }
 
 
-def errors(path: Path, case: str) -> tuple[float, float]:
+def errors(case: str, picture: np.ndarray) -> tuple[float, float]:
     """Of the default method, and of the paper's 8 levels."""
     share, keys = CASES[case]
-    codes = np.rint(imagecodecs.imread(path) * float(share) + 160 * (1 - share))
+    codes = np.rint(picture * float(share) + 160 * (1 - share))
     image = (codes / 255).astype(np.float32)
-    exact = oracles.per_channel(lambda c: oracles.stretched(oracles.ace_exact(c, **keys)), image)
+    exact = exact_ace(image, **keys)
     ours, paper = (bigenhance.ace(image, method=method, **keys) for method in ("grid", "levels"))
     return oracles.grey_levels_rms(ours, exact), oracles.grey_levels_rms(paper, exact)
 
 
-def main(folder: str, *cases: str) -> None:
-    paths = sorted(Path(folder).glob("*.png"))
-    print(f"{'case':12} {'median':>7} {'worst':>7} {'8 levels, median':>17}")
-    with ProcessPoolExecutor() as pool:
+def accuracy(
+    context: typer.Context,
+    cases: Annotated[
+        list[str] | None, typer.Argument(help=f"By default, all of {', '.join(CASES)}.")
+    ] = None,
+    count: suite.Count = None,
+    shrink: suite.Shrink = 1,
+) -> None:
+    """ACE's distance from the exact result, case by case."""
+    bench: Bench = context.obj
+    if unknown := [case for case in cases or () if case not in CASES]:
+        raise typer.BadParameter(f"no case '{unknown[0]}'. Choose from {', '.join(CASES)}")
+    found, rows = suite.load(bench.kodak, count, shrink), []
+    with ProcessPoolExecutor(CPU_COUNT) as pool:
         for case in cases or CASES:
-            ours, paper = np.transpose(list(pool.map(errors, paths, [case] * len(paths))))
-            worst = paths[ours.argmax()].name
-            figures = f"{np.median(ours):7.3f} {ours.max():7.3f} {np.median(paper):17.2f}"
-            print(f"{case:12} {figures}  {worst}", flush=True)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+            status(case)
+            pairs = pool.map(partial(errors, case), found.pictures.values())
+            ours, paper = np.transpose(list(pairs))
+            figures = (f"{error:.3f}" for error in (np.median(ours), ours.max(), np.median(paper)))
+            rows.append([case, *figures, list(found.pictures)[ours.argmax()]])
+    headings = ["case", "median", "worst", "8 levels, median", "worst picture"]
+    note = "Grey levels RMS from exact ACE."
+    bench.add(Table(f"ACE's accuracy: {found.description}", headings, rows, [note]))

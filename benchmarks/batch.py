@@ -1,27 +1,28 @@
-"""A batch of Kodak-sized PNG files, three of them broken, against a bare two-process loop.
-
-python benchmarks/batch.py FOLDER [COUNT [SUFFIX]] [--no-loop]
-"""
+"""A batch of Kodak-sized PNG files, a few of them broken, against a bare loop on every core."""
 
 import json
 import os
-import shutil
-import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Annotated
 
 import imagecodecs
 import numpy as np
-from on_disk import command
-from scans import scan
+import typer
+from dask.system import CPU_COUNT
 
 import bigenhance
+from benchmarks.bench import Bench
+from benchmarks.commands import command, emptied
+from benchmarks.scans import scan
+from benchmarks.tables import mebibytes
+from benchmarks.timing import Rounds, Run, against, interleave, timed
 
 
 def make_inputs(folder: Path, count: int) -> None:
+    """Links to 24 pictures. Up to three files after the first 30 are cut short."""
     folder.mkdir(parents=True)
     for n in range(count):
         path = folder / f"{n:05}.png"
@@ -42,28 +43,46 @@ def bare(target: Path, suffix: str, source: Path) -> None:
         imagecodecs.imwrite(target / f"{source.stem}.{suffix}", bigenhance.ace(image))
 
 
-def main(folder: str, count: str = "1000", suffix: str = "png") -> None:
-    inputs, outputs = Path(folder, "batch-in"), Path(folder, "batch-out")
-    make_inputs(inputs, int(count))
-    template = outputs / f"{{stem}}.{suffix}"
-    spent, peaks = command("run", "ace", "-i", inputs, "-o", template, status=1)
-    failures = json.loads((outputs / "bigenhance-failures.json").read_text())["failures"]
-    print(f"{len(list(outputs.glob(f'*.{suffix}'))):,} outputs in {spent:.1f} s")
-    print("failed:", *(Path(failure["input"]).name for failure in failures))
-    print(
-        f"peak memory: driver {peaks[0] / 2**20:.0f} MiB, workers {max(peaks[1:]) / 2**20:.0f} MiB"
+def bare_loop(inputs: Path, target: Path, suffix: str) -> None:
+    with ProcessPoolExecutor(CPU_COUNT) as pool:
+        list(pool.map(partial(bare, target, suffix), sorted(inputs.iterdir()), chunksize=8))
+
+
+def batch(
+    context: typer.Context,
+    count: Annotated[int, typer.Option(min=2, help="How many files.")] = 1000,
+    suffix: Annotated[str, typer.Option(help="The outputs' format, such as tif.")] = "png",
+    loop: Annotated[bool, typer.Option(help="Time the bare loop too.")] = True,
+    rounds: Rounds = 1,
+) -> None:
+    """Many small files, some broken, against a bare loop."""
+    bench: Bench = context.obj
+    with bench.scratch() as folder:
+        inputs, out = folder / "in", folder / "out"
+        make_inputs(inputs, count)
+        broken = count > 30
+
+        def plain() -> Run:
+            return timed(partial(bare_loop, inputs, emptied(out), suffix))
+
+        def run() -> Run:
+            template = emptied(out) / f"{{stem}}.{suffix}"
+            return command("run", "ace", "-i", inputs, "-o", template, status=int(broken))
+
+        # These cache the kernels of both.
+        command("run", "ace", "-i", inputs / "00000.png", "-o", emptied(out) / f"first.{suffix}")
+        bare(out, suffix, inputs / "00000.png")
+        trials = {"bare loop": plain, "batch": run} if loop else {"batch": run}
+        timings = interleave(trials, rounds)
+        written, failed = len(list(out.glob(f"*.{suffix}"))), []
+        if broken:
+            failures = json.loads((out / "bigenhance-failures.json").read_text())["failures"]
+            failed = [Path(failure["input"]).name for failure in failures]
+    driver, workers = (mebibytes(timings["batch"].peak(p)) for p in (slice(1), slice(1, None)))
+    note = (
+        f"The batch wrote {written:,} outputs. Failed: {', '.join(failed) or 'none'}. Peak memory: "
+        f"driver {driver or 'unknown'}, workers {workers or 'none'}. The bare loop decodes, calls "
+        f"`bigenhance.ace` and encodes, in {CPU_COUNT} processes."
     )
-    shutil.rmtree(outputs)
-    if "--no-loop" not in sys.argv:
-        outputs.mkdir()
-        start = time.perf_counter()
-        with ProcessPoolExecutor(2) as pool:
-            list(pool.map(partial(bare, outputs, suffix), sorted(inputs.iterdir()), chunksize=8))
-        loop = time.perf_counter() - start
-        print(f"bare loop: {loop:.1f} s; the batch takes {spent / loop:.2f} times as long")
-        shutil.rmtree(outputs)
-    shutil.rmtree(inputs)
-
-
-if __name__ == "__main__":
-    main(*(word for word in sys.argv[1:] if word != "--no-loop"))
+    title = f"A batch: `ace` on {count:,} PNG files of 768 x 512, to {suffix}"
+    bench.add(against(next(iter(trials)), timings, title, note))

@@ -1,19 +1,16 @@
-"""What ``hue_contrast`` does to a folder of 8-bit RGB pictures at half contrast, beside ACE.
+"""What ``hue_contrast`` does to the colours and the noise of faded pictures, beside ACE."""
 
-python benchmarks/hue.py KODAK_FOLDER
-"""
+from collections.abc import Callable
 
-import sys
-from pathlib import Path
-
-import imagecodecs
+import hue_oracle
 import numpy as np
+import typer
 from scipy import ndimage, optimize
 
 import bigenhance
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import hue_oracle
+from benchmarks import suite
+from benchmarks.bench import Bench
+from benchmarks.tables import Table
 
 METHODS = {
     "hue_contrast 1.5": lambda image: bigenhance.hue_contrast(image, contrast=1.5),
@@ -35,7 +32,7 @@ def fine(plane: np.ndarray) -> np.ndarray:
     return plane - ndimage.gaussian_filter(plane, 2)
 
 
-def contrast_measure(shape: tuple[int, ...]):
+def contrast_measure(shape: tuple[int, ...]) -> Callable[[np.ndarray], float]:
     measure = hue_oracle.Contrast(shape[:2], 0.05 * min(shape[:2]))
     return lambda image: measure(image.mean(axis=-1) / 255)
 
@@ -65,22 +62,27 @@ def noise_growth(picture: np.ndarray, deviation: float) -> tuple[float, float]:
 
 
 def span(values: np.ndarray, digits: int) -> str:
-    return f"{values.min():.{digits}f} to {values.max():.{digits}f}".rjust(18)
+    return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
 
 
-def main(folder: str) -> None:
-    pictures = [imagecodecs.imread(path) / 255 for path in sorted(Path(folder).glob("*.png"))]
+def hue(context: typer.Context, count: suite.Count = None, shrink: suite.Shrink = 1) -> None:
+    """What hue_contrast does to colour and noise, beside ACE."""
+    bench: Bench = context.obj
+    found = suite.load(bench.kodak, count, shrink)
+    pictures = [picture / 255 for picture in found.pictures.values()]
     faded = [codes(0.25 + 0.5 * picture) for picture in pictures]
-    headings = "contrast ratio", "hue drift, deg", "mean moved", "fine chroma kept"
-    print(" " * 17, *(heading.rjust(18) for heading in headings))
+    rows = []
     for name, method in METHODS.items():
         figures = np.transpose([colour_figures(image, method(image)) for image in faded])
-        print(f"{name:17}", *map(span, figures, (3, 2, 4, 2)), flush=True)
-    print(f"\n{'noise added':17} {'grows by':>18} {'linear stretch':>18}")
+        rows.append([name, *map(span, figures, (3, 2, 4, 2))])
+    headings = ["", "contrast ratio", "hue drift, degrees", "mean moved", "fine chroma kept"]
+    note = "The least and the most over the pictures, which are faded to half their contrast."
+    bench.add(Table(f"Colour: {found.description}", headings, rows, [note]))
+
+    rows = []
     for deviation in (0.005, 0.02, 0.05):
         ours, linear = np.transpose([noise_growth(picture, deviation) for picture in pictures])
-        print(f"{deviation:<17}", span(ours, 2), span(linear, 2), flush=True)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+        rows.append([str(deviation), span(ours, 2), span(linear, 2)])
+    headings = ["noise added", "grows by", "with a linear stretch"]
+    note = "In the flattest fifth of each darkened picture. Both reach the same contrast."
+    bench.add(Table(f"Noise after `hue_contrast`: {found.description}", headings, rows, [note]))

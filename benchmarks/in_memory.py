@@ -1,20 +1,26 @@
-"""``bigenhance.ace`` on 12 Mpx of 8-bit RGB, against the paper's algorithm in SciPy.
+"""Each method on an 8-bit RGB array, against a copy, the paper's algorithm in SciPy, and CLAHE."""
 
-python benchmarks/in_memory.py
-"""
-
-import time
 from collections.abc import Callable
-from statistics import median
+from functools import partial
+from typing import Annotated
 
+import cv2
 import numpy as np
+import oracles
+import typer
 from dask.system import CPU_COUNT
-from scans import scan
 from scipy import fft
 
 import bigenhance
+from benchmarks import hue_paper, papers
+from benchmarks.bench import Bench
+from benchmarks.scans import rgb_scan
+from benchmarks.tables import Table, duration, figure, megapixels
+from benchmarks.timing import Rounds, Timing, interleave, status, timed
 
-SHAPE = (3000, 4000)
+_SAMPLING = 0.3  # seconds: a faster call is repeated for this long in each round
+_CLIP_LIMIT, _CLAHE_TILES = 2, (8, 8)
+_HUE_CHECK = (72, 96)  # small enough for Algorithm 1 to run to its end
 
 
 def paper(image: np.ndarray, alpha: float = 5, levels: int = 8) -> np.ndarray:
@@ -39,24 +45,99 @@ def paper(image: np.ndarray, alpha: float = 5, levels: int = 8) -> np.ndarray:
     return result
 
 
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+_WHOLE_IMAGE = {
+    "ace": paper,
+    "screened_poisson": papers.screened_poisson,
+    "retinex": papers.retinex,
+    "color_balance": papers.color_balance,
+    "equalize": papers.equalize,
+}
+METHODS = (*_WHOLE_IMAGE, "hue_contrast")
 
 
-def main() -> None:
-    image = np.ascontiguousarray(scan(SHAPE, slice(None), slice(None), np.uint8).transpose(1, 2, 0))
-    difference = bigenhance.ace(image).astype(float) - paper(image)  # also loads the kernels
-    theirs, ours = [], []
-    for _ in range(5):
-        theirs.append(seconds(lambda: paper(image)))
-        ours += [seconds(lambda: bigenhance.ace(image)) for _ in range(9)]
-    print(f"{CPU_COUNT} cores; the results differ by {difference.std():.1f} grey levels")
-    print(f"8 levels in SciPy  {median(theirs):7.3f} s")
-    print(f"bigenhance.ace     {median(ours):7.3f} s")
-    print(f"ratio of medians   {median(theirs) / median(ours):7.1f}")
+def clahe(image: np.ndarray) -> np.ndarray:
+    equalizer = cv2.createCLAHE(_CLIP_LIMIT, _CLAHE_TILES)
+    return cv2.merge([equalizer.apply(channel) for channel in cv2.split(image)])
 
 
-if __name__ == "__main__":
-    main()
+def memory(
+    context: typer.Context,
+    methods: Annotated[
+        list[str] | None, typer.Argument(help=f"By default, all of {', '.join(METHODS)}.")
+    ] = None,
+    width: Annotated[int, typer.Option(min=64, help="The height is three quarters of it.")] = 4000,
+    rounds: Rounds = 3,
+) -> None:
+    """Each method on an array, against a copy, SciPy and CLAHE."""
+    bench: Bench = context.obj
+    methods = methods or list(METHODS)
+    if unknown := [name for name in methods if name not in METHODS]:
+        raise typer.BadParameter(f"no method '{unknown[0]}'. Choose from {', '.join(METHODS)}")
+    cv2.setNumThreads(CPU_COUNT)
+    image = rgb_scan((width * 3 // 4, width))
+    calls: dict[str, Callable[[], object]] = {"copy": image.copy, "CLAHE": partial(clahe, image)}
+    differences, notes = {}, []
+    clahe(image)
+    for name in methods:
+        status(f"comparing results: {name}")
+        calls[name] = partial(getattr(bigenhance, name), image)
+        ours = calls[name]()  # also loads the kernels
+        if name == "hue_contrast":
+            with bench.scratch() as folder:
+                small, weights = hue_paper.enhanced(rgb_scan(_HUE_CHECK), folder)
+            settled, steps = hue_paper.settled(rgb_scan(_HUE_CHECK), weights)
+            differences[name] = _difference(small, settled)
+            iterates = hue_paper.algorithm_1(image, weights)
+            next(iterates)  # the input, once the set-up is done
+            calls[f"{name} in SciPy"] = partial(next, iterates)
+            notes.append(
+                f"The SciPy time of `hue_contrast` is scaled: single iterations of Algorithm 1 are "
+                f"timed, and their median is multiplied by the paper's {hue_paper.ITERATIONS}. Its "
+                f"difference is from the picture at {_HUE_CHECK[1]} x {_HUE_CHECK[0]}, where the "
+                f"same code is run until it settles, in {steps:,} iterations."
+            )
+        else:
+            calls[f"{name} in SciPy"] = partial(_WHOLE_IMAGE[name], image)
+            theirs = calls[f"{name} in SciPy"]()
+            differences[name] = _difference(ours, theirs)
+        if name == "ace":
+            same = _difference(bigenhance.ace(image, method="levels"), theirs)
+            notes.append(
+                "ACE in SciPy is the paper's approximation by 8 levels, which `ace` does not make. "
+                f"With `method: levels`, which does, the difference is {same}."
+            )
+    trials = {name: partial(timed, call, _SAMPLING) for name, call in calls.items()}
+    bench.add(_table(image, interleave(trials, rounds), differences, notes))
+
+
+def _difference(ours: np.ndarray, theirs: np.ndarray) -> str:
+    a, b = (codes / np.float32(255) for codes in (ours, theirs))
+    return f"{oracles.grey_levels_rms(a, b):.2f} RMS, at most {255 * np.abs(a - b).max():.0f}"
+
+
+def _table(
+    image: np.ndarray, timings: dict[str, Timing], differences: dict[str, str], notes: list[str]
+) -> Table:
+    rows = []
+    for name in ("copy", "CLAHE", *differences):
+        seconds, versus = timings[name].seconds, ["", "", ""]
+        if name in differences:
+            scale = hue_paper.ITERATIONS if name == "hue_contrast" else 1
+            theirs = scale * timings[f"{name} in SciPy"].seconds
+            shown = duration(theirs) + " (scaled)" * (scale > 1)
+            versus = [shown, figure(theirs / seconds), differences[name]]
+        ratios = (figure(seconds / timings[other].seconds) for other in ("copy", "CLAHE"))
+        rows.append([name, duration(seconds), *ratios, *versus])
+    method = (
+        f"Interleaved rounds: {len(timings['copy'].runs)}. The copy is NumPy's, on one core. "
+        f"CLAHE is OpenCV's on each channel, on {CPU_COUNT} threads, with a clip limit of "
+        f"{_CLIP_LIMIT} and {_CLAHE_TILES[0]} x {_CLAHE_TILES[1]} tiles; splitting and merging the "
+        "channels is timed too. SciPy is the paper's algorithm on the whole image in float32, with "
+        "the transforms on all cores. Differences between its result and ours are in grey levels."
+    )
+    return Table(
+        f"In memory: {megapixels(*image.shape[:2])} of 8-bit RGB",
+        ["", "median", "x copy", "x CLAHE", "SciPy", "SciPy / ours", "difference"],
+        rows,
+        [method, *notes],
+    )

@@ -1,26 +1,22 @@
-"""The time of `bigenhance preview`, and its distance from the reduced result of a full run.
+"""The time of `bigenhance preview`, and its distance from the reduced result of a full run."""
 
-    python benchmarks/preview.py FOLDER [--side 32768] [--pipeline ace] [PICTURE ...]
-
-The input is a square 8-bit RGB zarr with a pyramid: the test scan, or each PICTURE enlarged,
-with 1% of grain. With --mosaic it is the pictures side by side at their own size, which leaves
-far more detail for a preview to miss. Distances are in grey levels RMS.
-"""
-
-import argparse
 import json
-import shutil
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from statistics import median
+from typing import Annotated
 
 import numpy as np
+import typer
 import zarr
-from on_disk import TILE, command, on_threads
 from PIL import Image
-from scans import scan
 
+from benchmarks.bench import Bench
+from benchmarks.commands import command, emptied
+from benchmarks.scans import scan
+from benchmarks.stores import TILE, Side, on_threads
+from benchmarks.tables import Table, duration, mebibytes, megapixels
+from benchmarks.timing import Rounds, interleave
 from bigenhance._formats import plan_sink
 from bigenhance._formats.base import Axes, Details, Header
 from bigenhance._numerics.windows import Window
@@ -42,7 +38,7 @@ def enlarged(picture: Image.Image, side: int, rows: slice, columns: slice) -> np
     return grainy(part, rows, columns)
 
 
-def mosaic(pictures: list[Image.Image], rows: slice, columns: slice) -> np.ndarray:
+def side_by_side(pictures: list[Image.Image], rows: slice, columns: slice) -> np.ndarray:
     tile, rng = Image.new("RGB", (TILE, TILE)), np.random.default_rng([columns.start, rows.start])
     piece = min(512, *(min(picture.size) for picture in pictures))
     for top, left, _, _ in Window.whole((TILE, TILE)).split((piece, piece)):
@@ -81,42 +77,50 @@ def distance(look: Path, result: Path) -> float:
     return float(np.sqrt(np.mean((shown - means) ** 2)))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("pictures", nargs="*", type=Path)
-    parser.add_argument("--side", type=int, default=32768, choices=[8192, 16384, 32768, 65536])
-    parser.add_argument("--pipeline", action="append")
-    parser.add_argument("--mosaic", action="store_true")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--keep", action="store_true", help="keep and reuse inputs and results")
-    asked = parser.parse_intermixed_args()
-    side = asked.side
-    pictures = {path.stem: Image.open(path).convert("RGB") for path in asked.pictures}
-    painters = {name: partial(enlarged, picture, side) for name, picture in pictures.items()}
-    if asked.mosaic and pictures:
-        painters = {"mosaic": partial(mosaic, list(pictures.values()))}
+def measure(source: Path, pipeline: str, rounds: int, folder: Path) -> list[str]:
+    result, look = folder / "result.zarr", folder / "look.png"
+    command("run", pipeline, "-i", source, "-o", result)
+    trial = partial(command, "preview", pipeline, "-i", source, "-o", look)
+    trial()  # caches the kernels
+    timing = interleave({pipeline: trial}, rounds)[pipeline]
+    error = f"{distance(look, result):.2f}"
+    return [pipeline, error, duration(timing.seconds), mebibytes(timing.peak()), timing.each()]
 
-    print(f"{side**2 / 1e6:.0f} Mpx, median of {asked.rounds}")
+
+def preview(
+    context: typer.Context,
+    pictures: Annotated[
+        list[Path] | None,
+        typer.Argument(exists=True, dir_okay=False, help="Each is enlarged, in place of the scan."),
+    ] = None,
+    pipelines: Annotated[
+        list[str] | None, typer.Option("--pipeline", help="One or more. By default, ace.")
+    ] = None,
+    side: Side = 32768,
+    mosaic: Annotated[
+        bool,
+        typer.Option(
+            "--mosaic", help="Tile the pictures at their own size: far more detail to miss."
+        ),
+    ] = False,
+    rounds: Rounds = 3,
+) -> None:
+    """A preview's time, and its distance from the full result."""
+    bench: Bench = context.obj
+    if side < TILE or side.bit_count() != 1:
+        raise typer.BadParameter(f"must be a power of two from {TILE} up", param_hint="--side")
+    opened = {path.stem: Image.open(path).convert("RGB") for path in pictures or ()}
+    painters = {name: partial(enlarged, picture, side) for name, picture in opened.items()}
+    if mosaic and opened:
+        painters = {"mosaic": partial(side_by_side, list(opened.values()))}
+    rows = []
     for name, paint in (painters or {"scan": partial(scan, (side, side), dtype=np.uint8)}).items():
-        folder = asked.folder / f"preview-{name}-{side}"
-        source, look = folder / "input.zarr", folder / "look.png"
-        if not source.exists():
+        with bench.scratch() as folder:
+            source = folder / "input.zarr"
             make_input(source, side, paint)
-        for pipeline in asked.pipeline or ["ace"]:
-            result = folder / f"{Path(pipeline).stem}.zarr"
-            if not result.exists():
-                command("run", pipeline, "-i", source, "-o", result)
-            line = "preview", pipeline, "-i", source, "-o", look
-            times, peaks = zip(*(command(*line) for _ in range(asked.rounds)), strict=True)
-            print(
-                f"{name:24} {pipeline:18} {distance(look, result):5.2f} RMS {median(times):5.1f} s "
-                f"{max(map(max, peaks)) / 2**20:5.0f} MiB  {np.round(times, 1)}",
-                flush=True,
-            )
-        if not asked.keep:
-            shutil.rmtree(folder)
-
-
-if __name__ == "__main__":
-    main()
+            for pipeline in pipelines or ["ace"]:
+                rows.append([name, *measure(source, pipeline, rounds, emptied(folder / "out"))])
+    title = f"Previews: {megapixels(side, side)} of 8-bit RGB zarr with a pyramid"
+    headings = ["input", "pipeline", "distance", "median", "largest process", "runs"]
+    note = "Inputs have 1% of grain. Distances are grey levels RMS from the reduced full result."
+    bench.add(Table(title, headings, rows, [note]))

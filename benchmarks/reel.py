@@ -1,23 +1,20 @@
-"""ACE on 240 frames of 2K 10-bit DPX, against reading and rewriting them with OpenImageIO.
+"""A reel of 10-bit DPX frames, against reading and rewriting them with OpenImageIO."""
 
-python benchmarks/reel.py FOLDER [FRAMES]
-"""
-
-import shutil
-import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import OpenImageIO as oiio
+import typer
 from dask.system import CPU_COUNT
-from on_disk import command
-from scans import scan
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from reels import write_reel
+
+from benchmarks.bench import Bench
+from benchmarks.commands import command, emptied
+from benchmarks.scans import scan
+from benchmarks.timing import Rounds, Run, against, interleave, timed
 
 
 def rewrite(folder: Path, path: Path) -> None:
@@ -28,24 +25,40 @@ def rewrite(folder: Path, path: Path) -> None:
     target.close()
 
 
-def main(folder: str, count: str = "240") -> None:
-    reel, out = Path(folder, "reel"), Path(folder, "reel-out")
-    wide = scan((1556, 2048 + int(count)), slice(None), slice(None), np.uint16) >> 6
-    write_reel(reel, (wide[:, :, n : n + 2048].transpose(1, 2, 0) for n in range(int(count))))
-    out.mkdir()
-    start = time.perf_counter()
+def rewrite_all(source: Path, target: Path) -> None:
     with ProcessPoolExecutor(CPU_COUNT) as pool:
-        list(pool.map(partial(rewrite, out), sorted(reel.iterdir())))
-    plain = time.perf_counter() - start
-    print(f"read and rewrite  {plain:6.1f} s")
-    for name, window in (("ace", 1), ("ace, steadied", 9)):
-        shutil.rmtree(out)
-        line = "run", "ace", "-i", reel / "%06d.dpx", "-o", out, f"--set=temporal.window={window}"
-        spent, peaks = command(*line)
-        print(f"{name:17} {spent:6.1f} s {spent / plain:5.2f} x {max(peaks) / 2**20:5.0f} MiB")
-    shutil.rmtree(out)
-    shutil.rmtree(reel)
+        list(pool.map(partial(rewrite, target), sorted(source.iterdir())))
 
 
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+def reel(
+    context: typer.Context,
+    pipeline: Annotated[str, typer.Argument(help="A name or a file.")] = "ace",
+    frames: Annotated[int, typer.Option(min=2, help="How many frames.")] = 240,
+    width: Annotated[int, typer.Option(min=64, help="Of a full-aperture frame.")] = 2048,
+    rounds: Rounds = 1,
+) -> None:
+    """A reel of DPX frames, against OpenImageIO's rewrite."""
+    bench: Bench = context.obj
+    height = width * 1556 // 2048
+    wide = scan((height, width + frames), slice(None), slice(None), np.uint16) >> 6
+    pan = [wide[:, :, n : n + width].transpose(1, 2, 0) for n in range(frames)]
+    with bench.scratch() as folder:
+        source, out = write_reel(folder / "reel", pan), folder / "out"
+
+        def run(reel: Path, window: int) -> Run:
+            line = "run", pipeline, "-i", reel / "%06d.dpx", "-o", emptied(out) / "reel"
+            return command(*line, f"--set=temporal.window={window}")
+
+        run(write_reel(folder / "start", pan[:2]), 9)  # caches the kernels
+        trials = {
+            "rewrite": lambda: timed(partial(rewrite_all, source, emptied(out))),
+            pipeline: partial(run, source, 1),
+            f"{pipeline}, steadied": partial(run, source, 9),
+        }
+        timings = interleave(trials, rounds)
+    note = (
+        f"The rewrite reads and writes each frame with OpenImageIO, in {CPU_COUNT} processes. "
+        "Steadied is `temporal.window: 9`."
+    )
+    title = f"A reel: {frames} frames of {width} x {height} 10-bit DPX"
+    bench.add(against("rewrite", timings, title, note))

@@ -1,54 +1,76 @@
-"""The speed-up from one single-threaded worker to two, and the costs that larger clusters scale by.
+"""The speed-up from one single-threaded worker to two, and the costs that clusters scale by."""
 
-python benchmarks/scaling.py FOLDER [SIDE]
-"""
-
-import shutil
-import sys
 import time
+from functools import partial
 from pathlib import Path
+from statistics import median
+from typing import Annotated, Any
 
+import typer
 from distributed import Client
-from on_disk import command, make_scan
 
 import bigenhance
+from benchmarks.bench import Bench
+from benchmarks.commands import command, emptied
+from benchmarks.stores import Side, make_scan
+from benchmarks.tables import Table, duration, figure, megapixels
+from benchmarks.timing import Rounds, Run, interleave
 from bigenhance._formats import read_record
 
+_TINY_TILE = 32
 
-def scheduler_seconds(folder: Path) -> float:
+
+def scheduler_seconds(pipeline: str, side: int, folder: Path) -> float:
     """What a tile costs the driver and scheduler, from a run in very small tiles."""
-    make_scan(folder / "tiny.zarr", (1024, 1024))
+    across = min(side, 1024) // _TINY_TILE
+    make_scan(folder / "tiny.zarr", (across * _TINY_TILE,) * 2)
     ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", **ports) as client:
         start = time.process_time()
-        settings = ["output.tile=32"]
-        bigenhance.run("ace", folder / "tiny.zarr", folder / "t.zarr", client=client, set=settings)
-        spent = time.process_time() - start
-    shutil.rmtree(folder / "tiny.zarr")
-    shutil.rmtree(folder / "t.zarr")
-    return spent / 32**2
+        keys = {"client": client, "set": [f"output.tile={_TINY_TILE}"]}
+        bigenhance.run(pipeline, folder / "tiny.zarr", folder / "tiled.zarr", **keys)
+        return (time.process_time() - start) / across**2
 
 
-def main(folder: str, side: str = "16384") -> None:
-    source, target = Path(folder, f"scan-{side}.zarr"), Path(folder, "result.zarr")
-    if made := not source.exists():
-        make_scan(source, (int(side), int(side)))
-    whole, working = {}, {}
-    for workers in (1, 2):
-        sizes = f"--set=cluster.workers={workers}", "--set=cluster.threads_per_worker=1"
-        whole[workers], _ = command("run", "ace", "-i", source, "-o", target, *sizes)
-        record = read_record(target)
-        working[workers] = sum(stage["seconds"] for stage in record["stages"])
-        print(f"{workers}: {whole[workers]:.1f} s, of which {working[workers]:.1f} s in stages")
-        for stage in record["stages"] * (workers == 1):
-            print(f"  {stage['name']:14} {stage['tasks']:5} tasks {stage['seconds']:6.2f} s")
-        shutil.rmtree(target)
-    print(f"speed-up: {whole[1] / whole[2]:.2f} whole, {working[1] / working[2]:.2f} in stages")
-    print(f"bytes: {record['input']['bytes']:,} in, {record['output']['data_bytes']:,} out")
-    print(f"driver and scheduler: {1e3 * scheduler_seconds(Path(folder)):.1f} ms a tile")
-    if made:
-        shutil.rmtree(source)
+def scaling(
+    context: typer.Context,
+    pipeline: Annotated[str, typer.Argument(help="A name or a file.")] = "ace",
+    side: Side = 16384,
+    rounds: Rounds = 1,
+) -> None:
+    """One worker against two, and what a tile costs."""
+    bench: Bench = context.obj
+    records: dict[int, list[dict[str, Any]]] = {1: [], 2: []}
+    with bench.scratch() as folder:
+        source = folder / "scan.zarr"
 
+        def run(workers: int) -> Run:
+            target = emptied(folder / "out") / "result.zarr"
+            sizes = f"--set=cluster.workers={workers}", "--set=cluster.threads_per_worker=1"
+            done = command("run", pipeline, "-i", source, "-o", target, *sizes)
+            records[workers].append(read_record(target))
+            return done
 
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+        per_tile = scheduler_seconds(pipeline, side, folder)  # also caches the kernels
+        make_scan(source, (side, side))
+        timings = interleave({str(n): partial(run, n) for n in records}, rounds)
+    whole = [timing.seconds for timing in timings.values()]
+    staged = [
+        median(sum(stage["seconds"] for stage in record["stages"]) for record in kept)
+        for kept in records.values()
+    ]
+    rows = [
+        [name, duration(one), duration(two), figure(one / two)]
+        for name, (one, two) in (("whole command", whole), ("in stages", staged))
+    ]
+    title = f"Single-threaded workers: `{pipeline}` on {megapixels(side, side)}"
+    bench.add(Table(title, ["", "one", "two", "speed-up"], rows))
+
+    record = records[1][-1]
+    rows = [[s["name"], str(s["tasks"]), duration(s["seconds"])] for s in record["stages"]]
+    note = (
+        f"The input is {record['input']['bytes']:,} bytes and the output "
+        f"{record['output']['data_bytes']:,}. A tile costs the driver and scheduler "
+        f"{duration(per_tile)}, measured in tiles of {_TINY_TILE} pixels."
+    )
+    bench.add(Table("Stages on one worker", ["stage", "tasks", "time"], rows, [note]))

@@ -27,3 +27,8 @@ def scan(shape: tuple[int, int], rows: slice, columns: slice, dtype: type) -> np
     rng = np.random.default_rng([rows.start or 0, columns.start or 0])
     values += 0.01 * rng.standard_normal(values.shape, np.float32)
     return np.rint(values.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
+
+
+def rgb_scan(shape: tuple[int, int]) -> np.ndarray:
+    """The whole of it as 8-bit ``(y, x, c)``."""
+    return np.ascontiguousarray(scan(shape, slice(None), slice(None), np.uint8).transpose(1, 2, 0))

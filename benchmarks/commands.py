@@ -1,0 +1,50 @@
+"""Runs ``bigenhance`` as a user would, and watches its time and memory."""
+
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from threading import Event, Thread
+
+import psutil
+
+from benchmarks.timing import Run
+
+BIGENHANCE = (sys.executable, "-m", "bigenhance")
+
+
+def command(*arguments: object, status: int = 0) -> Run:
+    line, peaks, ended = [*BIGENHANCE, *map(str, arguments)], {}, Event()
+    start = time.perf_counter()
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        watcher = Thread(target=_watch, args=(process.pid, peaks, ended))
+        watcher.start()
+        try:
+            said = process.communicate()[0]
+            seconds = time.perf_counter() - start
+        finally:
+            ended.set()
+            watcher.join()
+    if process.returncode != status:
+        raise SystemExit(f"failed: {shlex.join(line)}\n{said.decode(errors='replace')}")
+    return Run(seconds, list(peaks.values()))
+
+
+def emptied(folder: Path) -> Path:
+    """So that a run finds no earlier output to skip or resume."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    return folder
+
+
+def _watch(pid: int, peaks: dict[int, int], ended: Event) -> None:
+    """Linux keeps each process's high-water mark. Elsewhere no peaks are found."""
+    while not ended.wait(0.2):
+        with suppress(psutil.Error, OSError, IndexError):
+            driver = psutil.Process(pid)
+            for member in (driver, *driver.children(recursive=True)):
+                text = Path(f"/proc/{member.pid}/status").read_text()
+                peaks[member.pid] = 1024 * int(text.partition("VmHWM:")[2].split()[0])
