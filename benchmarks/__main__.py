@@ -67,7 +67,7 @@ def main(
     else:
         startup(context)
         memory(context)
-        disk(context, patience=100)
+        disk(context, patience=80)  # so that the whole set takes about 12 minutes on two cores
         tradeoff(context)
 
 

@@ -17,8 +17,8 @@ from benchmarks.papers import filtered, frequencies
 from bigenhance._formats import read_record
 
 ITERATIONS = 1000  # in the paper's experiments
-_SETTLED = 1e-5  # the largest move of a sample in one iteration
-_MOST_ITERATIONS = 20_000
+_SETTLED = 1e-6  # the largest move of a sample in one iteration
+_MOST_ITERATIONS = 50_000
 
 
 @dataclass(frozen=True)
@@ -102,11 +102,11 @@ def _contrast(
 ) -> tuple[float, np.ndarray]:
     """The smoothed measure and its gradient, from one convolution for each power."""
     centred = intensity - 0.5
-    powers, blurred = np.ones((2, len(terms), *intensity.shape), np.float32)
+    powers = np.ones((len(terms), *intensity.shape), np.float32)
     for n in range(1, len(terms)):
         np.multiply(powers[n - 1], centred, out=powers[n])
-        blurred[n] = filtered(powers[n], gaussian)
-    factors = np.tensordot(terms, blurred, 1)
+    factors = np.tensordot(terms[:, 1:], filtered(powers[1:], gaussian), 1)
+    factors += terms[:, :1, None]  # the zeroth power needs no convolution
     measure = float(np.einsum("nyx,nyx->yx", factors, powers).mean())
     factors[1:] *= 2 * np.arange(1, len(terms), dtype=np.float32)[:, None, None]
     return measure, np.einsum("nyx,nyx->yx", factors[1:], powers[:-1])

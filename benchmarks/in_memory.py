@@ -20,7 +20,7 @@ from benchmarks.timing import Rounds, Timing, interleave, status, timed
 
 _SAMPLING = 0.3  # seconds: a faster call is repeated for this long in each round
 _CLIP_LIMIT, _CLAHE_TILES = 2, (8, 8)
-_HUE_CHECK = (72, 96)  # small enough for Algorithm 1 to run to its end
+_HUE_CHECK = (36, 48)  # small enough for Algorithm 1 to run to its end
 
 
 def paper(image: np.ndarray, alpha: float = 5, levels: int = 8) -> np.ndarray:

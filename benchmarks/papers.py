@@ -19,10 +19,10 @@ def frequencies(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return y[:, None], x
 
 
-def filtered(plane: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
-    spectrum = fft.dctn(plane, workers=CPU_COUNT)
+def filtered(planes: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
+    spectrum = fft.dctn(planes, axes=(-2, -1), workers=CPU_COUNT)
     spectrum *= multiplier
-    return fft.idctn(spectrum, workers=CPU_COUNT, overwrite_x=True)
+    return fft.idctn(spectrum, axes=(-2, -1), workers=CPU_COUNT, overwrite_x=True)
 
 
 def color_balance(image: np.ndarray, saturation: float = 0.1) -> np.ndarray:

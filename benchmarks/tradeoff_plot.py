@@ -38,11 +38,12 @@ class Cloud:
 def draw(clouds: Sequence[Cloud], pictures: str, path: Path) -> None:
     """Write ``path``, and an SVG file beside it."""
     figure = Figure(figsize=(7.5, 5), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.12, h_pad=0.12)
     axes = figure.add_subplot(xscale="log", yscale="log")
     for method, (name, colour, marker, size) in _STYLES.items():
         family = [cloud for cloud in clouds if cloud.method == method]
         for cloud in family:
-            axes.scatter(1000 * cloud.seconds, cloud.errors, 8, colour, alpha=0.22, linewidths=0)
+            axes.scatter(1000 * cloud.seconds, cloud.errors, 8, colour, alpha=0.3, linewidths=0)
         axes.plot(
             *np.transpose([cloud.median for cloud in family]),
             color=colour,
@@ -58,8 +59,8 @@ def draw(clouds: Sequence[Cloud], pictures: str, path: Path) -> None:
     axes.set_title("ACE: time against error", loc="left", fontweight="bold", pad=22)
     caption = f"{pictures}. Dots are pictures; large marks are medians."
     axes.text(0, 1.025, caption, transform=axes.transAxes, fontsize=8.5, color="0.35")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for axis, ticks in ((axes.xaxis, (1, 2, 3, 5, 7)), (axes.yaxis, (1, 2, 5))):
+        axis.set_major_locator(LogLocator(subs=ticks))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
     axes.margins(0.07)
@@ -79,7 +80,7 @@ def _label(axes: Axes, clouds: Sequence[Cloud]) -> None:
     taken = list(marks)
     for cloud, mark in zip(clouds, marks, strict=True):
         # As in the paper, odd numbers of levels go unlabelled.
-        if cloud.method == "grid" or (cloud.method == "levels" and int(cloud.label[1:]) % 2):
+        if cloud.method == "levels" and int(cloud.label[1:]) % 2:
             continue
         places = np.array(_PLACES) * (-1 if cloud.method == "levels" else 1)
         gaps = np.abs((mark + places)[:, None] - taken) / (1.5 * _LABEL_POINTS, _LABEL_POINTS)
