@@ -145,6 +145,13 @@ class TestLargeImages:
         panels, _ = look("horn", write_pyramid(tmp_path / "a.tif", large))
         assert np.corrcoef(panels["after"].ravel(), panels["before"].ravel())[0, 1] > 0.99
 
+    def test_a_halftone_is_doubted(self, look, tmp_path, large):
+        dots = np.asarray(Image.fromarray(large).convert("1").convert("L"))
+        assert (
+            "detail that a reduced copy lacks"
+            in look("ace", write_pyramid(tmp_path / "a.tif", dots))[1]
+        )
+
     def test_a_stale_pyramid_is_not_believed(self, look, tmp_path, large, caplog):
         panels, _ = look("ace", write_pyramid(tmp_path / "a.tif", large, of=large // 2))
         assert distance(panels["before"], large) < 0.5

@@ -136,5 +136,5 @@ def _title(pipeline: str, overrides: Sequence[str], subject: Subject, member: st
     axes = subject.source.header.axes
     frame = f"frame {subject.frame} of 0 to {axes.frames - 1}" if axes.frames > 1 else None
     size = f"{axes.image[1]:,} x {axes.image[0]:,} pixels"
-    image = ", ".join(filter(None, (subject.source.path.name, member, frame, size)))
+    image = ", ".join(filter(None, (shortened(subject.source.path.name, 60), member, frame, size)))
     return f"{image}  |  {' '.join([PurePath(pipeline).name, *overrides])}"

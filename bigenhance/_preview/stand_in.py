@@ -23,6 +23,7 @@ READ_WHOLE = 2**28  # samples; up to this many take about as long to read as to 
 _COARSEST = 0.75  # of the copy's resolution, for a level to be used
 _RIM = 2  # pixels of the copy, inside a region's edge, that may hold some of what is outside
 _MOST_DRIFT = 0.02  # of the range: how far a pyramid's tones may be from the image's
+_MOST_LOST = 0.04  # of a channel's range: the deviation of detail that a copy can do without
 _log = logging.getLogger("bigenhance")
 
 
@@ -188,4 +189,12 @@ class _Maker:
 
         planted = on_threads(partial(restore, row) for row in range(extremes.shape[2]))
         peak = np.fmax.reduce(seen.extremes, axis=None, initial=copy.peak)
-        return replace(copy, peak=float(peak), planted=np.concatenate(list(planted)))
+        copy = replace(copy, peak=float(peak), planted=np.concatenate(list(planted)))
+        lost = np.ma.masked_invalid(cells[1] - cells[2]).mean(axis=1).filled(0)
+        if (lost > np.maximum(_MOST_LOST * np.diff(bounds)[:, 0], 1e-4) ** 2).any():
+            caveat = (
+                "much of this picture's contrast is in detail that a reduced copy lacks, "
+                "so the run's tones may differ by several grey levels"
+            )
+            return replace(copy, caveats=(caveat,))
+        return copy
