@@ -1,5 +1,7 @@
 """The ``bigenhance`` command. Each subcommand imports what it needs, so that help is instant."""
 
+import atexit
+import gc
 import json
 import logging
 import os
@@ -107,7 +109,9 @@ def plan(
     )
     if totals:
         print(totals)
-    if job:
+    if job and not members.batch and Cluster(where).needless(job):
+        print(plan_text(job, None, None))
+    elif job:
         workers = planned_workers(
             where, job.stages, processes=members.batch or job.many_small_frames
         )
@@ -239,7 +243,15 @@ class _Stderr(logging.Handler):
         print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
 
 
+def _spare_the_collector() -> None:
+    """Libraries make half a million lasting objects as they load, and Python would search all of
+    them for garbage several times, and again on leaving: a fifth of a short run."""
+    gc.set_threshold(20_000, 10, 10)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
+    _spare_the_collector()
     log = logging.getLogger("bigenhance")
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)

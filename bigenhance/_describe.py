@@ -18,12 +18,15 @@ from bigenhance._pipeline import record
 from bigenhance._pipeline.members import Members
 
 
-def plan_text(job: Job, kind: str, workers: Workers | None) -> str:
+def plan_text(job: Job, kind: str | None, workers: Workers | None) -> str:
+    """``kind`` is that of the cluster, if the job needs one."""
     plan = job.plan
     threads = workers.threads if workers else 1
     source, sink, tiles = plan.source, plan.sink, plan.tiles * plan.frames
     cluster = "an existing scheduler; memory is shown for one thread a worker"
-    if workers:
+    if kind is None:
+        cluster = "none: one small tile runs in the command itself"
+    elif workers:
         cluster = f"{kind}, {counted(workers.count, 'worker')} of {counted(threads, 'thread')}"
         cluster += f" and {format_bytes(workers.memory or 0)}"
     facts = [

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import asdict
+from math import prod
 from pathlib import Path
 from typing import Any
 
 from bigenhance._connect import Connection, check_workers, connect, planned_workers
-from bigenhance._engine.capacity import check_fit
+from bigenhance._engine.capacity import Workers, check_fit
 from bigenhance._engine.plan import Stage
-from bigenhance._engine.runner import OnCluster
+from bigenhance._engine.runner import InThread, OnCluster
 from bigenhance._formats import storage
 from bigenhance._job import Job, Site
-from bigenhance._pipeline.config import Config
+from bigenhance._pipeline.config import Config, Local
 from bigenhance._progress import Progress, tracking
+
+_SMALL = 2**22  # pixels
 
 
 class Cluster(ExitStack):
@@ -45,8 +49,16 @@ class Cluster(ExitStack):
         assert self._connection
         return check_workers(self._connection.client, places)
 
+    def needless(self, job: Job) -> bool:
+        """Whether a job would be done before a cluster had started, and nobody asked for one."""
+        plan = job.plan
+        small = plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= _SMALL
+        return small and self.config.cluster == Local() and not (self._client or self._connection)
+
     def site(self, job: Job) -> AbstractContextManager[Site]:
         """Refuse at once a job that cannot fit. Nothing starts until the result is entered."""
+        if self.needless(job):
+            return self._here(job)
         if self._connection:
             check_fit(job.stages, self._connection.workers)
         elif not self._client and (
@@ -54,6 +66,12 @@ class Cluster(ExitStack):
         ):
             check_fit(job.stages, workers)
         return self._site(job)
+
+    @contextmanager
+    def _here(self, job: Job) -> Iterator[Site]:
+        description = {"kind": "local", "workers": asdict(Workers(1, 1, None, in_process=True))}
+        with tracking({stage.name: stage.tasks for stage in job.stages}, self.shown) as progress:
+            yield Site(InThread(progress), progress, description)
 
     @contextmanager
     def _site(self, job: Job) -> Iterator[Site]:
