@@ -201,7 +201,8 @@ def _means(totals: Samples, header: Header) -> Samples:
     limits: Any = np.iinfo(dtype) if whole else np.finfo(dtype)
     # The top of a 64-bit range rounds up to a float that no longer fits the type.
     top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
-    samples = (np.rint(means, out=means) if whole else means).clip(limits.min, top).astype(dtype)
+    means.clip(limits.min, top, out=means)
+    samples = (np.rint(means, out=means) if whole else means).astype(dtype)
     if header.nodata is not None:
         with np.errstate(over="ignore"):
             mark = dtype.type(header.nodata)

@@ -22,7 +22,11 @@ ROUND_BYTES = 64 * 2**20  # unless many channels would make it larger than this
 
 def compressors(dtype: np.dtype[Any]) -> tuple[Any, ...]:
     # Without a checksum, a flipped bit can decode to a wrong pixel.
-    blosc = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle", typesize=dtype.itemsize)
+    # One block a chunk is a third faster than Blosc's own choice, and smaller.
+    block = CHUNK**2 * dtype.itemsize
+    blosc = BloscCodec(
+        cname="zstd", clevel=1, shuffle="bitshuffle", typesize=dtype.itemsize, blocksize=block
+    )
     return blosc, Crc32cCodec()
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+_BAND = 32  # rows that are transposed at once, within the cache
+
 
 @dataclass(frozen=True)
 class Shares:
@@ -30,4 +32,7 @@ class Shares:
 def area_sums(plane: NDArray[Any], rows: Shares, columns: Shares) -> NDArray[Any]:
     """A piece of an image's part in the mean of each cell that it touches."""
     lower = rows.matrix @ np.ascontiguousarray(plane, rows.matrix.dtype)
-    return (columns.matrix @ lower.T).T
+    sums = np.empty((len(lower), columns.matrix.shape[0]), lower.dtype)
+    for top in range(0, len(lower), _BAND):
+        sums[top : top + _BAND] = (columns.matrix @ lower[top : top + _BAND].T).T
+    return sums
