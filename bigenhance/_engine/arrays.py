@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 
 import dask.local
 import dask.system
 import numpy as np
 from dask.task_spec import TaskRef
 
+from bigenhance._engine.allocator import keep_freed_memory
 from bigenhance._engine.graph import Builder, Graph
 from bigenhance._engine.program import Program, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
@@ -26,9 +28,10 @@ def enhance(array: Samples, steps: Sequence[Step], decoder: Decoder, tile: int) 
     program = trace(steps, decoder, tile, scratch=False)
     encoder = Encoder(decoder, output_header(decoder.header, None))
     if program.tiles > 1 and not program.has_halos:
-        # With no halo to pay for, smaller and wider pieces keep threads evenly busy.
-        width = min(program.shape[1], 4 * tile)
-        program = replace(program, tile=(max(1, tile * tile // (4 * width)), width))
+        # With no halo to pay for, smaller and wider pieces of one size keep threads evenly busy.
+        height, width = program.shape[0], min(program.shape[1], 4 * tile)
+        pieces = 2 * ceil(height * width / tile**2)
+        program = replace(program, tile=(ceil(height / pieces), width))
     return run(program, encoder, decoder.header.axes, dask.system.CPU_COUNT, array)
 
 
@@ -43,6 +46,7 @@ class _InMemory:
 
 def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Samples) -> Samples:
     source, target = _InMemory(array, axes), _InMemory(np.empty(array.shape, array.dtype), axes)
+    keep_freed_memory()
     with ThreadPoolExecutor(threads) as pool:
         # Tasks last milliseconds, so a few are queued ahead: a thread that had to ask dask for its
         # next one would spend a tenth of its time waiting.

@@ -18,19 +18,20 @@ import dask.config
 from distributed import Client, LocalCluster, Security, comm
 from distributed.utils import LoopRunner
 
+from bigenhance._engine import allocator
 from bigenhance._engine.capacity import Workers
 from bigenhance._errors import BigenhanceError, InputError
 
 LOOPBACK = "127.0.0.1"
-# dask's own setting makes malloc return every tile-sized buffer to the system, and fault it in
-# again for the next tile.
-MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
     "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",  # fifty idle wake-ups a second add up on few cores
-    **{f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in MALLOC.items()},
+    **{
+        f"distributed.nanny.pre-spawn-environ.{name}": size
+        for name, size in allocator.ENVIRONMENT.items()
+    },
 }
 
 
@@ -65,7 +66,9 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
     """A cluster on this machine that listens on loopback only, until `stack` closes."""
     with uninterrupted(), ExitStack() as starting:
         stack.enter_context(dask.config.set(SETTINGS))
-        if not workers.in_process:
+        if workers.in_process:
+            allocator.keep_freed_memory()
+        else:
             stack.enter_context(_spawning())
             starting.enter_context(_deaf_to_ctrl_c())
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="bigenhance-"))

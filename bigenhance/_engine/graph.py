@@ -170,7 +170,8 @@ class Builder:
     ) -> list[tuple[Any, ...]]:
         """For each window, by default the tiles: a ``Render`` and its arguments."""
         route = self.program.result
-        render = tasks.Render(self._chain(route), encoder)
+        rounds = bool(route.maps) and route.maps[-1].rounds and encoder.plain_codes
+        render = tasks.Render(self._chain(route), encoder, rounds)
         given, span = self._given(route), self.argument(self.program.span)
         source = route.stored_by is not None and encoder.needs_stored
         return [
@@ -213,7 +214,7 @@ class Builder:
             return add(stage.function, *given)
         each = -(-stage.count // (self.graph.solves or stage.count))
         parts = [
-            add(tasks.solve_each, stage.function, range(stage.count)[i : i + each], *given)
+            add(stage.function, range(stage.count)[i : i + each], *given)
             for i in range(0, stage.count, each)
         ]
         return self.graph.stage(f"{stage.name}-collect", marked=marked)(joined, List(*parts))

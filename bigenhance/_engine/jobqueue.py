@@ -21,8 +21,9 @@ from distributed import Client, Security
 from distributed.core import Status
 from distributed.utils import get_ip_interface
 
+from bigenhance._engine.allocator import ENVIRONMENT
 from bigenhance._engine.capacity import Workers
-from bigenhance._engine.cluster import LOOPBACK, MALLOC, SETTINGS, uninterrupted
+from bigenhance._engine.cluster import LOOPBACK, SETTINGS, uninterrupted
 from bigenhance._errors import BigenhanceError, InputError, printable
 
 _log = logging.getLogger("bigenhance")
@@ -158,7 +159,9 @@ def _worker_options(jobs: Jobs, pem: str | None) -> dict[str, Any]:
         "processes": 1,
         "cores": jobs.workers.threads,
         "memory": jobs.workers.memory,
-        "python": " ".join(["env", *(f"{name}={size}" for name, size in MALLOC.items()), python]),
+        "python": " ".join(
+            ["env", *(f"{name}={size}" for name, size in ENVIRONMENT.items()), python]
+        ),
         "worker_extra_args": [shlex.quote(argument) for argument in arguments],
     }
 

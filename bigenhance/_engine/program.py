@@ -29,6 +29,7 @@ class Map:
     halo: int = 0
     planes: float = 0
     cost: float = 0
+    rounds: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Pass(Later):
 
 @dataclass(frozen=True, eq=False)
 class Solve(Later):
-    """One task, or ``count`` of them whose results make a list."""
+    """One task, or ``count`` of them whose lists are joined."""
 
     name: str
     function: Callable[..., Any]
@@ -267,8 +268,10 @@ class _Image:
         halo: int = 0,
         planes: float = 0,
         cost: float,
+        rounds: bool = False,
     ) -> "_Image":
-        return _Image(self._tracer, self, Map(transform, given, halo, planes, cost), integers=False)
+        last = Map(transform, given, halo, planes, cost, rounds)
+        return _Image(self._tracer, self, last, integers=False)
 
     def solve(
         self, name: str, function: Callable[..., Any], *given: Any, size: int = 0, memory: int = 0

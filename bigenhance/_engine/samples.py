@@ -206,12 +206,16 @@ class Encoder:
         return self.decoder.gaps or self._finer_than_float32
 
     @property
+    def plain_codes(self) -> bool:
+        """Whether encoding is no more than scaling and rounding."""
+        return self.header.dtype.char in "BH" and self.span.white > 1 and not self.needs_stored
+
+    @property
     def _finer_than_float32(self) -> bool:
         return self.header.dtype.itemsize > 2 and self.header.dtype != np.float32
 
-    def encode(self, result: Tile, stored: Tile | None, span: Span, out: Samples) -> None:
-        """Fill ``out``. Alpha and missing samples come from ``stored``, the input's own."""
-        planes = out if out[0].flags.c_contiguous else np.empty(out.shape, out.dtype)
+    def encode(self, result: Tile, stored: Tile | None, span: Span, planes: Samples) -> None:
+        """Fill contiguous planes. Alpha and missing samples come from ``stored``, the input's."""
         for i, channel in enumerate(self.decoder.colours):
             values = result.values(i)
             if stored is not None and self.header.premultiplied:
@@ -219,8 +223,6 @@ class Encoder:
             self._store(values, planes[channel])
         if stored is not None and self.needs_stored:
             self._restore(result, stored, span, planes)
-        if planes is not out:
-            pointwise.copy_planes(planes, out)
 
     def _store(self, values: Samples, out: Samples) -> None:
         if out.dtype.kind == "f":

@@ -9,10 +9,11 @@ import numpy as np
 
 from bigenhance._engine.samples import Encoder
 from bigenhance._formats.base import Reader, Samples, Writer
+from bigenhance._numerics.pointwise import copy_planes
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window, hull
 
-_BAND_SAMPLES = 2**20  # the last, pointwise maps run on bands that stay in the cache
+_BAND_SAMPLES = 2**21  # the last, pointwise maps run on bands that stay in the cache
 _MOST_READS = 4  # of separate windows in one tile; one read of their hull is cheaper than more
 
 
@@ -81,16 +82,13 @@ def merge_present(merge: Callable[[list[Any]], Any], summaries: Sequence[Any]) -
     return present[0] if present else None
 
 
-def solve_each(function: Callable[..., Any], indices: range, *given: Any) -> list[Any]:
-    return [function(i, *given) for i in indices]
-
-
 @dataclass(frozen=True)
 class Render:
     """Computes a tile of the output."""
 
     chain: Chain
     encoder: Encoder
+    rounds: bool = False  # whether the last map writes the codes
 
     def __call__(
         self,
@@ -110,11 +108,18 @@ class Render:
             stored = tile if source is None else Tile(window, source.read(chain.frame, window))
         pointwise = max((i + 1 for i, halo in enumerate(chain.halos) if halo), default=0)
         tile = chain.apply(tile, window, given, slice(pointwise))
-        rows = max(1, _BAND_SAMPLES // (len(out) * window.shape[1]))
-        for band in window.split((rows, chain.image[1])):
-            result = chain.apply(tile.crop(band), band, given, slice(pointwise, None))
-            original = stored and stored.crop(band)
-            self.encoder.encode(result, original, span, out[:, *band.within(window)])
+        maps = slice(pointwise, -1 if self.rounds else None)
+        for band in window.bands(-(-out.size // _BAND_SAMPLES)):
+            result = chain.apply(tile.crop(band), band, given, maps)
+            target = out[:, *band.within(window)]
+            planes = target if target[0].flags.c_contiguous else np.empty(target.shape, out.dtype)
+            if self.rounds:
+                codes = Tile(band, planes, self.encoder.span)
+                chain.transforms[-1](result, band, *given[-1], into=codes)
+            else:
+                self.encoder.encode(result, stored and stored.crop(band), span, planes)
+            if planes is not target:
+                copy_planes(planes, target)
         return out
 
 

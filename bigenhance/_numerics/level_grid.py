@@ -8,13 +8,13 @@ import numpy as np
 
 from bigenhance._numerics import dct, look_up
 from bigenhance._numerics.cells import Cells, Patch
-from bigenhance._numerics.jit import Array, Floats, index, kernel
+from bigenhance._numerics.jit import Array, Floats, kernel
 from bigenhance._numerics.level_histogram import FINER, Histogram, Levels
 from bigenhance._numerics.pointwise import Ramp
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 
-_AS_IT_IS = tuple(np.array([0, 1, 0, -1], np.float32))
+_AS_IT_IS = tuple(np.array([0, 1, 0, -1, 1], np.float32))
 _BLOCK = 8  # cells on the side of a window that is searched for extremes
 
 
@@ -34,9 +34,9 @@ class Sums:
         total = dct.convolve(counts, multiplier)
         return cls(slopes, multiplier, 1 / np.maximum(total, max(total.max(), 1) * 1e-7))
 
-    def convolve(self, level: int) -> Floats:
+    def convolve(self, levels: slice = slice(None)) -> Floats:
         """R(x; L) of eq. 15 at the cells' centres, divided by the total weight."""
-        response = dct.convolve(self.slopes[level], self.multiplier)
+        response = dct.convolve(self.slopes[levels], self.multiplier)
         response *= self.share
         return response
 
@@ -53,15 +53,15 @@ class Table:
 
     @classmethod
     def of(
-        cls, cells: Cells, histogram: Histogram, planes: Sequence[Floats], *, eased: bool
+        cls, cells: Cells, histogram: Histogram, planes: Sequence[Floats] | Floats, *, eased: bool
     ) -> "Table":
         top, left, bottom, right = histogram.weights.window
-        values = _bordered(np.stack(planes, axis=1))
+        values = _bordered(np.asarray(planes))
         window = Window(top - 1, left - 1, bottom + 1, right + 1)
         return cls(cells, histogram.levels, Patch(window, values), _easing(histogram, eased))
 
     def look_up(
-        self, samples: Array, span: Span, window: Window, out: Floats, ramp: Ramp = _AS_IT_IS
+        self, samples: Array, span: Span, window: Window, out: Array, ramp: Ramp = _AS_IT_IS
     ) -> None:
         """Write R(x; I(x)) for one channel of a window (eq. 16)."""
         corner = self.responses.window
@@ -141,13 +141,13 @@ def _slope_sums(weights: Floats, steps: int) -> tuple[Floats, Floats]:
 
 @kernel
 def _bordered(responses: Floats) -> Floats:
-    """From (y, level, x) to the layout of ``Table``."""
-    height, count, width = responses.shape
+    """From (level, y, x) to the layout of ``Table``."""
+    count, height, width = responses.shape
     table = np.empty((height + 2, width + 2, count), np.float32)
     for y in range(height + 2):
-        source = responses[min(max(y - 1, 0), height - 1)]
-        for x in range(width + 2):
-            column = index(min(max(x - 1, 0), width - 1))
-            for level in range(count):
-                table[y, x, level] = source[level, column]
+        for level in range(count):
+            source, into = responses[level, min(max(y - 1, 0), height - 1)], table[y, :, level]
+            for x in range(width):
+                into[x + 1] = source[x]
+            into[0], into[width + 1] = source[0], source[width - 1]
     return table

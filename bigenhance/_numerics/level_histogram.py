@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, floor, log2
+from math import ceil, floor, log2, sqrt
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bigenhance._numerics.windows import Window, hull
 _FRACTION_BITS = 20
 _COUNT_SHIFT = 42
 _MOST_COUNTED = 2**21
+_SHIFTS = 4096  # of the pattern by which samples are taken
 FINER = 16  # steps of the overall histogram between two levels
 
 
@@ -100,9 +101,18 @@ class Histogram:
 
 
 def gather(
-    samples: Array, span: Span, window: Window, cells: Cells, ladder: Ladder, spread: float = 0
+    samples: Array,
+    span: Span,
+    window: Window,
+    cells: Cells,
+    ladder: Ladder,
+    spread: float = 0,
+    one_in: int = 1,
 ) -> Histogram:
-    """Summarise one channel of a tile, on levels that suit a range of at least ``spread``."""
+    """Summarise one channel of a tile, on levels that suit a range of at least ``spread``.
+
+    The weights count one pixel in ``one_in``, a power of two. The extremes are those of all.
+    """
     covered = cells.covering(window)
     rows, columns = ((owners - owners[0]).astype(index) for owners in cells.owners(window))
     low, high = (span.values(part) for part in _cell_extremes(samples, rows, columns))
@@ -110,11 +120,12 @@ def gather(
     steps = ladder.steps(max(top - bottom, spread))
     levels = Levels.between(bottom, top, ladder.alpha, steps)
     weights = np.zeros((levels.count, *covered.shape), np.float32)
-    _deposit(samples, *levels.locate(span), rows, columns, weights)
-    every = min(15, ceil(cells.sides[0] / 2)) | 1  # odd, to meet both fields of interlaced video
+    _deposit(samples, *levels.locate(span), rows, columns, (*window[:2], one_in), weights)
+    # Odd, to meet both fields of interlaced video.
+    every = ceil(min(15, cells.sides[0] / 2) * sqrt(one_in)) | 1
     some = np.ascontiguousarray(samples[-window.top % every :: every])
     overall = np.zeros((levels.finer.count, 1, 1), np.float32)
-    _deposit(some, *levels.finer.locate(span), 0 * rows, 0 * columns, overall)
+    _deposit(some, *levels.finer.locate(span), 0 * rows, 0 * columns, (0, 0, 1), overall)
     return Histogram(
         levels, Patch(covered, weights), Patch(covered, low), Patch(covered, high), overall
     )
@@ -166,23 +177,57 @@ def _cell_extremes(samples: Array, rows: Array, columns: Array) -> tuple[Floats,
 
 
 @kernel
+def _scrambled(number: int) -> np.uint32:
+    """A hash: the finaliser of MurmurHash3."""
+    mixed = np.uint32(number)
+    mixed = np.uint32((mixed ^ mixed >> np.uint32(16)) * np.uint32(0x85EBCA6B))
+    mixed = np.uint32((mixed ^ mixed >> np.uint32(13)) * np.uint32(0xC2B2AE35))
+    return np.uint32(mixed ^ mixed >> np.uint32(16))
+
+
+@kernel
 def _deposit(
-    samples: Array, origin: float, gain: float, rows: Array, columns: Array, weights: Floats
+    samples: Array,
+    origin: float,
+    gain: float,
+    rows: Array,
+    columns: Array,
+    thinning: tuple[int, int, int],
+    weights: Floats,
 ) -> None:
-    """Share each sample linearly between the two levels around it."""
+    """Share samples linearly between the two levels around them.
+
+    ``thinning`` is the first row and column's place in the image, and the number of rows in which
+    each column has one sample taken. A hash of the place chooses it, so that tiles agree and no
+    pattern in the picture can.
+    """
     height, width = samples.shape
     count, _, across = weights.shape
+    top, left, one_in = thinning
     one = np.float32(1 << _FRACTION_BITS)
     last = np.float32(count - 1)
     sums = np.zeros(count * across + 1, np.int64)
     nowhere = index(count * across)  # the slot of missing samples
     eighth = (width + 7) // 8
     slots, fractions = np.full(8 * eighth, nowhere, index), np.zeros(8 * eighth, np.uint32)
+    taken, turns = np.full(width, np.nan, np.float32), np.zeros(width + _SHIFTS, np.uint8)
+    for x in range(len(turns) if one_in > 1 else 0):
+        turns[x] = _scrambled(left + x) & (one_in - 1)
     counted = 0
     for y in range(height):
-        row = samples[y]
+        group, turn = divmod(top + y, one_in)
+        # Each group shifts the pattern and rotates it, or the pattern's own bias would add up.
+        rotation, shift = divmod(np.int64(_scrambled(~group)), _SHIFTS)
+        row, chosen, now = samples[y], turns[shift:], np.uint8((turn + rotation) % one_in)
         for x in range(width):
-            position = (np.float32(row[x]) - origin) * gain
+            sample, before = np.float32(row[x]), taken[x]
+            taken[x] = sample if chosen[x] == now else before
+        ends_cell = y == height - 1 or rows[y + 1] != rows[y]
+        if turn < one_in - 1 and not ends_cell:
+            continue
+        for x in range(width):
+            position = (taken[x] - origin) * gain
+            taken[x] = np.nan
             present = position == position
             position = position if position > 0 else np.float32(0)
             position = position if position < last else last
@@ -195,7 +240,7 @@ def _deposit(
                 at = np.uint64(part * eighth + x)
                 sums[slots[at]] += (1 << _COUNT_SHIFT) + np.int64(fractions[at])
         counted += width
-        if y == height - 1 or rows[y + 1] != rows[y] or counted + width > _MOST_COUNTED:
+        if ends_cell or counted + width > _MOST_COUNTED:
             for level in range(count):
                 found = sums[level * across : (level + 1) * across]
                 below, above = weights[level, rows[y]], weights[min(level + 1, count - 1), rows[y]]

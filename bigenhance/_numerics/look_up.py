@@ -7,9 +7,10 @@ each hold the window's first pixel, a cell's side and the table's first cell. Re
 
 import numpy as np
 
-from bigenhance._numerics.jit import Array, Floats, copy_four, index, kernel
+from bigenhance._numerics.jit import Array, Floats, index, kernel
 from bigenhance._numerics.level_histogram import FINER
-from bigenhance._numerics.pointwise import Ramp, along
+from bigenhance._numerics.pointwise import Ramp, put
+from bigenhance._numerics.vectors import LANES, fetch_fours
 
 _STRIP = 384  # columns at a time: their working arrays stay in the first-level cache
 _PAIRS = 32  # numbers for each code in a strip: two for each of 16 cells
@@ -61,14 +62,14 @@ def by_level(
     rows: tuple[int, float, int],
     columns: tuple[int, float, int],
     ramp: Ramp,
-    out: Floats,
+    out: Array,
 ) -> None:
-    """Trilinear interpolation, in four loops of which all but the shortest vectorise."""
+    """Trilinear interpolation, in several short loops so that each can be vectorised."""
     height, width = samples.shape
     count = table.shape[2]
     flat = table.reshape(len(table), -1)
     cell, rightward = np.empty(_STRIP, np.int32), np.empty(_STRIP, np.float32)
-    slots, steps = np.empty(_STRIP, index), np.empty(_STRIP, index)
+    slots, steps = np.zeros(_STRIP, index), np.empty(_STRIP, index)
     upward, corners = np.empty(_STRIP, np.float32), np.empty(4 * _STRIP, np.float32)
     ease = np.empty(2 * _STRIP, np.float32)
     ease_pairs, easing_pairs = ease.view(np.uint64), easing.copy().view(np.uint64)
@@ -79,6 +80,7 @@ def by_level(
         # One image row's blend of two grid rows. Each entry is followed by its step to the next
         # cell, so a pixel's four corners are adjacent.
         blend = np.empty(2 * size, np.float32)
+        slots[run:] = 0
         for y in range(height):
             above, downward = _between(y, rows)
             upper, lower = flat[above, start:], flat[above + 1, start:]
@@ -91,14 +93,15 @@ def by_level(
             for x in range(run):
                 step, upward[x] = _rung((np.float32(row[x]) - origin) * gain, count)
                 slots[x], steps[x] = index(2 * (cell[x] + index(step) // index(FINER))), step
+            for x in range(0, run, LANES):
+                fetch_fours(blend, slots, x, corners, _STRIP)
             for x in range(run):
-                copy_four(blend, slots[x], corners, 4 * x)
                 ease_pairs[x] = easing_pairs[steps[x]]
             for x in range(run):
-                below = corners[4 * x] + rightward[x] * corners[4 * x + 1]
-                over = corners[4 * x + 2] + rightward[x] * corners[4 * x + 3]
+                below = corners[x] + rightward[x] * corners[x + _STRIP]
+                over = corners[x + 2 * _STRIP] + rightward[x] * corners[x + 3 * _STRIP]
                 share = ease[2 * x] + upward[x] * ease[2 * x + 1]
-                result[x] = along(ramp, below + share * (over - below))
+                put(result, x, ramp, below + share * (over - below))
 
 
 @kernel
@@ -111,7 +114,7 @@ def by_code(
     rows: tuple[int, float, int],
     columns: tuple[int, float, int],
     ramp: Ramp,
-    out: Floats,
+    out: Array,
 ) -> None:
     """``by_level`` for 8 bits: the levels are interpolated once a code, not once a pixel."""
     height, width = samples.shape
@@ -120,9 +123,9 @@ def by_code(
     for code in range(256):
         level[code], upward[code] = _eased((np.float32(code) - origin) * gain, count, easing)
     cell, rightward = np.empty(_STRIP, np.int32), np.empty(_STRIP, np.float32)
-    slots, corners = np.empty(_STRIP, index), np.empty(4 * _STRIP, np.float32)
+    slots, corners = np.zeros(_STRIP, index), np.empty(4 * _STRIP, np.float32)
     # For a strip of two grid rows: each cell's value and its step to the row below, side by side.
-    levels, codes = np.zeros((count, _PAIRS), np.float32), np.empty(256 * _PAIRS, np.float32)
+    levels, codes = np.zeros(count * _PAIRS, np.float32), np.empty(256 * _PAIRS, np.float32)
     stride = min(_STRIP, int((_PAIRS // 2 - 2) * columns[1]) // 16 * 16 or 1)
     for left in range(0, width, stride):
         run = min(stride, width - left)
@@ -137,21 +140,22 @@ def by_code(
                 for x in range(cell[run - 1] // 2 + 2):
                     upper, lower = table[above, first + x], table[above + 1, first + x]
                     for j in range(count):
-                        levels[j, 2 * x], levels[j, 2 * x + 1] = upper[j], lower[j] - upper[j]
+                        at = index(j * _PAIRS + 2 * x)
+                        levels[at], levels[at + index(1)] = upper[j], lower[j] - upper[j]
                 for code in range(256):
-                    j, share = level[code], upward[code]
-                    below, over, into = levels[j], levels[j + index(1)], codes[code * _PAIRS :]
+                    start, share = np.int64(level[code]) * _PAIRS, upward[code]
                     for i in range(used):
-                        into[i] = below[i] + share * (over[i] - below[i])
+                        below, over = levels[start + i], levels[start + i + _PAIRS]
+                        codes[code * _PAIRS + i] = below + share * (over - below)
             row, result = samples[y, left:], out[y, left:]
             for x in range(run):
                 slots[x] = index(row[x] * _PAIRS + cell[x])
+            for x in range(0, run, LANES):
+                fetch_fours(codes, slots, x, corners, _STRIP)
             for x in range(run):
-                copy_four(codes, slots[x], corners, 4 * x)
-            for x in range(run):
-                here = corners[4 * x] + downward * corners[4 * x + 1]
-                there = corners[4 * x + 2] + downward * corners[4 * x + 3]
-                result[x] = along(ramp, here + rightward[x] * (there - here))
+                here = corners[x] + downward * corners[x + _STRIP]
+                there = corners[x + 2 * _STRIP] + downward * corners[x + 3 * _STRIP]
+                put(result, x, ramp, here + rightward[x] * (there - here))
 
 
 @kernel

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.fft import next_fast_len
 
-from bigenhance._numerics import dct, splines
-from bigenhance._numerics.cells import Cells
+from bigenhance._numerics import splines
+from bigenhance._numerics.cells import Cells, Patch
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.weights import Kernel
 from bigenhance._numerics.windows import Shape, Window
@@ -44,30 +44,46 @@ class Split:
 
     def far_multiplier(self) -> Floats:
         multiplier = self.kernel.far(self.cells, self.blur)
-        return multiplier.astype(np.float32, copy=False) * splines.sharpening(self.cells)
+        return multiplier.astype(np.float32, copy=False) * splines.sharpening(self.cells.shape)
 
     def near(self, plane: Floats, outer: Window, window: Window) -> Floats:
         """The near part on ``window``, from a plane that covers it and its halo, ``outer``."""
-        padded = self._fast(outer)
-        multiplier = _near_multiplier(self, padded.shape)
+        grid = self.near_grid
         if plane.flat[0] == plane.flat[-1] and plane.min() == plane.max():
-            return np.full(window.shape, plane.flat[0] * multiplier[0, 0], np.float32)
-        if padded != outer:
-            plane, inner = np.zeros(padded.shape, np.float32), plane
-            plane[outer.within(padded)] = inner
-        return np.ascontiguousarray(dct.convolve(plane, multiplier)[window.within(padded)])
+            gain = _near_multiplier(self, _fast(grid.covering(outer), grid.shape).shape)[0, 0]
+            return np.full(window.shape, plane.flat[0] * gain, np.float32)
+        if grid.shape == grid.image:
+            done = self._convolved(Patch(outer, plane))
+            return np.ascontiguousarray(done.values[window.within(done.window)])
+        result, pooled = np.zeros(window.shape, np.float32), splines.pool(plane, outer, grid)
+        splines.add_interpolated(self._convolved(pooled), window, grid, result)
+        return result
 
-    def _fast(self, outer: Window) -> Window:
-        """Grow to lengths that transform quickly, at a side where the DCT need not mirror."""
-        starts, stops = [], []
-        for part, end in zip(outer.slices, self.cells.image, strict=True):
-            length = part.stop - part.start
-            extra = next_fast_len(length, real=True) - length
-            starts.append(part.start - (extra if part.stop == end and part.start > 0 else 0))
-            stops.append(part.stop + (extra if part.stop < end else 0))
-        return Window(*starts, *stops)
+    @property
+    def near_grid(self) -> Cells:
+        return Cells.of_side(self.cells.image, self.kernel.grain)
+
+    def _convolved(self, patch: Patch) -> Patch:
+        padded, plane = _fast(patch.window, self.near_grid.shape), patch.values
+        if padded != patch.window:
+            plane = np.zeros(padded.shape, np.float32)
+            plane[patch.window.within(padded)] = patch.values
+        return Patch(padded, self.kernel.apply_near(plane, _near_multiplier(self, padded.shape)))
+
+
+def _fast(window: Window, whole: Shape) -> Window:
+    """Grow to lengths that transform quickly, at a side where the DCT need not mirror."""
+    starts, stops = [], []
+    for part, end in zip(window.slices, whole, strict=True):
+        length = part.stop - part.start
+        extra = next_fast_len(length, real=True) - length
+        starts.append(part.start - (extra if part.stop == end and part.start > 0 else 0))
+        stops.append(part.stop + (extra if part.stop < end else 0))
+    return Window(*starts, *stops)
 
 
 @lru_cache(maxsize=4)
 def _near_multiplier(split: Split, shape: Shape) -> Floats:
-    return split.kernel.near(shape, split.cells.image, split.blur).astype(np.float32, copy=False)
+    grid = split.near_grid
+    multiplier = split.kernel.near(shape, grid, split.blur).astype(np.float32, copy=False)
+    return multiplier if grid.shape == grid.image else multiplier * splines.sharpening(shape)

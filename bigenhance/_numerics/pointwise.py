@@ -4,24 +4,28 @@ import numpy as np
 
 from bigenhance._numerics.jit import Array, Floats, kernel
 
-# An origin, a gain, a base and a floor, all float32.
+# An origin, a gain, a base and a floor, all float32. Then white: 1 for floats, or the top code.
 Ramp = tuple[np.float32, ...]
 
 
 @kernel
-def along(ramp: Ramp, sample: np.float32) -> np.float32:
-    """``base + (sample - origin) * gain``, clipped between the floor and 1. NaN stays NaN."""
-    origin, gain, base, floor = ramp
+def put(out: Array, at: int, ramp: Ramp, sample: np.float32) -> None:
+    """Store ``base + (sample - origin) * gain``, clipped between the floor and 1. NaN stays NaN."""
+    origin, gain, base, floor, white = ramp
     value = base + (sample - origin) * gain
     value = floor if value < floor else value
-    return np.float32(1) if value > 1 else value
+    value = np.float32(1) if value > 1 else value
+    if white > 1:
+        out[at] = np.int32(np.rint(value * white))
+    else:
+        out[at] = value
 
 
 @kernel
-def rescale(samples: Array, ramp: Ramp, out: Floats) -> None:
+def rescale(samples: Array, ramp: Ramp, out: Array) -> None:
     source, target = samples.ravel(), out.reshape(-1)
     for i in range(source.size):
-        target[i] = along(ramp, np.float32(source[i]))
+        put(target, i, ramp, np.float32(source[i]))
 
 
 @kernel

@@ -1,17 +1,20 @@
 """The two Poisson equations: their DCT multipliers, and Retinex's right-hand side."""
 
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, pi, sqrt
 
 import numpy as np
+from scipy import fft
 
 from bigenhance._numerics import dct
 from bigenhance._numerics.cells import Cells
 from bigenhance._numerics.jit import Floats, kernel
+from bigenhance._numerics.weights import Kernel
 from bigenhance._numerics.windows import Shape
 
 LAND, HORN, BLAKE = range(3)
 _NEGLIGIBLE = 16  # an exponent: exp(-16) is float32's precision
+_LEFT_OUT = 1.7e-4  # the largest multiplier at frequencies that a near grid cannot hold
 
 
 def _near(q: Floats, blur: float) -> Floats:
@@ -27,8 +30,38 @@ def _far(q: Floats, blur: float) -> Floats:
     return np.divide(decay, q, out=np.zeros_like(q), where=q > 0)
 
 
+def _second_difference(frequency: Floats) -> Floats:
+    """2 - 2 cos, in a form that keeps its precision at low frequencies."""
+    return 4 * np.sin(frequency / 2) ** 2
+
+
+@kernel
+def _solve_columns(plane: Floats, across: Floats) -> None:
+    """Apply 1 / (across - second difference) down each of the last columns, by elimination."""
+    height, width = len(plane), len(across)
+    first = plane.shape[1] - width
+    # The pivots soon settle, so only those of the first rows and of the last are kept.
+    settled = int(_NEGLIGIBLE / 2 / np.sqrt(across[0])) + 8 if width else 2
+    pivots, pivot = np.empty((min(height, settled), width), np.float32), np.ones(width)
+    for y in range(len(pivots)):
+        pivot = 1 / (across + (1 if y == len(pivots) - 1 else 2) - pivot)
+        pivots[y] = pivot
+    # Without the tiny term, flat areas would decay into denormal numbers, which are very slow.
+    above, tiny = np.zeros(width, np.float32), np.float32(1e-25)
+    for y in range(height):
+        row = plane[y, first:]
+        scale = pivots[-1 if y == height - 1 else min(y, len(pivots) - 2)]
+        for x in range(width):
+            row[x] = (row[x] + above[x] + tiny) * scale[x]
+        above = row
+    for y in range(height - 2, -1, -1):
+        row, below, scale = plane[y, first:], plane[y + 1, first:], pivots[min(y, len(pivots) - 2)]
+        for x in range(width):
+            row[x] += scale[x] * below[x]
+
+
 @dataclass(frozen=True)
-class InverseLaplacian:
+class InverseLaplacian(Kernel):
     """Solves -Laplacian(L) = F for a mean of 0 (Morel et al. 2009, eq. 15)."""
 
     def whole(self, image: Shape) -> Floats:
@@ -37,8 +70,21 @@ class InverseLaplacian:
     def halo(self, blur: float) -> int:
         return ceil(4 * blur)
 
-    def near(self, shape: Shape, image: Shape, blur: float) -> Floats:
-        return _near(self._symbol(shape), blur)
+    def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
+        """Only the first columns. In the rest nothing is left to the far part."""
+        y, x = dct.frequencies(shape)
+        across = _second_difference(x)
+        shared = across[:, across[0] * blur**2 / 2 < _NEGLIGIBLE]
+        return _near(_second_difference(y) + shared, blur)
+
+    def apply_near(self, plane: Floats, multiplier: Floats) -> Floats:
+        """With rows transformed, each column of 1 / q is a tridiagonal system (Hockney 1965)."""
+        spectrum, shared = fft.dct(plane), multiplier.shape[1]
+        low = fft.dct(spectrum[:, :shared], axis=0)
+        spectrum[:, :shared] = fft.idct(low * multiplier, axis=0, overwrite_x=True)
+        across = _second_difference(np.pi * np.arange(shared, plane.shape[1]) / plane.shape[1])
+        _solve_columns(spectrum, across)
+        return fft.idct(spectrum, overwrite_x=True)
 
     def reaches_far(self, blur: float) -> bool:
         return True
@@ -48,13 +94,12 @@ class InverseLaplacian:
 
     @staticmethod
     def _symbol(shape: Shape, spacing: tuple[float, float] = (1, 1)) -> Floats:
-        # 4 - 2 cos y - 2 cos x, in a form that keeps its precision at low frequencies.
         y, x = dct.frequencies(shape, spacing)
-        return 4 * np.sin(y / 2) ** 2 + 4 * np.sin(x / 2) ** 2
+        return _second_difference(y) + _second_difference(x)
 
 
 @dataclass(frozen=True)
-class Screened:
+class Screened(Kernel):
     """lambda / (c + lambda): the illumination, which the screened Poisson equation removes.
 
     The solution's own multiplier, c / (c + lambda), is 1 less this (Morel et al. 2014, eq. 11,
@@ -70,8 +115,13 @@ class Screened:
         # A small lambda leaves under 3e-5 of the range to frequencies that the grid cannot hold.
         return ceil(4 * blur) if self.lambda_ * blur**2 > 2e-3 else 0
 
-    def near(self, shape: Shape, image: Shape, blur: float) -> Floats:
-        return self.lambda_ * _near(self._symbol(shape), blur)
+    @property
+    def grain(self) -> float:
+        side = pi * sqrt(_LEFT_OUT / self.lambda_)
+        return 4 if side >= 4 else 2 if side >= 2 else 1
+
+    def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
+        return self.lambda_ * _near(self._symbol(shape, grid.sides), blur)
 
     def reaches_far(self, blur: float) -> bool:
         return self.lambda_ * blur**2 / 2 < _NEGLIGIBLE

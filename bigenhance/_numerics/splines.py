@@ -4,7 +4,7 @@ import numpy as np
 
 from bigenhance._numerics.cells import Cells, Patch
 from bigenhance._numerics.jit import Array, Floats, kernel
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Shape, Window
 
 _Taps = tuple[Array, Floats]  # four cells and four weights for each row or column
 
@@ -18,17 +18,17 @@ def pool(plane: Floats, window: Window, cells: Cells) -> Patch:
     return Patch(covered, (pooled / (cells.sides[0] * cells.sides[1])).astype(np.float32))
 
 
-def add_interpolated(grid: Floats, window: Window, cells: Cells, out: Floats) -> None:
+def add_interpolated(grid: Patch, window: Window, cells: Cells, out: Floats) -> None:
     """Add the spline through ``grid`` at each pixel of a window."""
     covered, rows, columns = _taps(window, cells)
     partial = np.zeros((window.shape[1], covered.shape[0]), np.float32)
-    _add_rows(np.ascontiguousarray(grid[covered.slices].T), *columns, partial)
+    _add_rows(np.ascontiguousarray(grid.values[covered.within(grid.window)].T), *columns, partial)
     _add_rows(np.ascontiguousarray(partial.T), *rows, out)
 
 
-def sharpening(cells: Cells) -> Floats:
+def sharpening(shape: Shape) -> Floats:
     """The multiplier that undoes the blur of pooling and of interpolating: sinc^4 each."""
-    y, x = (np.sinc(np.arange(n, dtype=np.float32) / (2 * n)) ** -8 for n in cells.shape)
+    y, x = (np.sinc(np.arange(n, dtype=np.float32) / (2 * n)) ** -8 for n in shape)
     return np.outer(y, x)
 
 

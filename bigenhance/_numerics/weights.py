@@ -6,7 +6,7 @@ Kernels that average have a total weight of 1.
 """
 
 from dataclasses import dataclass
-from math import asinh, ceil, pi, sqrt
+from math import asinh, ceil, log, pi, sqrt
 from typing import Protocol
 
 import numpy as np
@@ -29,8 +29,16 @@ class Kernel(Protocol):
     def halo(self, blur: float) -> int:
         """How far the near part reaches; 0 if there is none."""
 
-    def near(self, shape: Shape, image: Shape, blur: float) -> Floats:
-        """The near part's multiplier for a window of ``shape``."""
+    @property
+    def grain(self) -> float:
+        """The side of the cells that will do for the near part; 1 if it needs the pixels."""
+        return 1
+
+    def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
+        """The near part's multiplier for a window of ``shape`` on a grid of that grain."""
+
+    def apply_near(self, plane: Floats, multiplier: Floats) -> Floats:
+        return dct.convolve(plane, multiplier)
 
     def reaches_far(self, blur: float) -> bool:
         """Whether there is a far part."""
@@ -44,7 +52,7 @@ def _averaging(multiplier: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class InverseDistance:
+class InverseDistance(Kernel):
     """1/r, and 0 at the centre (Getreuer 2012, eq. 8)."""
 
     def whole(self, image: Shape) -> Floats:
@@ -63,12 +71,12 @@ class InverseDistance:
     def halo(self, blur: float) -> int:
         return ceil(4 * blur)
 
-    def near(self, shape: Shape, image: Shape, blur: float) -> Floats:
+    def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
         def weight(r: Floats) -> Floats:
             centre = np.full_like(r, -sqrt(2 / pi) / blur)
             return np.divide(erfc(r / (blur * sqrt(2))), r, out=centre, where=r > 0)
 
-        return dct.sampled(weight, shape) / self.total(image)
+        return dct.sampled(weight, shape) / self.total(grid.image)
 
     def reaches_far(self, blur: float) -> bool:
         return True
@@ -81,6 +89,10 @@ class InverseDistance:
         area = cells.sides[0] * cells.sides[1]
         return dct.sampled(weight, cells.shape, cells.sides) * (area / self.total(cells.image))
 
+    def neighbours(self, image: Shape) -> float:
+        """How many equal weights would average as well: one over the sum of squared shares."""
+        return self.total(image) ** 2 / (2 * pi * log(max(image)) + 3)
+
     @staticmethod
     def total(image: Shape) -> float:
         """The sum of 1/r over the mirrored image, to within 1/r at its edge."""
@@ -90,7 +102,7 @@ class InverseDistance:
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class Gaussian(Kernel):
     """exp(-r^2 / 2 sigma^2), with its centre. An infinite sigma is the uniform weight."""
 
     sigma: float
@@ -99,6 +111,12 @@ class Gaussian:
     def reach(self) -> int:
         """The distance past which the weight, under 5e-5 of the whole, is ignored."""
         return max(2, ceil(4.5 * self.sigma))
+
+    def neighbours(self, image: Shape) -> float:
+        """How many equal weights would average as well: one over the sum of squared shares."""
+        # In a corner, where the mirror repeats each pixel four times.
+        height, width = (min(sqrt(pi) * self.sigma, n) for n in image)
+        return height * width
 
     def whole(self, image: Shape) -> Floats:
         return self._sampled(image, (1, 1))
@@ -113,7 +131,7 @@ class Gaussian:
     def halo(self, blur: float) -> int:
         return 0 if self.reaches_far(blur) else self.reach
 
-    def near(self, shape: Shape, image: Shape, blur: float) -> Floats:
+    def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
         return self.whole(shape)
 
     def reaches_far(self, blur: float) -> bool:

@@ -50,6 +50,12 @@ class Window(NamedTuple):
             min(self.right + halo, image[1]),
         )
 
+    def bands(self, count: int) -> Iterator["Window"]:
+        """Cut into at most ``count`` runs of rows, all but the last of one height."""
+        rows = -(-self.shape[0] // count)
+        for top in range(self.top, self.bottom, rows):
+            yield self._replace(top=top, bottom=min(top + rows, self.bottom))
+
     def split(self, piece: Shape) -> Iterator["Window"]:
         """Cut along the image's grid of ``piece``-sized rectangles, in raster order."""
         height, width = piece

@@ -26,6 +26,8 @@ _CELLS = 128  # on the side of a square image, for 1/r
 _CELLS_A_SIGMA = 4  # or one fewer, where the grid would be large
 _DIRECT_SIGMA = 7.0  # pixels; below it the direct sum is faster than any grid
 _MOST_ENTRIES = 2**23  # cells times levels of a global grid, unless the pipeline asks for more
+# R's deviation from sampling, were every pixel independently black or white. It then spans 2.
+_SAMPLING_ERROR = 6e-4
 _BLOCK = 192  # cells on the side of a local grid, before its margin
 
 
@@ -41,7 +43,7 @@ class Response:
     def rescaled(self, lines: Later) -> Image:
         if self.tables is None:
             return normalize.rescale(self.image, lines)
-        return self.tables[0].map(_look_up, self.tables[1], lines, cost=1.5)
+        return self.tables[0].map(_look_up, self.tables[1], lines, cost=1.5, rounds=True)
 
 
 def respond(
@@ -88,28 +90,38 @@ def _is_local(weight: Gaussian, cells: Cells, ladder: Ladder) -> bool:
 
 def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
     size, tasks = 4 * cells.size * ladder.most_levels, ladder.usual_levels
-    histograms = image.gather(
-        "histogram", _gather, partial(_merge, ladder), cells, ladder, size=size * image.channels
-    )
+    one_in = 1 if image.gaps else _thinning(weight, image.shape)
+    see, merge = partial(_gather, cells, ladder, one_in), partial(_merge, ladder)
+    histograms = image.gather("histogram", see, merge, size=size * image.channels)
     multiplier = image.solve("kernel", _multiplier, weight, cells, memory=40 * cells.size)
-    tables = []
+    tables, suspects = [], []
     for channel in range(image.channels):
         sums = image.solve("slope", _sums, histograms, channel, multiplier, size=size)
         planes = image.spread("convolve", _convolve, tasks, sums, tasks, size=size)
         given = cells, histograms, channel, planes
         tables.append(image.solve("table", _table, *given, size=size, memory=size))
-    image.note("grid", {"kind": "global", "cells": cells.shape})
+        suspects.append(image.solve("suspects", _suspects, tables[-1], histograms, channel))
+    image.note("grid", {"kind": "global", "cells": cells.shape, "one_pixel_in": one_in})
     image.note("levels", image.solve("levels", _level_counts, histograms))
     return Response(
         image.map(_look_up, tables, None, cost=1.5),
         image.solve("range", _extremes, histograms),
-        image.solve("suspects", _suspects, tables, histograms),
+        image.solve("windows", _distinct, suspects),
         (image, tables),
     )
 
 
-def _gather(tile: Tile, window: Window, cells: Cells, ladder: Ladder) -> list[Histogram]:
-    return [level_histogram.gather(s, tile.span, window, cells, ladder) for s in tile.samples]
+def _thinning(weight: Weight, image: Shape) -> int:
+    """R averages so many pixels of a large image that a sample of them gives the same sum."""
+    allowed = 1 + _SAMPLING_ERROR**2 * weight.neighbours(image)
+    return next((one_in for one_in in (16, 8, 4) if one_in <= allowed), 1)
+
+
+def _gather(
+    cells: Cells, ladder: Ladder, one_in: int, tile: Tile, window: Window
+) -> list[Histogram]:
+    given = tile.span, window, cells, ladder
+    return [level_histogram.gather(plane, *given, one_in=one_in) for plane in tile.samples]
 
 
 def _merge(ladder: Ladder, parts: list[list[Histogram]]) -> list[Histogram]:
@@ -124,17 +136,14 @@ def _sums(histograms: list[Histogram], channel: int, multiplier: Floats) -> Sums
     return Sums.of(histograms[channel], multiplier)
 
 
-def _convolve(task: int, sums: Sums, tasks: int) -> dict[int, Floats]:
-    """One level. The levels follow the channel's range, so a task may get two, or none."""
-    return {level: sums.convolve(level) for level in range(task, len(sums.slopes), tasks)}
+def _convolve(parts: range, sums: Sums, count: int) -> list[Floats]:
+    """A part is one level. The levels follow the channel's range, so it may be two, or none."""
+    start, stop = (end * len(sums.slopes) // count for end in (parts.start, parts.stop))
+    return list(sums.convolve(slice(start, stop))) if start < stop else []
 
 
-def _table(
-    cells: Cells, histograms: list[Histogram], channel: int, parts: list[dict[int, Floats]]
-) -> Table:
-    planes = {level: plane for part in parts for level, plane in part.items()}
-    ordered = [planes[level] for level in range(len(planes))]
-    return Table.of(cells, histograms[channel], ordered, eased=True)
+def _table(cells: Cells, histograms: list[Histogram], channel: int, planes: list[Floats]) -> Table:
+    return Table.of(cells, histograms[channel], planes, eased=True)
 
 
 def _level_counts(histograms: list[Histogram]) -> list[int]:
@@ -145,15 +154,24 @@ def _extremes(histograms: list[Histogram]) -> Floats:
     return np.array([histogram.extremes for histogram in histograms], np.float32)
 
 
-def _suspects(tables: list[Table], histograms: list[Histogram]) -> list[Window]:
-    pairs = zip(tables, histograms, strict=True)
-    return sorted({window for table, histogram in pairs for window in table.suspects(histogram)})
+def _suspects(table: Table, histograms: list[Histogram], channel: int) -> list[Window]:
+    return table.suspects(histograms[channel])
 
 
-def _look_up(tile: Tile, window: Window, tables: list[Table], lines: list[Line] | None) -> Tile:
-    result = tile.blank(window)
+def _distinct(suspects: list[list[Window]]) -> list[Window]:
+    return sorted({window for windows in suspects for window in windows})
+
+
+def _look_up(
+    tile: Tile,
+    window: Window,
+    tables: list[Table],
+    lines: list[Line] | None,
+    into: Tile | None = None,
+) -> Tile:
+    result = into or tile.blank(window)
     for c, table in enumerate(tables):
-        ramp = [lines[c].ramp] if lines else []
+        ramp = [lines[c].ramp(result)] if lines else []
         table.look_up(tile.samples[c], tile.span, window, result.samples[c], *ramp)
     return result
 
@@ -195,8 +213,7 @@ def _local_look_up(
             histogram = level_histogram.gather(
                 seen.samples[channel], tile.span, seen.window, cells, ladder, high - low
             )
-            sums = Sums.of(histogram, multiplier)
-            planes = [sums.convolve(level) for level in range(len(sums.slopes))]
+            planes = Sums.of(histogram, multiplier).convolve()
             # Easing follows a block's own histogram, so it would differ across a block's edge.
             table = Table.of(cells, histogram, planes, eased=False)
             table.look_up(inner.samples[channel], tile.span, own, out)

@@ -175,8 +175,8 @@ def _pool(tile: Tile, window: Window, split: Split, plan: _Sum, known: Any) -> P
     return Patch(patches[0].window, np.stack([patch.values for patch in patches]))
 
 
-def _far(plane: int, pooled: Patch, multiplier: Floats) -> Floats:
-    return dct.convolve(pooled.values[plane], multiplier)
+def _far(planes: range, pooled: Patch, multiplier: Floats) -> list[Floats]:
+    return [dct.convolve(pooled.values[plane], multiplier) for plane in planes]
 
 
 def _near_and_far(
@@ -194,9 +194,8 @@ def _near_and_far(
             else:
                 done = np.zeros(window.shape, np.float32)
             if far:
-                splines.add_interpolated(
-                    far[channel * plan.planes + plane], window, split.cells, done
-                )
+                grid = Patch(Window.whole(split.cells.shape), far[channel * plan.planes + plane])
+                splines.add_interpolated(grid, window, split.cells, done)
             total = plan.add(total, done, own, channel, plane, known)
         assert total is not None
         out[...] = plan.terms.finish(own, channel, total, known)

@@ -24,17 +24,16 @@ class Line(NamedTuple):
     def flat(cls, value: float) -> "Line":
         return cls(0.0, inf, value)
 
-    @property
-    def ramp(self) -> pointwise.Ramp:
+    def ramp(self, into: Tile) -> pointwise.Ramp:
         gain = np.float32(min(1 / float(self.width), 1e38))
         if gain and gain * np.float32(self.width) < 1:  # the top of the range must reach 1
             gain = np.nextafter(gain, np.float32(inf))
-        return np.float32(self.origin), gain, np.float32(self.base), np.float32(0)
+        return tuple(np.array([self.origin, gain, self.base, 0, into.span.white], np.float32))
 
 
 def rescale(image: Image, lines: Later) -> Image:
     """Apply one ``Line`` to each channel's samples."""
-    return image.map(apply_lines, lines, cost=0.2)
+    return image.map(apply_lines, lines, cost=0.2, rounds=True)
 
 
 def extremes(image: Image, where: Later | None = None) -> Later:
@@ -71,8 +70,10 @@ def _widest(parts: list[Floats]) -> Floats:
     return np.stack([np.fmin.reduce(low), np.fmax.reduce(high)], axis=1)
 
 
-def apply_lines(tile: Tile, window: Window, lines: Sequence[Line]) -> Tile:
-    result = tile.blank(window)
+def apply_lines(
+    tile: Tile, window: Window, lines: Sequence[Line], into: Tile | None = None
+) -> Tile:
+    result = into or tile.blank(window)
     for samples, line, out in zip(tile.samples, lines, result.samples, strict=True):
-        pointwise.rescale(samples, line.ramp, out)
+        pointwise.rescale(samples, line.ramp(result), out)
     return result

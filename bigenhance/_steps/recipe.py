@@ -68,10 +68,13 @@ class Image(Protocol):
         halo: int = 0,
         planes: float = 0,
         cost: float,
+        rounds: bool = False,
     ) -> "Image":
         """The image whose windows are ``transform(tile, window, *given)``.
 
         ``cost``, in rough nanoseconds a sample, decides between storing and recomputing it.
+        A transform that ``rounds`` may be given ``into``, a tile of the output's integer codes, to
+        fill and return. That spares the last map of a pipeline its floats.
         """
 
     def solve(
@@ -82,7 +85,10 @@ class Image(Protocol):
     def spread(
         self, name: str, function: Callable[..., Any], count: int, *given: Any, size: int = 0
     ) -> Later:
-        """``[function(i, *given) for i in range(count)]``, as a task each on a cluster."""
+        """The lists ``function(parts, *given)`` joined, for ranges that make up ``range(count)``.
+
+        On a cluster, each of the ``count`` parts is a task.
+        """
 
     @property
     def steadied(self) -> bool:

@@ -130,6 +130,17 @@ def test_eight_bit_tables_agree_with_floats_on_large_cells():
     assert np.abs(bigenhance.ace(codes) - 255 * bigenhance.ace(floats(codes))).max() < 0.501
 
 
+def test_sampling_a_large_image_is_fooled_by_no_pattern_and_no_tiling():
+    codes = textured((750, 1000), np.uint16).repeat(4, axis=0).repeat(4, axis=1)
+    codes[:1000:2] //= 3  # interlace
+    codes[1000:2000:4, :2000] = 65535  # ruled lines
+    codes[2000::4, ::4] = 0  # a screen
+    sampled = bigenhance.ace(codes)
+    difference = sampled / 257 - 255 * bigenhance.ace(floats(codes))  # floats are all counted
+    assert 0.005 < np.sqrt(np.mean(difference**2)) < 0.04
+    assert_allclose(bigenhance.ace(codes, tile=333), sampled.astype(int), atol=1)
+
+
 @settings(max_examples=40)
 @given(
     shape=odd_shapes(),
