@@ -1,4 +1,4 @@
-"""Keeping malloc from handing a tile's buffers back to the system, to fault them in for the next."""
+"""Keeping malloc from returning a tile's buffers to the system, to fault them in for the next."""
 
 import numpy as np
 

@@ -14,7 +14,7 @@ from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window, hull
 
 _BAND_SAMPLES = 2**21  # the last, pointwise maps run on bands that stay in the cache
-_MOST_READS = 4  # of separate windows in one tile; one read of their hull is cheaper than more
+_MOST_READS = 8  # of separate windows in one tile; one read of their hull is cheaper than more
 
 
 @dataclass(frozen=True)

@@ -140,7 +140,8 @@ class Grid:
         """One step, then R and the contrast anew. Returns how far the levels went, as an RMS."""
         given = self._weights, self._offset, self._spacing, self._centre, self._levels
         powers, squares = _step(*given, strength * self._response, step)
-        means = dct.convolve(powers, self._multiplier) * self._share
+        sums = dct.convolve(np.ascontiguousarray(powers.transpose(1, 2, 0)), self._multiplier)
+        means = np.multiply(sums.transpose(2, 0, 1), self._share, order="C")
         # No BLAS: its sums depend on the number of threads.
         potential = np.einsum("ij,jyx->iyx", _separated(), means)
         self.contrast = max(float((potential * powers).sum() / self._pixels), 0)

@@ -10,10 +10,13 @@ from bigenhance._numerics.windows import Shape
 
 
 def convolve(planes: Floats, multiplier: Floats) -> Floats:
-    """Multiply the DCT-II coefficients of one plane or of a stack, in its own precision."""
-    spectrum = fft.dctn(planes, axes=(-2, -1))
-    spectrum *= multiplier
-    return fft.idctn(spectrum, axes=(-2, -1), overwrite_x=True)
+    """Multiply the DCT-II coefficients of a plane, or of ``(y, x, k)`` planes, in their precision.
+
+    Planes side by side in the last axis are transformed nearly twice as fast as one by one.
+    """
+    spectrum = fft.dctn(planes, axes=(0, 1))
+    spectrum *= multiplier if planes.ndim == 2 else multiplier[..., np.newaxis]
+    return fft.idctn(spectrum, axes=(0, 1), overwrite_x=True)
 
 
 def sampled(

@@ -22,7 +22,7 @@ _BLOCK = 8  # cells on the side of a window that is searched for extremes
 class Sums:
     """Each cell's sum of s(L - I) for every level L, ready to be convolved."""
 
-    slopes: Floats  # (level, y, x)
+    slopes: Floats  # (y, x, level)
     multiplier: Floats
     # One over the weight of all samples present. Dividing by it keeps missing samples out, and
     # evens out cells that own a row or column more than their neighbours.
@@ -36,8 +36,8 @@ class Sums:
 
     def convolve(self, levels: slice = slice(None)) -> Floats:
         """R(x; L) of eq. 15 at the cells' centres, divided by the total weight."""
-        response = dct.convolve(self.slopes[levels], self.multiplier)
-        response *= self.share
+        response = dct.convolve(self.slopes[..., levels], self.multiplier)
+        response *= self.share[..., np.newaxis]
         return response
 
 
@@ -53,10 +53,14 @@ class Table:
 
     @classmethod
     def of(
-        cls, cells: Cells, histogram: Histogram, planes: Sequence[Floats] | Floats, *, eased: bool
+        cls, cells: Cells, histogram: Histogram, parts: Sequence[Floats], *, eased: bool
     ) -> "Table":
+        """From the results of ``Sums.convolve``, in order."""
         top, left, bottom, right = histogram.weights.window
-        values = _bordered(np.asarray(planes))
+        values = np.empty((bottom - top + 2, right - left + 2, histogram.levels.count), np.float32)
+        np.concatenate(parts, axis=2, out=values[1:-1, 1:-1])
+        values[[0, -1]] = values[[1, -2]]
+        values[:, [0, -1]] = values[:, [1, -2]]
         window = Window(top - 1, left - 1, bottom + 1, right + 1)
         return cls(cells, histogram.levels, Patch(window, values), _easing(histogram, eased))
 
@@ -112,12 +116,13 @@ def _easing(histogram: Histogram, eased: bool) -> Floats:
 
 @kernel
 def _slope_sums(weights: Floats, steps: int) -> tuple[Floats, Floats]:
-    """The sum over k of s(L_j - L_k) weights[k] for each j, and the plain sum.
+    """The sum over k of s(L_j - L_k) weights[k] for each j, as (y, x, j); and the plain sum.
 
     s is a ramp, so the result grows from one level to the next by a sliding sum of weights.
     """
     count, height, width = weights.shape
-    slopes, counts = np.empty_like(weights), np.empty((height, width), np.float32)
+    slopes = np.empty((height, width, count), np.float32)
+    counts, found = np.empty((height, width), np.float32), np.empty((count, width), np.float32)
     for y in range(height):
         total, sliding, ramp = np.zeros(width), np.zeros(width), np.zeros(width)
         for level in range(count):
@@ -131,23 +136,12 @@ def _slope_sums(weights: Floats, steps: int) -> tuple[Floats, Floats]:
             entering, leaving = level + steps, level - steps
             enters, leaves = np.float32(entering < count), np.float32(leaving >= 0)
             new, old = weights[min(entering, count - 1), y], weights[max(leaving, 0), y]
-            out = slopes[level, y]
+            out = found[level]
             for x in range(width):
                 out[x] = ramp[x]
                 sliding[x] += np.float64(enters * new[x]) - np.float64(leaves * old[x])
                 ramp[x] += sliding[x] * (1 / steps)
+        for x in range(width):
+            for level in range(count):
+                slopes[y, x, level] = found[level, x]
     return slopes, counts
-
-
-@kernel
-def _bordered(responses: Floats) -> Floats:
-    """From (level, y, x) to the layout of ``Table``."""
-    count, height, width = responses.shape
-    table = np.empty((height + 2, width + 2, count), np.float32)
-    for y in range(height + 2):
-        for level in range(count):
-            source, into = responses[level, min(max(y - 1, 0), height - 1)], table[y, :, level]
-            for x in range(width):
-                into[x + 1] = source[x]
-            into[0], into[width + 1] = source[0], source[width - 1]
-    return table

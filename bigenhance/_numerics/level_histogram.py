@@ -210,7 +210,8 @@ def _deposit(
     nowhere = index(count * across)  # the slot of missing samples
     eighth = (width + 7) // 8
     slots, fractions = np.full(8 * eighth, nowhere, index), np.zeros(8 * eighth, np.uint32)
-    taken, turns = np.full(width, np.nan, np.float32), np.zeros(width + _SHIFTS, np.uint8)
+    taken, turns = samples[0].copy(), np.zeros(width + _SHIFTS, np.uint8)
+    has = np.zeros(width, np.uint8)
     for x in range(len(turns) if one_in > 1 else 0):
         turns[x] = _scrambled(left + x) & (one_in - 1)
     counted = 0
@@ -220,20 +221,21 @@ def _deposit(
         rotation, shift = divmod(np.int64(_scrambled(~group)), _SHIFTS)
         row, chosen, now = samples[y], turns[shift:], np.uint8((turn + rotation) % one_in)
         for x in range(width):
-            sample, before = np.float32(row[x]), taken[x]
-            taken[x] = sample if chosen[x] == now else before
+            sample, before, due = row[x], taken[x], chosen[x] == now
+            taken[x] = sample if due else before
+            has[x] |= np.uint8(due)
         ends_cell = y == height - 1 or rows[y + 1] != rows[y]
         if turn < one_in - 1 and not ends_cell:
             continue
         for x in range(width):
-            position = (taken[x] - origin) * gain
-            taken[x] = np.nan
-            present = position == position
+            position = (np.float32(taken[x]) - origin) * gain
+            present = (position == position) & (has[x] != 0)
             position = position if position > 0 else np.float32(0)
             position = position if position < last else last
             rung = np.int32(position)
             fractions[x] = np.int32((position - np.float32(rung)) * one + np.float32(0.5))
             slots[x] = index(rung * np.int32(across) + columns[x]) if present else nowhere
+        has[:] = 0
         # Neighbours hit the same slot and would wait for each other, so take eight far apart.
         for x in range(eighth):
             for part in range(8):

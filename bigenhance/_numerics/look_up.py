@@ -130,23 +130,12 @@ def by_code(
     for left in range(0, width, stride):
         run = min(stride, width - left)
         first = _columns(left, run, columns, 2, cell, rightward)
-        # Whole vectors, but no constant: that would be unrolled into scalar code.
-        used = min(_PAIRS, (cell[run - 1] + 19) // 16 * 16)
         loaded = -1
         for y in range(height):
             above, downward = _between(y, rows)
             if above != loaded:
                 loaded = above
-                for x in range(cell[run - 1] // 2 + 2):
-                    upper, lower = table[above, first + x], table[above + 1, first + x]
-                    for j in range(count):
-                        at = index(j * _PAIRS + 2 * x)
-                        levels[at], levels[at + index(1)] = upper[j], lower[j] - upper[j]
-                for code in range(256):
-                    start, share = np.int64(level[code]) * _PAIRS, upward[code]
-                    for i in range(used):
-                        below, over = levels[start + i], levels[start + i + _PAIRS]
-                        codes[code * _PAIRS + i] = below + share * (over - below)
+                _tabulate(table, above, first, level, upward, levels, codes)
             row, result = samples[y, left:], out[y, left:]
             for x in range(run):
                 slots[x] = index(row[x] * _PAIRS + cell[x])
@@ -156,6 +145,26 @@ def by_code(
                 here = corners[x] + downward * corners[x + _STRIP]
                 there = corners[x + 2 * _STRIP] + downward * corners[x + 3 * _STRIP]
                 put(result, x, ramp, here + rightward[x] * (there - here))
+
+
+@kernel
+def _tabulate(
+    table: Floats, row: int, first: int, level: Array, upward: Floats, levels: Floats, codes: Floats
+) -> None:
+    """Fill ``codes`` for the cells from ``first`` on. ``levels`` is room to work in."""
+    _, across, count = table.shape
+    upper, lower = table[row].ravel(), table[row + 1].ravel()
+    for j in range(count):
+        for x in range(_PAIRS // 2):
+            at = index(min(first + x, across - 1) * count + j)
+            levels[j * _PAIRS + 2 * x] = upper[at]
+            levels[j * _PAIRS + 2 * x + 1] = lower[at] - upper[at]
+    for code in range(256):
+        start, share = np.int64(level[code]) * _PAIRS, upward[code]
+        # Not the constant: that would be unrolled into scalar code.
+        for i in range(len(codes) // 256):
+            below, over = levels[start + i], levels[start + i + _PAIRS]
+            codes[code * _PAIRS + i] = below + share * (over - below)
 
 
 @kernel

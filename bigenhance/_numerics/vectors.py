@@ -12,7 +12,7 @@ LANES = 16
 
 
 def _fetch_fours(typing: Any, table: Any, slots: Any, at: Any, planes: Any, pitch: Any) -> Any:
-    """``planes[k * pitch + x] = table[slots[x] + k]`` for k below 4, and ``LANES`` of x from ``at``.
+    """``planes[k * pitch + x] = table[slots[x] + k]`` for k below 4 and ``LANES`` x from ``at``.
 
     ``table`` and ``planes`` are contiguous float32, and ``slots`` uint32. Nothing is checked.
     """

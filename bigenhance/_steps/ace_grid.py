@@ -22,7 +22,7 @@ Weight = InverseDistance | Gaussian
 
 _INTERVALS = 18  # the fewest across a channel's range
 _UNIFORM_INTERVALS = 512  # the uniform weight needs almost no cells, so levels come cheap
-_CELLS = 128  # on the side of a square image, for 1/r
+_CELLS = 100  # on the side of a square image, for 1/r
 _CELLS_A_SIGMA = 4  # or one fewer, where the grid would be large
 _DIRECT_SIGMA = 7.0  # pixels; below it the direct sum is faster than any grid
 _MOST_ENTRIES = 2**23  # cells times levels of a global grid, unless the pipeline asks for more
@@ -138,8 +138,8 @@ def _sums(histograms: list[Histogram], channel: int, multiplier: Floats) -> Sums
 
 def _convolve(parts: range, sums: Sums, count: int) -> list[Floats]:
     """A part is one level. The levels follow the channel's range, so it may be two, or none."""
-    start, stop = (end * len(sums.slopes) // count for end in (parts.start, parts.stop))
-    return list(sums.convolve(slice(start, stop))) if start < stop else []
+    start, stop = (end * sums.slopes.shape[2] // count for end in (parts.start, parts.stop))
+    return [sums.convolve(slice(start, stop))] if start < stop else []
 
 
 def _table(cells: Cells, histograms: list[Histogram], channel: int, planes: list[Floats]) -> Table:
@@ -213,7 +213,7 @@ def _local_look_up(
             histogram = level_histogram.gather(
                 seen.samples[channel], tile.span, seen.window, cells, ladder, high - low
             )
-            planes = Sums.of(histogram, multiplier).convolve()
+            planes = [Sums.of(histogram, multiplier).convolve()]
             # Easing follows a block's own histogram, so it would differ across a block's edge.
             table = Table.of(cells, histogram, planes, eased=False)
             table.look_up(inner.samples[channel], tile.span, own, out)
