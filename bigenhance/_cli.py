@@ -80,8 +80,10 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Enhance an image, and record how."""
+    from bigenhance._engine.allocator import use_one_heap
     from bigenhance._run import run
 
+    use_one_heap()
     run(pipeline, input, output, config=config, set=set or (), overwrite=overwrite, progress=True)
 
 

@@ -46,18 +46,19 @@ class Split:
         multiplier = self.kernel.far(self.cells, self.blur)
         return multiplier.astype(np.float32, copy=False) * splines.sharpening(self.cells.shape)
 
-    def near(self, plane: Floats, outer: Window, window: Window) -> Floats:
-        """The near part on ``window``, from a plane that covers it and its halo, ``outer``."""
+    def near(self, plane: Floats, outer: Window, window: Window, out: Floats) -> None:
+        """Write the near part on ``window``, from a plane on it and its halo, ``outer``."""
         grid = self.near_grid
         if plane.flat[0] == plane.flat[-1] and plane.min() == plane.max():
             gain = _near_multiplier(self, _fast(grid.covering(outer), grid.shape).shape)[0, 0]
-            return np.full(window.shape, plane.flat[0] * gain, np.float32)
-        if grid.shape == grid.image:
+            out[...] = plane.flat[0] * gain
+        elif grid.shape == grid.image:
             done = self._convolved(Patch(outer, plane))
-            return np.ascontiguousarray(done.values[window.within(done.window)])
-        result, pooled = np.zeros(window.shape, np.float32), splines.pool(plane, outer, grid)
-        splines.add_interpolated(self._convolved(pooled), window, grid, result)
-        return result
+            out[...] = done.values[window.within(done.window)]
+        else:
+            out[...] = 0
+            done = self._convolved(splines.pool(plane, outer, grid))
+            splines.add_interpolated(done, window, grid, out)
 
     @property
     def near_grid(self) -> Cells:

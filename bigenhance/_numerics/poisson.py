@@ -8,7 +8,7 @@ from scipy import fft
 
 from bigenhance._numerics import dct
 from bigenhance._numerics.cells import Cells
-from bigenhance._numerics.jit import Floats, kernel
+from bigenhance._numerics.jit import Array, Floats, kernel
 from bigenhance._numerics.weights import Kernel
 from bigenhance._numerics.windows import Shape
 
@@ -143,18 +143,18 @@ def _thresholded(value: np.float32, lower: np.float32, upper: np.float32) -> np.
 
 @kernel
 def _differences(
-    row: Floats, below: Floats, model: int, lower: float, upper: float, right: Floats, down: Floats
+    row: Array, below: Array, model: int, lower: float, upper: float, right: Floats, down: Floats
 ) -> None:
     """A row's forward differences, thresholded as the model says. ``right`` starts one early."""
     width, zero = len(row), np.float32(0)
     ahead = right[1:]
     following = row[1:]
     for x in range(width - 1):
-        difference = following[x] - row[x]
+        difference = np.float32(following[x]) - np.float32(row[x])
         ahead[x] = difference if difference == difference else zero
     ahead[width - 1] = zero
     for x in range(width):
-        difference = below[x] - row[x]
+        difference = np.float32(below[x]) - np.float32(row[x])
         down[x] = difference if difference == difference else zero
     if model == LAND:
         low, high = np.float32(lower), np.float32(upper)
@@ -168,8 +168,8 @@ def _differences(
 
 
 @kernel
-def retinex_source(plane: Floats, model: int, lower: float, upper: float) -> Floats:
-    """F of eq. 16, or minus the right side of Horn's eq. 4 or of Blake's eq. 8.
+def retinex_source(plane: Array, model: int, lower: float, upper: float, unit: float) -> Floats:
+    """F of eq. 16, or minus the right side of Horn's eq. 4 or of Blake's eq. 8, times ``unit``.
 
     Differences across the plane's border, or with a missing sample, are 0.
     """
@@ -185,5 +185,7 @@ def retinex_source(plane: Floats, model: int, lower: float, upper: float) -> Flo
         if model == HORN:
             for x in range(width):
                 out[x] = _thresholded(out[x], np.float32(lower), np.float32(upper))
+        for x in range(width):
+            out[x] *= np.float32(unit)
         above, down = down, above
     return source

@@ -6,6 +6,7 @@ from bigenhance._numerics.cells import Cells, Patch
 from bigenhance._numerics.jit import Array, Floats, kernel
 from bigenhance._numerics.windows import Shape, Window
 
+_STRIP = 32  # rows that are transposed at a time, within the cache
 _Taps = tuple[Array, Floats]  # four cells and four weights for each row or column
 
 
@@ -13,8 +14,11 @@ def pool(plane: Floats, window: Window, cells: Cells) -> Patch:
     """A window's share of each cell's spline-weighted mean."""
     covered, rows, columns = _taps(window, cells)
     # Poisson solves magnify any rounding in these sums by the image's size.
-    partial = _scatter_rows(plane, *rows, covered.shape[0])
-    pooled = _scatter_rows(np.ascontiguousarray(partial.T), *columns, covered.shape[1]).T
+    partial = _scatter_rows(np.ascontiguousarray(plane), *rows, covered.shape[0])
+    pooled = np.empty(covered.shape)
+    for top in range(0, len(pooled), _STRIP):
+        strip = np.ascontiguousarray(partial[top : top + _STRIP].T)
+        pooled[top : top + _STRIP] = _scatter_rows(strip, *columns, covered.shape[1]).T
     return Patch(covered, (pooled / (cells.sides[0] * cells.sides[1])).astype(np.float32))
 
 

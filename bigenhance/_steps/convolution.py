@@ -36,16 +36,15 @@ class Terms:
         return 1
 
     def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
-        """A contiguous float32 plane on ``window``, which may be NaN where the tile is."""
+        """A float32 plane on ``window``, which may be NaN where the tile is."""
         raise NotImplementedError
 
     def factor(self, tile: Tile, channel: int, term: int, known: Any) -> Floats | None:
         """What to multiply a convolved term by; None is 1."""
         return None
 
-    def finish(self, tile: Tile, channel: int, total: Floats, known: Any) -> Floats:
-        """The channel's result. ``total`` may be written into."""
-        return total
+    def finish(self, tile: Tile, channel: int, total: Floats, known: Any) -> None:
+        """Turn the sum into the channel's result, in place."""
 
 
 def convolve(image: Image, kernel: Kernel, terms: Terms, known: Later | None) -> Image:
@@ -135,7 +134,8 @@ def _whole_term(
 def _cut(tile: Tile, window: Window, plan: _Sum, totals: list[Floats], known: Any) -> Tile:
     result = tile.blank(window)
     for channel, out in enumerate(result.samples):
-        out[...] = plan.terms.finish(tile, channel, totals[channel][window.slices].copy(), known)
+        out[...] = totals[channel][window.slices]
+        plan.terms.finish(tile, channel, out, known)
     return result
 
 
@@ -189,14 +189,14 @@ def _near_and_far(
     for channel, out in enumerate(result.samples):
         total = None
         for plane in range(plan.planes):
+            done = out if plane == plan.planes - 1 else np.empty_like(out)
             if split.halo:
-                done = split.near(plan.signal(tile, outer, channel, plane, known), outer, window)
+                split.near(plan.signal(tile, outer, channel, plane, known), outer, window, done)
             else:
-                done = np.zeros(window.shape, np.float32)
+                done[...] = 0
             if far:
                 grid = Patch(Window.whole(split.cells.shape), far[channel * plan.planes + plane])
                 splines.add_interpolated(grid, window, split.cells, done)
             total = plan.add(total, done, own, channel, plane, known)
-        assert total is not None
-        out[...] = plan.terms.finish(own, channel, total, known)
+        plan.terms.finish(own, channel, out, known)
     return result

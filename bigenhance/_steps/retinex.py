@@ -102,10 +102,8 @@ class _Source(Terms):
         lower, upper = (threshold * span.width for threshold in known[channel])
         if self.ties:
             lower += _ROUNDING * max(abs(span.black), abs(span.white))
-        source = poisson.retinex_source(
-            plane.astype(np.float32, copy=False), self.model, lower, upper
-        )
-        return source[window.within(tile.window)] * np.float32(1 / span.width)
+        source = poisson.retinex_source(plane, self.model, lower, upper, 1 / span.width)
+        return source[window.within(tile.window)]
 
 
 def _logarithm(tile: Tile, channel: int) -> Floats:

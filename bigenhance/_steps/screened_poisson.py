@@ -74,5 +74,5 @@ class _Shading(Terms):
     def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
         return tile.values(channel, window)
 
-    def finish(self, tile: Tile, channel: int, total: Floats, known: Any) -> Floats:
-        return np.subtract(tile.values(channel), total, out=total)
+    def finish(self, tile: Tile, channel: int, total: Floats, known: Any) -> None:
+        np.subtract(tile.span.values(tile.samples[channel]), total, out=total)
