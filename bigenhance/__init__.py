@@ -3,9 +3,10 @@
 ``ace`` and the other step functions enhance arrays; ``run`` takes a pipeline from file to file.
 """
 
+import logging
 from typing import TYPE_CHECKING, Any
 
-from bigenhance._errors import BatchError, BigenhanceError, InputError
+from bigenhance._errors import BatchError, BigenhanceError, InputError, make_printable
 from bigenhance._version import __version__
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ __all__ = [
     "screened_poisson",
     "transfer",
 ]
+
+logging.getLogger(__name__).addFilter(make_printable)
 
 
 def __getattr__(name: str) -> Any:

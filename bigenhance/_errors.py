@@ -1,5 +1,6 @@
 """Errors whose message is written for the user."""
 
+import logging
 from typing import Any
 
 
@@ -28,3 +29,9 @@ class BatchError(BigenhanceError):
 def printable(text: str) -> str:
     """Text from a file or a name, with nothing in it that a terminal would act on."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def make_printable(record: logging.LogRecord) -> bool:
+    """A filter for the package's logger, so that any handler can show or encode a message."""
+    record.msg, record.args = printable(record.getMessage()), ()
+    return True
