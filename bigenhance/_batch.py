@@ -5,23 +5,22 @@ import logging
 import uuid
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 from typing import Any
 
 from bigenhance._engine.capacity import Workers, memory_needed
-from bigenhance._engine.failures import DiskFull, worded
+from bigenhance._engine.failures import DiskFull, message_of, worded
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.plan import Stage
-from bigenhance._engine.runner import InThread
-from bigenhance._errors import BatchError, BigenhanceError
+from bigenhance._errors import BatchError
 from bigenhance._formats import storage
-from bigenhance._job import Job, Site
+from bigenhance._job import Job, Site, SiteFor, in_thread
 from bigenhance._pipeline.members import Members
 from bigenhance._pipeline.model import Pipeline
-from bigenhance._progress import Progress, tracking
+from bigenhance._progress import tracking
 from bigenhance._site import Cluster
 
 FAILURES = "bigenhance-failures.json"
@@ -55,7 +54,7 @@ class _Member:
     description: dict[str, Any]
     most_pixels: int
 
-    def __call__(self, source: Path, target: Path, site: Any = None) -> _Result:
+    def __call__(self, source: Path, target: Path, site: SiteFor | None = None) -> _Result:
         notices: list[str] = []
         try:
             with worded():
@@ -65,10 +64,8 @@ class _Member:
             return _Result("large")
         except DiskFull:
             raise
-        except BigenhanceError as error:
-            return _Result("failed", str(error))
         except Exception as error:  # whatever one file sets off, the rest must go on
-            return _Result("failed", f"{type(error).__name__}: {error}")
+            return _Result("failed", message_of(error))
         return _Result("written" if written else "up_to_date", notices=tuple(notices))
 
     def _here(self, job: Job) -> AbstractContextManager[Site]:
@@ -77,8 +74,7 @@ class _Member:
         cramped = limit is not None and memory_needed([whole], threads) > limit
         if cramped or job.plan.frames * prod(job.plan.program.shape) > self.most_pixels:
             raise _TooLarge
-        progress = Progress({stage.name: stage.tasks for stage in job.stages})
-        return nullcontext(Site(InThread(progress), progress, self.description))
+        return in_thread(job, self.description)
 
 
 def run_batch(

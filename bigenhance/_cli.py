@@ -50,6 +50,14 @@ Moved = Annotated[
 ]
 Finished = Annotated[str, typer.Argument(metavar="OUT", help="An output of bigenhance.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an output of bigenhance.")]
+OverwriteEdited = Annotated[
+    bool,
+    typer.Option(
+        "--overwrite",
+        help="Replace this command's earlier file even if it was edited. "
+        "An untouched one is always replaced, and any other file never is.",
+    ),
+]
 
 
 def _version(asked: bool) -> None:
@@ -138,7 +146,7 @@ def preview(
     frame: Annotated[
         int | None, typer.Option(metavar="N", help="Which image of a reel or a batch, from 0.")
     ] = None,
-    overwrite: Overwrite = False,
+    overwrite: OverwriteEdited = False,
 ) -> None:
     """Draw a quick before and after, from a reduced copy of the input."""
     from bigenhance._preview import write_preview
@@ -157,7 +165,7 @@ def report(
     input: Moved = None,
     config: Config = None,
     set: Set = None,
-    overwrite: Overwrite = False,
+    overwrite: OverwriteEdited = False,
 ) -> None:
     """Write one offline page that shows what a run did. --set changes the config."""
     from bigenhance._report import write_report
@@ -279,11 +287,11 @@ def main() -> None:
 
 
 def _report(error: Exception) -> int:
-    from bigenhance._engine.failures import in_words
+    from bigenhance._engine.failures import in_words, message_of
 
     error = in_words(error)
-    message = str(error)
+    message = message_of(error)
     if not isinstance(error, BigenhanceError):
-        message = f"{type(error).__name__}: {error}. Set BIGENHANCE_DEBUG=1 for the traceback"
+        message += ". Set BIGENHANCE_DEBUG=1 for the traceback"
     print(f"error: {printable(message)}", file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1

@@ -14,7 +14,6 @@ from bigenhance._engine.samples import Decoder
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import find_alpha, infer_axes
 from bigenhance._formats.base import Header
-from bigenhance._numerics.tiles import Span
 from bigenhance._pipeline.load import validate, validate_step
 from bigenhance._pipeline.model import Input, Output
 from bigenhance._steps.base import Step
@@ -99,7 +98,7 @@ def _enhance_array(
     native = header.dtype.newbyteorder("=")
     nodata = None if nodata is None or np.isnan(nodata) else float(nodata)
     header = Header(header.axes, native, alpha=header.alpha, nodata=nodata)
-    decoder = Decoder(header, Span(*keys.range) if keys.range else None)
+    decoder = Decoder.of(header, keys.range)
     enhance: Callable[..., Any] = arrays.enhance
     if dask.is_dask_collection(array):
         from bigenhance._engine.lazy import enhance

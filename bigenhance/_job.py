@@ -15,14 +15,15 @@ from bigenhance._engine.failures import worded
 from bigenhance._engine.journal import retried
 from bigenhance._engine.manifests import algorithms, write_manifests
 from bigenhance._engine.plan import Plan, Request, Stage, frame_numbers, make_plan
-from bigenhance._engine.runner import Runner
+from bigenhance._engine.runner import InThread, Runner
+from bigenhance._engine.surveys import border_notice
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source, storage
 from bigenhance._formats.base import Options, Source
 from bigenhance._pipeline import record
 from bigenhance._pipeline.existing import finished_before
 from bigenhance._pipeline.model import Pipeline
-from bigenhance._progress import Progress
+from bigenhance._progress import Progress, tracking
 
 _KEPT = "The finished work is kept: run the same command to go on"
 _log = logging.getLogger("bigenhance")
@@ -36,6 +37,9 @@ class Site:
     progress: Progress
     description: dict[str, Any]
     notices: Sequence[str] = ()
+
+
+SiteFor = Callable[["Job"], AbstractContextManager[Site]]
 
 
 @dataclass(frozen=True)
@@ -110,12 +114,17 @@ class Job:
         return self.plan.sink.files + len(self._algorithms) * bool(self.plan.output_files)
 
     @property
+    def tasks(self) -> dict[str, int]:
+        """How many each stage has."""
+        return {stage.name: stage.tasks for stage in self.stages}
+
+    @property
     def _algorithms(self) -> tuple[str, ...]:
         return algorithms(self.pipeline.output.md5)
 
     def run(
         self,
-        site: Callable[["Job"], AbstractContextManager[Site]],
+        site: SiteFor,
         overwrite: bool,
         notify: Callable[[str], None] = _log.warning,
     ) -> tuple[record.Record, bool]:
@@ -169,12 +178,7 @@ class Job:
         later = [*site.notices, *plan.program.decoder.notices(spans, max(peaks, default=None))]
         later += _warnings(outcome)
         if plan.request.region == "auto":
-            whole = plan.region == plan.whole
-            later.append(
-                "no plain border was found"
-                if whole
-                else f"the picture was found at input.region: {list(plan.region)}"
-            )
+            later.append(border_notice(plan.region, plan.whole))
         for notice in later:
             notify(notice)
 
@@ -193,6 +197,13 @@ class Job:
             return result
 
         return retried(seal)
+
+
+@contextmanager
+def in_thread(job: Job, description: dict[str, Any], shown: bool = False) -> Iterator[Site]:
+    """The calling thread as a job's site. ``description`` is for the record."""
+    with tracking(job.tasks, shown) as progress:
+        yield Site(InThread(progress), progress, description)
 
 
 def _warnings(outcome: Outcome) -> Iterator[str]:

@@ -10,9 +10,9 @@ from typing import Any
 from bigenhance._connect import Connection, check_workers, connect, planned_workers
 from bigenhance._engine.capacity import Workers, check_fit
 from bigenhance._engine.plan import Stage
-from bigenhance._engine.runner import InThread, OnCluster
+from bigenhance._engine.runner import OnCluster
 from bigenhance._formats import storage
-from bigenhance._job import Job, Site
+from bigenhance._job import Job, Site, in_thread
 from bigenhance._pipeline.config import Config, Local
 from bigenhance._progress import Progress, tracking
 
@@ -58,7 +58,8 @@ class Cluster(ExitStack):
     def site(self, job: Job) -> AbstractContextManager[Site]:
         """Refuse at once a job that cannot fit. Nothing starts until the result is entered."""
         if self.needless(job):
-            return self._here(job)
+            alone = asdict(Workers(1, 1, None, in_process=True))
+            return in_thread(job, {"kind": "local", "workers": alone}, self.shown)
         if self._connection:
             check_fit(job.stages, self._connection.workers)
         elif not self._client and (
@@ -66,12 +67,6 @@ class Cluster(ExitStack):
         ):
             check_fit(job.stages, workers)
         return self._site(job)
-
-    @contextmanager
-    def _here(self, job: Job) -> Iterator[Site]:
-        description = {"kind": "local", "workers": asdict(Workers(1, 1, None, in_process=True))}
-        with tracking({stage.name: stage.tasks for stage in job.stages}, self.shown) as progress:
-            yield Site(InThread(progress), progress, description)
 
     @contextmanager
     def _site(self, job: Job) -> Iterator[Site]:
@@ -84,7 +79,7 @@ class Cluster(ExitStack):
         storage.write_bytes(workspace.scratch / "shared", b"")
         places = {"the input": job.read.root, "the output's folder": workspace.mark}
         notices = self.check(places | {"the scratch folder": workspace.scratch / "shared"})
-        with tracking({stage.name: stage.tasks for stage in job.stages}, self.shown) as progress:
+        with tracking(job.tasks, self.shown) as progress:
             try:
                 yield Site(self.runner(progress), progress, connection.description, notices)
             except BaseException:

@@ -247,7 +247,7 @@ def test_two_sweeps_make_a_table(look, small):
         (["ace.alpha=" + "2," * 999 + "2", "ace.cells=" + "2," * 999 + "2"], "limit of 36"),
         (["output.tile=64,128"], "cannot compare"),
         (["cluster.workers=1,2"], "cannot compare"),
-        (["input.region=[0,0,9,9],[0,0,99,9]"], "leaves"),
+        (["input.region=[0,0,9,9],[0,0,99,9]"], "has 45 rows and 67 columns"),
         (["input.nodata=0,300"], "no uint8 sample"),
     ],
 )
@@ -258,7 +258,7 @@ def test_bad_sweeps_are_refused_before_any_pixel(look, small, monkeypatch, sweep
 
 
 @pytest.mark.parametrize("name", ["look.png", "look.JPG"])
-def test_only_an_untouched_preview_is_replaced(tmp_path, small, name):
+def test_only_a_preview_is_replaced_and_an_edited_one_only_if_asked(tmp_path, small, name):
     path = tmp_path / name
     write_preview("ace", str(small[0]), str(path))
     first = path.read_bytes()
@@ -281,10 +281,29 @@ def test_only_an_untouched_preview_is_replaced(tmp_path, small, name):
         chunks.add_text(KEY, sheet.info.get(KEY, ""))
         ImageDraw.Draw(sheet).text((20, 70), "too red", "red")
         sheet.save(path, pnginfo=chunks)
-    refused(small[0], path, "not even --overwrite")
     refused(tmp_path, path, "is an input")
+    with pytest.raises(InputError, match="has been edited"):
+        write_preview("ace", str(small[0]), str(path))
+    write_preview("ace", str(small[0]), str(path), overwrite=True)
+    assert path.read_bytes() == first
+    (record := tmp_path / f"{name}.provenance.json").write_text("{}")  # as beside a run's output
+    refused(small[0], path, "not even --overwrite")
+    record.unlink()
     path.write_text("notes")
     refused(small[0], path, "not even --overwrite")
+
+
+def test_a_steps_warning_is_on_the_picture_and_logged_once(look, small, caplog):
+    _, notes = look("ace", small[0], "steps=[{hue_contrast: {contrast: 30}}]")
+    assert "contrast" in notes
+    assert caplog.messages == [notes]
+    _, swept = look("ace", small[0], "steps=[hue_contrast]", sweep=["hue_contrast.contrast=1,30"])
+    assert swept == f"with hue_contrast.contrast=30, {notes}"
+
+
+def test_a_batchs_names_need_not_suit_any_output(look, tmp_path, small):
+    small[0].rename(tmp_path / "100%done.tif")
+    np.testing.assert_array_equal(look("ace", tmp_path)[0]["before"], small[1])
 
 
 def test_a_preview_among_a_batch_is_not_a_member(look, tmp_path, small):

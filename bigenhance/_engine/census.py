@@ -10,7 +10,7 @@ import numpy as np
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.runner import Runner
-from bigenhance._engine.samples import Decoder, _beside
+from bigenhance._engine.samples import Decoder, beside
 from bigenhance._formats.base import Reader, Samples, Source, Stream
 from bigenhance._numerics.jit import Array
 from bigenhance._numerics.places import CELL, Places, best_places, rank_cells
@@ -111,7 +111,7 @@ class _Counter:
         return found[0]
 
     def _count(self, stored: Samples, window: Window) -> _Count:
-        colour, missing = self.decoder._colour(stored)
+        colour, missing = self.decoder.straight_colour(stored)
         if self.decoder.header.premultiplied and stored.dtype.kind != "f":
             colour = np.rint(colour)  # dividing by opacity may leave white a hair short
         tones = count_tones(colour, missing, self.span, self._ends)
@@ -128,7 +128,7 @@ class _Counter:
         """Where black or white is the nodata value, clipped samples stand beside it."""
         header, span = self.decoder.header, self.span
         ends = span.black, span.white
-        return Span(*(_beside(n, span, header.dtype) if n == header.nodata else n for n in ends))
+        return Span(*(beside(n, span, header.dtype) if n == header.nodata else n for n in ends))
 
 
 def _merged(parts: list[_Count]) -> _Count:

@@ -3,20 +3,20 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bigenhance._engine import frames
+from bigenhance._engine import frames, surveys
 from bigenhance._engine.digests import Listing, hash_files
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.journal import Attempt, Journal
-from bigenhance._engine.plan import BORDER_FRAMES, DIGESTS_A_TASK, Plan, make_plan
+from bigenhance._engine.plan import DIGESTS_A_TASK, Plan, make_plan
 from bigenhance._engine.runner import Runner
 from bigenhance._formats import storage
 from bigenhance._formats.base import Round
-from bigenhance._numerics import borders, shots
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics import shots
 
 _JOBS_A_GRAPH = 256
 
@@ -89,11 +89,8 @@ def _informed(plan: Plan, work: _Work) -> Plan:
     """The plan again, with what only the pixels can tell."""
     found, gaps = None, False
     if plan.request.region == "auto":
-        some = borders.spread(plan.frames, min(plan.frames, BORDER_FRAMES)).tolist()
-        pictures = work.look(plan, "input-borders", frames.picture, dict.fromkeys(some, ()))
-        # The median, because a dark frame may hide a border or lose some of its picture to one.
-        if seen := [window for window in pictures if window]:
-            found = Window(*np.sort(seen, axis=0)[len(seen) // 2].tolist())
+        some = dict.fromkeys(surveys.border_frames(plan.frames), ())
+        found = surveys.common_picture(work.look(plan, "input-borders", frames.picture, some))
     if plan.gaps_need_a_code:
         gaps = any(
             work.look(plan, "input-gaps", frames.gaps, dict.fromkeys(range(plan.frames), ()))
@@ -146,7 +143,9 @@ def _file_digests(plan: Plan, work: _Work, algorithms: Sequence[str]) -> dict[st
     return {a: {name: found[name] for name in names} for a, found in merged.items()}
 
 
-def _digests(folder: Any, names: list[str], algorithms: Sequence[str]) -> dict[str, dict[str, str]]:
+def _digests(
+    folder: Path, names: list[str], algorithms: Sequence[str]
+) -> dict[str, dict[str, str]]:
     return {algorithm: hash_files(folder, names, algorithm) for algorithm in algorithms}
 
 

@@ -30,6 +30,12 @@ def in_words(error: Exception) -> Exception:
     return BigenhanceError(f"storage or the network failed{place}: {cause}")
 
 
+def message_of(error: Exception) -> str:
+    """One line for a list of failures. A bug is named by its type."""
+    error = in_words(error)
+    return str(error) if isinstance(error, BigenhanceError) else f"{type(error).__name__}: {error}"
+
+
 @contextmanager
 def worded() -> Iterator[None]:
     try:

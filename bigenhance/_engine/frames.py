@@ -124,7 +124,7 @@ def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:
     """The reader that tile tasks use, or the task that gives it."""
     reader, whole = plan.source.reader, plan.whole
     if plan.tiles == 1:
-        return graph.stage("input-read")(_Loaded.of, reader, graph.frame, whole)
+        return graph.stage("input-read")(Loaded.of, reader, graph.frame, whole)
     if plan.unpacking is None:
         return reader
     store = Scratch(plan.workspace.scratch / graph.scope / "input", plan.unpacking.piece)
@@ -147,13 +147,13 @@ def _unpack(stream: Stream, store: Scratch, frame: int, whole: Window, unit: Sha
 
 
 @dataclass(frozen=True)
-class _Loaded:
+class Loaded:
     """A frame of one tile, decoded once for all its passes."""
 
     tile: Tile
 
     @classmethod
-    def of(cls, reader: Reader, frame: int, whole: Window) -> "_Loaded":
+    def of(cls, reader: Reader, frame: int, whole: Window) -> "Loaded":
         return cls(Tile(whole, reader.read(frame, whole)))
 
     def read(self, frame: int, window: Window) -> Any:

@@ -12,8 +12,8 @@ from bigenhance._errors import InputError
 from bigenhance._formats import storage
 from bigenhance._formats.base import Source
 from bigenhance._formats.sequence import frame_names, is_pattern
+from bigenhance._formats.zarr_marks import is_marked
 
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _ROOT = "zarr.json"
 # Not counted in a store: its root metadata, which holds the count, and what file browsers leave.
 _UNCOUNTED = (_ROOT, ".DS_Store", "Thumbs.db", "desktop.ini")
@@ -22,7 +22,7 @@ _UNCOUNTED = (_ROOT, ".DS_Store", "Thumbs.db", "desktop.ini")
 def check_apart(opened: Source, workspace: Workspace) -> None:
     """Refuse to write over, into or around the input, under any of its names."""
     source, folder = opened.path, opened.folder or opened.path.parent
-    if _holds(folder, workspace.output.parent) and _holds(workspace.output.parent, folder):
+    if holds(folder, workspace.output.parent) and holds(workspace.output.parent, folder):
         frames = frame_names(workspace.output) if is_pattern(workspace.output) else []
         read = opened.parts if opened.folder else [source.name]
         if {workspace.output.name, *frames} & {*read}:
@@ -32,7 +32,7 @@ def check_apart(opened: Source, workspace: Workspace) -> None:
     store = Path(os.path.realpath(source)) if storage.is_local(source) else source
     if storage.is_folder(store):
         for parent in store.parents:
-            if not any(storage.is_file(parent / mark) for mark in ZARR_MARKS):
+            if not is_marked(parent):
                 break
             store = parent
     output = workspace.output
@@ -42,10 +42,10 @@ def check_apart(opened: Source, workspace: Workspace) -> None:
         (workspace.folder, "output"),
         (workspace.all_scratch, "scratch folder"),
     ):
-        if _holds(store, path):
-            where = "is the input" if _holds(path, source) else "is inside the input"
+        if holds(store, path):
+            where = "is the input" if holds(path, source) else "is inside the input"
             raise InputError(f"{path} {where}, which is never written to; choose another {key}")
-        if _holds(path, source):
+        if holds(path, source):
             raise InputError(f"{path} holds the input, which would be lost; choose another {key}")
 
 
@@ -76,7 +76,7 @@ def inventory(output: Path) -> dict[str, Any]:
     return {"data_files": len(sizes), "data_bytes": sum(sizes.values()), "entries": entries}
 
 
-def _holds(outer: Path, inner: Path) -> bool:
+def holds(outer: Path, inner: Path) -> bool:
     """Whether ``inner`` is ``outer`` or lies in it, through links and in any letter case."""
     if not (storage.is_local(outer) and storage.is_local(inner)):
         return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")

@@ -12,18 +12,17 @@ from bigenhance._engine.graph import stage_labels
 from bigenhance._engine.manifests import companions
 from bigenhance._engine.program import Pass, Program, Route, laters, needs, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
+from bigenhance._engine.surveys import border_frames
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
-from bigenhance._formats.base import Options, Sink, Source
+from bigenhance._formats.base import Details, Options, Sink, Source
 from bigenhance._formats.encoding import recoded
 from bigenhance._formats.sequence import is_pattern
-from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._steps.base import Step
 from bigenhance._steps.recipe import Later
 
-BORDER_FRAMES = 9  # that ``region: auto`` looks at
 DIGESTS_A_TASK = 8
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
 _UNPACK_BYTES = 2**25
@@ -128,7 +127,7 @@ class Plan:
             stages.insert(0, Stage("input-gaps", 1, reading))
         stages = [replace(stage, tasks=stage.tasks * self.frames) for stage in stages]
         if self.request.region == "auto":
-            stages.insert(0, Stage("input-borders", min(self.frames, BORDER_FRAMES), reading))
+            stages.insert(0, Stage("input-borders", len(border_frames(self.frames)), reading))
         advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
         rounds = (Stage(r.name, r.count, r.memory, advice=advice) for r in self.sink.rounds)
         digests = Stage("output-digest", -(-self.output_files // DIGESTS_A_TASK), 2**24)
@@ -201,12 +200,11 @@ def make_plan(
     source: Source, request: Request, *, unmarked_gaps: bool = False, found: Window | None = None
 ) -> Plan:
     """``unmarked_gaps`` and ``found``, the picture's region, come from looks at the pixels."""
-    header = source.header
-    if request.nodata is not None:
-        header = replace(header, nodata=request.nodata)
-    decoder = Decoder(header, Span(*request.limits) if request.limits else None)
+    decoder = Decoder.of(source.header, request.limits, request.nodata)
+    header = decoder.header
     dtype = np.dtype(request.dtype or default_dtype(request.output, header))
-    wanted, region = output_header(header, dtype, unmarked_gaps), found or _region(source, request)
+    wanted = output_header(header, dtype, unmarked_gaps)
+    region = found or checked_region(source, None if request.region == "auto" else request.region)
     # With no steps, floats are copied as they are, whatever their range.
     fit = bool(request.steps) or wanted.dtype.kind != "f"
     program = trace(
@@ -220,8 +218,7 @@ def make_plan(
     )
 
     workspace = Workspace(request.output, request.identity, request.scratch)
-    encodings = [notes["encoding"] for notes in program.notes if "encoding" in notes]
-    details, notices = recoded(source.details, encodings[-1]) if encodings else (source.details, [])
+    details, notices = output_details(source.details, program)
     sink = plan_sink(
         workspace.staged,
         wanted,
@@ -231,8 +228,6 @@ def make_plan(
         request.output,
         request.options,
     )
-    if request.options.bits not in (None, sink.header.bits or 8 * sink.header.dtype.itemsize):
-        notices.append(f"output.bits is for DPX; this output has {sink.header.dtype} samples")
     sink = replace(sink, notices=(*notices, *sink.notices))
     encoder = Encoder(decoder, sink.header)
     unpacking, cuts = _unpacking(source, request.tile), _cuts(source, request)
@@ -248,11 +243,18 @@ def frame_numbers(source: Source) -> list[int]:
     return stored.values.tolist() if stored and usable else list(range(frames))
 
 
-def _region(source: Source, request: Request) -> Window:
+def output_details(details: Details, program: Program) -> tuple[Details, list[str]]:
+    """The input's metadata, describing the encoding that the steps leave, and notices."""
+    encodings = [notes["encoding"] for notes in program.notes if "encoding" in notes]
+    return recoded(details, encodings[-1]) if encodings else (details, [])
+
+
+def checked_region(source: Source, edges: tuple[int, int, int, int] | None) -> Window:
+    """``input.region`` as a window inside the image; without one, the whole image."""
     whole = Window.whole(source.header.axes.image)
-    if request.region is None or request.region == "auto":
+    if edges is None:
         return whole
-    if whole.overlap(region := Window(*request.region)) != region:
+    if whole.overlap(region := Window(*edges)) != region:
         raise InputError(
             f"input.region is {list(region)}, as [top, left, bottom, right], but {source.path} has "
             f"{whole.bottom} rows and {whole.right} columns"

@@ -45,6 +45,14 @@ class Decoder:
             if nodata != int(nodata) or not limits.min <= nodata <= limits.max:
                 raise InputError(f"input.nodata is {nodata:g}, which no {dtype} sample can be")
 
+    @classmethod
+    def of(
+        cls, header: Header, limits: tuple[float, float] | None, nodata: float | None = None
+    ) -> "Decoder":
+        """With the keys ``input.range`` and ``input.nodata``, which outrank the header."""
+        header = header if nodata is None else replace(header, nodata=nodata)
+        return cls(header, Span(*limits) if limits else None)
+
     @property
     def span(self) -> Span:
         return self.limits or full_scale(self.header) or Span()
@@ -93,13 +101,13 @@ class Decoder:
 
     def survey(self, stored: Tile, window: Window) -> tuple[float, float]:
         """The least and greatest sample present."""
-        colour, missing = self._colour(stored.samples)
+        colour, missing = self.straight_colour(stored.samples)
         if missing is not None:
             colour = colour[~missing]
         return (float(colour.min()), float(colour.max())) if colour.size else (np.inf, -np.inf)
 
     def decode(self, stored: Tile, window: Window, span: Span) -> Tile:
-        colour, missing = self._colour(stored.samples)
+        colour, missing = self.straight_colour(stored.samples)
         if self._keeps_codes and missing is None:
             samples = colour
             if not colour[0].flags.c_contiguous:
@@ -134,8 +142,8 @@ class Decoder:
                 missing |= colour == colour.dtype.type(self.header.nodata)
         return missing
 
-    def _colour(self, stored: Samples) -> tuple[Samples, Samples | None]:
-        """Straight colour, and where it is missing if it is anywhere."""
+    def straight_colour(self, stored: Samples) -> tuple[Samples, Samples | None]:
+        """Colour that is not premultiplied, and where it is missing if it is anywhere."""
         alpha = self.header.alpha
         colour = stored if alpha is None else stored[self.colours]
         if not self.gaps:
@@ -252,7 +260,7 @@ class Encoder:
             if missing.any():
                 plane[missing] = self._converted(original[missing], span)
             if nodata is not None:
-                plane[plane == plane.dtype.type(nodata)] = _beside(nodata, self.span, plane.dtype)
+                plane[plane == plane.dtype.type(nodata)] = beside(nodata, self.span, plane.dtype)
             if missing.any():
                 unmeasured = self.decoder.unmeasured(original)
                 if plane.dtype.kind == "f":
@@ -269,7 +277,7 @@ class Encoder:
         return out
 
 
-def _beside(nodata: float, span: Span, dtype: np.dtype[Any]) -> float:
+def beside(nodata: float, span: Span, dtype: np.dtype[Any]) -> float:
     """The nearest sample that cannot be taken for a missing one."""
     step = 1 if nodata < span.white else -1
     if dtype.kind != "f":

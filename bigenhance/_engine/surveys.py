@@ -1,6 +1,6 @@
 """Looks at the input that decide how a run goes on: its gaps, its borders and its cuts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,8 @@ from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
 
+_BORDER_FRAMES = 9
+
 
 def gaps(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:
     """Whether any sample has no value."""
@@ -30,6 +32,23 @@ def picture(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Sha
         graph, "input-borders", partial(_points, grids), _paste_each, reader, decoder, area, tile
     )
     return graph.stage("input-picture")(_picture, found)
+
+
+def border_frames(frames: int) -> list[int]:
+    """Those that ``region: auto`` looks at."""
+    return [int(frame) for frame in borders.spread(frames, min(frames, _BORDER_FRAMES))]
+
+
+def common_picture(pictures: Iterable[Window | None]) -> Window | None:
+    """The median, because a dark frame may hide a border or lose some of its picture to one."""
+    seen = [window for window in pictures if window]
+    return Window(*np.sort(seen, axis=0)[len(seen) // 2].tolist()) if seen else None
+
+
+def border_notice(region: Window, whole: Window, *, exact: bool = True) -> str:
+    if region == whole:
+        return "no plain border was found"
+    return f"the picture was found {'at' if exact else 'near'} input.region: {list(region)}"
 
 
 def thumbnail(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:

@@ -1,5 +1,6 @@
 """One module a format: read a window, write a tile."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import import_module
 from math import prod
@@ -14,6 +15,7 @@ from bigenhance._formats.base import Details, Header, Options, Part, Selection, 
 from bigenhance._formats.faults import reading_header
 from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence import is_pattern
+from bigenhance._formats.zarr_marks import MARKS, is_marked
 
 __all__ = [
     "FORMATS",
@@ -38,9 +40,10 @@ class Format:
     suffixes: tuple[str, ...] = ()  # in lower case
     dtypes: tuple[str, ...] = ()  # that the sink holds, best first; none leaves it to the sink
     depths: tuple[int, ...] = ()  # the values of ``Header.bits`` that the sink holds
+    pyramids: tuple[bool, ...] = (False,)  # the values of ``Options.pyramid`` that the sink obeys
 
 
-ZARR = Format("zarr", (), "zarr_source", "zarr_sink", (".zarr",))
+ZARR = Format("zarr", (), "zarr_source", "zarr_sink", (".zarr",), pyramids=(True,))
 FORMATS = (
     ZARR,
     Format(
@@ -60,6 +63,7 @@ FORMATS = (
         "tiff_source",
         "tiff_sink",
         (".tif", ".tiff"),
+        pyramids=(False, True),
     ),
     Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png_source", "png_sink", (".png",)),
     Format("JPEG", (b"\xff\xd8\xff",), "jpeg_source", "jpeg_sink", (".jpg", ".jpeg"), ("uint8",)),
@@ -124,12 +128,14 @@ def plan_sink(
         # Workers may have another working directory.
         given = path.absolute(), header, details, tile, scratch.absolute(), options
         if not is_pattern(path):
-            return plan(*given)
-        if chosen is ZARR:
+            sink: Sink = plan(*given)
+        elif chosen is ZARR:
             raise InputError("one zarr store holds all the frames; take the %d out of its name")
-        return import_module(f"{__name__}.sequence_sink").plan_sink(plan, *given)
+        else:
+            sink = import_module(f"{__name__}.sequence_sink").plan_sink(plan, *given)
     except InputError as error:
         raise InputError(f"{name or path}: {error}") from None
+    return replace(sink, notices=(*_unheeded(options, chosen, sink.header), *sink.notices))
 
 
 def stored_parts(path: Path) -> list[Part]:
@@ -137,6 +143,15 @@ def stored_parts(path: Path) -> list[Part]:
     if storage.is_file(path) or not storage.is_folder(path):
         return []
     return import_module(f"{__name__}.zarr_audit").stored_parts(path.absolute())
+
+
+def _unheeded(options: Options, chosen: Format, written: Header) -> Iterator[str]:
+    """A notice for each option that asks for something other than what is written."""
+    if options.bits not in (None, written.bits or 8 * written.dtype.itemsize):
+        yield f"output.bits is for DPX; this output has {written.dtype} samples"
+    if options.pyramid not in (None, *chosen.pyramids):
+        fact = "has no reduced levels" if options.pyramid else "is reduced as its size requires"
+        yield f"output.pyramid is for TIFF; {chosen.name} output {fact}"
 
 
 def _open_one(path: Path, selection: Selection) -> Source:
@@ -153,8 +168,7 @@ def _holds_frames(path: Path) -> bool:
     """A glob, or a folder that is not a zarr store."""
     if not storage.exists(path):
         return any(sign in path.name for sign in "*?[")
-    marks = (path / name for name in ("zarr.json", ".zarray", ".zgroup"))
-    return not storage.is_file(path) and not any(map(storage.is_file, marks))
+    return not storage.is_file(path) and not is_marked(path)
 
 
 def _written_as(path: Path) -> Format | None:
@@ -175,7 +189,7 @@ def _recognise(path: Path) -> Format:
     found = next((f for f in FORMATS if start.startswith(f.signatures)), None)
     if found and found.source:
         return found
-    if path.name in ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"):
+    if path.name in (*MARKS, ".zattrs", ".zmetadata"):
         raise InputError(f"this is part of a zarr store; give the folder, {path.parent}")
     readable = ", ".join(f.name for f in FORMATS if f.source)
     cause = f"{found.name} files cannot be read" if found else "the content is in no known format"

@@ -1,26 +1,25 @@
 """Reads Cineon as the codes that it stores. Its fields get the names of their DPX successors."""
 
 import struct
-from io import SEEK_END
 from pathlib import Path
 from typing import Any
 
-from bigenhance._errors import InputError
 from bigenhance._formats import dpx_tags, storage
 from bigenhance._formats.base import Selection, Source
+from bigenhance._formats.dpx_header import FilmHeader
 from bigenhance._formats.dpx_rows import (
     METHOD_A,
     METHOD_B,
     PACKED,
     RowReader,
     Rows,
+    refuse_unreadable,
     row_source,
     row_stride,
 )
 from bigenhance._formats.dpx_tags import HEADER, read_fields
-from bigenhance._formats.faults import cut_short
 
-_GENERIC_HEADER = 1024
+_HEADER = FilmHeader("Cineon", 1024)
 # For each depth, Cineon's packing codes: 0 for none, then cells of 8, 16 and 32 bits in pairs,
 # filled from the left and from the right.
 _PACKINGS = {
@@ -53,21 +52,17 @@ _PRINTING_DENSITY = 1
 
 def open_source(path: Path, selection: Selection) -> Source:
     with storage.open_file(path, HEADER) as file:
-        header = file.read(HEADER)
-        size = file.seek(0, SEEK_END)
-        if size < _GENERIC_HEADER:
-            raise cut_short(f"its {size:,} bytes end inside the Cineon header")
+        header, size = _HEADER.read(file)
         order = ">" if header[0] == 0x80 else "<"
         start, user, declared = struct.unpack_from(f"{order}I8xII", header, 4)
         (padding,) = struct.unpack_from(f"{order}I", header, 684)
         user, padding = (n % (2**32 - 1) for n in (user, padding))  # all ones is "undefined"
         start = start or HEADER + user
-        if start < _GENERIC_HEADER:
-            raise ValueError(f"the pixels would start inside it, at byte {start}")
+        fields = _HEADER.fields(header, start)
         rows = _rows(header, order, size - start)
         stride = row_stride(rows, start, padding, size, declared)
         carried, notices = dpx_tags.read_user_data(file, user, start)
-    tags = _tags(header[:start].ljust(HEADER, b"\xff"), rows) | carried
+    tags = _tags(fields, rows) | carried
     reader = RowReader(path.absolute(), rows, start, stride)
     return row_source(path, "Cineon", reader, selection, tags, notices)
 
@@ -92,11 +87,7 @@ def _rows(header: bytes, order: str, stored: int) -> Rows:
         f"{bits}-bit samples in packing {packing}": method is None or (packing > 4 and roomy),
         "10-bit grey samples": bits == 10 and channels == 1 and packing > 4,
     }
-    for feature, present in unreadable.items():
-        if present:
-            raise InputError(
-                f"Cineon with {feature} cannot be read; convert it with oiiotool or ImageMagick"
-            )
+    refuse_unreadable("Cineon", unreadable, "convert it with oiiotool or ImageMagick")
     return rows
 
 

@@ -4,6 +4,7 @@ OpenImageIO misreads, without a word, rows that are padded to 32 bits at 8, 12 a
 most 10-bit grey files. It also decodes only from a local file. So these few shifts are our own.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from bigenhance._errors import InputError
 from bigenhance._formats import storage
 from bigenhance._formats.base import Details, Header, Samples, Selection, Source
 from bigenhance._formats.faults import absurd_size, cut_short, decoding
@@ -138,6 +140,13 @@ class RowReader:
                 storage.fill(file, first + top * self.stride, data.data)
                 self.rows.unpack(data, window.slices[1], part)
         return out
+
+
+def refuse_unreadable(format: str, features: Mapping[str, bool], advice: str) -> None:
+    """Name the first of ``features`` that a file has."""
+    for feature, present in features.items():
+        if present:
+            raise InputError(f"{format} with {feature} cannot be read; {advice}")
 
 
 def row_stride(rows: Rows, start: int, padding: int, size: int, declared: int) -> int:

@@ -2,12 +2,12 @@
 
 import struct
 from dataclasses import replace
-from io import SEEK_END
 from pathlib import Path
 
 from bigenhance._errors import InputError
 from bigenhance._formats import dpx_tags, storage
 from bigenhance._formats.base import Selection, Source
+from bigenhance._formats.dpx_header import FilmHeader
 from bigenhance._formats.dpx_rows import (
     DEPTHS,
     METHOD_A,
@@ -15,13 +15,14 @@ from bigenhance._formats.dpx_rows import (
     PACKED,
     RowReader,
     Rows,
+    refuse_unreadable,
     row_source,
     row_stride,
 )
 from bigenhance._formats.dpx_tags import HEADER
-from bigenhance._formats.faults import cut_short
 
 GENERIC_HEADER = 1664  # the film and television parts after it are optional
+_HEADER = FilmHeader("DPX", GENERIC_HEADER)
 LUMA, RGB, RGBA, _ABGR = 6, 50, 51, 52
 _CHANNELS = {**dict.fromkeys((0, 1, 2, 3, 4, LUMA, 8), 1), RGB: 3, RGBA: 4, _ABGR: 4}
 _UNSET = (0, 2**32 - 1)
@@ -29,10 +30,7 @@ _UNSET = (0, 2**32 - 1)
 
 def open_source(path: Path, selection: Selection) -> Source:
     with storage.open_file(path, HEADER) as file:
-        header = file.read(HEADER)
-        size = file.seek(0, SEEK_END)
-        if size < GENERIC_HEADER:
-            raise cut_short(f"its {size:,} bytes end inside the DPX header")
+        header, size = _HEADER.read(file)
         order = ">" if header.startswith(b"SDPX") else "<"
         offset, declared, user = struct.unpack_from(f"{order}I8xI12xI", header, 4)
         own_offset, padding = struct.unpack_from(f"{order}II", header, 808)
@@ -41,8 +39,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         # Writers leave either offset unset, or both.
         after_headers = HEADER + (0 if user in _UNSET else user)
         start = next(n for n in (own_offset, offset, after_headers) if n not in _UNSET)
-        if start < GENERIC_HEADER:
-            raise ValueError(f"the pixels would start inside it, at byte {start}")
+        fields = _HEADER.fields(header, start)
         filled = replace(rows, packing=METHOD_A)
         if rows.padded != filled.padded and size - start == rows.image[0] * filled.padded:
             rows = filled
@@ -53,7 +50,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
         carried, remarks = dpx_tags.read_user_data(file, user, start)
 
-    tags = dpx_tags.read_tags(header[:start].ljust(HEADER, b"\xff"), order)
+    tags = dpx_tags.read_tags(fields, order)
     tags["dpx"]["bits"] = rows.bits
     reader = RowReader(path.absolute(), rows, start, stride, header[800] == _ABGR)
     return row_source(path, "DPX", reader, selection, tags | carried, notices + remarks)
@@ -76,12 +73,9 @@ def _rows(header: bytes, order: str) -> Rows:
         "run-length encoding": encoding == 1,
         f"packing {packing}": packing not in (PACKED, METHOD_A, METHOD_B),
     }
-    for feature, present in unreadable.items():
-        if present:
-            raise InputError(
-                f"DPX with {feature} cannot be read; "
-                "convert it to RGB TIFF or OpenEXR with ffmpeg or oiiotool"
-            )
+    refuse_unreadable(
+        "DPX", unreadable, "convert it to RGB TIFF or OpenEXR with ffmpeg or oiiotool"
+    )
     return Rows((height, width), _CHANNELS[descriptor], bits, order, packing)
 
 

@@ -11,16 +11,16 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 
-from bigenhance._engine.guards import ZARR_MARKS
 from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, read_record, storage
 from bigenhance._formats.sequence import is_pattern
+from bigenhance._formats.zarr_marks import is_store
 from bigenhance._pipeline.text import decode
 
 _OURS = (".provenance.json", ".sha256", ".md5", ".partial", "bigenhance-failures.json")
 _LITTER = ("thumbs.db", "desktop.ini")
 _INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
-_FIELD = re.compile(r"\{([^{}/]+)\}")
+TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
 _LIST_BYTES = 64_000_000
 
 
@@ -49,30 +49,22 @@ class _Found:
 
 def find_members(source: str, template: str | None, sequence: bool = False) -> Members:
     place = storage.locate(source)
-    notices: list[str] = []
     if template and _names_a_folder(template):
         template = f"{template.rstrip('/')}/{{name}}"
-    single = storage.is_file(place) or _is_store(place)
-    if template and not single and (sequence or is_pattern(place)):
+    if template and _is_reel(place, sequence):
         return Members([(place, storage.locate(template))])  # its frames fill the template
-    if place.suffix.lower() == ".csv" and storage.is_file(place):
-        if not (found := _listed(place)):
-            raise InputError(f"{place} lists no inputs")
-    elif storage.is_folder(place) and not _is_store(place):
-        found, notices = _images(place, _matches(place, ["*"]))
-    elif glob.has_magic(source) and not storage.exists(place):
-        # A folder that exists is meant as it stands, brackets and all.
-        root = next((p for p in place.parents if storage.is_folder(p)), place)
-        patterns = place.parts[len(root.parts) :]
-        found, notices = _images(root, _matches(root, patterns) if patterns else ())
-    else:
-        return Members([(place, _target(_Found(place, {}), template, strict=False))])
+    found, notices = _batch(source)
     if not found:
-        kinds = ", ".join(sorted(SUFFIXES))
-        cause = "it holds no images" if storage.exists(place) else "no such file, and no match"
-        raise InputError(f"{place}: {cause}. Images' names end in one of {kinds}")
+        return Members([(place, _target(_Found(place, {}), template, strict=False))])
     pairs = [(item.source, _target(item, template, strict=True)) for item in found]
     return Members(_distinct(pairs), batch=True, notices=tuple(notices))
+
+
+def batch_inputs(source: str, sequence: bool) -> list[Path]:
+    """The images of a batch, in a run's order. There are none if ``source`` is one input."""
+    if _is_reel(storage.locate(source), sequence):
+        return []
+    return [item.source for item in _batch(source)[0]]
 
 
 def locate_output(text: str) -> Path:
@@ -83,17 +75,38 @@ def locate_output(text: str) -> Path:
     return found[0] if len(found) == 1 and is_pattern(found[0]) else path
 
 
+def _is_reel(place: Path, sequence: bool) -> bool:
+    return (sequence or is_pattern(place)) and not (storage.is_file(place) or is_store(place))
+
+
+def _batch(source: str) -> tuple[list[_Found], list[str]]:
+    """What a list, a folder or a glob names, and notices. Nothing, for any other ``source``."""
+    place = storage.locate(source)
+    if place.suffix.lower() == ".csv" and storage.is_file(place):
+        if not (found := _listed(place)):
+            raise InputError(f"{place} lists no inputs")
+        return found, []
+    if storage.is_folder(place) and not is_store(place):
+        found, notices = _images(place, _matches(place, ["*"]))
+    elif glob.has_magic(source) and not storage.exists(place):
+        # A folder that exists is meant as it stands, brackets and all.
+        root = next((p for p in place.parents if storage.is_folder(p)), place)
+        patterns = place.parts[len(root.parts) :]
+        found, notices = _images(root, _matches(root, patterns) if patterns else ())
+    else:
+        return [], []
+    if not found:
+        kinds = ", ".join(sorted(SUFFIXES))
+        cause = "it holds no images" if storage.exists(place) else "no such file, and no match"
+        raise InputError(f"{place}: {cause}. Images' names end in one of {kinds}")
+    return found, notices
+
+
 def _names_a_folder(output: str) -> bool:
     place = storage.locate(output)
-    if _is_store(place) or place.suffix.lower() in SUFFIXES or "{name}" in place.name:
+    if is_store(place) or place.suffix.lower() in SUFFIXES or "{name}" in place.name:
         return False
     return output.endswith("/") or storage.is_folder(place)
-
-
-def _is_store(folder: Path) -> bool:
-    return folder.suffix.lower() == ".zarr" or any(
-        storage.is_file(folder / mark) for mark in ZARR_MARKS
-    )
 
 
 def _matches(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
@@ -113,7 +126,7 @@ def _matches(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
 
 def _images(root: Path, entries: Iterable[Path]) -> tuple[list[_Found], list[str]]:
     found, others = [], []
-    for entry in sorted(entries, key=_natural):
+    for entry in sorted(entries, key=natural_order):
         name = entry.name.lower()
         if name.startswith(".") or name.endswith(_OURS) or name in _LITTER:
             continue
@@ -129,7 +142,8 @@ def _images(root: Path, entries: Iterable[Path]) -> tuple[list[_Found], list[str
     return found, [skipped] if others else []
 
 
-def _natural(path: Path) -> list[str | int]:
+def natural_order(path: Path) -> list[str | int]:
+    """A sort key that puts 2 before 10."""
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
@@ -206,7 +220,7 @@ def _target(item: _Found, template: str | None, *, strict: bool) -> Path:
             raise InputError(f"{field[0]} is {value!r} for {source}, which would leave the folder")
         return field[0] if value is None else value
 
-    target = storage.locate(_FIELD.sub(fill, template).replace("/./", "/"))
+    target = storage.locate(TEMPLATE_FIELD.sub(fill, template).replace("/./", "/"))
     if is_pattern(target) and not is_pattern(storage.locate(template)):
         raise InputError(f"{target.name} would be taken for a pattern of frames; rename {source}")
     return target

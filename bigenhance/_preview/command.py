@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from math import sqrt
 from pathlib import Path, PurePath
 
@@ -12,12 +13,13 @@ from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
 from bigenhance._pipeline.load import load_config, split_overrides
+from bigenhance._pipeline.members import batch_inputs
 from bigenhance._pipeline.model import Input, Pipeline
 from bigenhance._preview import file
 from bigenhance._preview.lettering import shortened
 from bigenhance._preview.scene import Scene
 from bigenhance._preview.sheet import Panel, draw
-from bigenhance._preview.subject import WHOLE_PIXELS, Subject, chosen, inputs, open_subject
+from bigenhance._preview.subject import WHOLE_PIXELS, Subject, chosen, open_subject
 from bigenhance._preview.sweep import Variant, variants
 
 SIDE = 1024  # of a panel, when there is one result
@@ -36,8 +38,7 @@ def write_preview(
 ) -> None:
     """Draw the input beside its result, or beside one for each value of a sweep.
 
-    ``config`` and ``overwrite`` let a run's arguments be reused, and change nothing: the work is
-    done here, an earlier preview is always replaced, and anything else never is.
+    ``config`` lets a run's arguments be reused, and changes nothing: the work is done here.
     """
     with worded():
         for_pipeline, for_config = split_overrides(set)
@@ -54,7 +55,7 @@ def write_preview(
         }
         for subject in subjects.values():
             check_apart(subject.source, Workspace(target, "preview", None))
-        file.check_free(target)
+        file.PREVIEW.check_free(target, overwrite)
 
         first = subjects[asked.input]
         for notice in first.source.notices:
@@ -73,7 +74,8 @@ def write_preview(
             {"label": shortened(label, 100), "box": box}
             for label, box in zip(labels, boxes, strict=True)
         ]
-        file.save(sheet, target, {"title": shortened(title, 400), "panels": panels, "notes": notes})
+        facts = {"title": shortened(title, 400), "panels": panels, "notes": notes}
+        file.save(sheet, target, facts, overwrite)
     _log.info("wrote %s", target)
 
 
@@ -95,12 +97,11 @@ def _choose_input(
     """The image or reel, and for a batch, words for its place in that."""
     if not text:
         raise InputError("there is no input: give -i, or input.path in the pipeline")
-    paths, batch = inputs(text, pipeline.input.sequence)
-    if not batch:
-        return paths[0], None
+    if not (paths := batch_inputs(text, pipeline.input.sequence)):
+        return storage.locate(text), None
     others = [path for path in paths if not _same(path, target)]
     if len(others) < len(paths):
-        if not (others and file.is_preview(target)):
+        if not (others and file.PREVIEW.state(target) == "untouched"):
             raise InputError(f"{target} is an input, which is never written to; choose another -o")
         _log.warning("%s lies among the inputs: move it, or a run will enhance it too", target)
     index = chosen(frame, len(others), 0, "the batch")
@@ -125,11 +126,30 @@ def _panels(
             if variant.pipeline.input == keys:
                 steps = variant.pipeline.steps
                 notes += scene.caveats(steps)
-                results[variant.settings] = Panel(
-                    variant.settings or ("after",), scene.after(steps)
-                )
+                with _held_warnings() as warnings:
+                    after = scene.after(steps)
+                results[variant.settings] = Panel(variant.settings or ("after",), after)
+                which = f"with {' and '.join(variant.settings)}, " if variant.settings else ""
+                notes += [which + warning for warning in warnings]
     assert before
     return before, results, list(dict.fromkeys(notes))
+
+
+@contextmanager
+def _held_warnings() -> Iterator[list[str]]:
+    """What the engine would log of the steps' own warnings, from any of its threads."""
+    held: list[str] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            held.append(record.getMessage())
+        return record.levelno != logging.WARNING
+
+    _log.addFilter(hold)
+    try:
+        yield held
+    finally:
+        _log.removeFilter(hold)
 
 
 def _title(pipeline: str, overrides: Sequence[str], subject: Subject, member: str | None) -> str:

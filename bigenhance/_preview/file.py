@@ -1,9 +1,10 @@
-"""A preview's file: its mark, and what it may replace."""
+"""A preview's file: its formats, and the mark by which an earlier one is known."""
 
 import hashlib
 import json
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from PIL.PngImagePlugin import PngInfo
 from bigenhance._engine.guards import check_writable
 from bigenhance._errors import InputError
 from bigenhance._formats import sidecar, storage
+from bigenhance._replacing import Marked, State
 
 KEY = "bigenhance-preview"  # of a PNG's text chunk, and of the object in a JPEG's comment
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
@@ -27,33 +29,29 @@ def check_name(path: Path) -> None:
     check_writable(path)
 
 
-def check_free(path: Path) -> None:
-    if storage.exists(path) and not is_preview(path):
-        raise InputError(
-            f"{path} exists and is not a preview as bigenhance left it, so not even --overwrite "
-            "replaces it. Move it, or choose another name"
-        )
-
-
-def is_preview(path: Path) -> bool:
+def _read_mark(path: Path) -> State:
     """Editors and runs carry metadata along, so the mark must also fit the pixels."""
-    linked = storage.is_local(path) and path.is_symlink()
-    if linked or not storage.is_file(path) or storage.exists(sidecar(path)):
-        return False
+    if storage.exists(sidecar(path)):  # a run's output
+        return "foreign"
     data = BytesIO(storage.read_bytes(path, slice(0, _MOST_BYTES)))
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            Image.open(data, formats=["PNG", "JPEG"]) as found,
-        ):
-            mark = json.loads(found.info.get(KEY) or found.info["comment"])
-            small = found.width * found.height <= _MOST_PIXELS
-            return mark["kind"] == KEY and small and mark["sha256"] == _digest(found)
-    except Exception:  # whatever cannot be read as ours is someone else's
-        return False
+    state: State = "foreign"
+    with (
+        suppress(Exception),  # a file is ours only as far as it can be read as ours
+        warnings.catch_warnings(action="ignore"),
+        Image.open(data, formats=["PNG", "JPEG"]) as found,
+    ):
+        mark = json.loads(found.info.get(KEY) or found.info["comment"])
+        if mark["kind"] == KEY:
+            state = "edited"
+            if found.width * found.height <= _MOST_PIXELS and mark["sha256"] == _digest(found):
+                state = "untouched"
+    return state
 
 
-def save(sheet: Image.Image, path: Path, facts: Mapping[str, Any]) -> None:
+PREVIEW = Marked("preview", _read_mark)
+
+
+def save(sheet: Image.Image, path: Path, facts: Mapping[str, Any], overwrite: bool) -> None:
     def mark(pixels: Image.Image) -> str:
         return json.dumps({"kind": KEY, **facts, "sha256": _digest(pixels)})
 
@@ -67,8 +65,7 @@ def save(sheet: Image.Image, path: Path, facts: Mapping[str, Any]) -> None:
         trial = BytesIO()
         sheet.save(trial, "JPEG", quality=92, subsampling=0)
         sheet.save(data, "JPEG", quality=92, subsampling=0, comment=mark(Image.open(trial)))
-    check_free(path)  # reading a large input leaves time for the name to be taken
-    storage.write_bytes(path, data.getvalue())
+    PREVIEW.write(path, data.getvalue(), overwrite)
 
 
 def _digest(picture: Image.Image) -> str:

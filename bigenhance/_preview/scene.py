@@ -9,11 +9,11 @@ from PIL import Image
 
 from bigenhance._display import displayed
 from bigenhance._engine.arrays import enhance
+from bigenhance._engine.plan import output_details
 from bigenhance._engine.program import trace
 from bigenhance._engine.reduced import average, in_memory, reduced_shape
 from bigenhance._engine.samples import Decoder, Encoder, output_header, surveyed_span
 from bigenhance._formats.base import Axes, Details, Header, Samples
-from bigenhance._formats.encoding import recoded
 from bigenhance._numerics.texture import CELL
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
@@ -89,9 +89,8 @@ class Scene:
             result = _enhanced(self.samples, (), self.decoder)
             result[:, *self.region.slices] = inner
 
-        notes = trace(steps, _sized(self.decoder, inner), _TILE, scratch=False).notes
-        encodings = [note["encoding"] for note in notes if "encoding" in note]
-        details = recoded(self.details, encodings[-1])[0] if encodings else self.details
+        program = trace(steps, _sized(self.decoder, inner), _TILE, scratch=False)
+        details, _ = output_details(self.details, program)
         return self._shown(result, Decoder(header, encoder.span), details)
 
     def _approximated(self, copy: StandIn, steps: Sequence[Step], encoder: Encoder) -> Samples:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 from bigenhance._audit import Running
-from bigenhance._engine.failures import in_words
+from bigenhance._engine.failures import message_of
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.runner import InThread, Runner
-from bigenhance._errors import BigenhanceError
 from bigenhance._formats import storage
 from bigenhance._formats.sequence import frame_names, is_pattern
 from bigenhance._progress import Progress
@@ -54,7 +53,7 @@ def examined(path: Path, moved: Path | None, running: Running = in_thread) -> Me
         source = _moved_to(run.source, moved) if moved else run.source
         found = examine(run, source, running)
     except Exception as error:
-        return Member(path, _words(error))
+        return Member(path, message_of(error))
     axes = found.after.subject.source.header.axes if found.after else None
     more = f", and {len(found.faults) - 1:,} more" if found.faults[1:] else ""
     return Member(
@@ -79,12 +78,7 @@ def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
         sides = filter(None, (after, before))
         return [pictures.draw(side, frame, orientation, THUMBNAIL)[0] for side in sides]
     except Exception as error:
-        return _words(error)
-
-
-def _words(error: Exception) -> str:
-    error = in_words(error)
-    return str(error) if isinstance(error, BigenhanceError) else f"{type(error).__name__}: {error}"
+        return message_of(error)
 
 
 def _moved_to(recorded: str, folder: Path) -> str:

@@ -9,12 +9,12 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from bigenhance._batch import FAILURES
-from bigenhance._engine.guards import ZARR_MARKS
 from bigenhance._engine.workspace import work_folder
 from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, open_source, read_record, sidecar, storage
 from bigenhance._formats.sequence import frame_names, is_pattern
-from bigenhance._pipeline.members import _FIELD, _is_store, _natural, locate_output
+from bigenhance._formats.zarr_marks import is_marked, is_store
+from bigenhance._pipeline.members import TEMPLATE_FIELD, locate_output, natural_order
 
 # What shows that an output is ours, even if it is lost or unfinished.
 _COMPANION = re.compile(r"\.(provenance\.json|sha256|partial)$")
@@ -39,15 +39,15 @@ class Outputs:
 def find_outputs(text: str) -> Path | Outputs:
     """``text`` is an output, a folder at any depth of which outputs lie, a glob or a template."""
     place = locate_output(text)
-    if storage.is_folder(place) and not _is_store(place):
+    if storage.is_folder(place) and not is_store(place):
         return _batch(place, place, ["**"], "*")
     known = any(map(storage.exists, (place, sidecar(place), work_folder(place))))
-    if known or not (glob.has_magic(text) or _FIELD.search(text)):
+    if known or not (glob.has_magic(text) or TEMPLATE_FIELD.search(text)):
         return place
     # A folder that exists is meant as it stands, brackets and all.
     root = next((parent for parent in place.parents if storage.is_folder(parent)), place.parent)
     *folders, name = (
-        "**" if part == "{folder}" else re.sub(r"\*?(\0\*?)+", "*", _FIELD.sub("\0", part))
+        "**" if part == "{folder}" else re.sub(r"\*?(\0\*?)+", "*", TEMPLATE_FIELD.sub("\0", part))
         for part in place.parts[len(root.parts) :]
     )
     return _batch(place, root, [*folders, name] if name == "**" else folders, name)
@@ -75,10 +75,10 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
             f"{asked}: there are no outputs of bigenhance here; give what -o was in the run, "
             "in quotes, or the outputs' folder"
         )
-    if others := sorted(images - recorded - frames, key=_natural):
+    if others := sorted(images - recorded - frames, key=natural_order):
         some = ", ".join(path.name for path in others[:5])
         notices.append(f"images with no record are left out: {some} ({len(others):,} in all)")
-    return Outputs(asked, root, sorted(paths, key=_natural), failures, notices)
+    return Outputs(asked, root, sorted(paths, key=natural_order), failures, notices)
 
 
 def _entries(folder: Path, patterns: Sequence[str], notices: list[str]) -> Iterator[Path]:
@@ -112,7 +112,7 @@ def _may_be_ours(store: Path) -> bool:
         open_source(store)
     except (InputError, OSError):
         return True
-    return not any(storage.is_file(store / mark) for mark in ZARR_MARKS)
+    return not is_marked(store)
 
 
 def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]) -> list[Failure]:
@@ -121,7 +121,7 @@ def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]
     for parent in {entry.parent for entry in entries}:
         folders |= {parent, *parent.parents}
     failures = []
-    for folder in sorted(folders, key=_natural):
+    for folder in sorted(folders, key=natural_order):
         path, above = folder / FAILURES, folder in root.parents
         try:
             if not storage.is_file(path):

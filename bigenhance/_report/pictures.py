@@ -11,7 +11,7 @@ from PIL import Image
 
 from bigenhance._display import displayed
 from bigenhance._engine.census import Subject
-from bigenhance._engine.frames import _Loaded
+from bigenhance._engine.frames import Loaded
 from bigenhance._engine.reduced import read_reduced
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Samples, no_levels
@@ -42,7 +42,7 @@ def draw(
     source, (frame, span) = subject.source, subject.frames[number]
     whole = Window.whole(source.header.axes.image)
     if crops and source.block == whole.shape and not source.stream:  # so as to decode it once
-        source = replace(source, reader=_Loaded.of(source.reader, frame, whole))
+        source = replace(source, reader=Loaded.of(source.reader, frame, whole))
     # Both sides are turned alike, even if only one's format can say how.
     details = replace(source.details, tags={**source.details.tags, "orientation": orientation})
 

@@ -73,7 +73,7 @@ class Run:
         if not (storage.exists(path) or reel or is_pattern(path)):
             raise InputError(f"{path} is not there; if it has moved, give its place with -i")
         source = open_source(path, replace(keys.selection, sequence=reel))
-        decoder = Decoder(self._header(source, "input"), Span(*keys.range) if keys.range else None)
+        decoder = Decoder.of(self._header(source, "input"), keys.range)
         return Subject(source, decoder, self.region, list(enumerate(self.spans)))
 
     def after(self, before: Subject | None) -> Subject:
