@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
-from bigenhance._formats.axes import find_alpha, infer_axes
+from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
 from bigenhance._formats.base import Axes, Header, Round, Samples, Selection, Sink
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
 from bigenhance._formats.scratch import NPY_HEADER, Scratch
@@ -41,6 +41,13 @@ def one_picture(format: str, suffix: str, header: Header) -> tuple[Header, list[
     if header.alpha not in (None, axes.channels - 1):
         notices.append(f"{format} output has its alpha channel moved to the end")
     return replace(header, axes=picture_axes(axes.image, axes.channels)), notices
+
+
+def guessed_alpha(axes: Axes, selection: Selection) -> tuple[int | None, list[str]]:
+    """The likely alpha channel of a file that marks none, and a notice unless the user chose."""
+    guess = find_alpha(axes, None, None)
+    unasked = guess is not None and selection.alpha_channel is None
+    return guess, [guessed_alpha_notice(axes)] if unasked else []
 
 
 def selected_alpha(axes: Axes, selection: Selection, stored: int | None) -> int | None:

@@ -11,10 +11,9 @@ import imagecodecs
 import numpy as np
 
 from bigenhance._formats import storage
-from bigenhance._formats.axes import find_alpha, guessed_alpha_notice
 from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
 from bigenhance._formats.faults import decoding, library_log, reading_header
-from bigenhance._formats.files import picture_axes, selected_alpha
+from bigenhance._formats.files import guessed_alpha, picture_axes, selected_alpha
 from bigenhance._formats.jpeg2000_boxes import Boxes, read_boxes
 from bigenhance._formats.jpeg2000_codestream import START, Codestream, parse
 from bigenhance._formats.jpeg2000_levels import levels_of
@@ -75,9 +74,8 @@ def open_source(path: Path, selection: Selection) -> Source:
     notices = list(dict.fromkeys(boxes.notices))
     order, marked, premultiplied = boxes.layout(stream.channels)
     if not boxes.roles:
-        marked = find_alpha(axes, None, None)
-        if marked is not None and selection.alpha_channel is None:
-            notices.append(guessed_alpha_notice(axes))
+        marked, remarks = guessed_alpha(axes, selection)
+        notices += remarks
     alpha = selected_alpha(axes, selection, marked)
 
     dtype = np.dtype(f"{'i' if stream.signed else 'u'}{-(-stream.bits // 8)}")

@@ -12,10 +12,9 @@ import tifffile
 
 from bigenhance._errors import InputError
 from bigenhance._formats import storage, tiff_strips
-from bigenhance._formats.axes import find_alpha, guessed_alpha_notice
 from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
 from bigenhance._formats.faults import cut_short, decoding, library_log, reading_header
-from bigenhance._formats.files import picture_axes, selected_alpha
+from bigenhance._formats.files import guessed_alpha, picture_axes, selected_alpha
 from bigenhance._formats.tiff_pages import RGB, Page, interpret, picture_pages, reduced_pages
 from bigenhance._formats.tiff_tags import read_tags
 from bigenhance._numerics.windows import Window
@@ -80,9 +79,8 @@ def open_source(path: Path, selection: Selection) -> Source:
     axes = picture_axes(first.segments.image, first.channels, len(pages))
     marked, premultiplied = _marked_alpha(stored[0], first)
     if stored[0].photometric == RGB and not stored[0].extrasamples:
-        marked = find_alpha(axes, None, None)
-        if marked is not None and selection.alpha_channel is None:
-            notices.append(guessed_alpha_notice(axes))
+        marked, remarks = guessed_alpha(axes, selection)
+        notices += remarks
     alpha = selected_alpha(axes, selection, marked)
     premultiplied = premultiplied and alpha == marked
 
