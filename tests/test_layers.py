@@ -1,22 +1,108 @@
-import re
+"""Imports point down the table in docs/adding-a-step.md, and reach only public names."""
+
+import ast
+from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 import bigenhance
 
-LAYERS = ["_numerics", "_formats", "_steps", "_engine", "_pipeline"]
+ROOT = Path(bigenhance.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
+API = "the other top-level modules"
+LAYERS = [
+    {"_errors", "_version"},
+    {"_numerics"},
+    {"_formats"},
+    {"_steps"},
+    {"_engine"},
+    {"_pipeline"},
+    {API},
+    {"_cli", "_preview", "_report", "__main__"},
+]
 UNKNOWN = {
-    "_numerics": {"dask", "distributed", "zarr"},
-    "_formats": {"dask", "distributed"},
-    "_steps": {"dask", "distributed", "bigenhance._formats"},
+    "_numerics": ("dask", "distributed", "zarr"),
+    "_formats": ("dask", "distributed"),
+    "_steps": ("dask", "distributed", "bigenhance._formats"),
 }
 
 
-def test_imports_point_down():
-    for depth, layer in enumerate(LAYERS):
-        allowed = {f"bigenhance.{name}" for name in ("_errors", "_version", *LAYERS[: depth + 1])}
-        for path in (Path(bigenhance.__file__).parent / layer).glob("*.py"):
-            found = set(
-                re.findall(r"(?m)^\s*(?:from|import) (bigenhance\.\w+|\w+)", path.read_text())
-            )
-            assert {name for name in found if name.startswith("bigenhance")} <= allowed, path
-            assert not found & UNKNOWN.get(layer, set()), path
+def part(name):
+    return [*name.split("."), API][1]
+
+
+def depth(name):
+    depths = {member: n for n, layer in enumerate(LAYERS) for member in layer}
+    return depths.get(part(name), depths[API])
+
+
+def within(name, package):
+    return f"{name}.".startswith(f"{package}.")
+
+
+def reached(source, package):
+    """The dotted names that are imported anywhere in ``source``, or taken from what is."""
+    nodes, bound = list(ast.walk(ast.parse(source))), {}
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                yield alias.name
+                bound[alias.asname or alias.name] = alias.name
+        elif isinstance(node, ast.ImportFrom):
+            origin = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                yield (name := f"{origin}.{alias.name}")
+                bound[alias.asname or alias.name] = name
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            named = (given.value for given in node.args[:1] if isinstance(given, ast.Constant))
+            # A probe that asks a worker whether it has the package depends on none of it.
+            yield from (resolve_name(name, package) for name in named if name != "bigenhance")
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and (owner := bound.get(ast.unparse(node.value))):
+            yield f"{owner}.{node.attr}"
+
+
+def faults(module, source, package):
+    for name in reached(source, package):
+        ours, last = within(name, "bigenhance"), name.rpartition(".")[2]
+        if ours and depth(name) > depth(module):
+            yield f"{module} reaches up to {name}"
+        if any(within(name, other) for other in UNKNOWN.get(part(module), ())):
+            yield f"{module} must not know {name}"
+        if ours and name not in MODULES and last.startswith("_") and not last.endswith("__"):
+            yield f"{module} takes the private {name}"
+
+
+def test_the_package_keeps_to_its_layers():
+    found = []
+    for module, path in MODULES.items():
+        package = module if path.stem == "__init__" else module.rpartition(".")[0]
+        found += faults(module, path.read_text(encoding="utf-8"), package)
+    assert not found
+
+
+def test_every_subpackage_has_a_layer():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} <= set().union(*LAYERS)
+
+
+@pytest.mark.parametrize(
+    ("module", "source", "words"),
+    [
+        ("_job", "def f():\n    from bigenhance import _report", "reaches up"),
+        ("_engine.deep.er", "from ..._pipeline import model", "reaches up"),
+        ("_formats.a", "importlib.import_module('bigenhance._engine')", "reaches up"),
+        ("_numerics.a", "import bigenhance", "reaches up"),
+        ("_steps.a", "import os, dask.array", "must not know"),
+        ("_steps.a", "from bigenhance import _formats", "must not know"),
+        ("_cli", "from bigenhance._job import (\n    Job,\n    _KEPT,\n)", "private"),
+        ("_cli", "from bigenhance._engine import guards as g\ng._ROOT", "private"),
+    ],
+)
+def test_faults_are_seen(module, source, words):
+    module = f"bigenhance.{module}"
+    (fault,) = faults(module, source, module.rpartition(".")[0])
+    assert words in fault
