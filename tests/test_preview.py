@@ -7,10 +7,11 @@ import xarray as xr
 from pictures import textured
 from PIL import Image, ImageDraw
 from PIL.PngImagePlugin import PngInfo
-from running import command, contents
+from running import contents
 
 import bigenhance
 from bigenhance import InputError
+from bigenhance._cli import app
 from bigenhance._formats.tiff_source import TiffReader
 from bigenhance._preview import command as previews
 from bigenhance._preview import glimpses, lettering, stand_in, subject, write_preview
@@ -77,11 +78,14 @@ def write_pyramid(path, image, of=None, **layout):
     return path
 
 
-def test_the_command_shows_a_small_image_exactly_and_writes_nothing_else(tmp_path, small):
+def test_the_command_shows_a_small_image_exactly_and_writes_nothing_else(
+    tmp_path, small, monkeypatch
+):
     (tmp_path / "p.yaml").write_text(
         "input: {path: small.tif}\nsteps: [ace]\noutput: {path: o.zarr}"
     )
-    command("preview", "p.yaml", cwd=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    app(["preview", "p.yaml"], standalone_mode=False)
     assert {path.name for path in tmp_path.iterdir()} == {"small.tif", "p.yaml", "preview.png"}
     with Image.open(tmp_path / "preview.png") as sheet:
         before, after = (sheet.crop(p["box"]) for p in json.loads(sheet.text[KEY])["panels"])

@@ -9,7 +9,7 @@ import pytest
 needs_vips = pytest.mark.skipif(
     not shutil.which("vips"), reason="needs libvips' command line tools"
 )
-_TYPES = {"uchar": "u1", "ushort": "u2", "short": "i2", "float": "f4", "double": "f8"}
+_TYPES = {0: "u1", 2: "u2", 3: "i2", 6: "f4", 8: "f8"}  # by VipsBandFormat
 
 
 def field(name, key):
@@ -17,11 +17,12 @@ def field(name, key):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
 
 
-def decode(name, folder):
+def decode(name, folder, window=None):
     """(y, x, c). ``name`` may end with a loader's options, such as ``[subifd=0]``."""
-    raw = folder / "vips.raw"
-    subprocess.run(["vips", "rawsave", str(name), raw], check=True, capture_output=True)
-    kind = field(name, "format").rpartition("_")[2].rstrip(")").lower()
-    return np.fromfile(raw, _TYPES[kind]).reshape(
-        int(field(name, "height")), int(field(name, "width")), -1
-    )
+    out = folder / "decoded.v"  # libvips' own format: a header of 64 bytes, then plain samples
+    area = [window.left, window.top, *window.shape[::-1]] if window else []
+    command = ["vips", "crop" if window else "copy", name, out, *area]
+    subprocess.run([*map(str, command)], check=True, capture_output=True)
+    width, height, bands, _, kind = np.fromfile(out, np.int32, 5, offset=4).tolist()
+    samples = np.fromfile(out, _TYPES[kind], height * width * bands, offset=64)
+    return samples.reshape(height, width, bands)

@@ -127,8 +127,11 @@ def test_a_file_cut_anywhere_is_refused(path, encode):
 @pytest.mark.parametrize("name", ["aware.jp2", "jpx_disguised_as_jp2.jp2"])
 def test_third_party_files(shared, tmp_path, name):
     source = open_source(shared / "formats/jp2" / name)
-    samples = source.reader.read(0, Window.whole(source.header.axes.image))
-    expected = libvips.decode(source.path, tmp_path)
+    # The corner where the last four tiles meet, three of which the image's edges cut short.
+    image = source.header.axes.image
+    corner = Window(*((n - 1) // 1024 * 1024 - 99 for n in image), *image)
+    samples = source.reader.read(0, corner)
+    expected = libvips.decode(source.path, tmp_path, corner)
     # The lossy wavelet is in floating point, so decoders may round differently.
     assert np.abs(samples.transpose(1, 2, 0).astype("int16") - expected).max() <= 1
     assert source.block == (1024, 1024)

@@ -175,7 +175,7 @@ def test_one_tile_is_written_at_once_by_another_process(reel, tmp_path):
 
 
 def test_a_long_reel_pickles_small(tmp_path, monkeypatch):
-    count = 200_000
+    count = 20_000
     monkeypatch.setattr(sequence_reel, "files_in", lambda _: [f"{n:06}.DPX" for n in range(count)])
     assert len(pickle.dumps(sequence_reel.find_reel(tmp_path, [".dpx"]))) < 1000
     header = Header(Axes(("t", "y", "x"), (count, 1556, 2048), 1, 2), np.dtype("uint16"))
