@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from running import LOOPBACK, pixels
 
 import bigenhance
 
+gc.set_threshold(20_000)  # as the command does
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,9 +1,9 @@
 """Running the command as users do."""
 
-import subprocess
 import sys
 
 import xarray as xr
+from forked import run_forked
 
 from bigenhance._job import Job
 from bigenhance._pipeline.load import load_pipeline
@@ -17,8 +17,8 @@ LOOPBACK = {
 }
 
 
-def command(*arguments, status=0, **keys):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, **keys)
+def command(*arguments, status=0, cwd=None):
+    done = run_forked([*map(str, arguments)], cwd)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done

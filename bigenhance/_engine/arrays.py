@@ -1,7 +1,7 @@
 """Runs a program on a NumPy array, on threads."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,10 +21,13 @@ from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 from bigenhance._steps.base import Step
 
+Notify = Callable[[str], None]  # takes the notices in place of the log
 _log = logging.getLogger("bigenhance")
 
 
-def enhance(array: Samples, steps: Sequence[Step], decoder: Decoder, tile: int) -> Samples:
+def enhance(
+    array: Samples, steps: Sequence[Step], decoder: Decoder, tile: int, notify: Notify | None = None
+) -> Samples:
     program = trace(steps, decoder, tile, scratch=False)
     encoder = Encoder(decoder, output_header(decoder.header, None))
     if program.tiles > 1 and not program.has_halos:
@@ -32,7 +35,7 @@ def enhance(array: Samples, steps: Sequence[Step], decoder: Decoder, tile: int) 
         height, width = program.shape[0], min(program.shape[1], 4 * tile)
         pieces = 2 * ceil(height * width / tile**2)
         program = replace(program, tile=(ceil(height / pieces), width))
-    return run(program, encoder, decoder.header.axes, dask.system.CPU_COUNT, array)
+    return run(program, encoder, decoder.header.axes, dask.system.CPU_COUNT, array, notify)
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,14 @@ class _InMemory:
         return self.axes.planes(self.array[self.axes.index(frame, window)])
 
 
-def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Samples) -> Samples:
+def run(
+    program: Program,
+    encoder: Encoder,
+    axes: Axes,
+    threads: int,
+    array: Samples,
+    notify: Notify | None = None,
+) -> Samples:
     source, target = _InMemory(array, axes), _InMemory(np.empty(array.shape, array.dtype), axes)
     keep_freed_memory()
     with ThreadPoolExecutor(threads) as pool:
@@ -60,18 +70,24 @@ def run(program: Program, encoder: Encoder, axes: Axes, threads: int, array: Sam
                 add(render, window, *rest, target.read(frame, window))
                 for render, window, *rest in builder.renders(encoder)
             ]
-            graph.after("done", notice(graph, builder), done)
+            graph.after("done", notice(graph, builder, notify), done)
             get(graph.tasks, graph.last)
     return target.array
 
 
-def notice(graph: Graph, builder: Builder) -> TaskRef:
+def notice(graph: Graph, builder: Builder, notify: Notify | None = None) -> TaskRef:
     program = builder.program
     found = builder.argument(program.span), builder.argument(program.peak)
     warnings = builder.argument([notes.get("warning") for notes in program.notes])
-    return graph.stage("notice")(_report, program.decoder, *found, warnings)
+    return graph.stage("notice")(_report, notify, program.decoder, *found, warnings)
 
 
-def _report(decoder: Decoder, span: Span, peak: float | None, warnings: list[str | None]) -> None:
+def _report(
+    notify: Notify | None,
+    decoder: Decoder,
+    span: Span,
+    peak: float | None,
+    warnings: list[str | None],
+) -> None:
     for text in [*decoder.notices([span], peak), *filter(None, warnings)]:
-        _log.warning(text)
+        (notify or _log.warning)(text)

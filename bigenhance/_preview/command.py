@@ -2,8 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from math import sqrt
 from pathlib import Path, PurePath
 
@@ -126,30 +125,13 @@ def _panels(
             if variant.pipeline.input == keys:
                 steps = variant.pipeline.steps
                 notes += scene.caveats(steps)
-                with _held_warnings() as warnings:
-                    after = scene.after(steps)
+                warnings: list[str] = []
+                after = scene.after(steps, warnings.append)
                 results[variant.settings] = Panel(variant.settings or ("after",), after)
                 which = f"with {' and '.join(variant.settings)}, " if variant.settings else ""
                 notes += [which + warning for warning in warnings]
     assert before
     return before, results, list(dict.fromkeys(notes))
-
-
-@contextmanager
-def _held_warnings() -> Iterator[list[str]]:
-    """What the engine would log of the steps' own warnings, from any of its threads."""
-    held: list[str] = []
-
-    def hold(record: logging.LogRecord) -> bool:
-        if record.levelno == logging.WARNING:
-            held.append(record.getMessage())
-        return record.levelno != logging.WARNING
-
-    _log.addFilter(hold)
-    try:
-        yield held
-    finally:
-        _log.removeFilter(hold)
 
 
 def _title(pipeline: str, overrides: Sequence[str], subject: Subject, member: str | None) -> str:

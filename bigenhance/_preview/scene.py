@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from bigenhance._display import displayed
-from bigenhance._engine.arrays import enhance
+from bigenhance._engine.arrays import Notify, enhance
 from bigenhance._engine.plan import output_details
 from bigenhance._engine.program import trace
 from bigenhance._engine.reduced import average, in_memory, reduced_shape
@@ -77,26 +77,28 @@ class Scene:
     def before(self) -> Image.Image:
         return self._shown(self.samples, self.decoder, self.details)
 
-    def after(self, steps: Sequence[Step]) -> Image.Image:
+    def after(self, steps: Sequence[Step], notify: Notify) -> Image.Image:
         header = output_header(self.decoder.header, None)
         encoder = Encoder(self.decoder, header)
         if self.copy:
-            inner = self._approximated(self.copy, steps, encoder)
+            inner = self._approximated(self.copy, steps, encoder, notify)
         else:
-            inner = _enhanced(self.samples[:, *self.region.slices], steps, self.decoder)
+            inner = _enhanced(self.samples[:, *self.region.slices], steps, self.decoder, notify)
         result = inner
         if inner.shape != self.samples.shape:
-            result = _enhanced(self.samples, (), self.decoder)
+            result = _enhanced(self.samples, (), self.decoder, notify)
             result[:, *self.region.slices] = inner
 
         program = trace(steps, _sized(self.decoder, inner), _TILE, scratch=False)
         details, _ = output_details(self.details, program)
         return self._shown(result, Decoder(header, encoder.span), details)
 
-    def _approximated(self, copy: StandIn, steps: Sequence[Step], encoder: Encoder) -> Samples:
+    def _approximated(
+        self, copy: StandIn, steps: Sequence[Step], encoder: Encoder, notify: Notify
+    ) -> Samples:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
-        result = _enhanced(values, [step.reduced(self.factor) for step in steps], plain)
+        result = _enhanced(values, [step.reduced(self.factor) for step in steps], plain, notify)
         # The extremes have set the stretch, and are far too large to be left in the picture.
         corner = np.array([0, *region[:2], *region[:2]])
         channel, y, x, like_y, like_x = (copy.planted - corner).T
@@ -118,5 +120,5 @@ def _sized(decoder: Decoder, samples: Samples) -> Decoder:
     return replace(decoder, header=replace(decoder.header, axes=axes))
 
 
-def _enhanced(samples: Samples, steps: Sequence[Step], decoder: Decoder) -> Samples:
-    return enhance(samples, steps, _sized(decoder, samples), _TILE)
+def _enhanced(samples: Samples, steps: Sequence[Step], decoder: Decoder, notify: Notify) -> Samples:
+    return enhance(samples, steps, _sized(decoder, samples), _TILE, notify)

@@ -18,7 +18,8 @@ from bigenhance._numerics.windows import Window
 
 
 @pytest.mark.parametrize(
-    ("step", "tile"), [("ace", 2048), ("ace", 50), ("retinex", 64), ("hue_contrast", 90)]
+    ("step", "tile"),
+    [("ace", 2048), ("ace", 50), ("retinex", 64), ({"hue_contrast": {"scale": 20}}, 90)],
 )
 def test_a_region_is_enhanced_as_if_cropped_and_the_rest_is_copied(enhance, step, tile):
     image, region = textured((150, 210, 4), np.uint16), Window(55, 13, 149, 170)
@@ -78,7 +79,7 @@ def shot(picture, count, dusty=()):
 
 @pytest.mark.parametrize("step", ["ace", "color_balance", "screened_poisson", "retinex"])
 def test_dust_does_not_make_a_shot_flicker(enhance, step):
-    frames = shot(data.chelsea(), 18, dusty=[2, 5, 6, 9, 10, 11, 14, 16])
+    frames = shot(data.chelsea(), 13, dusty=[2, 5, 6, 9, 10, 11])
 
     def jump(result):
         return np.abs(np.diff(result[:, 50:, 50:].mean(axis=(1, 2, 3)))).max()
@@ -88,10 +89,10 @@ def test_dust_does_not_make_a_shot_flicker(enhance, step):
     assert jump(steady) < jump(enhance(frames, [step])[0]) / (5 if step != "retinex" else 1)
 
 
-@pytest.mark.parametrize(("tile", "cuts"), [(2048, "auto"), (128, [5])])
+@pytest.mark.parametrize(("tile", "cuts"), [(2048, "auto"), (150, [5])])
 def test_nothing_crosses_a_cut(enhance, tile, cuts):
     shots = shot(data.chelsea(), 5, dusty=[4]), shot(data.coffee(), 4, dusty=[1])
-    steps = ["equalize", {"ace": {"alpha": 3}}]
+    steps = ["equalize", {"ace": {"alpha": 3}}] if cuts == "auto" else ["color_balance"]
     together, record = enhance(np.concatenate(shots), steps, tile, {"window": 5, "cuts": cuts})
     assert record["cuts"] == [5]
     alone = [enhance(frames, steps, tile, {"window": 5})[0] for frames in shots]

@@ -8,14 +8,17 @@ import signal
 import subprocess
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import psutil
 import pytest
 import zarr
-from distributed import Client, WorkerPlugin
+from distributed import Client, Status, WorkerPlugin
+from forked import forked_workers
 from pictures import textured
 from running import COMMAND, LOOPBACK, command
+from tornado.ioloop import PeriodicCallback
 
 import bigenhance
 from bigenhance._engine import journal
@@ -53,10 +56,11 @@ def assert_same(output, undisturbed):
     assert not Path(f"{output}.partial").exists()
 
 
-@pytest.mark.parametrize("workers", [1, 2, 4])
+@pytest.mark.parametrize("workers", [1, 4])  # the next tests have 2
 def test_any_number_of_workers(undisturbed, tmp_path, workers):
     config = {"cluster": {"workers": workers}}
-    bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr", config=config)
+    with forked_workers():
+        bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr", config=config)
     assert_same(tmp_path / "out.zarr", undisturbed)
 
 
@@ -65,10 +69,19 @@ def test_a_worker_killed_in_each_stage(undisturbed, tmp_path):
     stages += ["retinex_pool", "retinex_convolve", "retinex_extremes", "write", "pyramid_s1"]
     marks = str(tmp_path)
 
+    def wait_for_the_nanny():
+        """It gives up on a worker that dies while starting."""
+        while not os.path.exists(f"{marks}/{os.getpid()}.started"):
+            time.sleep(0.01)
+
+    def announce(nannies):
+        for nanny in nannies:
+            if (worker := nanny.process) and worker.status == Status.running:
+                (tmp_path / f"{worker.pid}.started").touch()
+
     class Killer(WorkerPlugin):
         def setup(self, worker):
-            # A nanny gives up on a worker that dies while starting, so its first task must wait.
-            worker.executors["default"].submit(time.sleep, 0.7)
+            worker.executors["default"].submit(wait_for_the_nanny)
 
         def transition(self, key, start, finish, **_):
             if finish == "memory" and (stage := key[0].split("-")[0]) in stages:
@@ -79,9 +92,10 @@ def test_a_worker_killed_in_each_stage(undisturbed, tmp_path):
                 os.kill(os.getpid(), signal.SIGKILL)
 
     patient = {"scheduler_kwargs": {"allowed_failures": 20, "dashboard": False}}
-    with Client(
-        n_workers=2, threads_per_worker=1, set_as_default=False, **LOOPBACK, **patient
-    ) as client:
+    keys = {"n_workers": 2, "threads_per_worker": 1, "set_as_default": False}
+    with forked_workers(), Client(**keys, **LOOPBACK, **patient) as client:
+        watch = PeriodicCallback(partial(announce, client.cluster.workers.values()), 50)
+        client.loop.add_callback(watch.start)
         client.register_plugin(Killer())
         bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr", client=client)
     assert {path.stem for path in tmp_path.glob("*.killed")} == set(stages)

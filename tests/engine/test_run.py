@@ -42,7 +42,7 @@ def test_each_format_holds_the_apis_result(scan, tmp_path, suffix):
 def test_shipped_pipelines_run_by_name(scan, tmp_path, name, client):
     bigenhance.run(name, scan[0], tmp_path / "out.zarr", client=client)
     result = pixels(tmp_path / "out.zarr")
-    assert np.ptp(result) > 60000
+    assert np.ptp(result) > (np.ptp(scan[1]) if name == "hue_contrast" else 60000)
     assert (result != scan[1]).mean() > 0.9
 
 

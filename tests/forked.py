@@ -1,0 +1,45 @@
+"""The command in a process of its own, forked from one that has already loaded the libraries."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+from multiprocessing import forkserver
+from pathlib import Path
+
+import dask.config
+
+_SERVER = multiprocessing.get_context("forkserver")
+_SERVER.set_forkserver_preload(
+    ["bigenhance._cli", "bigenhance._audit", "distributed", "numba.np.arraymath", "zarr"]
+)
+
+
+def _main(arguments, folder, environment, streams):
+    from bigenhance._cli import main
+
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    for number, path in enumerate(streams, start=1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), number)
+    sys.argv = ["bigenhance", *arguments]
+    main()
+
+
+def forked_workers():
+    """Within this, dask's worker processes start from the same one."""
+    forkserver.ensure_running()  # before dask chooses what it loads
+    return dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+
+
+def run_forked(arguments, cwd=None):
+    with tempfile.TemporaryDirectory() as folder:
+        streams = Path(folder, "out"), Path(folder, "err")
+        given = arguments, cwd or os.getcwd(), dict(os.environ), streams
+        process = _SERVER.Process(target=_main, args=given)
+        process.start()
+        process.join()
+        texts = (stream.read_text() for stream in streams)
+        return subprocess.CompletedProcess(arguments, process.exitcode, *texts)
