@@ -15,6 +15,7 @@ from dask.task_spec import Task
 from bigenhance._engine.samples import Decoder
 from bigenhance._formats.base import Header, Level, Samples, Source
 from bigenhance._numerics.areas import Shares, area_sums
+from bigenhance._numerics.halve import highest
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 
@@ -199,8 +200,7 @@ def _means(totals: Samples, header: Header) -> Samples:
     if empty is not None:
         np.divide(means, totals[1], out=means, where=~empty)
     limits: Any = np.iinfo(dtype) if whole else np.finfo(dtype)
-    # The top of a 64-bit range rounds up to a float that no longer fits the type.
-    top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
+    top = highest(dtype)
     means.clip(limits.min, top, out=means)
     samples = (np.rint(means, out=means) if whole else means).astype(dtype)
     if header.nodata is not None:

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from bigenhance._numerics.jit import kernel
 
 _CLEAR, _END, _FIRST, _CODES = 256, 257, 258, 4096
 # Between two clear codes, each string is at most one byte longer than the longest before it.
@@ -29,7 +30,7 @@ def decode(pieces: Iterator[bytes]) -> Iterator[bytes]:
             bit = reached
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def _runs(
     data: NDArray[np.uint8], bit: int, out: NDArray[np.uint8], last: bool
 ) -> tuple[int, int, bool]:

@@ -6,6 +6,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from bigenhance._numerics.jit import kernel
+
 
 def halve(samples: NDArray[Any], nodata: float | None = None) -> NDArray[Any]:
     """Means of the 2 x 2 blocks of a ``(c, y, x)`` array; an odd edge has smaller blocks.
@@ -25,9 +27,7 @@ def halve(samples: NDArray[Any], nodata: float | None = None) -> NDArray[Any]:
 
     missing = np.nan if nodata is None else float(nodata)
     if whole:
-        beside = missing + 1
-        # The top of a 64-bit range rounds up to a float that no longer fits the type.
-        top = float(np.iinfo(dtype).max) if dtype.itemsize < 8 else _below(np.iinfo(dtype).max)
+        beside, top = missing + 1, highest(dtype)
     else:
         toward = dtype.type(0 if missing else 1)
         beside, top = float(np.nextafter(dtype.type(missing), toward)), np.inf
@@ -35,14 +35,17 @@ def halve(samples: NDArray[Any], nodata: float | None = None) -> NDArray[Any]:
     return out.astype(dtype, copy=False)
 
 
-def _below(limit: int) -> float:
-    return float(np.nextafter(float(limit), 0))
+def highest(dtype: np.dtype[Any]) -> float:
+    """The bound to clip a mean to, so that it can be stored as ``dtype``."""
+    top = float(np.finfo(dtype).max if dtype.kind == "f" else np.iinfo(dtype).max)
+    # The top of a 64-bit range rounds up to a float that no longer fits the type.
+    return float(np.nextafter(top, 0)) if dtype.itemsize == 8 else top
 
 
 # At an odd edge the kernels count the last row or column twice, which leaves its mean unchanged.
 
 
-@njit(nogil=True, cache=True)
+@kernel
 def _halve_integers(samples: NDArray[Any], out: NDArray[Any]) -> None:
     channels, height, width = samples.shape
     for c in range(channels):
@@ -58,7 +61,7 @@ def _halve_integers(samples: NDArray[Any], out: NDArray[Any]) -> None:
                 row[-1] = (total + ((total >> 1) & 1)) >> 1
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def _halve_valid(
     samples: NDArray[Any], out: NDArray[Any], whole: bool, nodata: float, beside: float, top: float
 ) -> None:

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -58,3 +61,9 @@ def test_the_top_of_a_64_bit_range_does_not_wrap():
 def test_any_strides():
     interleaved = np.random.default_rng(0).integers(0, 255, (5, 7, 3), "uint8").transpose(2, 0, 1)
     assert_array_equal(halve(interleaved), halve(interleaved.copy()))
+
+
+@pytest.mark.parametrize("module", ["_numerics.halve", "_formats.tiff_lzw"])
+def test_kernels_need_no_folder_to_cache_in(module):
+    nowhere = "import numba.core.caching as c; c.CacheImpl._locator_classes = []"
+    subprocess.run([sys.executable, "-c", f"{nowhere}; import bigenhance.{module}"], check=True)
