@@ -27,7 +27,8 @@ def plan_sink(
 ) -> Sink:
     _check(header)
     axes = picture_axes(header.axes.image, header.axes.channels)
-    notices = left_behind("PNG", details, png_tags.HELD)
+    tags = png_tags.held(details.tags)
+    notices = left_behind("PNG", details, tags)
     if header.nodata is not None:
         notices.append(f"PNG output cannot mark {header.nodata:g} as nodata (.tif and .zarr do)")
     if header.alpha not in (None, axes.channels - 1):
@@ -35,7 +36,7 @@ def plan_sink(
 
     header = replace(header, axes=axes, bits=None, premultiplied=False)
     parked = Parked(Scratch(scratch, (tile, tile)), header)
-    chunks = png_tags.write_tags(details.tags)
+    chunks = png_tags.write_tags(tags)
     raw = prod(axes.shape) * header.dtype.itemsize
     # Each row has a filter byte, and noise grows a little when deflated and cut into chunks.
     encoded = (raw + axes.image[0]) * 65 // 64 + 1024

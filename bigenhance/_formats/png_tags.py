@@ -20,7 +20,7 @@ _KEYWORDS = {
 }
 _IN_EXIF = {"orientation": names.ORIENTATION} | {k: names.TEXT_TAGS[k] for k in ("make", "model")}
 _COLOUR = ("icc_profile", "gamma", "chromaticities", "srgb_intent", "cicp")
-HELD = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
+_HELD = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
 _FIXED_POINT = 100_000
 
 
@@ -42,6 +42,14 @@ def read_tags(chunks: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any], li
             notices.append(f"the {kind.decode()} chunk is damaged or too big, and is not carried")
     tags |= {name: texts.pop(keyword) for name, keyword in _KEYWORDS.items() if keyword in texts}
     return tags | ({"text": texts} if texts else {}), notices
+
+
+def held(tags: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that PNG has a place for. ACES has a negative chromaticity, and PNG's are unsigned."""
+    kept = {name: tag for name, tag in tags.items() if name in _HELD}
+    if not all(0 <= n * _FIXED_POINT < 2**31 for n in kept.get("chromaticities", ())):
+        del kept["chromaticities"]
+    return kept
 
 
 def write_tags(tags: Mapping[str, Any]) -> bytes:

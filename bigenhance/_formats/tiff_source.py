@@ -72,6 +72,7 @@ def open_source(path: Path, selection: Selection) -> Source:
             raise cut_short("a field of its header lies beyond its end")
         pages = [interpret(page) for page in stored]
         tags, remarks = read_tags(stored[0])
+        notices += remarks
     first = pages[0]
     if len({(page.channels, page.dtype) for page in pages}) > 1:
         raise InputError("its pages have unlike palettes; split the file with tiffsplit")
@@ -104,7 +105,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         block=(min(height, axes.image[0]), min(width, axes.image[1])),
         read_memory=memory + storage.read_overhead(path),
         details=Details(tags=tags),
-        notices=(*notices, *remarks),
+        notices=tuple(notices),
         absent_chunks=partial(_counted, absent, sum(layout.counts.size for layout in layouts)),
         stream=reader.stream if streams else None,
         levels=reader.levels,

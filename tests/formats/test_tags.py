@@ -106,3 +106,24 @@ def test_tiff_tags_that_are_not_carried_are_named(tmp_path):
     assert open_source(tmp_path / "in.tif").notices == (
         "these TIFF tags are not carried: PageName",
     )
+
+
+@pytest.mark.parametrize("channels", [3, 4])
+def test_a_colour_tiff_gives_each_notice_once(tmp_path, channels):
+    path = tmp_path / "in.tif"
+    tifffile.imwrite(
+        path, noise((4, 5, channels)), photometric="rgb", extratags=[(285, "s", 0, "verso")]
+    )
+    if channels == 4:  # leave the fourth sample unexplained, by making ExtraSamples a layout tag
+        path.write_bytes(path.read_bytes().replace(b"\x52\x01\x03\0", b"\x54\x01\x03\0", 1))
+    notices = open_source(path).notices
+    assert notices[0] == "these TIFF tags are not carried: PageName"
+    assert ["taken as alpha" in notice for notice in notices[1:]] == [True] * (channels - 3)
+
+
+def test_png_leaves_out_a_negative_chromaticity(tmp_path):
+    aces = [0.32168, 0.33767, 0.7347, 0.2653, 0.0, 1.0, 0.0001, -0.077]
+    details = Details(tags={"chromaticities": aces, "artist": "Ann"})
+    sink = write(tmp_path / "out.png", noise((1, 3, 4, 5)), details=details)
+    assert "chromaticities" in sink.notices[0]
+    assert open_source(tmp_path / "out.png").details.tags == {"artist": "Ann"}
