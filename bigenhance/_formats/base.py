@@ -62,6 +62,10 @@ class Axes:
     def image(self) -> Shape:
         return self.shape[self.y], self.shape[self.x]
 
+    def block(self, chunks: Sequence[int]) -> Shape:
+        """The rectangle of the image that one chunk of this shape covers."""
+        return min(chunks[self.y], self.shape[self.y]), min(chunks[self.x], self.shape[self.x])
+
     def index(self, frame: int, window: Window) -> tuple[int | slice, ...]:
         """The selection of a frame's window, with all its channels."""
         index: list[int | slice] = [slice(None)] * len(self.shape)

@@ -79,7 +79,7 @@ def _open(
 
     block, memory = (1, 1), storage.read_overhead(path)
     if chunks := array.chunks:
-        block = min(chunks[axes.y], axes.image[0]), min(chunks[axes.x], axes.image[1])
+        block = axes.block(chunks)
         memory += _CHUNK_COPIES * prod(chunks) * variable.dtype.itemsize
     elif not storage.is_local(path):
         # A request for each row would cost more than the rest of it.

@@ -6,6 +6,7 @@ shards) go straight to numcodecs here. zarr still parses the metadata, and reads
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from io import SEEK_END
@@ -124,7 +125,7 @@ class Chunks:
         return storage.THREADS * (memory + min(2 * shard, storage.read_overhead(self.folder)))
 
     def read(self, index: _Index) -> Samples:
-        box = self._box(index)
+        box = _box(index, self.shape)
         out = np.empty([stop - start for start, stop in box], self.dtype.newbyteorder("="))
         read, files = partial(self._read_file, out, box), _cut(box, self.shard or self.chunk)
         local = storage.is_local(self.folder)
@@ -137,7 +138,7 @@ class Chunks:
         """Store all that the array has of one shard. Even blank chunks are written, so that a
         missing one always means damage."""
         assert self.shard
-        box = self._box(index)
+        box = _box(index, self.shape)
         samples = samples.reshape([stop - start for start, stop in box])
         [(place, _)] = _cut(box, self.shard)
         table = np.full((*self._in_shard, 2), ABSENT, "<u8")
@@ -155,12 +156,6 @@ class Chunks:
                 table[self._slot(position)] = file.tell(), len(stored) + 4
                 file.writelines((stored, _crc(stored)))
             file.writelines((table.tobytes(), _crc(table.tobytes())))
-
-    def _box(self, index: _Index) -> _Box:
-        return [
-            at.indices(length)[:2] if isinstance(at, slice) else (at, at + 1)
-            for at, length in zip(index, self.shape, strict=True)
-        ]
 
     @property
     def _in_shard(self) -> tuple[int, ...]:
@@ -204,12 +199,23 @@ class Chunks:
             stored = checked(stored)
         if self.compressor:
             if self.compressor["id"] == "blosc":
-                check_blosc_length(stored[:16], len(stored))
+                _check_blosc_length(stored[:16], len(stored))
             stored = numcodecs.get_codec(self.compressor).decode(stored)
         return np.frombuffer(stored, self.dtype).reshape(self.chunk)
 
 
-def check_blosc_length(header: bytes, length: int) -> None:
+def check_blosc_lengths(folder: Path, array: Any, index: _Index) -> None:
+    """Of the chunks that zarr itself is about to decode."""
+    outermost = type(array.compressors[-1]).__name__ if array.compressors else ""
+    if array.shards or "Blosc" not in outermost:  # a cut shard fails on its index
+        return
+    for position, _ in _cut(_box(index, array.shape), array.chunks):
+        key = array.metadata.encode_chunk_key(position)
+        with suppress(FileNotFoundError), storage.open_file(folder / key, 16) as file:
+            _check_blosc_length(file.read(16), file.seek(0, SEEK_END))
+
+
+def _check_blosc_length(header: bytes, length: int) -> None:
     """Blosc trusts the length in a chunk's header, so a cut chunk decodes to stray memory."""
     if length < max(int.from_bytes(header[12:16], "little"), 16):
         raise ValueError("a chunk is cut short")
@@ -243,6 +249,13 @@ def checked(stored: bytes) -> bytes:
     if not data or _crc(data) != stored[-4:]:
         raise ValueError("the stored checksum does not match")
     return data
+
+
+def _box(index: _Index, shape: Sequence[int]) -> _Box:
+    return [
+        at.indices(length)[:2] if isinstance(at, slice) else (at, at + 1)
+        for at, length in zip(index, shape, strict=True)
+    ]
 
 
 def _cut(box: _Box, sides: Sequence[int]) -> Iterator[tuple[tuple[int, ...], _Box]]:

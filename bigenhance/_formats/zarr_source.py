@@ -1,11 +1,8 @@
 """Reads zarr versions 2 and 3: bare arrays, xarray datasets and OME-Zarr."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from io import SEEK_END
-from itertools import product
 from math import prod
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -28,9 +25,9 @@ from bigenhance._formats.base import (
 )
 from bigenhance._formats.faults import decoding, reading_header
 from bigenhance._formats.zarr_audit import absent_chunks
-from bigenhance._formats.zarr_chunks import Chunks, check_blosc_length
+from bigenhance._formats.zarr_chunks import Chunks, check_blosc_lengths
 from bigenhance._formats.zarr_layout import OWN_ATTR, output_dims
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Window
 
 _CHUNKS_AT_ONCE = 10  # zarr's default concurrency
 
@@ -50,22 +47,8 @@ class ZarrReader:
             array = nodes.open_node(self.path)
             if array is None:
                 raise FileNotFoundError(2, "The zarr array is gone", str(self.path))
-            _check_blosc_lengths(self.path, array, index)
+            check_blosc_lengths(self.path, array, index)
             return self.decoding.apply(self.axes.planes(array[index]))
-
-
-def _check_blosc_lengths(folder: Path, array: Any, index: tuple[int | slice, ...]) -> None:
-    outermost = type(array.compressors[-1]).__name__ if array.compressors else ""
-    if array.shards or "Blosc" not in outermost:  # a cut shard fails on its index
-        return
-    spans = []
-    for at, length, chunk in zip(index, array.shape, array.chunks, strict=True):
-        start, stop = (at, at + 1) if isinstance(at, int) else at.indices(length)[:2]
-        spans.append(range(start // chunk, (stop - 1) // chunk + 1))
-    for position in product(*spans):
-        key = array.metadata.encode_chunk_key(position)
-        with suppress(FileNotFoundError), storage.open_file(folder / key, 16) as file:
-            check_blosc_length(file.read(16), file.seek(0, SEEK_END))
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -130,7 +113,7 @@ def _open(
         format="zarr",
         header=Header(axes, decode.dtype, decode.bits, alpha, premultiplied, decode.nodata),
         reader=reader,
-        block=_block(array, axes),
+        block=axes.block(array.chunks),
         read_memory=chunks.read_memory if chunks else _read_memory(array, axes),
         details=Details(attrs, dataset_attrs, coords, tags),
         variable=None if place == nodes.ROOT else str(place),
@@ -139,10 +122,6 @@ def _open(
         absent_chunks=partial(absent_chunks, folder),
         levels=partial(_levels, reader, array.dtype, smaller),
     )
-
-
-def _block(array: Any, axes: Axes) -> Shape:
-    return min(array.chunks[axes.y], axes.image[0]), min(array.chunks[axes.x], axes.image[1])
 
 
 def _levels(full: ZarrReader, dtype: Any, folders: list[Path], frame: int) -> list[Level]:
@@ -157,7 +136,7 @@ def _levels(full: ZarrReader, dtype: Any, folders: list[Path], frame: int) -> li
         alike = (axes.frames, axes.channels) == (full.axes.frames, full.axes.channels)
         if alike and array.dtype == dtype and 0 < prod(axes.image) < prod(full.axes.image):
             reader = ZarrReader(folder, axes, full.decoding, Chunks.of(folder, array))
-            levels.append(Level(axes.image, partial(reader.read, frame), _block(array, axes)))
+            levels.append(Level(axes.image, partial(reader.read, frame), axes.block(array.chunks)))
     return levels
 
 
