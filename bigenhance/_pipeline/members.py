@@ -1,12 +1,10 @@
 """From ``-i`` and ``-o`` to pairs of input and output: one, or a batch."""
 
-import csv
 import glob
-import io
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
@@ -15,13 +13,11 @@ from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, read_record, storage
 from bigenhance._formats.sequence import is_pattern
 from bigenhance._formats.zarr_marks import is_store
-from bigenhance._pipeline.text import decode
+from bigenhance._pipeline.lists import Member, read_list
 
 _OURS = (".provenance.json", ".sha256", ".md5", ".partial", "bigenhance-failures.json")
 _LITTER = ("thumbs.db", "desktop.ini")
-_INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
 TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
-_LIST_BYTES = 64_000_000
 
 
 @dataclass(frozen=True)
@@ -40,13 +36,6 @@ class Members:
         return folder
 
 
-@dataclass(frozen=True)
-class _Found:
-    source: Path
-    fields: Mapping[str, str]  # for the template, besides the parts of its name
-    target: Path | None = None
-
-
 def find_members(source: str, template: str | None, sequence: bool = False) -> Members:
     place = storage.locate(source)
     if template and _names_a_folder(template):
@@ -55,7 +44,7 @@ def find_members(source: str, template: str | None, sequence: bool = False) -> M
         return Members([(place, storage.locate(template))])  # its frames fill the template
     found, notices = _batch(source)
     if not found:
-        return Members([(place, _target(_Found(place, {}), template, strict=False))])
+        return Members([(place, _target(Member(place, {}), template, strict=False))])
     pairs = [(item.source, _target(item, template, strict=True)) for item in found]
     return Members(_distinct(pairs), batch=True, notices=tuple(notices))
 
@@ -79,11 +68,11 @@ def _is_reel(place: Path, sequence: bool) -> bool:
     return (sequence or is_pattern(place)) and not (storage.is_file(place) or is_store(place))
 
 
-def _batch(source: str) -> tuple[list[_Found], list[str]]:
+def _batch(source: str) -> tuple[list[Member], list[str]]:
     """What a list, a folder or a glob names, and notices. Nothing, for any other ``source``."""
     place = storage.locate(source)
     if place.suffix.lower() == ".csv" and storage.is_file(place):
-        if not (found := _listed(place)):
+        if not (found := read_list(place)):
             raise InputError(f"{place} lists no inputs")
         return found, []
     if storage.is_folder(place) and not is_store(place):
@@ -124,7 +113,7 @@ def _matches(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
             yield from _matches(folder / name, rest)
 
 
-def _images(root: Path, entries: Iterable[Path]) -> tuple[list[_Found], list[str]]:
+def _images(root: Path, entries: Iterable[Path]) -> tuple[list[Member], list[str]]:
     found, others = [], []
     for entry in sorted(entries, key=natural_order):
         name = entry.name.lower()
@@ -132,7 +121,7 @@ def _images(root: Path, entries: Iterable[Path]) -> tuple[list[_Found], list[str
             continue
         if entry.suffix.lower() in SUFFIXES:
             found.append(
-                _Found(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})
+                Member(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})
             )
         else:
             others.append(entry.name)
@@ -147,61 +136,7 @@ def natural_order(path: Path) -> list[str | int]:
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
-def _listed(path: Path) -> list[_Found]:
-    """One path a line, or a table with an ``input`` column and perhaps an ``output``."""
-    text = decode(storage.read_bytes(path, slice(0, _LIST_BYTES + 1)), path, "list", _LIST_BYTES)
-    declared = re.match(r"sep=(.)\n", text)
-    tables = [_rows(path, text, mark) for mark in (declared[1] if declared else ",;\t|")]
-    for rows in tables:
-        for at, (_, header) in enumerate(rows[:10]):
-            names = [cell.casefold() for cell in header]
-            if column := next((name for name in _INPUT_COLUMNS if name in names), None):
-                return [_row(path, line, names, cells, column) for line, cells in rows[at + 1 :]]
-    found = [
-        _row(path, line, ["input"], cells, "input")
-        for line, cells in _rows(path, text, "\t")[bool(declared) :]
-    ]
-    if (
-        found
-        and not storage.exists(found[0].source)
-        and found[0].source.suffix.lower() not in SUFFIXES
-    ):
-        raise InputError(
-            f"{path}: there is no column 'input', and the first line is not an image's path"
-        )
-    return found
-
-
-def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}:{reader.line_num}: {error}; look for an unclosed quote") from None
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _row(path: Path, line: int, names: list[str], cells: list[str], column: str) -> _Found:
-    if any(cells[len(names) :]):
-        raise InputError(
-            f"{path}:{line}: more cells than columns; quote a path that holds the separator"
-        )
-    fields = dict(zip(names, cells, strict=False))
-    if not fields.get(column):
-        raise InputError(f"{path}:{line}: the column '{column}' is empty")
-
-    def beside(cell: str) -> Path:
-        absolute = "://" in cell or cell.startswith("~") or Path(cell).is_absolute()
-        return storage.locate(cell if absolute else f"{path.parent}/{cell}")
-
-    source = beside(fields[column])
-    if "\\" in fields[column] and not storage.exists(source):  # the list was written on Windows
-        source = beside(fields[column].replace("\\", "/"))
-    output = fields.get("output")
-    return _Found(source, fields, beside(output.replace("\\", "/")) if output else None)
-
-
-def _target(item: _Found, template: str | None, *, strict: bool) -> Path:
+def _target(item: Member, template: str | None, *, strict: bool) -> Path:
     if item.target:
         return item.target
     if not template:
