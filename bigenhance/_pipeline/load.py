@@ -109,4 +109,6 @@ def _absolute(node: Node, keys: Sequence[str], folder: str) -> Node:
     if re.match(r"[A-Za-z][\w+.:-]+://", value):
         return node
     path = os.path.join(folder if node.line else "", os.path.expanduser(value))
-    return replace(node, value=os.path.abspath(path))
+    absolute = os.path.abspath(path)
+    # A last slash is how an output that does not exist yet is known for a folder.
+    return replace(node, value=os.path.join(absolute, "") if value.endswith("/") else absolute)
