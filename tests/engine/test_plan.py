@@ -29,6 +29,7 @@ def planned(folder, side, steps, *settings, output="out.zarr"):
         "screened_poisson",
         "retinex",
         "equalize",
+        "hue_contrast",
         {"ace": {"method": "levels"}},
         {"ace": {"method": "polynomial"}},
         *(

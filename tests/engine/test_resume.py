@@ -264,7 +264,7 @@ def test_a_mark_cannot_run_code(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "step", ["equalize", "screened_poisson", {"ace": {"method": "levels"}}], ids=str
+    "step", ["equalize", "screened_poisson", "hue_contrast", {"ace": {"method": "levels"}}], ids=str
 )
 def test_every_steps_marks_read_back(undisturbed, tmp_path, step):
     pipeline = PIPELINE | {"steps": ["color_balance", step]}
