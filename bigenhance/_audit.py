@@ -17,7 +17,7 @@ from bigenhance._engine.manifests import companions, lists_record
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.runner import InThread, Runner
 from bigenhance._engine.tasks import samples_digest
-from bigenhance._engine.workspace import work_folder
+from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source, read_record, storage, stored_parts
 from bigenhance._formats.base import Reader
@@ -47,8 +47,7 @@ def record_of(path: Path) -> record.Record:
             found = None
     if isinstance(found, dict) and record.is_ours(found):
         return found
-    if storage.exists(work_folder(path)):
-        raise BigenhanceError(f"{path} is unfinished; run the same command to finish it")
+    check_finished(path)
     if not storage.exists(path):
         raise InputError(f"{path}: no such file or folder")
     raise InputError(f"{path} has no bigenhance record: it is not ours, or its record is damaged")

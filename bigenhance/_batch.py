@@ -82,6 +82,11 @@ def run_batch(
 ) -> dict[str, Any]:
     for notice in members.notices:
         _log.warning(notice)
+    if pipeline.temporal.window > 1:
+        _log.warning(
+            "this is a batch, so temporal steadies nothing between its files. "
+            "If they are the frames of one reel, stop and set input.sequence: true"
+        )
     counts: Counter[str] = Counter()
     notices: Counter[str] = Counter()
     failures = []

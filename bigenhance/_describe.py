@@ -9,6 +9,7 @@ from typing import Any
 from dask.utils import format_bytes
 
 from bigenhance._engine.capacity import Workers, memory_needed
+from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import InputError, printable
 from bigenhance._formats import open_source, read_record, storage
 from bigenhance._formats.base import Selection
@@ -92,6 +93,8 @@ def info(path: Path, selection: Selection) -> dict[str, Any]:
     found = read_record(path)
     if found and record.is_ours(found) and (is_pattern(path) or storage.exists(path)):
         return found
+    if not storage.exists(path):
+        check_finished(path)
     source = open_source(path, selection)
     return {
         "location": str(path),
@@ -136,7 +139,7 @@ def info_text(facts: Mapping[str, Any]) -> str:
 
 def _shape(described: Mapping[str, Any]) -> str:
     sizes = zip(described["dims"], described["shape"], strict=True)
-    return f"{described['dtype']}, {' x '.join(f'{size} {name}' for name, size in sizes)}"
+    return f"{described['dtype']}, {' '.join(f'{name}={size}' for name, size in sizes)}"
 
 
 def step_text(step: Mapping[str, Any]) -> str:

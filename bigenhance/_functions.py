@@ -1,6 +1,7 @@
 """One Python function for each step, generated from its declared keys."""
 
 import inspect
+import os
 import sys
 import textwrap
 from collections.abc import Callable
@@ -75,6 +76,8 @@ def _enhance(image: Any, step: Step, keys: Input, tile: int) -> Any:
         if "scale_factor" in result.encoding or "add_offset" in result.encoding:
             result.encoding = {}  # the input's packing would ruin values that now run from 0 to 1
         return result
+    if isinstance(image, str | os.PathLike):
+        raise InputError(f"{step.name} takes an array; for a file, use bigenhance.run")
     if np.ma.isMaskedArray(image):
         raise InputError("masked arrays are not supported; fill the mask with NaN or with nodata")
     array = image if dask.is_dask_collection(image) else np.asarray(image)

@@ -82,6 +82,7 @@ def test_range_says_where_black_and_white_are(dtype):
         (IMAGE[:0], {}, "no pixels"),
         (IMAGE[None], {}, "dims"),
         (np.ma.masked_equal(IMAGE, 0), {}, "masked"),
+        ("scan.tif", {}, "for a file, use bigenhance.run"),
     ],
 )
 def test_bad_arguments_name_the_cause(image, keys, message):

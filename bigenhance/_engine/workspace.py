@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bigenhance._engine import locks
 from bigenhance._engine.manifests import companions
-from bigenhance._errors import InputError
+from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import storage
 from bigenhance._formats.sequence import frame_names, is_pattern
 
@@ -21,6 +21,11 @@ _ROOT = "zarr.json"  # without it, a folder is no store
 
 def work_folder(output: Path) -> Path:
     return output.with_name(f"{output.name}.partial")
+
+
+def check_finished(output: Path) -> None:
+    if storage.exists(work_folder(output)):
+        raise BigenhanceError(f"{output} is unfinished; run the same command to finish it")
 
 
 @dataclass(frozen=True)

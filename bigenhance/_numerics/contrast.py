@@ -102,7 +102,7 @@ class Grid:
         # Dividing by the weight of the pixels present keeps missing ones out.
         self._share = 1 / np.maximum(total, max(total.max(), 1) * 1e-7)
         self.contrast = 0.0
-        self._move(0, 0)
+        self._move(0.0, 0.0)
 
     def settle(self, gain: float) -> None:
         """Projected gradient descent, whose Hessian lies between 1 / gain and 1."""

@@ -1,10 +1,12 @@
 """How per-pixel loops are compiled."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
@@ -13,6 +15,23 @@ _Result = TypeVar("_Result")
 
 # Unsigned indices spare numba its check for negative ones, which stops vectorisation.
 index = np.uint32
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.said and compiling.data["dispatcher"].__module__.startswith("bigenhance"):
+            self.said = True
+            logging.getLogger("bigenhance").info("compiling for this machine: slow this time only")
+
+    def on_end(self, compiled: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:

@@ -131,7 +131,6 @@ def _slope_sums(weights: Floats, steps: int) -> tuple[Floats, Floats]:
                 total[x] += row[x]
                 ramp[x] -= slope * row[x]
                 sliding[x] += row[x] if level < steps else 0.0
-        counts[y] = total
         for level in range(count):
             entering, leaving = level + steps, level - steps
             enters, leaves = np.float32(entering < count), np.float32(leaving >= 0)
@@ -142,6 +141,7 @@ def _slope_sums(weights: Floats, steps: int) -> tuple[Floats, Floats]:
                 sliding[x] += np.float64(enters * new[x]) - np.float64(leaves * old[x])
                 ramp[x] += sliding[x] * (1 / steps)
         for x in range(width):
+            counts[y, x] = total[x]
             for level in range(count):
                 slopes[y, x, level] = found[level, x]
     return slopes, counts

@@ -115,7 +115,8 @@ def gather(
     """
     covered = cells.covering(window)
     rows, columns = ((owners - owners[0]).astype(index) for owners in cells.owners(window))
-    low, high = (span.values(part) for part in _cell_extremes(samples, rows, columns))
+    edges = np.searchsorted(columns, np.arange(covered.shape[1] + 1, dtype=index)).astype(index)
+    low, high = (span.values(part) for part in _cell_extremes(samples, rows, edges))
     bottom, top = _extremes(low, high)
     steps = ladder.steps(max(top - bottom, spread))
     levels = Levels.between(bottom, top, ladder.alpha, steps)
@@ -152,11 +153,10 @@ def _extremes(low: Floats, high: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _cell_extremes(samples: Array, rows: Array, columns: Array) -> tuple[Floats, Floats]:
+def _cell_extremes(samples: Array, rows: Array, edges: Array) -> tuple[Floats, Floats]:
     height, width = samples.shape
-    low = np.full((rows[-1] + 1, columns[-1] + 1), np.nan, np.float32)
+    low = np.full((rows[-1] + 1, len(edges) - 1), np.nan, np.float32)
     high = low.copy()
-    edges = np.searchsorted(columns, np.arange(columns[-1] + 2)).astype(index)
     least, most = samples[0].copy(), samples[0].copy()
     for y in range(height):
         row = samples[y]

@@ -44,8 +44,8 @@ def _solve_columns(plane: Floats, across: Floats) -> None:
     settled = int(_NEGLIGIBLE / 2 / np.sqrt(across[0])) + 8 if width else 2
     pivots, pivot = np.empty((min(height, settled), width), np.float32), np.ones(width)
     for y in range(len(pivots)):
-        pivot = 1 / (across + (1 if y == len(pivots) - 1 else 2) - pivot)
-        pivots[y] = pivot
+        for x in range(width):
+            pivots[y, x] = pivot[x] = 1 / (across[x] + (2 - (y == len(pivots) - 1)) - pivot[x])
     # Without the tiny term, flat areas would decay into denormal numbers, which are very slow.
     above, tiny = np.zeros(width, np.float32), np.float32(1e-25)
     for y in range(height):

@@ -23,6 +23,10 @@ def finished_before(
                 raise InputError(f"{path} is in the way, and is not ours; move it")
         return None
     try:
+        if record is None and is_pattern(output):
+            first = output.parent / frame_names(output)[0]
+            if is_ours(read_record(first)):
+                raise _foreign(first, "was made as an image of its own, not as part of a reel")
         if record is None or not is_ours(record):
             raise _foreign(output, "has no bigenhance record")
         difference = _check_ours(output, record, overwrite) or (

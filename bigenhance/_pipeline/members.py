@@ -60,7 +60,8 @@ def locate_output(text: str) -> Path:
     """A place as given, or the sequence in it if it is a folder that holds one of ours."""
     path = storage.locate(text)
     names = storage.entries(path) if storage.is_folder(path) else {}
-    found = [path / name.removesuffix(_OURS[0]) for name in names if name.endswith(_OURS[0])]
+    ends = ".provenance.json", ".partial"
+    found = [*{path / n.removesuffix(end) for n in names for end in ends if n.endswith(end)}]
     return found[0] if len(found) == 1 and is_pattern(found[0]) else path
 
 

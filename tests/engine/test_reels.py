@@ -170,6 +170,21 @@ def test_a_reel_is_verified_replayed_and_replaced(reel, tmp_path):
     command("verify", out / "%06d.dpx")
 
 
+def test_a_reel_that_is_run_as_a_batch_says_so_first(reel, tmp_path, client, caplog):
+    arguments, keys = ("equalize", reel[0], f"{tmp_path}/out/"), {"client": client}
+    bigenhance.run(*arguments, set=["temporal.window=3"], **keys)
+    assert "stop and set input.sequence: true" in caplog.messages[0]
+    with pytest.raises(
+        bigenhance.InputError, match="as an image of its own, not as part of a reel"
+    ):
+        bigenhance.run(*arguments, set=["input.sequence=true"], overwrite=True, **keys)
+
+
+def test_an_unfinished_reel_is_known_by_its_folder(tmp_path):
+    (tmp_path / "%06d.dpx.partial").mkdir()
+    assert "%06d.dpx is unfinished" in command("info", tmp_path, status=1).stderr
+
+
 def test_frames_are_never_written_over(reel, tmp_path):
     write_reel(tmp_path / "theirs", reel[1][:1], first=7)
     before = contents(tmp_path)

@@ -134,7 +134,8 @@ def test_the_whole_run_killed_at_random_moments(undisturbed, tmp_path):
         os.killpg(process.pid, signal.SIGKILL)
         process.communicate()
         assert not output.exists()
-    assert "unfinished" in command("verify", output, status=1).stderr
+    for asking in ("verify", "info"):
+        assert "unfinished" in command(asking, output, status=1).stderr
     record = bigenhance.run(PIPELINE, undisturbed / "in.zarr", output)
     assert "ace-histogram" not in tasks(record)
     assert_same(output, undisturbed)
