@@ -18,7 +18,7 @@ from bigenhance._engine.plan import Stage
 from bigenhance._engine.runner import InThread, Runner
 from bigenhance._engine.tasks import samples_digest
 from bigenhance._engine.workspace import check_finished
-from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._errors import InputError
 from bigenhance._formats import open_source, read_record, storage, stored_parts
 from bigenhance._formats.base import Reader
 from bigenhance._formats.sequence import frame_names, is_pattern

@@ -11,8 +11,11 @@ from pictures import textured
 from running import LOOPBACK, pixels
 
 import bigenhance
+from bigenhance._engine.allocator import use_one_heap
 
-gc.set_threshold(20_000)  # as the command does
+# As the command does.
+gc.set_threshold(20_000)
+use_one_heap()
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -31,6 +31,7 @@ STEEPEST = 315 / 128  # phi'' at 0
 MOST_GAIN = 8.0
 FLAT = 1e-15  # a contrast that is all rounding error
 _SETTLED = 5e-4  # how far the levels may be from their solution, as a share of the detail's size
+_CLOSE = 5e-4  # to the right gain, as a share of it
 _MOST_ROUNDS = 200
 
 
@@ -70,6 +71,7 @@ class Census:
 class Pull:
     """k R(x; L), as a polynomial in ``L - centre`` for each cell."""
 
+    gain: float
     cells: Cells
     centre: float
     coefficients: Floats  # (power, y, x)
@@ -111,7 +113,9 @@ class Grid:
             if moved * gain <= _SETTLED * sqrt(max(self.contrast, FLAT)) + 1e-7:
                 break
 
-    def find_gain(self, original: float, target: float, fidelity: float) -> float:
+    def find_gain(
+        self, original: float, target: float, fidelity: float, guess: float | None
+    ) -> float:
         """The gain at which the contrast term and the fidelity term balance."""
         from scipy.optimize import brentq
 
@@ -124,17 +128,22 @@ class Grid:
 
         if original <= FLAT or target == 1:
             return 1.0
-        low, high = 1.0, min(1.1 * sqrt(target), MOST_GAIN)
-        while excess(high) < 0:
-            if high == MOST_GAIN:
-                return high
-            low, high = high, min(1.5 * high, MOST_GAIN)
-        return low if excess(low) >= 0 else float(brentq(excess, low, high, rtol=1e-3))
+        # Out from the guess, by a little more than would do if amplitudes followed the gain.
+        near = min(guess or 1.05 * sqrt(target), MOST_GAIN)
+        stride = -1.5 * near * excess(near) / sqrt(target)
+        while abs(stride) > _CLOSE * near:
+            far = min(max(near + stride, 1.0), MOST_GAIN)
+            if far == near:
+                break
+            if excess(far) * excess(near) <= 0:
+                return float(brentq(excess, near, far, rtol=_CLOSE))
+            near, stride = far, 2 * stride
+        return near
 
     def pull(self, gain: float) -> Pull:
         self.settle(gain)
         coefficients = (_strength(gain) * self._response).astype(np.float32)
-        return Pull(self._cells, self._centre, coefficients)
+        return Pull(gain, self._cells, self._centre, coefficients)
 
     def _move(self, strength: float, step: float) -> float:
         """One step, then R and the contrast anew. Returns how far the levels went, as an RMS."""

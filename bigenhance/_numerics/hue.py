@@ -54,8 +54,9 @@ def solve(
 
     Each block of the window stops when no sample seems further than ``tolerance`` from its end.
     """
-    # With no total variation only Newton's method is left, whose precision comes cheap.
-    tolerance = tolerance if weights.variation else 1e-4
+    # Faint smoothing, left half done, would still miss the contrast. With none, only Newton's
+    # method is left, whose precision comes cheap.
+    tolerance = min(tolerance, max(4 * weights.variation, 1e-4))
     result, plain = tile.blank(window), np.empty(window.shape, np.float32)
     halo = HALO if weights.variation else 0
     # A row of zeros above and below spares the loops their first and last cases.
@@ -280,7 +281,8 @@ def _accept_row(row: Floats, width: int) -> None:
     for x in range(width):
         r, g, b = row[x + _NEW], row[x + _NEW + _G], row[x + _NEW + _B]
         row[x + _U], row[x + _U + _G], row[x + _U + _B] = r, g, b
-        row[x + _I] = (r + g + b) * _THIRD
+        before, row[x + _I] = row[x + _I], (r + g + b) * _THIRD
+        row[x + _PULLED] += (_ONE - _ONE / row[x + _GIVE]) * (row[x + _I] - before)
 
 
 @kernel

@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 index = np.uint32
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
+class _Announcer(event.Listener):
     """Explains the wait, once."""
 
     said = False

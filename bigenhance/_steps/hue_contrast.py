@@ -64,12 +64,11 @@ class HueContrast(Step):
         before = layout.solve(image, "contrast", _contrast, seen)
         deviation = image.solve("noise", _deviation, seen)
         weights = image.solve("weights", self._weights, denoise, deviation)
-        gains = [layout.solve(image, "gain", self._gain, seen, before)]
+        pulls = [layout.solve(image, "gain", self._balanced, seen, before, None)]
         for _ in range(_TRIALS if denoise or image.channels > 1 else 0):
-            pull = layout.solve(image, "pull", _pull, seen, gains[-1])
-            seen = layout.gather(image, "trial", _try, pull, weights, halo=halo)
-            gains.append(layout.solve(image, "gain", self._gain, seen, before))
-        gain = image.steady(image.solve("limit", _limit, gains), MIDDLE)
+            seen = layout.gather(image, "trial", _try, pulls[-1], weights, halo=halo)
+            pulls.append(layout.solve(image, "gain", self._balanced, seen, before, pulls[-1]))
+        gain = image.steady(image.solve("limit", _limit, pulls), MIDDLE)
         pull = layout.solve(image, "pull", _pull, seen, gain)
         result = image.map(_enhance, pull, weights, halo=halo, planes=2, cost=50 if halo else 10)
 
@@ -90,8 +89,9 @@ class HueContrast(Step):
         variation = denoise * _NOISE_SHARE * deviation * (1 - 1 / sqrt(self.contrast))
         return hue.Weights(self.hue_coupling, self.offset_penalty, min(variation, _MOST_VARIATION))
 
-    def _gain(self, layout: Layout, seen: Seen, before: float) -> Floats:
-        return np.array([[layout.grid(seen).find_gain(before, self.contrast, self.fidelity)]])
+    def _balanced(self, layout: Layout, seen: Seen, before: float, last: Pull | None) -> Pull:
+        grid, guess = layout.grid(seen), last.gain if last else None
+        return grid.pull(grid.find_gain(before, self.contrast, self.fidelity, guess))
 
     def _warning(self, reached: float | None, gain: Floats, steadied: bool) -> str | None:
         if reached is None:
@@ -144,13 +144,13 @@ def _pull(layout: Layout, seen: Seen, gain: Floats) -> Pull:
     return layout.grid(seen).pull(gain.item())
 
 
-def _limit(gains: list[Floats]) -> Floats:
+def _limit(pulls: list[Pull]) -> Floats:
     """Where further trials would lead, if each change were the same share of the last (Aitken)."""
-    changes = np.diff(np.ravel(gains))
+    last, changes = np.array([[pulls[-1].gain]]), np.diff([pull.gain for pull in pulls])
     if len(changes) < 2 or abs(changes[-1]) >= abs(changes[-2]):
-        return gains[-1]
+        return last
     share = min(changes[-1] / changes[-2], 0.8)
-    return (gains[-1] + changes[-1] * share / (1 - share)).clip(1, MOST_GAIN)
+    return (last + changes[-1] * share / (1 - share)).clip(1, MOST_GAIN)
 
 
 def _ratio(after: float, before: float) -> float | None:

@@ -64,7 +64,7 @@ def test_the_grids_pull_is_the_finite_difference_of_the_measure():
 @pytest.mark.parametrize(
     ("image", "keys"),
     [
-        (photograph(32, 0.5), {"scale": 2, "fidelity": 0.5}),
+        (photograph(32, 0.5), {"scale": 2}),
         (photograph(32, 0.9), {"scale": 1.5, "contrast": 1.5, "fidelity": 1}),
         (photograph(24, 0.7), {"scale": 9, "fidelity": 2, "hue_coupling": 0.2, "denoise": 3}),
         (
@@ -73,7 +73,7 @@ def test_the_grids_pull_is_the_finite_difference_of_the_measure():
         ),
         (photograph(32, 0.9)[..., 1], {"scale": 2, "fidelity": 1}),
     ],
-    ids=["faded", "clipped", "loose hue", "offset", "grey"],
+    ids=["defaults", "clipped", "loose hue", "offset", "grey"],
 )
 def test_the_energy_is_within_a_hundredth_of_algorithm_1s(enhance, image, keys):
     stored = image if image.ndim == 3 else image[..., None]
@@ -99,6 +99,13 @@ def test_the_target_is_reached_with_hue_brightness_and_fine_colour_kept(contrast
     assert abs(result.mean() - image.mean()) < 0.002
     before, after = (ndimage.laplace(part[..., 0] / part.sum(axis=-1)) for part in (image, result))
     assert (before * after).sum() > 0.9 * (before * before).sum()
+
+
+def test_a_clean_picture_lands_where_the_contrast_and_fidelity_terms_balance(enhance):
+    smooth = ndimage.gaussian_filter(photograph(3, 0.5), (1.2, 1.2, 0))
+    _, record = enhance(smooth, [{"hue_contrast": {"scale": 12}}])
+    strength = (1 - 1 / notes(record)["gain"]) / STEEPEST
+    assert notes(record)["contrast_reached"] == pytest.approx(2 - 0.1 * strength / 2, abs=0.002)
 
 
 @pytest.mark.parametrize("channels", [1, 2, 3])
@@ -127,10 +134,11 @@ def test_tiles_change_no_sample_by_a_grey_level(shape, tile):
 
 
 def test_strong_smoothing_of_flat_areas_leaves_no_seam():
-    image = np.full((150, 230, 3), (0.3, 0.25, 0.2), np.float32)
-    image[40:120, 70:200] = 0.5, 0.6, 0.4
-    image[:, :40] += np.random.default_rng(0).normal(0, 0.05, (150, 40, 3))
-    whole, tiled = (bigenhance.hue_contrast(image, denoise=4, tile=tile) for tile in (2048, 100))
+    image = np.full((90, 150, 3), (0.3, 0.25, 0.2), np.float32)
+    image[20:75, 50:130] = 0.5, 0.6, 0.4
+    image[:, :32] += np.random.default_rng(0).normal(0, 0.05, (90, 32, 3))
+    keys = {"denoise": 4, "scale": 16}
+    whole, tiled = (bigenhance.hue_contrast(image, tile=tile, **keys) for tile in (2048, 64))
     assert_allclose(tiled, whole, atol=1 / 255)
 
 
@@ -173,16 +181,16 @@ def test_a_pixel_that_lacks_a_channel_is_left_alone_and_out():
 
 def test_the_record_holds_the_contrast_reached_and_a_miss_is_a_warning(enhance, caplog):
     image = photograph(4)
-    result, record = enhance(image, [{"hue_contrast": {"contrast": 1.2}}], tile=64)
-    assert notes(record)["contrast_reached"] == pytest.approx(ratio(result, image), rel=0.002)
+    result, record = enhance(image, [{"hue_contrast": {"contrast": 1.2, "scale": 16}}], tile=64)
+    assert notes(record)["contrast_reached"] == pytest.approx(ratio(result, image, 16), rel=0.002)
     assert record["notices"] == []
 
-    result, record = enhance(image, [{"hue_contrast": {"contrast": 30}}])
-    assert notes(record)["contrast_reached"] == pytest.approx(ratio(result, image), rel=0.02)
+    result, record = enhance(image, [{"hue_contrast": {"contrast": 30, "scale": 16}}])
+    assert notes(record)["contrast_reached"] == pytest.approx(ratio(result, image, 16), rel=0.02)
     [warning] = record["notices"]
     assert "not 30: the picture has no room" in warning
     caplog.clear()
-    bigenhance.hue_contrast(image, fidelity=20)
+    bigenhance.hue_contrast(image, fidelity=20, scale=16)
     assert "not 2: lower 'fidelity'" in caplog.text
 
 
@@ -193,8 +201,8 @@ def test_a_border_that_forces_a_harsh_result_is_a_warning(caplog):
 
 
 def test_a_reel_shares_its_gain_and_counts_its_warnings(enhance):
-    frames = np.stack([photograph(8, share) for share in (0.3, 0.3, 1, 0.3, 0.3)])
-    steps = [{"hue_contrast": {"contrast": 4, "scale": 12}}]
+    frames = np.stack([photograph(20, share) for share in (0.3, 0.3, 1, 0.3, 0.3)])
+    steps = [{"hue_contrast": {"contrast": 4, "scale": 5}}]
     _, alone = enhance(frames, steps)
     [warning] = alone["notices"]
     assert warning.startswith("1 of 5 frames have a warning; in frame 2, hue_contrast reached")

@@ -60,7 +60,7 @@ def test_screened_poisson_in_tiles_matches_one_solve(shape, tile, exponent):
 
 @pytest.fixture(scope="module")
 def large():
-    return textured((3001, 4003))
+    return textured((3375, 3645))  # odd sides that the oracles transform quickly
 
 
 @pytest.mark.parametrize("strength", [1e-8, 1.9e-6, 1e-4, 1e-2, 1])
