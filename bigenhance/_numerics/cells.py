@@ -45,8 +45,10 @@ class Cells:
 
     def covering(self, window: Window) -> Window:
         """The cells that own a window's pixels."""
-        rows, columns = self.owners(window)
-        return Window(int(rows[0]), int(columns[0]), int(rows[-1]) + 1, int(columns[-1]) + 1)
+        ends = window.top, window.left, window.bottom - 1, window.right - 1
+        pairs = zip(ends, self.shape * 2, self.image * 2, strict=True)
+        top, left, bottom, right = ((2 * at + 1) * n // (2 * pixels) for at, n, pixels in pairs)
+        return Window(top, left, bottom + 1, right + 1)
 
     def positions(self, window: Window) -> tuple[Floats, Floats]:
         """Where each row and each column lies, with cell centres at whole numbers."""
