@@ -22,6 +22,7 @@ from bigenhance._numerics.windows import Window
 
 HALO = 16
 _SIDE = 208  # of a block with its halo
+_TOLERANCE = 0.5 / 255
 _MOST_ROUNDS = 400
 
 # A block's planes lie side by side in each row of one array, at these columns. Constant distances
@@ -48,19 +49,20 @@ class Weights:
 
 
 def solve(
-    tile: Tile, window: Window, pull: Pull, weights: Weights, tolerance: float
+    tile: Tile, window: Window, pull: Pull, weights: Weights, strays: float = 0.0
 ) -> tuple[Tile, Floats]:
     """The solution u on a window, and the input that would give its intensity under eq. 2 alone.
 
-    Each block of the window stops when no sample seems further than ``tolerance`` from its end.
+    Each block of the window stops when its samples seem near their ends, but for a share of
+    ``strays``.
     """
     # Faint smoothing, left half done, would still miss the contrast. With none, only Newton's
     # method is left, whose precision comes cheap.
-    tolerance = min(tolerance, max(4 * weights.variation, 1e-4))
+    tolerance = min(_TOLERANCE, max(4 * weights.variation, 1e-4))
     result, plain = tile.blank(window), np.empty(window.shape, np.float32)
     halo = HALO if weights.variation else 0
     # A row of zeros above and below spares the loops their first and last cases.
-    state = np.empty((_SIDE + 2, _ROW), np.float32)
+    state = _aligned((_SIDE + 2) * _ROW).reshape(-1, _ROW)
     given = (
         np.float32(pull.centre),
         np.float32(1 / (3 * weights.hue)),
@@ -74,7 +76,8 @@ def solve(
         _load(state, values)
         _interpolate(state, *pull.around(outer))
         own = rows.start, rows.stop, columns.start, columns.stop
-        _iterate(state, height, width, own, given, np.float32(weights.variation), tolerance)
+        stop = tolerance, strays * 3 * block.shape[0] * block.shape[1]
+        _iterate(state, height, width, own, given, np.float32(weights.variation), stop)
         planes = state[1:].reshape(_SIDE + 1, -1, _PITCH)[rows, :, columns].transpose(1, 0, 2)
         solved, before = planes[_U // _PITCH :][: len(values)], values[:, rows, columns]
         missing = np.isnan(before).any(axis=0)
@@ -82,6 +85,12 @@ def solve(
         unpulled = planes[_I // _PITCH] - planes[_PULLED // _PITCH]
         plain[block.within(window)] = np.where(missing, np.nan, unpulled)
     return result, plain
+
+
+def _aligned(size: int) -> Floats:
+    """Room that starts on a cache line, so that no vector straddles two."""
+    room = np.empty(size + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][:size]
 
 
 @kernel
@@ -153,10 +162,10 @@ def _iterate(
     own: tuple[int, ...],
     given: _Given,
     radius: np.float32,
-    tolerance: float,
+    stop: tuple[float, float],
 ) -> None:
     """Until the block's ``own`` pixels are settled."""
-    top, bottom, left, right = own
+    (top, bottom, left, right), (tolerance, strays) = own, stop
     flat, pace = state.reshape(-1), 1.0
     for done in range(1, _MOST_ROUNDS + 1):
         before, pace = pace, (1 + sqrt(1 + 4 * pace * pace)) / 2
@@ -172,7 +181,7 @@ def _iterate(
                 _accept_row(rows[_ROW:], width)
             if y > 0 and radius > 0:
                 _ascend_row(rows, width, radius, np.float32((before - 1) / pace))
-        if not moving and done > 1:
+        if moving <= strays and done > 1:
             break
 
 

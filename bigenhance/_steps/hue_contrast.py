@@ -23,8 +23,7 @@ from bigenhance._steps.hue_grid import Layout, Seen
 from bigenhance._steps.recipe import MIDDLE, Image
 
 _TRIALS = 2
-# Bounds on the worst sample's error. A trial needs only the average to be right.
-_TOLERANCE, _TRIAL_TOLERANCE = 0.5 / 255, 4 / 255
+_STRAYS = 0.02  # the share of samples that a trial may leave unsettled: it needs only averages
 _NOISE_SHARE = 0.5  # with this, `denoise: 1` leaves white noise in flat areas about as it was
 _MOST_VARIATION = 0.02  # stronger smoothing would reach past the halo
 _NEAR = 0.03  # a contrast this close to the target, as a share of it, counts as reached
@@ -125,11 +124,11 @@ def _survey(tile: Tile, window: Window, layout: Layout) -> Seen:
 
 
 def _try(tile: Tile, window: Window, layout: Layout, pull: Pull, weights: hue.Weights) -> Seen:
-    return layout.seen(hue.solve(tile, window, pull, weights, _TRIAL_TOLERANCE)[1], window)
+    return layout.seen(hue.solve(tile, window, pull, weights, _STRAYS)[1], window)
 
 
 def _enhance(tile: Tile, window: Window, pull: Pull, weights: hue.Weights) -> Tile:
-    return hue.solve(tile, window, pull, weights, _TOLERANCE)[0]
+    return hue.solve(tile, window, pull, weights)[0]
 
 
 def _contrast(layout: Layout, seen: Seen) -> float:
