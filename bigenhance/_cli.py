@@ -12,6 +12,7 @@ from typing import Annotated
 
 import typer
 
+from bigenhance._engine.allocator import use_one_heap
 from bigenhance._errors import BigenhanceError, InputError, printable
 from bigenhance._version import __version__
 
@@ -88,10 +89,8 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Enhance an image, and record how."""
-    from bigenhance._engine.allocator import use_one_heap
     from bigenhance._run import run
 
-    use_one_heap()
     run(pipeline, input, output, config=config, set=set or (), overwrite=overwrite, progress=True)
 
 
@@ -262,6 +261,7 @@ def _spare_the_collector() -> None:
 
 def main() -> None:
     _spare_the_collector()
+    use_one_heap()
     log = logging.getLogger("bigenhance")
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)

@@ -3,8 +3,6 @@
 import ctypes
 import platform
 
-import numpy as np
-
 _LARGEST = 2**25  # that glibc will serve from its heap
 # For worker processes, in place of dask's own setting.
 ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": _LARGEST}
@@ -12,7 +10,7 @@ ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": _LARGE
 
 def keep_freed_memory() -> None:
     """In anyone's process: glibc keeps up to twice the largest block that it has seen freed."""
-    np.empty(_LARGEST - 2**20, np.uint8)
+    bytes(_LARGEST - 2**20)
 
 
 def use_one_heap() -> None:

@@ -22,7 +22,7 @@ Weight = InverseDistance | Gaussian
 
 _INTERVALS = 18  # the fewest across a channel's range
 _UNIFORM_INTERVALS = 512  # the uniform weight needs almost no cells, so levels come cheap
-_CELLS = 100  # on the side of a square image, for 1/r
+_CELLS = 110  # on the side of a square image, for 1/r
 _CELLS_A_SIGMA = 4  # or one fewer, where the grid would be large
 _DIRECT_SIGMA = 7.0  # pixels; below it the direct sum is faster than any grid
 _MOST_ENTRIES = 2**23  # cells times levels of a global grid, unless the pipeline asks for more
