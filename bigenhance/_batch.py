@@ -1,80 +1,132 @@
 """Many inputs: small ones side by side as a task each, then large ones over the whole cluster."""
 
-import json
 import logging
 import uuid
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
 
 from bigenhance._engine.capacity import Workers, memory_needed
-from bigenhance._engine.failures import DiskFull, message_of, worded
-from bigenhance._engine.graph import Graph
+from bigenhance._engine.digests import Listing
+from bigenhance._engine.failures import StopsBatch, message_of, worded
+from bigenhance._engine.glance import Glance
+from bigenhance._engine.guards import counted_files
+from bigenhance._engine.locks import Busy
 from bigenhance._engine.plan import Stage
+from bigenhance._engine.runner import run_each
 from bigenhance._errors import BatchError
-from bigenhance._formats import storage
-from bigenhance._job import Job, Site, SiteFor, in_thread
+from bigenhance._formats import read_record
+from bigenhance._formats.retries import retried
+from bigenhance._job import Job
+from bigenhance._pipeline import failure_lists
 from bigenhance._pipeline.members import Members
 from bigenhance._pipeline.model import Pipeline
-from bigenhance._progress import tracking
-from bigenhance._site import Cluster
+from bigenhance._site import Cluster, Demand, ThisThread
 
-FAILURES = "bigenhance-failures.json"
 # The most pixels that one task takes whole: when there are few images, and when there are enough
 # to keep every thread busy.
 _SMALL, _SMALL_AMONG_MANY = 2**24, 2**29
-_TYPICAL = Stage("images", 2**30, 2**28)  # sizes the workers before any header is read
+_TYPICAL = 2**28  # bytes for an image, which size the workers before any header is read
 _MOST_SHOWN = 20
 _log = logging.getLogger("bigenhance")
 
 
 @dataclass(frozen=True)
 class _Result:
-    state: str  # written, up_to_date, failed or large
+    state: str  # written, up_to_date, failed, or later: left for the driver and the whole cluster
     message: str = ""
     notices: tuple[str, ...] = ()
-
-
-class _TooLarge(Exception):
-    """The image is better shared between workers."""
+    claim: tuple[Path, str, int] | None = None  # the output, its run's id and its bytes
 
 
 @dataclass(frozen=True)
-class _Member:
-    """Takes one image from file to file."""
-
+class _Batch:
     pipeline: Pipeline
     scratch: Path | None
     overwrite: bool
-    workers: Workers
-    description: dict[str, Any]
-    most_pixels: int
+    token: uuid.UUID
 
-    def __call__(self, source: Path, target: Path, site: SiteFor | None = None) -> _Result:
+    def enhance(
+        self,
+        source: Path,
+        target: Path,
+        host: Cluster | ThisThread,
+        fits: Callable[[Job], bool] = lambda job: True,
+    ) -> _Result:
+        """Take one image from file to file."""
         notices: list[str] = []
+        run_id = str(uuid.uuid5(self.token, ascii(str(target))))
         try:
             with worded():
                 job = Job.prepare(self.pipeline, source, target, self.scratch)
-                _, written = job.run(site or self._here, self.overwrite, notices.append)
-        except _TooLarge:
-            return _Result("large")
-        except DiskFull:
+                # A worker may have been lost after it published, and before it said so.
+                made = retried(lambda: read_record(job.output)) or {}
+                overwrite = self.overwrite and made.get("run_id") != run_id
+                if fits(job):
+                    made, _ = job.run(host, overwrite, notices.append, run_id)
+                elif overwrite or not (made := job.finished() or {}):
+                    return _Result("later")
+        except StopsBatch:
             raise
         except Exception as error:  # whatever one file sets off, the rest must go on
-            return _Result("failed", message_of(error))
-        return _Result("written" if written else "up_to_date", notices=tuple(notices))
+            # A worker that has been given up may hold its lock for a little longer.
+            waits = isinstance(error, Busy) and isinstance(host, ThisThread)
+            return _Result("later" if waits else "failed", message_of(error))
+        state = "written" if made["run_id"] == run_id else "up_to_date"
+        claim = job.output, made["run_id"], made["output"]["data_bytes"]
+        return _Result(state, notices=tuple(notices), claim=claim)
 
-    def _here(self, job: Job) -> AbstractContextManager[Site]:
-        threads, limit = self.workers.threads, self.workers.memory
-        whole = replace(_TYPICAL, task_memory=max(stage.memory(1) for stage in job.stages))
-        cramped = limit is not None and memory_needed([whole], threads) > limit
-        if cramped or job.plan.frames * prod(job.plan.program.shape) > self.most_pixels:
-            raise _TooLarge
-        return in_thread(job, self.description)
+    def on_worker(
+        self, source: Glance, target: Path, host: ThisThread, fits: Callable[[Job], bool]
+    ) -> _Result:
+        try:
+            same = bool(source.files) and retried(source.compare) == "same"
+        except OSError:
+            same = False
+        return self.enhance(source.root, target, host, fits) if same else _Result("later")
+
+
+def _fits(workers: Workers, most_pixels: int, job: Job) -> bool:
+    """Whether an image suits one task, and is not better shared between workers."""
+    whole = Stage("", workers.threads, max(stage.memory(1) for stage in job.stages))
+    cramped = workers.memory and memory_needed([whole], workers.threads) > workers.memory
+    return not cramped and job.plan.frames * prod(job.plan.program.shape) <= most_pixels
+
+
+def _is_confirmed(result: _Result) -> bool:
+    """Whether what a worker says it wrote, or found, is there as seen from here."""
+    if result.claim is None:
+        return result.state == "failed"
+    output, run_id, size = result.claim
+    found = retried(lambda: read_record(output)) or {}
+    files = retried(lambda: counted_files(Listing.of_output(output)))
+    return found.get("run_id") == run_id and sum(files.values()) == size
+
+
+def batch_demand(members: Members, scratch: Path | None) -> Demand:
+    folders = {"the outputs' folder": members.folder, "the scratch folder": scratch}
+    inputs = (_glance(source) for source, _ in members.pairs)
+    first = next((glance for glance in inputs if glance.files), None)
+    return Demand(
+        [Stage("images", len(members.pairs), _TYPICAL, side_by_side=2**10)],
+        reads={"the input": Listing.of(first.root)} if first else {},
+        writes={what: folder for what, folder in folders.items() if folder},
+        name=members.name,
+        processes=True,
+        tolerant=True,
+    )
+
+
+def _glance(source: Path) -> Glance:
+    """Of no file, if the input cannot be read. Opening it will say why."""
+    try:
+        return retried(lambda: Glance.of(Listing.of(source)))
+    except OSError:
+        return Glance(source, {})
 
 
 def run_batch(
@@ -107,12 +159,10 @@ def run_batch(
     }
     states = "written", "up_to_date", "failed"
     line = ", ".join(f"{counts[state]:,} {state.replace('_', ' ')}" for state in states)
-    report = members.folder / FAILURES
+    report = retried(lambda: failure_lists.update(members, summary))
     if not failures:
-        storage.remove(report)
         _log.info(line)
         return summary
-    storage.write_bytes(report, json.dumps(summary, indent=2).encode() + b"\n")
     shown = (
         f["error"] if f["input"] in f["error"] else f"{f['input']}: {f['error']}"
         for f in failures[:_MOST_SHOWN]
@@ -124,44 +174,26 @@ def _results(
     pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
 ) -> Iterator[tuple[int, _Result]]:
     cluster.shared = True
-    connection, token = cluster.connected([_TYPICAL], processes=True), uuid.uuid4().hex
-    _check_reach(members, cluster, token)
-    workers = connection.workers
-    many = len(members.pairs) >= 4 * workers.count * workers.threads
-    most_pixels = _SMALL_AMONG_MANY if many else _SMALL
-    member = _Member(
-        pipeline, cluster.scratch, overwrite, workers, connection.description, most_pixels
-    )
-
-    def graphs() -> Iterator[Graph]:
-        for index, pair in enumerate(members.pairs):
-            graph = Graph(token, index)
-            graph.stage("enhance", "images")(member, *pair)
-            yield graph
-
-    large = []
-    with tracking({"images": len(members.pairs)}, cluster.shown) as progress:
-        for graph, result in cluster.runner(progress, tolerant=True)(graphs()):
+    batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4())
+    demand, later = batch_demand(members, cluster.scratch), {}
+    with cluster.site(demand) as site:
+        workers = cluster.workers(demand)
+        assert workers
+        many = len(members.pairs) >= 4 * workers.count * workers.threads
+        fits = partial(_fits, workers, _SMALL_AMONG_MANY if many else _SMALL)
+        jobs = (
+            partial(batch.on_worker, _glance(source), target, ThisThread(site.describe()), fits)
+            for source, target in members.pairs
+        )
+        for index, result in run_each(site.runner, "images", jobs, counted=True):
             if isinstance(result, Exception):
-                yield graph.frame, _Result("failed", str(result))
-            elif result.state == "large":
-                large.append(graph.frame)
+                yield index, _Result("failed", str(result))
+            elif _is_confirmed(result):
+                yield index, result
             else:
-                yield graph.frame, result
-    for index in sorted(large):
-        _log.info("%s", members.pairs[index][0])
-        yield index, member(*members.pairs[index], cluster.site)
-
-
-def _check_reach(members: Members, cluster: Cluster, token: str) -> None:
-    folders = {"the outputs' folder": members.folder, "the scratch folder": cluster.scratch}
-    marks = {what: folder / f".bigenhance-{token}" for what, folder in folders.items() if folder}
-    first = next((source for source, _ in members.pairs if storage.exists(source)), None)
-    try:
-        for mark in marks.values():
-            storage.write_bytes(mark, b"")
-        for notice in cluster.check(({"the input": first} if first else {}) | marks):
-            _log.warning(notice)
-    finally:
-        for mark in marks.values():
-            storage.remove(mark)
+                later[index] = result
+    for index, result in sorted(later.items()):
+        if not _is_confirmed(result):  # a shared disk may be slow to show a new file
+            _log.info("%s", members.pairs[index][0])
+            result = batch.enhance(*members.pairs[index], cluster)
+        yield index, result

@@ -7,7 +7,7 @@ import logging
 import os
 import signal
 import sys
-from functools import partial
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -103,30 +103,14 @@ def plan(
     set: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Show a run's stages and costs. Reads headers only, and writes nothing."""
-    from bigenhance._connect import planned_workers
-    from bigenhance._describe import batch_text, plan_text
-    from bigenhance._engine.capacity import check_fit
-    from bigenhance._job import Job
+    """Show a run's stages and costs. Reads no pixels, and writes nothing."""
+    from bigenhance._planning import plan_sections
     from bigenhance._run import resolve
     from bigenhance._site import Cluster
 
     asked, where, members = resolve(pipeline, input, output, config, set or ())
-    prepare = partial(Job.prepare, asked, scratch=Cluster(where).scratch)
-    totals, job = (
-        batch_text(members, prepare) if members.batch else ("", prepare(*members.pairs[0]))
-    )
-    if totals:
-        print(totals)
-    if job and not members.batch and Cluster(where).needless(job):
-        print(plan_text(job, None, None))
-    elif job:
-        workers = planned_workers(
-            where, job.stages, processes=members.batch or job.many_small_frames
-        )
-        print(plan_text(job, where.cluster.kind, workers), flush=True)
-        if workers:
-            check_fit(job.stages, workers)
+    for section in plan_sections(asked, members, Cluster(where), overwrite):
+        print(section, flush=True)
 
 
 @app.command()
@@ -175,15 +159,17 @@ def report(
 @app.command()
 def verify(output: Finished, config: Config = None, set: Set = None) -> None:
     """Read all of an output, and name what is missing or damaged."""
-    from bigenhance import _audit
+    from bigenhance import _verify
     from bigenhance._pipeline.load import load_config
     from bigenhance._pipeline.members import locate_output
     from bigenhance._site import Cluster
 
     path = locate_output(output)
     with Cluster(load_config(config, set or ()), shown=True) as cluster:
-        faults = _audit.verify(path, cluster)
+        faults, unchecked = _verify.verify(path, cluster)
     print(printable("\n".join(faults) or f"{path} is complete and undamaged"))
+    if unchecked:
+        logging.getLogger("bigenhance").warning(unchecked)
     if faults:
         raise BigenhanceError(f"{path} is not sound: {len(faults):,} found missing or damaged")
 
@@ -198,7 +184,7 @@ def replay(
     overwrite: Overwrite = False,
 ) -> None:
     """Run again from an output's record, and compare the results. --set changes the config."""
-    from bigenhance import _audit
+    from bigenhance import _replay
     from bigenhance._formats.storage import locate
     from bigenhance._pipeline.load import load_config
     from bigenhance._pipeline.members import locate_output
@@ -206,7 +192,7 @@ def replay(
 
     places = locate_output(record), locate(input) if input else None, locate(output)
     with Cluster(load_config(config, set or ()), shown=True) as cluster:
-        lines, same = _audit.replay(*places, cluster, overwrite)
+        lines, same = _replay.replay(*places, cluster, overwrite)
     print(printable("\n".join(lines)))
     if not same:
         raise BigenhanceError(f"{output} does not have the recorded pixels")
@@ -227,8 +213,8 @@ def info(
     from bigenhance._pipeline.members import locate_output
 
     if premis:
-        from bigenhance._audit import record_of
         from bigenhance._pipeline.premis import premis as export
+        from bigenhance._pipeline.record import record_of
 
         sys.stdout.buffer.write(export(record_of(locate_output(path))) + b"\n")
         return
@@ -249,7 +235,12 @@ class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # sys.stderr is looked up each time, because progress bars stand in for it.
         prefix = "notice: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        _say(prefix + record.getMessage())
+
+
+def _say(text: str) -> None:
+    with suppress(OSError):  # the terminal may have hung up, and jobs must still be cancelled
+        print(text, file=sys.stderr, flush=True)
 
 
 def _spare_the_collector() -> None:
@@ -274,12 +265,14 @@ def main() -> None:
 
     signal.signal(signal.SIGINT, stop)
     signal.signal(signal.SIGTERM, stop)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
+        signal.signal(signal.SIGHUP, stop)
     try:
         app(prog_name="bigenhance")
     except BaseException as error:
         # An interrupt may arrive as another error, from whatever it cut short.
         if stops:
-            print("stopped: run the same command to go on", file=sys.stderr)
+            _say("stopped: run the same command to go on")
             sys.exit(128 + stops[0])
         if not isinstance(error, Exception) or os.environ.get("BIGENHANCE_DEBUG"):
             raise

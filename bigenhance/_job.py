@@ -2,44 +2,34 @@
 
 import logging
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
-from typing import Any
 
-from bigenhance._engine import guards
+from bigenhance._engine import guards, publishing
 from bigenhance._engine.digests import Listing, digest_of_lines
 from bigenhance._engine.execute import Outcome, execute
 from bigenhance._engine.failures import worded
-from bigenhance._engine.journal import retried
+from bigenhance._engine.journal import holds_work
 from bigenhance._engine.manifests import algorithms, write_manifests
 from bigenhance._engine.plan import Plan, Request, Stage, frame_numbers, make_plan
-from bigenhance._engine.runner import InThread, Runner
 from bigenhance._engine.surveys import border_notice
+from bigenhance._engine.workspace import Workspace, of_output
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source, storage
 from bigenhance._formats.base import Options, Source
+from bigenhance._formats.receipts import Receipt
+from bigenhance._formats.retries import retried
 from bigenhance._pipeline import record
-from bigenhance._pipeline.existing import finished_before
+from bigenhance._pipeline.existing import Existing, check_existing
+from bigenhance._pipeline.hashing import pipeline_hash
 from bigenhance._pipeline.model import Pipeline
-from bigenhance._progress import Progress, tracking
+from bigenhance._site import Cluster, Demand, Site, ThisThread
 
-_KEPT = "The finished work is kept: run the same command to go on"
+_SMALL = 2**22  # pixels of one tile, which are done before a cluster would have started
 _log = logging.getLogger("bigenhance")
-
-
-@dataclass(frozen=True)
-class Site:
-    """Where a job runs, once that is ready."""
-
-    runner: Runner
-    progress: Progress
-    description: dict[str, Any]
-    notices: Sequence[str] = ()
-
-
-SiteFor = Callable[["Job"], AbstractContextManager[Site]]
 
 
 @dataclass(frozen=True)
@@ -50,6 +40,7 @@ class Job:
     plan: Plan
     read: Listing
     stages: list[Stage]
+    origin: dict[str, str]  # work is resumed only by a run with the same, which gives the same bits
 
     @classmethod
     def prepare(cls, pipeline: Pipeline, source: Path, target: Path, scratch: Path | None) -> "Job":
@@ -58,14 +49,12 @@ class Job:
         keys = pipeline.input.model_copy(update={"path": str(source)})
         written = pipeline.output.model_copy(update={"path": str(target)})
         pipeline = pipeline.model_copy(update={"input": keys, "output": written})
-        # Work is resumed only by a run that would give the same bits.
-        deciding = (
-            record.pipeline_hash(pipeline),
-            str(source),
-            read.fingerprint,
-            str(record.software()),
-        )
-        identity = digest_of_lines(deciding)[:20]
+        origin = {
+            "input": digest_of_lines([str(source), read.fingerprint]),
+            "pipeline": pipeline_hash(pipeline),
+            "software": str(record.software()),
+        }
+        identity = digest_of_lines(origin.values())[:20]
         request = Request(
             steps=pipeline.steps,
             output=target,
@@ -82,13 +71,10 @@ class Job:
         )
         plan = make_plan(opened, request)
         guards.check_apart(opened, plan.workspace)
+        guards.check_unlinked(read, plan.workspace)
         guards.check_writable(target)
-        return cls(
-            pipeline,
-            plan,
-            read,
-            [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()],
-        )
+        stages = [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()]
+        return cls(pipeline, plan, read, stages, origin)
 
     @property
     def output(self) -> Path:
@@ -105,55 +91,75 @@ class Job:
         return notices
 
     @property
-    def many_small_frames(self) -> bool:
-        """Whether the work is bound by Python's lock, and long enough to repay more processes."""
-        return self.plan.small_frames and self.plan.frames > 100
+    def demand(self) -> Demand:
+        plan, workspace = self.plan, self.plan.workspace
+        scratch = {"the scratch folder": workspace.all_scratch} if workspace.elsewhere else {}
+        return Demand(
+            self.stages,
+            reads={"the input": self.read},
+            writes={"the output's folder": workspace.folder} | scratch,
+            small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= _SMALL,
+            # Many small frames are bound by Python's lock for long enough to repay more processes.
+            processes=plan.small_frames and plan.frames > 100,
+            resumes=True,
+        )
 
     @property
     def files(self) -> int:
         return self.plan.sink.files + len(self._algorithms) * bool(self.plan.output_files)
 
     @property
-    def tasks(self) -> dict[str, int]:
-        """How many each stage has."""
-        return {stage.name: stage.tasks for stage in self.stages}
-
-    @property
     def _algorithms(self) -> tuple[str, ...]:
         return algorithms(self.pipeline.output.md5)
 
+    def existing(self, overwrite: bool, known: Existing | None = None) -> Existing:
+        """What stands at the output's name. Refuses if that is in the way."""
+        given = self.output, self.pipeline, self.read, overwrite, known
+        return retried(lambda: check_existing(*given))
+
+    def finished(self) -> record.Record | None:
+        """The record of this very result, if it is there and no run is at work on it."""
+        if retried(lambda: storage.exists(self.plan.workspace.folder)):
+            return None  # it may be half moved, which claiming it mends
+        return self.existing(overwrite=False).record
+
     def run(
         self,
-        site: SiteFor,
+        host: Cluster | ThisThread,
         overwrite: bool,
         notify: Callable[[str], None] = _log.warning,
+        run_id: str | None = None,
     ) -> tuple[record.Record, bool]:
-        """The output's record, and whether this run wrote it. ``site`` is asked only if needed."""
+        """The output's record, and whether this run wrote it."""
         workspace = self.plan.workspace
-
-        def earlier() -> record.Record | None:
-            return retried(
-                lambda: finished_before(self.output, self.pipeline, self.read, overwrite)
-            )
-
-        # An interrupted run may have left its output half moved; claiming completes that.
-        if not storage.exists(workspace.folder) and (found := earlier()):
+        if not overwrite and (found := self.finished()):
             return found, False
-        opening = site(self)
-        with workspace.claimed() as publish:
-            if found := earlier():
-                return found, False
+        host.check_fit(self.demand)
+        with publishing.claimed(workspace) as check_held:
+            if (old := self.existing(overwrite)).record:
+                return old.record, False
             notices = [*self.notices, *self._absent_chunks()]
             for notice in notices:
                 notify(notice)
-            workspace.begin()
-            with _resumable(), opening as ready:
-                result = self._carry_out(ready, notices, notify)
-            try:
-                earlier()  # a run may last all night: the name must still be free, or ours
-            except InputError as error:
-                raise BigenhanceError(f"{error}. {_KEPT}") from None
-            retried(publish)
+
+            def tell(notice: str) -> None:
+                notices.append(notice)
+                notify(notice)
+
+            with _resumable(workspace):
+                with host.site(self.demand) as site:
+                    for notice in retried(lambda: [*workspace.begin(self.origin)]):
+                        tell(notice)
+                    result, files = self._build(site, run_id or str(uuid.uuid4()), notices, tell)
+                try:  # a run may last all night: the name must still be free, or ours
+                    old = self.existing(overwrite, old)
+                except InputError as error:
+                    raise BigenhanceError(str(error)) from None
+                if old.record:
+                    workspace.discard()
+                    return old.record, False
+                retried(check_held)
+                publishing.publish(workspace, files, list(old.files))
         return result, True
 
     def _absent_chunks(self) -> list[str]:
@@ -165,45 +171,40 @@ class Job:
         advice = "they read as the fill value. To refuse that, set input.absent_chunks: error"
         return [f"{count}; {advice}"] if absent else []
 
-    def _carry_out(
-        self, site: Site, notices: list[str], notify: Callable[[str], None]
-    ) -> record.Record:
-        run_id, started = str(uuid.uuid4()), record.now()
-        outcome = execute(self.plan, self.read, run_id, site.runner, self._algorithms)
-        plan = outcome.plan
+    def _build(
+        self, site: Site, run_id: str, notices: list[str], tell: Callable[[str], None]
+    ) -> tuple[record.Record, dict[str, Receipt]]:
+        """The record and the files of the new output, whole and on disk but not yet published."""
+        started = record.now()
+        outcome = execute(self.plan, self.read, site.runner, self._algorithms, tell)
+        plan, workspace = outcome.plan, self.plan.workspace
         if retried(lambda: Listing.of_source(plan.source)) != self.read:
-            raise InputError(f"{plan.source.path} changed during the run; no output was kept")
+            workspace.discard()
+            raise InputError(f"{plan.source.path} changed during the run, so its work is discarded")
         peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
         spans = [frame.span for frame in outcome.frames]
-        later = [*site.notices, *plan.program.decoder.notices(spans, max(peaks, default=None))]
+        later = [*plan.program.decoder.notices(spans, max(peaks, default=None))]
         later += _warnings(outcome)
         if plan.request.region == "auto":
             later.append(border_notice(plan.region, plan.whole))
         for notice in later:
-            notify(notice)
+            tell(notice)
 
         def seal() -> record.Record:
-            plan.workspace.tidy()
             run = {
-                "cluster": site.description,
+                "cluster": site.describe(),
                 "stages": site.progress.stages(),
-                "notices": notices + later,
+                "notices": [*notices, *site.notices],
             }
             result = record.build(
                 self.pipeline, outcome, self.read, run_id=run_id, started=started, **run
             )
             plan.sink.seal(result)
-            write_manifests(plan.workspace.staged, outcome.file_digests)
+            write_manifests(workspace.staged, outcome.file_digests)
             return result
 
-        return retried(seal)
-
-
-@contextmanager
-def in_thread(job: Job, description: dict[str, Any], shown: bool = False) -> Iterator[Site]:
-    """The calling thread as a job's site. ``description`` is for the record."""
-    with tracking(job.tasks, shown) as progress:
-        yield Site(InThread(progress), progress, description)
+        sealed = retried(lambda: workspace.writing(seal))
+        return sealed.value, outcome.files | of_output(sealed.files)
 
 
 def _warnings(outcome: Outcome) -> Iterator[str]:
@@ -238,13 +239,14 @@ def _frames_named(source: Source, target: Path) -> Path:
 
 
 @contextmanager
-def _resumable() -> Iterator[None]:
+def _resumable(workspace: Workspace) -> Iterator[None]:
     """Tell the user that a failed run's work is kept."""
     try:
         with worded():
             yield
-    except InputError:
-        raise
     except BigenhanceError as error:
-        error.args = (f"{error}. {_KEPT}",)
+        with suppress(OSError):
+            if not isinstance(error, InputError) and holds_work(workspace):
+                kept = "The finished work is kept: run the same command to go on"
+                error.args = (f"{error}\n{kept}" if "\n" in str(error) else f"{error}. {kept}",)
         raise

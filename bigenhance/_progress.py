@@ -9,6 +9,7 @@ from datetime import timedelta
 from typing import Any
 
 _LINE_EVERY = 30  # seconds
+_LEAST_TASKS, _LEAST_SECONDS = 8, 5  # of a stage, before its pace means anything
 
 
 class Progress:
@@ -17,8 +18,9 @@ class Progress:
     def __init__(self, totals: Mapping[str, int]) -> None:
         self.totals = totals
         self.done: Counter[str] = Counter()
-        self.skipped: Counter[str] = Counter()
         self.seconds = dict.fromkeys(totals, 0.0)
+        self._reached: Counter[str] = Counter()  # done now or before
+        self._paces: dict[str, tuple[float, int]] = {}  # when a stage's first task ended, and done
         self._last = self._shown = time.monotonic()
 
     def advance(self, stage: str) -> None:
@@ -26,11 +28,27 @@ class Progress:
         before, self._last = self._last, time.monotonic()
         self.seconds[stage] += self._last - before
         self.done[stage] += 1
+        self._reached[stage] += 1
+        self._paces.setdefault(stage, (self._last, self.done[stage]))
         self._show(stage)
 
     def skip(self, stage: str, count: int) -> None:
-        self.skipped[stage] += count
+        self._reached[stage] += count
         self._show(stage)
+
+    def start_again(self) -> None:
+        self._reached.clear()
+        self._paces.clear()
+
+    def left(self, stage: str) -> timedelta | None:
+        """By the pace since the stage's first task ended, so without queuing or compiling."""
+        since, first = self._paces.get(stage, (self._last, 0))
+        tasks, seconds = self.done[stage] - first, self._last - since
+        if tasks < _LEAST_TASKS or seconds < _LEAST_SECONDS:
+            return None
+        return timedelta(
+            seconds=round(seconds / tasks * (self.totals[stage] - self._reached[stage]))
+        )
 
     def stages(self) -> list[dict[str, Any]]:
         """For the record: the tasks that this run did, and those that an earlier one had done."""
@@ -38,27 +56,39 @@ class Progress:
             {
                 "name": name,
                 "tasks": self.done[name],
-                "resumed": self.skipped[name],
+                "resumed": self._kept(name),
                 "seconds": round(spent, 3),
             }
             for name, spent in self.seconds.items()
         ]
+
+    def _kept(self, stage: str) -> int:
+        return max(self._reached[stage] - self.done[stage], 0)
 
     def _show(self, stage: str) -> None:
         pass
 
 
 class _Lines(Progress):
+    def __init__(self, totals: Mapping[str, int]) -> None:
+        super().__init__(totals)
+        self._ended: set[str] = set()
+
     def _show(self, stage: str) -> None:
-        done, total, spent = self.done[stage], self.totals[stage], self.seconds[stage]
-        total -= (kept := self.skipped[stage])
-        if done < total and self._last - self._shown < _LINE_EVERY:
+        kept, total = self._kept(stage), self.totals[stage]
+        line = f"{stage}: {self._reached[stage] - kept:,}/{total - kept:,} tasks"
+        if self._reached[stage] < total:
+            if self._last - self._shown < _LINE_EVERY:
+                return
+            line += f", about {left} left" if (left := self.left(stage)) else ""
+        elif stage in self._ended:
             return
+        else:
+            self._ended.add(stage)
+            line += f", done in {self.seconds[stage]:.1f} s"
         self._shown = self._last
-        left = timedelta(seconds=round(spent / max(done, 1) * (total - done)))
-        state = f"done in {spent:.1f} s" if done == total else f"about {left} left"
-        state += f" ({kept:,} more kept from an earlier run)" if kept else ""
-        print(f"{stage}: {done:,}/{total:,} tasks, {state}", file=sys.stderr, flush=True)
+        line += f" ({kept:,} more kept from an earlier run)" if kept else ""
+        print(line, file=sys.stderr, flush=True)
 
 
 class _Bars(Progress):
@@ -70,14 +100,18 @@ class _Bars(Progress):
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
             progress.MofNCompleteColumn(),
-            progress.TextColumn("ETA"),
-            progress.TimeRemainingColumn(),
+            progress.TextColumn("ETA {task.fields[left]}"),
             console=console.Console(stderr=True),
         )
-        self._rows = {name: self.bars.add_task(name, total=n) for name, n in totals.items()}
+        self._rows = {
+            name: self.bars.add_task(name, total=n, left="-:--:--") for name, n in totals.items()
+        }
 
     def _show(self, stage: str) -> None:
-        self.bars.update(self._rows[stage], completed=self.done[stage] + self.skipped[stage])
+        reached = self._reached[stage]
+        left = timedelta() if reached >= self.totals[stage] else self.left(stage)
+        shown = "-:--:--" if left is None else str(left)
+        self.bars.update(self._rows[stage], completed=reached, left=shown)
 
 
 @contextmanager

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from bigenhance._engine.journal import retried
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
+from bigenhance._formats.retries import retried
 
 State = Literal["untouched", "edited", "foreign"]
 

@@ -72,13 +72,8 @@ def run(
         with Cluster(where, client, progress) as cluster:
             if members.batch:
                 return run_batch(asked, members, cluster, overwrite)
-            return run_one(
-                Job.prepare(asked, *members.pairs[0], cluster.scratch), cluster, overwrite
-            )
-
-
-def run_one(job: Job, cluster: Cluster, overwrite: bool) -> dict[str, Any]:
-    result, written = job.run(cluster.site, overwrite)
+            job = Job.prepare(asked, *members.pairs[0], cluster.scratch)
+            result, written = job.run(cluster, overwrite)
     _log.info("wrote %s" if written else "%s is up to date: nothing to do", job.output)
     return result
 

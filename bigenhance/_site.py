@@ -1,22 +1,72 @@
-"""A config's cluster, started when the first job needs it and shared by the rest."""
+"""Where work runs: in the calling thread, or on a cluster that starts when first needed."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import asdict
-from math import prod
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from bigenhance._connect import Connection, check_workers, connect, planned_workers
-from bigenhance._engine.capacity import Workers, check_fit
+from bigenhance._connect import Connection, connect, planned_workers
+from bigenhance._engine.capacity import Workers, check_fit, check_fit_here
+from bigenhance._engine.digests import Listing
+from bigenhance._engine.glance import Glance
 from bigenhance._engine.plan import Stage
-from bigenhance._engine.runner import OnCluster
+from bigenhance._engine.runner import InThread, OnCluster, Runner
 from bigenhance._formats import storage
-from bigenhance._job import Job, Site, in_thread
+from bigenhance._formats.retries import retried
 from bigenhance._pipeline.config import Config, Local
 from bigenhance._progress import Progress, tracking
 
-_SMALL = 2**22  # pixels
+if TYPE_CHECKING:
+    from bigenhance._engine.crew import Crew
+
+_WORTH_A_CLUSTER = 2**27  # bytes, for tasks that only read
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What some work needs of its workers. Places are by descriptions, such as "the input"."""
+
+    stages: Sequence[Stage]
+    reads: Mapping[str, Listing] = field(default_factory=dict)
+    writes: Mapping[str, Path] = field(default_factory=dict)  # folders
+    name: str = "run"  # tells it from other work in those folders
+    small: bool = False  # whether it would be done before a cluster had started
+    processes: bool = False  # whether its tasks hold Python's lock
+    tolerant: bool = False  # as in ``OnCluster``
+    resumes: bool = False
+
+    @property
+    def tasks(self) -> dict[str, int]:
+        return {stage.name: stage.tasks for stage in self.stages}
+
+
+@dataclass(frozen=True)
+class Site:
+    """Workers that are ready."""
+
+    runner: Runner
+    progress: Progress
+    describe: Callable[[], dict[str, Any]]  # for the record
+    notices: Sequence[str] = ()  # so far; they have been shown
+
+
+@dataclass(frozen=True)
+class ThisThread:
+    """In place of a cluster."""
+
+    description: dict[str, Any]
+    shown: bool = False
+
+    def check_fit(self, demand: Demand) -> None:
+        check_fit_here(demand.stages)
+
+    @contextmanager
+    def site(self, demand: Demand) -> Iterator[Site]:
+        with tracking(demand.tasks, self.shown) as progress:
+            yield Site(InThread(progress), progress, self.description.copy)
 
 
 class Cluster(ExitStack):
@@ -24,65 +74,95 @@ class Cluster(ExitStack):
         super().__init__()
         self.config, self.shown, self._client = config, shown, client
         self.shared = False  # by the jobs of a batch
-        self._connection: Connection | None = None
+        self._started: tuple[Connection, Crew] | None = None
+        alone = asdict(Workers(1, 1, None, in_process=True))
+        self._here = ThisThread({"kind": "local", "workers": alone}, shown)
 
     @property
     def scratch(self) -> Path | None:
         return storage.locate(self.config.scratch) if self.config.scratch else None
 
-    def connected(self, stages: Sequence[Stage], *, processes: bool = False) -> Connection:
-        if self._connection is None:
-            workers = (
-                None if self._client else planned_workers(self.config, stages, processes=processes)
-            )
-            self._connection = self.enter_context(connect(self.config, workers, self._client))
-        return self._connection
+    def runs_here(self, demand: Demand) -> bool:
+        """Whether the work is small, and nobody asked for a cluster."""
+        unasked = self.config.cluster == Local() and not (self._client or self._started)
+        return demand.small and unasked
 
-    def runner(self, progress: Progress, *, tolerant: bool = False) -> OnCluster:
-        assert self._connection
-        client, workers = self._connection.client, self._connection.workers
-        return OnCluster(
-            client, progress, workers.count * workers.threads, self._connection.wait, tolerant
-        )
+    def workers(self, demand: Demand) -> Workers | None:
+        """Those that there are, or that would be started. Someone else's are not known before."""
+        if self._started:
+            return self._started[0].workers
+        if self._client:
+            return None
+        return planned_workers(self.config, demand.stages, processes=demand.processes)
 
-    def check(self, places: Mapping[str, Path]) -> list[str]:
-        assert self._connection
-        return check_workers(self._connection.client, places)
-
-    def needless(self, job: Job) -> bool:
-        """Whether a job would be done before a cluster had started, and nobody asked for one."""
-        plan = job.plan
-        small = plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= _SMALL
-        return small and self.config.cluster == Local() and not (self._client or self._connection)
-
-    def site(self, job: Job) -> AbstractContextManager[Site]:
-        """Refuse at once a job that cannot fit. Nothing starts until the result is entered."""
-        if self.needless(job):
-            alone = asdict(Workers(1, 1, None, in_process=True))
-            return in_thread(job, {"kind": "local", "workers": alone}, self.shown)
-        if self._connection:
-            check_fit(job.stages, self._connection.workers)
-        elif not self._client and (
-            workers := planned_workers(self.config, job.stages, processes=job.many_small_frames)
-        ):
-            check_fit(job.stages, workers)
-        return self._site(job)
+    def check_fit(self, demand: Demand) -> None:
+        """Refuse work that cannot fit, without starting anything."""
+        if self.runs_here(demand):
+            self._here.check_fit(demand)
+        elif workers := self.workers(demand):
+            check_fit(demand.stages, workers)
 
     @contextmanager
-    def _site(self, job: Job) -> Iterator[Site]:
-        connection, workspace = (
-            self.connected(job.stages, processes=job.many_small_frames),
-            job.plan.workspace,
-        )
-        check_fit(job.stages, connection.workers)
-        # Files that only this run has made: a worker's own disk may have folders of the same name.
-        storage.write_bytes(workspace.scratch / "shared", b"")
-        places = {"the input": job.read.root, "the output's folder": workspace.mark}
-        notices = self.check(places | {"the scratch folder": workspace.scratch / "shared"})
-        with tracking(job.tasks, self.shown) as progress:
-            try:
-                yield Site(self.runner(progress), progress, connection.description, notices)
-            except BaseException:
-                if not self.shared:
-                    self.close()  # so that no task still writes while the work is cleared
-                raise
+    def site(self, demand: Demand) -> Iterator[Site]:
+        if self.runs_here(demand):
+            with self._here.site(demand) as site:
+                yield site
+            return
+        connection, crew = self._start(demand)
+        workers = connection.workers
+        if demand.resumes:
+            check_fit(demand.stages, workers)
+
+        def describe() -> dict[str, Any]:
+            queue = connection.queue
+            return connection.description | ({"jobs": queue.jobs()} if queue else {})
+
+        with _tokens(demand) as tokens:
+            places = {**demand.reads, **tokens}
+            crew.require(retried(lambda: {n: Glance.of(files) for n, files in places.items()}))
+            with tracking(demand.tasks, self.shown) as progress:
+                threads = workers.count * workers.threads
+                runner = OnCluster(crew, progress, threads, demand.tolerant, demand.resumes)
+                try:
+                    yield Site(runner, progress, describe, crew.notices)
+                except BaseException:
+                    if demand.writes and not self.shared:
+                        self.close()  # so that no task still writes when the lock is given up
+                    raise
+
+    @contextmanager
+    def reading(
+        self, size: int, places: Mapping[str, Listing], stage: Stage, *, batch: bool = False
+    ) -> Iterator[Runner]:
+        """A runner for tasks that only read: this thread, unless ``size`` bytes repay a cluster."""
+        host = self if size > _WORTH_A_CLUSTER else self._here
+        with host.site(Demand([stage], places, processes=batch, tolerant=batch)) as site:
+            yield site.runner
+
+    def _start(self, demand: Demand) -> tuple[Connection, "Crew"]:
+        from bigenhance._engine.crew import Crew
+
+        if self._started is None:
+            link = self.enter_context(connect(self.config, self.workers(demand), self._client))
+            self._started = link, Crew(link.client, link.wait, link.queue)
+            self.callback(self._started[1].close)
+        return self._started
+
+
+@contextmanager
+def _tokens(demand: Demand) -> Iterator[dict[str, Listing]]:
+    """A new file in each folder, for a worker's own disk may have a folder of the same name."""
+    start, own = f".bigenhance-{demand.name}-", uuid.uuid4().hex
+
+    def put(folder: Path) -> Listing:
+        storage.write_bytes(folder / f"{start}{own}", b"")
+        return Listing(folder, {f"{start}{own}": (0, "")})
+
+    try:
+        yield {what: retried(partial(put, folder)) for what, folder in demand.writes.items()}
+    finally:
+        for folder in demand.writes.values():
+            with suppress(OSError):
+                for name in storage.entries(folder):  # those of killed runs too
+                    if name.startswith(start):
+                        storage.remove(folder / name)

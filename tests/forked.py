@@ -12,7 +12,7 @@ import dask.config
 
 _SERVER = multiprocessing.get_context("forkserver")
 _SERVER.set_forkserver_preload(
-    ["bigenhance._cli", "bigenhance._audit", "distributed", "numba.np.arraymath", "zarr"]
+    ["bigenhance._cli", "bigenhance._verify", "distributed", "numba.np.arraymath", "zarr"]
 )
 
 

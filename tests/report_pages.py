@@ -5,25 +5,20 @@ import html
 import io
 import json
 import re
-from contextlib import nullcontext
 
 import numpy as np
 from PIL import Image
 
-from bigenhance._engine.runner import InThread
-from bigenhance._job import Job, Site
+from bigenhance._job import Job
 from bigenhance._pipeline.load import load_pipeline
-from bigenhance._progress import Progress
 from bigenhance._report import write_report
+from bigenhance._site import ThisThread
 
 BALANCE = ({"color_balance": {"saturation": 4}},)
 
 
 def enhance(source, output, *settings, steps=BALANCE):
-    def here(job):
-        progress = Progress({stage.name: stage.tasks for stage in job.stages})
-        return nullcontext(Site(InThread(progress), progress, {"kind": "thread"}))
-
+    here = ThisThread({"kind": "thread"})
     Job.prepare(load_pipeline({"steps": [*steps]}, settings), source, output, None).run(here, False)
     return output
 

@@ -1,5 +1,7 @@
 import json
 import subprocess
+from contextlib import suppress
+from pathlib import Path
 
 import imagecodecs
 import pytest
@@ -9,10 +11,12 @@ from running import command, contents, pixels
 
 import bigenhance
 from bigenhance import _batch
+from bigenhance._engine.crew import Crew
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.runner import OnCluster
 from bigenhance._pipeline.members import find_members
 from bigenhance._progress import Progress
+from bigenhance._report.outputs import find_outputs
 
 NAMES = ["2.png", "10.PNG", "é [b], 1.png"]
 
@@ -68,14 +72,63 @@ def test_large_images_are_shared_and_failures_raise(scans, tmp_path, client, mon
     assert_array_equal(pixels(tmp_path / "large.png.zarr"), bigenhance.equalize(large))
 
 
-def test_results_among_the_inputs_are_not_enhanced_again(scans, client):
+@pytest.mark.parametrize("template", ["{stem}-ace.png", "{stem}.zarr"])
+def test_results_among_the_inputs_are_not_enhanced_again(scans, client, template):
     for expected in ((3, 0), (0, 3)):
-        summary = bigenhance.run("ace", scans, f"{scans}/{{stem}}-ace.png", client=client)
+        summary = bigenhance.run("ace", scans, f"{scans}/{template}", client=client)
         assert (summary["written"], summary["up_to_date"]) == expected
 
 
+@pytest.mark.parametrize("second", ["b.zarr", "b.zarr/image", "link.zarr"])
+def test_one_rows_output_is_never_anothers_input(scans, client, second):
+    bigenhance.run("equalize", scans / "2.png", scans / "b.zarr", client=client)
+    (scans / "link.zarr").symlink_to("b.zarr")
+    (scans / "list.csv").write_text(f"input,output\n2.png,b.zarr\n{second},c.zarr\n")
+    before = contents(scans)
+    with pytest.raises(bigenhance.InputError, match="the input"):
+        bigenhance.run("ace", scans / "list.csv", overwrite=True, client=client)
+    assert contents(scans) == before
+
+
+def test_an_output_made_from_something_else_is_an_input_like_any_other(scans, client):
+    bigenhance.run("equalize", scans / "10.PNG", scans / "2-ace.png", client=client)
+    with pytest.raises(bigenhance.InputError, match=r"lies in the input .*2-ace\.png"):
+        bigenhance.run("ace", scans, f"{scans}/{{stem}}-ace.png", overwrite=True, client=client)
+
+
+def test_batches_into_one_folder_keep_their_own_failures(tmp_path, client):
+    def failing():
+        lists = tmp_path.glob("out/bigenhance-failures*.json")
+        return {Path(f["input"]).name for p in lists for f in json.loads(p.read_text())["failures"]}
+
+    def run(box):
+        with suppress(bigenhance.BatchError):
+            bigenhance.run("ace", tmp_path / box, f"{tmp_path}/out/", client=client)
+
+    for box in "ab":
+        (tmp_path / box).mkdir()
+        (tmp_path / box / f"{box}.png").write_text("no picture")
+        run(box)
+    assert failing() == {"a.png", "b.png"}
+    assert len(find_outputs(str(tmp_path / "out")).failures) == 2
+    (tmp_path / "a/a.png").write_bytes(imagecodecs.png_encode(textured((9, 9))))
+    run("a")
+    assert failing() == {"b.png"}
+    run("b")
+    assert len(list(tmp_path.glob("out/bigenhance-failures*"))) == 1
+
+
+def test_a_glob_enters_each_folder_once(scans, tmp_path):
+    (scans / "deep").mkdir()
+    (scans / "deep/1.png").touch()
+    for name, target in {"deep/loop": scans, "alias": scans / "deep"}.items():
+        (scans / name).symlink_to(target)
+    found = find_members(f"{scans}/**/[12].png", f"{tmp_path}/out/{{folder}}/{{stem}}.tif")
+    assert [source for source, _ in found.pairs] == [scans / "2.png", scans / "deep/1.png"]
+
+
 def test_tasks_in_flight_are_bounded(client):
-    made, most = [], 0
+    made, most, crew = [], 0, Crew(client, wait=60)
 
     def graphs():
         for n in range(200):
@@ -83,8 +136,10 @@ def test_tasks_in_flight_are_bounded(client):
             made[-1].stage("enhance")(abs, n)
             yield made[-1]
 
-    for done, _ in enumerate(OnCluster(client, Progress({}), threads=2, wait=60)(graphs())):
+    crew.require({})
+    for done, _ in enumerate(OnCluster(crew, Progress({}), threads=2)(graphs())):
         most = max(most, len(made) - done)
+    crew.close()
     assert (len(made), most) == (200, 5)
 
 

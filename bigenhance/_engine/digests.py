@@ -28,7 +28,7 @@ class Listing:
         found = {
             "/".join(word for word in (part, name) if word not in ("", ".")): entry
             for part in parts or [""]
-            for name, entry in storage.listing(_at(root, part)).items()
+            for name, entry in storage.listing(storage.below(root, part)).items()
         }
         return cls(root, {name: found[name] for name in sorted(found, key=os.fsencode)})
 
@@ -55,9 +55,11 @@ class Listing:
     @property
     def fingerprint(self) -> str:
         """Changes whenever a file does, and costs no reading. It may change when none did."""
-        return digest_of_lines(
-            f"{name} {size} {stamp}" for name, (size, stamp) in self.files.items()
-        )
+        lines = (f"{name} {size} {stamp}" for name, (size, stamp) in self.files.items())
+        # Two files can have one size and the same times, so their places count too.
+        files = (self.root / name for name in self.files if storage.is_local(self.root))
+        places = map(storage.real, (self.root, *filter(os.path.islink, files)))
+        return digest_of_lines([*places, *lines])
 
     def digest(self) -> str:
         """A file's SHA-256, or that of the ``sha256sum`` lines of a folder's files."""
@@ -71,15 +73,8 @@ class Listing:
         return graph
 
     def batches(self) -> list[list[str]]:
-        batches: list[list[str]] = [[]]
-        filled = 0
-        for name, (size, _) in self.files.items():
-            if filled >= _BATCH_BYTES or len(batches[-1]) >= _BATCH_FILES:
-                batches.append([])
-                filled = 0
-            batches[-1].append(name)
-            filled += size
-        return batches
+        sizes = {name: size for name, (size, _) in self.files.items()}
+        return storage.batches(sizes, _BATCH_BYTES, _BATCH_FILES)
 
 
 def digest_of_lines(lines: Iterable[str]) -> str:
@@ -96,12 +91,8 @@ def file_digest(path: Path, algorithm: str = "sha256") -> str:
     return digest.hexdigest()
 
 
-def _at(root: Path, name: str) -> Path:
-    return root if name in ("", ".") else root / name
-
-
 def hash_files(root: Path, names: list[str], algorithm: str = "sha256") -> dict[str, str]:
-    return {name: file_digest(_at(root, name), algorithm) for name in names}
+    return {name: file_digest(storage.below(root, name), algorithm) for name in names}
 
 
 def combine(parts: list[dict[str, str]]) -> str:

@@ -1,24 +1,35 @@
 """Carries out a plan, or what an earlier run left of it, up to an output that lacks its record."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import logging
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.task_spec import List
 
 from bigenhance._engine import frames, surveys
-from bigenhance._engine.digests import Listing, hash_files
+from bigenhance._engine.digests import Listing, digest_of_lines, hash_files
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.journal import Attempt, Journal
+from bigenhance._engine.journal import Journal
 from bigenhance._engine.plan import DIGESTS_A_TASK, Plan, make_plan
-from bigenhance._engine.runner import Runner
+from bigenhance._engine.runner import Runner, WorkersLost, run_each
+from bigenhance._engine.workspace import Files, Workspace, all_written
+from bigenhance._errors import BigenhanceError
 from bigenhance._formats import storage
 from bigenhance._formats.base import Round
+from bigenhance._formats.receipts import Receipt
+from bigenhance._formats.retries import retried
 from bigenhance._numerics import shots
 
 _JOBS_A_GRAPH = 256
+_MOST_FUTILE_LOSSES = 4  # in a row, of all workers, with no task finished between them
+_log = logging.getLogger("bigenhance")
 
 
 @dataclass(frozen=True)
@@ -27,26 +38,27 @@ class Outcome:
     input_digest: str
     frames: list[frames.Frame]
     cuts: Sequence[int] | None  # by index, where statistics were steadied
+    files: dict[str, Receipt]  # all of the output, by path below the workspace's ``new``
     file_digests: dict[str, dict[str, str]]  # of an output that is files, by algorithm and name
 
 
 @dataclass(frozen=True)
 class _Work:
     token: str
-    journal: Journal | None
+    journal: Journal
     run: Runner
+    brief: bool
 
     def graph(self, scope: str, frame: int = 0) -> Graph:
-        return Graph(f"{self.token} {scope}", frame, self.journal, scope, solves=self.run.solves)
+        token, solves = f"{self.token} {scope}", self.run.solves
+        return Graph(token, frame, self.journal, scope, solves=solves, brief=self.brief)
 
-    def sweep(self, plan: Plan, graphs: Iterable[Graph]) -> dict[str, Any]:
-        """Results by scope. What each graph left in scratch goes as soon as it ends."""
-        results = {}
+    def sweep(self, plan: Plan, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
+        """What each of a reel's graphs left in scratch goes as soon as it ends."""
         for graph, result in self.run(graphs):
-            results[graph.scope] = result
             if plan.frames > 1:
-                storage.remove(plan.workspace.scratch / graph.scope)
-        return results
+                retried(partial(storage.remove, plan.workspace.scratch / graph.scope))
+            yield graph, result
 
     def look(
         self, plan: Plan, label: str, build: frames.Build, given: dict[int, tuple[Any, ...]]
@@ -56,19 +68,47 @@ class _Work:
         graphs = (
             frames.complete(plan, self.graph(scopes[n], n), label, build, *given[n]) for n in given
         )
-        results = self.sweep(plan, graphs)
+        results = {graph.scope: result for graph, result in self.sweep(plan, graphs)}
         return [results[scope] for scope in scopes.values()]
 
 
 def execute(
-    plan: Plan, listing: Listing, token: str, run: Runner, algorithms: Sequence[str]
+    plan: Plan,
+    listing: Listing,
+    run: Runner,
+    algorithms: Sequence[str],
+    notify: Callable[[str], None],
 ) -> Outcome:
-    # One tile is quicker to do again than to keep track of.
-    journal = Journal(plan.workspace.scratch) if plan.tiles * plan.frames > 1 else None
-    work = _Work(token, journal, run)
+    """Start from the marks, and do so again whenever all workers are lost.
+
+    With the last worker dask forgets every result, and would compute the graph from its leaves.
+    """
+    journal, futile = Journal(plan.workspace), 0
+    while True:
+        before = journal.checked
+        try:
+            if marks := journal.unchecked():
+                _log.info("checking the work of %s finished tasks", f"{len(marks):,}")
+            if damaged := journal.check(marks, partial(run_each, run)):
+                notify(
+                    f"{damaged:,} of the unfinished work's files were damaged or lost, "
+                    "and are made again"
+                )
+            work = _Work(uuid.uuid4().hex, journal, run, brief=plan.tiles * plan.frames == 1)
+            return _carry_out(plan, listing, work, algorithms)
+        except WorkersLost:
+            futile = 1 if journal.checked > before else futile + 1
+        if futile > _MOST_FUTILE_LOSSES:
+            raise BigenhanceError(
+                f"all workers were lost {futile} times before any task had ended. Raise "
+                "cluster.memory_per_worker or, for a queue, cluster.walltime; or lower output.tile"
+            )
+
+
+def _carry_out(plan: Plan, listing: Listing, work: _Work, algorithms: Sequence[str]) -> Outcome:
     plan = _informed(plan, work)
-    if journal is None or "created" not in journal.done:
-        Attempt(plan.sink.create, journal.path("created") if journal else None)()
+    workspace = plan.workspace
+    files: Files = retried(partial(workspace.writing, plan.sink.create)).files
     steadied, cuts = _steady(plan, work)
 
     # One long file is hashed by one task, so it starts first and runs beside the rest.
@@ -77,12 +117,20 @@ def execute(
         frames.complete(plan, work.graph(f"frame-{n}", n), None, frames.output, steadied[n])
         for n in range(plan.frames)
     )
-    results = work.sweep(plan, chain([hashing], graphs))
+    digest, learnt = "", {}
+    for graph, result in work.sweep(plan, chain([hashing], graphs)):
+        if graph is hashing:
+            digest = result
+        else:
+            learnt[graph.frame] = result.value
+            files |= result.files
+            retried(partial(plan.sink.free_frame, graph.frame))
     for number, part in enumerate(plan.sink.rounds):
-        for _ in run(_round(part, number, work.graph)):
-            pass
-    written = [results[f"frame-{n}"] for n in range(plan.frames)]
-    return Outcome(plan, results["digest"], written, cuts, _file_digests(plan, work, algorithms))
+        for _, result in work.run(_round(workspace, part, number, work.graph)):
+            files |= result.files
+    output = retried(partial(workspace.confirm, files))
+    digests = _file_digests(workspace.new, output, work, algorithms) if plan.output_files else {}
+    return Outcome(plan, digest, [learnt[n] for n in range(plan.frames)], cuts, output, digests)
 
 
 def _informed(plan: Plan, work: _Work) -> Plan:
@@ -121,21 +169,18 @@ def _steady(plan: Plan, work: _Work) -> tuple[list[list[Any]], Sequence[int] | N
     return steadied, cuts if plan.program.steadied else None
 
 
-def _file_digests(plan: Plan, work: _Work, algorithms: Sequence[str]) -> dict[str, dict[str, str]]:
-    if not plan.output_files:
-        return {}
-    staged = plan.workspace.staged
-    names = list(Listing.of_output(staged).names)
+def _file_digests(
+    folder: Path, files: Mapping[str, Receipt], work: _Work, algorithms: Sequence[str]
+) -> dict[str, dict[str, str]]:
+    names = sorted(files, key=os.fsencode)
 
     def graphs() -> Iterator[Graph]:
         for start in range(0, len(names), DIGESTS_A_TASK):
-            graph, some = (
-                work.graph(f"output-{'-'.join(algorithms)}-{start}"),
-                names[start : start + DIGESTS_A_TASK],
-            )
-            graph.conclude(
-                "output-digest", "output-digest", _digests, staged.parent, some, algorithms
-            )
+            some = names[start : start + DIGESTS_A_TASK]
+            # A file that is made again may have other bytes, such as a new date in its header.
+            content = digest_of_lines([*algorithms, *(f"{n} {files[n]}" for n in some)])
+            graph = work.graph(f"output-{content[:32]}")
+            graph.conclude("output-digest", "output-digest", _digests, folder, some, algorithms)
             yield graph
 
     parts = [result for _, result in work.run(graphs())]
@@ -149,10 +194,13 @@ def _digests(
     return {algorithm: hash_files(folder, names, algorithm) for algorithm in algorithms}
 
 
-def _round(part: Round, number: int, new: Callable[[str], Graph]) -> Iterator[Graph]:
+def _round(
+    workspace: Workspace, part: Round, number: int, new: Callable[[str], Graph]
+) -> Iterator[Graph]:
     jobs: Sequence[Callable[[], None]] = part.jobs()
     for start in range(0, len(jobs), _JOBS_A_GRAPH):
         graph = new(f"round-{number}-{start}")
         add = graph.stage(part.name, part.name, marked=True, few_readers=True)
-        graph.after("done", None, [add(job) for job in jobs[start : start + _JOBS_A_GRAPH]])
+        done = [add(workspace.writing, job) for job in jobs[start : start + _JOBS_A_GRAPH]]
+        graph.conclude("done", None, all_written, List(*done))
         yield graph

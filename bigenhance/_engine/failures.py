@@ -9,8 +9,8 @@ from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import storage
 
 
-class DiskFull(BigenhanceError):
-    """No other image of a batch would fare better."""
+class StopsBatch(BigenhanceError):
+    """A full disk, or a cluster that is gone: no other image of a batch would fare better."""
 
 
 def in_words(error: Exception) -> Exception:
@@ -23,7 +23,7 @@ def in_words(error: Exception) -> Exception:
         return error
     place = f" at {name}" if (name := getattr(error, "filename", None)) else ""
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-        return DiskFull(f"the disk or its quota is full{place}; make room")
+        return StopsBatch(f"the disk or its quota is full{place}; make room")
     if getattr(error, "errno", None) in (errno.ENAMETOOLONG, errno.ELOOP):
         return InputError(f"no file can be{place}: {os.strerror(getattr(error, 'errno', 0))}")
     cause = getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -10,9 +10,11 @@ import numpy as np
 from dask.task_spec import List, Task
 
 from bigenhance._engine import surveys, tasks
-from bigenhance._engine.graph import Builder, Graph, joined
+from bigenhance._engine.graph import Builder, Graph
 from bigenhance._engine.plan import Plan
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
+from bigenhance._engine.workspace import Workspace, Written, all_written
+from bigenhance._formats import receipts
 from bigenhance._formats.base import Details, Reader, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
@@ -54,7 +56,8 @@ class _InOneTask:
     def __call__(self, frame: int, scope: str) -> Any:
         graph = Graph("", frame, scope=scope, retry=False, solves=1)
         graph.conclude("result", None, *self.build(self.plan, graph, *self.given))
-        return dask.local.get_sync(graph.tasks, graph.last)
+        with receipts.collected():  # what it keeps in scratch is of no use to a later run
+            return dask.local.get_sync(graph.tasks, graph.last)
 
 
 def gaps(plan: Plan, graph: Graph) -> tuple[Any, ...]:
@@ -92,6 +95,7 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
     add = graph.stage("write", "write", marked=True, few_readers=True)
     written = [
         add(
+            plan.workspace.writing,
             write,
             window,
             None if inside.get(window) == window else reader,
@@ -100,11 +104,11 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
         )
         for window in plan.whole.split(program.tile)
     ]
-    digests = graph.reduce("write-digests", joined, written, fan_in=256)
+    tiles = graph.reduce("write-digests", all_written, written, fan_in=256, marked=False)
     found = map(
         builder.argument, (program.span, program.peak, [[*n.items()] for n in program.notes])
     )
-    return _finish, plan.sink.finish_frame, graph.frame, *found, digests
+    return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles
 
 
 def _survey(survey: Callable[..., Any], plan: Plan, graph: Graph, reader: Any, area: Window) -> Any:
@@ -169,15 +173,17 @@ def _same(value: Any) -> Any:
 
 
 def _finish(
+    workspace: Workspace,
     finish: Callable[[int], None],
     frame: int,
     span: Span,
     peak: float | None,
     notes: list[list[tuple[str, Any]]],
-    digests: list[str],
-) -> Frame:
-    finish(frame)
-    return Frame(span, peak, [_plain(dict(step)) for step in notes], digests)
+    tiles: Written,
+) -> Written:
+    """The ``Frame``. If a file is made from its tiles, that file takes their place."""
+    files = workspace.writing(finish, frame).files or tiles.files
+    return Written(Frame(span, peak, [_plain(dict(step)) for step in notes], tiles.value), files)
 
 
 def _plain(value: Any) -> Any:

@@ -26,8 +26,8 @@ MARK = "0b16e000"  # starts the token in every key of ours
 class Graph:
     """Tasks with readable keys: ``(name-token, frame, index)``.
 
-    With a ``journal``, marked tasks leave their results under ``scope`` in it, and those that an
-    earlier run left there are read back instead of being run.
+    With a ``journal``, marked tasks leave their results under ``scope`` in it, and those that it
+    already has are read back instead of being run.
     """
 
     token: str
@@ -36,6 +36,7 @@ class Graph:
     scope: str = ""
     retry: bool = True
     solves: int | None = None  # the most tasks that it is worth cutting a solve into
+    brief: bool = False  # too quick to keep track of: only its conclusion is marked
     tasks: dict[Key, Any] = field(default_factory=dict)
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
     recalled: Counter[str] = field(default_factory=Counter)  # tasks not added, by stage
@@ -59,7 +60,7 @@ class Graph:
 
         def add(function: Callable[..., Any], *arguments: Any) -> Any:
             index = next(indices)
-            mark = f"{self.scope}/{number}/{index}" if marked else None
+            mark = f"{self.scope}/{number}/{index}" if marked and not self.brief else None
             return self._add(
                 self._key(name, number, index), label, mark, few_readers, function, arguments
             )
@@ -73,18 +74,26 @@ class Graph:
         self._add(self._key(name, 0, 0), label, f"results/{self.scope}", False, function, arguments)
 
     def reduce(
-        self, name: str, merge: Callable[[list[Any]], Any], parts: Sequence[Any], fan_in: int = 16
+        self,
+        name: str,
+        merge: Callable[[list[Any]], Any],
+        parts: Sequence[Any],
+        fan_in: int = 16,
+        marked: bool = True,
     ) -> TaskRef:
         # Float addition is not associative: a fixed tree keeps the bits the same on any cluster.
         add = self.stage(name)
         while len(parts) > fan_in:
             groups = (parts[i : i + fan_in] for i in range(0, len(parts), fan_in))
             parts = [add(tasks.merge_present, merge, List(*group)) for group in groups]
-        return self.stage(name, marked=True)(tasks.merge_present, merge, List(*parts))
+        return self.stage(name, marked=marked)(tasks.merge_present, merge, List(*parts))
 
     def after(self, name: str, value: Any, parts: Sequence[Any]) -> TaskRef:
         """``value``, once all ``parts`` are done."""
         return self.stage(name)(_first, value, List(*parts))
+
+    def is_recalled(self, task: TaskRef) -> bool:
+        return self.tasks[task.key].func is recall
 
     def _key(self, name: str, number: int, index: int) -> Key:
         # The dashboard drops words after a hyphen that look to it like part of a token.
@@ -101,15 +110,15 @@ class Graph:
         function: Callable[..., Any],
         arguments: tuple[Any, ...],
     ) -> Any:
-        path = self.journal.path(mark) if self.journal and mark else None
+        place = self.journal.mark(mark) if self.journal and mark else None
         if self.journal and mark in self.journal.done:
             self.recalled.update([label] if label else [])
             if inline:
-                return Task(None, recall, path)
-            self.tasks[key] = Task(key, recall, path)
+                return Task(None, recall, place)
+            self.tasks[key] = Task(key, recall, place)
         else:
             self.tasks[key] = Task(
-                key, Attempt(function, path) if self.retry else function, *arguments
+                key, Attempt(function, place) if self.retry else function, *arguments
             )
             if label:
                 self.counted[key] = label
@@ -203,7 +212,10 @@ class Builder:
             )
         merged = self.graph.reduce(f"{stage.name}-merge", stage.merge, parts)
         if store:
-            self._stores[stage] = self.graph.after(f"{stage.name}-stored", store, [merged])
+            # A merge that is read back waits for no tile, not even one that must be stored again.
+            again = [part for part in parts if isinstance(part, TaskRef)]
+            waits = again if self.graph.is_recalled(merged) else [merged]
+            self._stores[stage] = self.graph.after(f"{stage.name}-stored", store, waits)
         return merged
 
     def _solve(self, stage: Solve, label: str | None) -> TaskRef:

@@ -1,7 +1,8 @@
 """Checks that keep a run from destroying anything."""
 
-import json
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,9 @@ from bigenhance._formats import storage
 from bigenhance._formats.base import Source
 from bigenhance._formats.sequence import frame_names, is_pattern
 from bigenhance._formats.zarr_marks import is_marked
+from bigenhance._formats.zarr_metadata import ROOT, root_attributes
 
-_ROOT = "zarr.json"
-# Not counted in a store: its root metadata, which holds the count, and what file browsers leave.
-_UNCOUNTED = (_ROOT, ".DS_Store", "Thumbs.db", "desktop.ini")
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave
 
 
 def check_apart(opened: Source, workspace: Workspace) -> None:
@@ -49,6 +49,30 @@ def check_apart(opened: Source, workspace: Workspace) -> None:
             raise InputError(f"{path} holds the input, which would be lost; choose another {key}")
 
 
+def check_unlinked(read: Listing, workspace: Workspace) -> None:
+    """Refuse an input with any file that is also, through a link, one that this run deletes."""
+    if not (storage.is_local(read.root) and storage.is_local(workspace.output)):
+        return
+    output = workspace.output
+    doomed = [Listing.of_output(output)]
+    doomed += map(Listing.of, {*companions(output), workspace.folder, workspace.all_scratch})
+    if not (places := {node: place for files in doomed for node, place in _nodes(files)}):
+        return
+    for node, place in _nodes(read):
+        if node in places:
+            raise InputError(
+                f"{places[node]} is the input {place} under another name, and an input is never "
+                "written to; choose another output"
+            )
+
+
+def _nodes(files: Listing) -> Iterator[tuple[tuple[int, int], Path]]:
+    for name in files.files if storage.is_local(files.root) else ():
+        with suppress(FileNotFoundError):
+            found = (place := storage.below(files.root, name)).stat()
+            yield (found.st_dev, found.st_ino), place
+
+
 def check_writable(output: Path) -> None:
     if not storage.is_local(output):
         return
@@ -59,20 +83,21 @@ def check_writable(output: Path) -> None:
         raise InputError(f"{output} cannot be made: there is no permission to write in {folder}")
 
 
-def inventory(output: Path) -> dict[str, Any]:
-    """What a quick look can confirm of an output, without reading its pixels."""
-    sizes = {
+def counted_files(found: Listing) -> dict[str, int]:
+    """The size of each of an output's files, less a store's root, which holds their count."""
+    return {
         name: size
-        for name, (size, _) in Listing.of_output(output).files.items()
-        if not (name.rpartition("/")[2].startswith("._") or name.rpartition("/")[2] in _UNCOUNTED)
+        for name, (size, _) in found.files.items()
+        if not (name == ROOT or (last := name.rpartition("/")[2]) in _LITTER or last[:2] == "._")
     }
-    entries = sorted({name.partition("/")[0] for name in sizes} - {""})
-    entries = [] if companions(output) else entries  # files are listed with their digests
-    if not companions(output):
-        attributes = json.loads(storage.read_bytes(output / _ROOT)).get("attributes", {})
-        entries += sorted(
-            f"the attribute {key}" for key in attributes.keys() - {"provenance", "history"}
-        )
+
+
+def inventory(output: Path, found: Listing) -> dict[str, Any]:
+    """What a quick look can confirm of an output, without reading its pixels."""
+    sizes, entries = counted_files(found), []
+    if storage.is_folder(output):  # other outputs' files are listed with their digests
+        entries = sorted({name.partition("/")[0] for name in sizes})
+        entries += sorted(f"the attribute {key}" for key in root_attributes(output))
     return {"data_files": len(sizes), "data_bytes": sum(sizes.values()), "entries": entries}
 
 

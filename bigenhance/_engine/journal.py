@@ -1,77 +1,166 @@
-"""Completion marks: each holds a finished task's result, so that a later run need not repeat it."""
+"""Completion marks. Each holds a finished task's result and receipts for the files that it wrote,
+so that the task need not run again."""
 
 import io
 import pickle
-import time
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, is_dataclass
-from functools import cached_property
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
+from bigenhance._engine.workspace import Files, Workspace, Written
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats import storage
-from bigenhance._version import __version__
+from bigenhance._formats.receipts import Receipt
+from bigenhance._formats.retries import retried
 
-_Result = TypeVar("_Result")
-_PAUSES = (0.2, 1, 3, 10)  # seconds before each retry
 _SUFFIX = ".done"
 _NUMPY_PARTS = {"_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"}
+_RECORDS = {"Frame", "Receipt", "Written"}  # besides those of the methods
+_BATCH_BYTES, _BATCH_FILES = 2**28, 256  # that one task checks
+
+# Runs picklable jobs, and yields their results as they end.
+RunEach = Callable[[str, list[Callable[[], Any]]], Iterator[tuple[int, Any]]]
+
+
+class Damaged(BigenhanceError):
+    """A mark does not have its checksum."""
 
 
 @dataclass(frozen=True)
-class Journal:
-    folder: Path
+class Mark:
+    workspace: Workspace
+    name: str
 
-    @cached_property
-    def done(self) -> frozenset[str]:
-        """The marks that were there when this was first asked."""
-        # A mark is empty only if the machine lost power before it reached the disk.
-        found = (name for name, (size, _) in storage.listing(self.folder).items() if size)
-        return frozenset(name.removesuffix(_SUFFIX) for name in found if name.endswith(_SUFFIX))
+    @property
+    def path(self) -> Path:
+        return self.workspace.scratch / f"{self.name}{_SUFFIX}"
 
-    def path(self, mark: str) -> Path:
-        return self.folder / f"{mark}{_SUFFIX}"
+    def write(self, written: Written) -> None:
+        body = pickle.dumps(written, protocol=5)
+        retried(lambda: storage.write_bytes(self.path, self._checksum(body) + body))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Journal, (self.folder,)
+    def read(self) -> Written:
+        data = memoryview(retried(lambda: storage.read_bytes(self.path)))
+        with suppress(Exception):
+            if data[:4] == self._checksum(data[4:]):
+                return _DataOnly(io.BytesIO(data[4:])).load()
+        raise Damaged(f"{self.path} was damaged during the run")
+
+    def _checksum(self, body: bytes | memoryview) -> bytes:
+        return zlib.crc32(body, zlib.crc32(self.name.encode())).to_bytes(4)
+
+
+def recall(mark: Mark) -> Any:
+    return mark.read().value
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A task as a worker runs it: retried if storage falters, then marked done at ``mark``."""
+    """A task as a worker runs it: retried if storage falters, and then marked as done.
+
+    A task that returns ``Written`` says itself which files it stands for.
+    """
 
     function: Callable[..., Any]
-    mark: Path | None = None
-    version: str = __version__
+    mark: Mark | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        # Workers that join later, as adaptive ones do, were not there to be checked at the start.
-        if self.version != __version__:
-            raise BigenhanceError(f"a worker has bigenhance {__version__}, not {self.version}")
-        result = retried(lambda: self.function(*arguments))
-        if mark := self.mark:
-            retried(lambda: storage.write_bytes(mark, pickle.dumps(result, protocol=5)))
-        return result
+        work = partial(self.function, *arguments)
+        if self.mark is None:
+            return retried(work)
+        workspace = self.mark.workspace
+        # dask runs a task again if the worker that held its result is lost.
+        with suppress(FileNotFoundError, Damaged):
+            if not _damaged_files(workspace, (before := self.mark.read()).files):
+                return before.value
+        done = retried(partial(workspace.writing, work))
+        files = done.value.files if isinstance(done.value, Written) else done.files
+        self.mark.write(Written(done.value, files))
+        return done.value
 
 
-def retried(work: Callable[[], _Result]) -> _Result:
-    for pause in _PAUSES:
-        try:
-            return work()
-        except Exception as error:
-            if not storage.is_transient(error):
-                raise
-        time.sleep(pause)
-    return work()
+class Journal:
+    """The marks that may be taken, each checked once with all the files that it stands for."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.done: set[str] = set()
+        self._sound: Files = {}
+        self._taken = 0
+
+    @property
+    def checked(self) -> int:
+        """Grows as long as a run gets further."""
+        return self._taken + len(self._sound)
+
+    def mark(self, name: str) -> Mark:
+        return Mark(self.workspace, name)
+
+    def unchecked(self) -> dict[str, int]:
+        """The size of each mark that has not been checked. Those that are gone are forgotten."""
+        found = retried(lambda: storage.listing(self.workspace.scratch))
+        sizes = {n.removesuffix(_SUFFIX): s for n, (s, _) in found.items() if n.endswith(_SUFFIX)}
+        self.done &= sizes.keys()
+        return {name: size for name, size in sizes.items() if name not in self.done}
+
+    def check(self, marks: Mapping[str, int], run_each: RunEach) -> int:
+        """Take those that are sound, and delete the rest. Returns how many files are damaged."""
+        workspace, claims, damaged = self.workspace, dict[str, Files](), set[str]()
+        jobs: list[Any] = [partial(_claims, workspace, names) for names in _batches(marks)]
+        for _, found in run_each("check-marks", jobs):
+            claims |= found
+        files = {
+            name: receipt
+            for claim in claims.values()
+            for name, receipt in claim.items()
+            if self._sound.get(name) != receipt
+        }
+        groups = [
+            {name: files[name] for name in names}
+            for names in _batches({name: file.size for name, file in files.items()})
+        ]
+        jobs = [partial(_damaged_files, workspace, group) for group in groups]
+        for index, found in run_each("check-files", jobs):
+            damaged.update(found)
+            self._sound |= {name: file for name, file in groups[index].items() if name not in found}
+        for name in marks:
+            if name in claims and claims[name].items() <= self._sound.items():
+                self.done.add(name)
+                self._taken += 1
+            else:
+                retried(partial(storage.remove, self.mark(name).path))
+        return len(damaged) + len(marks) - len(claims)
 
 
-def recall(mark: Path) -> Any:
-    data = retried(lambda: storage.read_bytes(mark))
-    try:
-        return _DataOnly(io.BytesIO(data)).load()
-    except Exception as error:
-        raise BigenhanceError(f"{mark} is damaged ({error}); delete it and run again") from None
+def holds_work(workspace: Workspace) -> bool:
+    """Whether this run, or one with another identity or scratch folder, has finished any task."""
+    if any(name.endswith(_SUFFIX) for name in storage.listing(workspace.all_scratch)):
+        return True
+    return workspace.earlier_scratch() is not None
+
+
+def _batches(sizes: Mapping[str, int]) -> list[list[str]]:
+    return storage.batches(sizes, _BATCH_BYTES, _BATCH_FILES) if sizes else []
+
+
+def _claims(workspace: Workspace, names: list[str]) -> dict[str, Files]:
+    """The files that each sound mark stands for."""
+    found = {}
+    for name in names:
+        with suppress(FileNotFoundError, Damaged):
+            found[name] = Mark(workspace, name).read().files
+    return found
+
+
+def _damaged_files(workspace: Workspace, files: Mapping[str, Receipt]) -> list[str]:
+    def found(name: str) -> Receipt | None:
+        return retried(lambda: storage.receipt_of(workspace.place(name)))
+
+    return [name for name, receipt in files.items() if found(name) != receipt]
 
 
 class _DataOnly(pickle.Unpickler):
@@ -80,7 +169,9 @@ class _DataOnly(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "numpy" and name in _NUMPY_PARTS:
             return super().find_class(module, name)
-        ours = module.startswith(("bigenhance._numerics.", "bigenhance._steps.")) or name == "Frame"
+        ours = (
+            module.startswith(("bigenhance._numerics.", "bigenhance._steps.")) or name in _RECORDS
+        )
         if ours and module.startswith("bigenhance.") and "." not in name:
             found = super().find_class(module, name)
             if isinstance(found, type) and (is_dataclass(found) or issubclass(found, tuple)):

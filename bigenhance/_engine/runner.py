@@ -1,11 +1,14 @@
 """Running graphs: on a cluster, or in this thread when a whole image is one task."""
 
+import logging
 import queue
-import time
+import uuid
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import dask.local
 import dask.utils
@@ -14,7 +17,15 @@ from dask.highlevelgraph import HighLevelGraph
 from bigenhance._engine.graph import Graph, Key
 from bigenhance._errors import BigenhanceError
 
-_POLL = 2  # seconds without news after which the scheduler is asked about its workers
+if TYPE_CHECKING:
+    from bigenhance._engine.crew import Crew
+
+_POLL = 0.25  # seconds
+_log = logging.getLogger("bigenhance")
+
+
+class WorkersLost(Exception):
+    """All workers are gone, and with them every result that is not marked."""
 
 
 class Tally(Protocol):
@@ -22,7 +33,10 @@ class Tally(Protocol):
         """A task ran."""
 
     def skip(self, stage: str, count: int) -> None:
-        """An earlier run did these."""
+        """These were done before."""
+
+    def start_again(self) -> None:
+        """All that is done is about to be skipped."""
 
 
 class Runner(Protocol):
@@ -32,6 +46,21 @@ class Runner(Protocol):
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         """Yield each graph with its last task's result, as it ends."""
+
+
+def run_each(
+    run: Runner, name: str, jobs: Iterable[Callable[[], Any]], counted: bool = False
+) -> Iterator[tuple[int, Any]]:
+    """Run picklable jobs as a task each, and yield each one's index and result as it ends."""
+    token = uuid.uuid4().hex
+
+    def graphs() -> Iterator[Graph]:
+        for index, job in enumerate(jobs):
+            graph = Graph(token, index)
+            graph.stage(name, name if counted else None)(job)
+            yield graph
+
+    return ((graph.frame, result) for graph, result in run(graphs()))
 
 
 def _needed(graph: Graph, tally: Tally) -> dict[Key, Any]:
@@ -65,11 +94,11 @@ class InThread:
 
 @dataclass(frozen=True)
 class OnCluster:
-    client: Any
+    crew: "Crew"
     tally: Tally
     threads: int  # that the cluster has, or may grow to
-    wait: float  # seconds without any worker before giving up
     tolerant: bool = False  # whether a graph's failure is its result, and the others go on
+    resumes: bool = False  # whether the caller starts again from marks, on ``WorkersLost``
     solves = None
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
@@ -79,6 +108,7 @@ class OnCluster:
         watched: dict[Key, tuple[Any, Graph]] = {}
         left: dict[Key, int] = {}  # watched tasks, by each graph's last key
         results: dict[Key, Any] = {}
+        self.crew.tend()  # workers that left since the last call took nothing with them
         try:
             while True:
                 while self._has_room(len(left), len(watched)) and (graph := next(waiting, None)):
@@ -87,7 +117,7 @@ class OnCluster:
                     left[graph.last] = len(keys)
                     # Given a plain dict, dask would hash every task's arguments, slowly.
                     layered = HighLevelGraph({graph.token: tasks}, {graph.token: set()})
-                    for future in self.client.get(layered, keys, sync=False):
+                    for future in self.crew.client.get(layered, keys, sync=False):
                         watched[future.key] = future, graph
                         future.add_done_callback(ended.put)
                 if not watched:
@@ -110,29 +140,32 @@ class OnCluster:
     def _has_room(self, graphs: int, tasks: int) -> bool:
         return graphs < 2 or (graphs <= 2 * self.threads and tasks < 8 * self.threads)
 
+    def _tend(self) -> None:
+        if self.crew.tend() and self.resumes:
+            _log.info("all workers were lost; the run goes on from its finished tasks")
+            self.tally.start_again()
+            raise WorkersLost
+
     def _next(self, ended: queue.SimpleQueue[Any]) -> Any:
-        # dask would wait for ever for workers that never come back.
-        last_seen = time.monotonic()
         while True:
-            try:
+            self._tend()
+            with suppress(queue.Empty):
                 return ended.get(timeout=_POLL)
-            except queue.Empty:
-                if self.client.status != "running":
-                    raise _lost_scheduler() from None
-                if self.client.nthreads():
-                    last_seen = time.monotonic()
-                elif time.monotonic() - last_seen > self.wait:
-                    raise BigenhanceError(
-                        f"there was no worker for {self.wait:g} s (cluster.wait)"
-                    ) from None
 
     def _result(self, future: Any) -> Any:
         from distributed import KilledWorker
 
+        async def fetch() -> Any:
+            return await future
+
         if future.status == "cancelled":
-            raise _lost_scheduler()
+            raise BigenhanceError("the scheduler went away, or cancelled the run")
+        # The result may go with its worker, and the next one waits to be checked.
+        fetching = self.crew.soon(fetch())
         try:
-            return future.result()
+            while futures.wait([fetching], _POLL).not_done:
+                self._tend()
+            return fetching.result()
         except KilledWorker as error:
             failure = BigenhanceError(
                 f"workers kept dying in {dask.utils.key_split(error.task)}, most likely for "
@@ -141,7 +174,5 @@ class OnCluster:
             if self.tolerant:
                 return failure
             raise failure from None
-
-
-def _lost_scheduler() -> BigenhanceError:
-    return BigenhanceError("the scheduler went away, or cancelled the run")
+        finally:
+            fetching.cancel()

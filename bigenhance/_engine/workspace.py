@@ -1,22 +1,41 @@
 """Where a run builds its output, so that an unfinished one never stands under the final name."""
 
 import hashlib
+import json
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from bigenhance._engine import locks
-from bigenhance._engine.manifests import companions
-from bigenhance._errors import BigenhanceError, InputError
-from bigenhance._formats import storage
-from bigenhance._formats.sequence import frame_names, is_pattern
+from bigenhance._errors import BigenhanceError
+from bigenhance._formats import receipts, storage
+from bigenhance._formats.receipts import Receipt
 
-_WORK = "work"  # holds the identity of the work that may be resumed
-_READY = "ready"  # holds the identity of finished work, until it is all in place
-_CLEARED = "cleared"  # holds it too, once what the new files do not replace is gone
-_ROOT = "zarr.json"  # without it, a folder is no store
+NOTE = "work"  # a file that says what the unfinished work was made from
+NEW = "new"
+_SCRATCH = "scratch"
+
+# By name: "new/" or "scratch/", and the path below the workspace's folder of that name.
+Files = dict[str, Receipt]
+
+
+@dataclass(frozen=True)
+class Written:
+    """A task's result, with receipts for the files that it stands for."""
+
+    value: Any
+    files: Files
+
+
+def all_written(parts: Iterable[Written]) -> Written:
+    """The parts' lists as one, with all their files."""
+    whole = Written([], {})
+    for part in parts:
+        whole.value.extend(part.value or ())
+        whole.files.update(part.files)
+    return whole
 
 
 def work_folder(output: Path) -> Path:
@@ -45,13 +64,13 @@ class Workspace:
         return work_folder(self.output)
 
     @property
-    def mark(self) -> Path:
-        """A file that exists while the work does."""
-        return self.folder / _WORK
+    def new(self) -> Path:
+        """Holds the output and its companions until they are published."""
+        return self.folder / NEW / self.identity
 
     @property
     def staged(self) -> Path:
-        return self.folder / "new" / self.identity / self.output.name
+        return self.new / self.output.name
 
     @property
     def scratch(self) -> Path:
@@ -60,118 +79,88 @@ class Workspace:
     @property
     def all_scratch(self) -> Path:
         if self.elsewhere is None:
-            return self.folder / "scratch"
+            return self.folder / _SCRATCH
         owner = hashlib.sha256(os.fsencode(str(self.output))).hexdigest()[:16]
         return self.elsewhere / f"bigenhance-{owner}"
 
-    @contextmanager
-    def claimed(self) -> Iterator[Callable[[], None]]:
-        """Hold the output against other runs, and give the function that publishes it.
+    def place(self, name: str) -> Path:
+        """Where one of ``Files`` is."""
+        part, _, rest = name.partition("/")
+        return (self.new if part == NEW else self.scratch) / rest
 
-        Unfinished work stays for the next run, unless the input was at fault.
+    def writing(self, function: Callable[..., Any], *arguments: Any) -> Written:
+        """Call a function, and take a receipt for each file that it writes."""
+        with receipts.collected() as found:
+            value = function(*arguments)
+        files = {}
+        for place, receipt in found.items():
+            for part, folder in ((NEW, self.new), (_SCRATCH, self.scratch)):
+                if (path := place.as_posix()).startswith(start := f"{folder.as_posix()}/"):
+                    files[f"{part}/{path.removeprefix(start)}"] = receipt
+                    if part == NEW:
+                        storage.flush(place)  # on a shared disk, only its writer can
+        return Written(value, files)
+
+    def confirm(self, files: Files) -> dict[str, Receipt]:
+        """Check that the new output's files are there, as seen from here, and remove any others.
+
+        Returns their receipts, by path below ``new``.
         """
-        folder = self.folder
-        entries = self._entries()
-        if storage.is_file(folder) or (entries and entries.isdisjoint({locks.NAME, _WORK, _READY})):
-            raise InputError(f"{folder} is in the way, and is not ours; move it")
-        try:
-            with locks.held(folder) as confirm:
+        wanted, found = of_output(files), storage.listing(self.new)
+        if lost := [n for n, file in wanted.items() if found.get(n, [None])[0] != file.size]:
+            raise BigenhanceError(
+                f"{len(lost):,} of the files that workers wrote cannot be found here as they were "
+                f"written, such as {self.new / lost[0]}. Check that all machines share that folder"
+            )
+        for name in found.keys() - wanted.keys():  # such as what a killed task was writing
+            storage.remove(self.new / name)
+        return wanted
 
-                def publish() -> None:
-                    confirm()
-                    storage.write_bytes(folder / _READY, self.identity.encode())
-                    self._finish_publishing()
+    def begin(self, origin: Mapping[str, str]) -> Iterator[str]:
+        """Discard earlier work unless it is this work, and yield notices.
 
-                try:
-                    self._finish_publishing()
-                    if entries and self._marked(_WORK) is None:
-                        self._discard()  # a run was killed while it cleared up
-                    yield publish
-                except InputError:
-                    if self._marked(_WORK) == self.identity:
-                        self._discard()
-                    raise
-                finally:
-                    if storage.is_local(folder) and self._entries() <= {locks.NAME}:
-                        storage.remove(folder)
-        except locks.Busy:
-            raise InputError(f"another run is writing {self.output}; wait for it to end") from None
+        ``origin`` has what ``identity`` was made from: the input, the pipeline and the software.
+        """
+        before = self._note()
+        if others := [*_others(self.folder / NEW, self), *_others(self.all_scratch, self)]:
+            changed = [key for key in origin if before.get(key, origin[key]) != origin[key]]
+            causes = " and the ".join(changed) or "input, the pipeline or the software"
+            yield f"the unfinished work of an earlier run is discarded: the {causes} changed"
+            for place in others:
+                storage.remove(place)
+        if unused := self.earlier_scratch():
+            yield (
+                f"an earlier run kept its work in {unused}, which is not this run's scratch "
+                "folder, so that work is not used"
+            )
+        note = {**origin, _SCRATCH: str(self.all_scratch) if self.elsewhere else ""}
+        storage.write_bytes(self.folder / NOTE, json.dumps(note).encode())
+        storage.make_folder(self.new)
 
-    def begin(self) -> None:
-        """Keep earlier work if it is this work, and otherwise start afresh."""
-        if self._marked(_WORK) != self.identity:
-            self._discard()
-            storage.write_bytes(self.mark, self.identity.encode())
-        storage.make_folder(self.staged.parent)
+    def earlier_scratch(self) -> Path | None:
+        """The scratch space of the last run, if it is not this one's and is still there."""
+        if (noted := self._note().get(_SCRATCH)) is None:
+            return None
+        place = storage.locate(noted) if noted else self.folder / _SCRATCH
+        return place if place != self.all_scratch and storage.exists(place) else None
 
-    def tidy(self) -> None:
-        """Remove from the staged output what killed runs were writing, or had sealed it with."""
-        stale = {path.name for path in companions(self.output)}
-        for name in storage.listing(self.staged.parent):
-            if name.endswith(".partial") or name in stale:
-                storage.remove(self.staged.parent / name)
+    def discard(self) -> None:
+        """Work that is half deleted is harmless: all that is resumed is checked first."""
+        for place in (self.all_scratch, self.folder / _SCRATCH, self.folder / NEW):
+            storage.remove(place)
+        storage.remove(self.folder / NOTE)
 
-    def _entries(self) -> set[str]:
-        names = storage.entries(self.folder) if storage.is_folder(self.folder) else {}
-        return {name for name in names if not name.endswith(".partial")}
-
-    def _marked(self, name: str) -> str | None:
-        with suppress(FileNotFoundError):
-            text = storage.read_bytes(self.folder / name).decode("ascii", "replace")
-            return text if text.isalnum() else None
-        return None
-
-    def _discard(self) -> None:
-        # The mark goes first: half-deleted work must never be resumed.
-        parts = (
-            self.mark,
-            self.all_scratch,
-            *(self.folder / name for name in ("new", "old", _CLEARED)),
-        )
-        for part in parts:
-            storage.remove(part)
-
-    def _finish_publishing(self) -> None:
-        """Publishing takes several steps. If they are interrupted, the next run completes them."""
-        identity = self._marked(_READY)
-        if identity is None:
-            return
-        storage.remove(self.mark)
-        ready = self.folder / "new" / identity
-        staged = storage.entries(ready) if storage.is_folder(ready) else {}
-        move = self._rename if storage.is_local(ready) else _copy_over
-        beside = companions(self.output)
-        if self._marked(_CLEARED) != identity:
-            # The old record goes first, so that a mix of old and new frames has none.
-            frames = frame_names(self.output) if is_pattern(self.output) else []
-            for old in (
-                *beside,
-                *(self.output.parent / name for name in frames if name not in staged),
-            ):
-                storage.remove(old)
-            storage.write_bytes(self.folder / _CLEARED, identity.encode())
-        last = [path.name for path in reversed(beside) if path.name in staged]
-        for name in (
-            *(name for name in staged if name not in last),
-            *last,
-        ):
-            move(ready / name, self.output.parent / name)
-        storage.remove(self.folder / _READY)
-        self._discard()
-
-    def _rename(self, new: Path, final: Path) -> None:
-        if final.is_dir():
-            final.rename(self.folder / "old")
-        new.replace(final)
+    def _note(self) -> dict[str, str]:
+        with suppress(FileNotFoundError, ValueError, TypeError):
+            return dict(json.loads(storage.read_bytes(self.folder / NOTE)))
+        return {}
 
 
-def _copy_over(new: Path, final: Path) -> None:
-    """A rename for object stores. A store's root goes first and comes back last."""
-    names = set(storage.listing(new))
-    if names == {""}:
-        storage.copy_files([(new, final)])
-        return
-    storage.remove(final / _ROOT)
-    storage.remove(final)
-    storage.copy_files([(new / name, final / name) for name in names - {_ROOT}])
-    storage.copy_files([(new / _ROOT, final / _ROOT)])
+def of_output(files: Files) -> dict[str, Receipt]:
+    """Those that are part of the new output, by their paths below ``Workspace.new``."""
+    return {n.partition("/")[2]: file for n, file in files.items() if n.startswith(f"{NEW}/")}
+
+
+def _others(folder: Path, own: Workspace) -> list[Path]:
+    found = storage.entries(folder) if storage.is_folder(folder) else {}
+    return [folder / name for name in found if name != own.identity and name.isalnum()]

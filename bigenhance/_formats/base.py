@@ -31,7 +31,7 @@ def _same_frame(frame: int) -> int:
     return frame
 
 
-def _nothing_to_finish(frame: int) -> None:
+def _nothing_to_do(frame: int) -> None:
     pass
 
 
@@ -206,7 +206,7 @@ class Sink:
     format: str
     header: Header  # of the samples that ``writer`` takes
     writer: Writer
-    create: Callable[[], None]
+    create: Callable[[], None]  # repeatable: it keeps the tiles that are already written
     rounds: tuple[Round, ...]  # after the tiles: the pyramid, or the assembly of a file
     seal: Callable[[Mapping[str, Any]], None]  # last of all: stores the provenance record
     write_memory: int  # bytes that a write holds at its peak, besides the tile
@@ -216,6 +216,7 @@ class Sink:
     notices: tuple[str, ...] = ()  # what the format cannot hold
     # The number that an input's frame has in the output, when that is opened as a source.
     stored_frame: Callable[[int], int] = _same_frame
-    # Once all of a frame's tiles are written: makes its file and frees them. Repeatable, picklable.
-    finish_frame: Callable[[int], None] = _nothing_to_finish
+    # Makes a frame's file once all its tiles are written. Repeatable and picklable.
+    finish_frame: Callable[[int], None] = _nothing_to_do
+    free_frame: Callable[[int], None] = _nothing_to_do  # then deletes those tiles from scratch
     frame_memory: int = 0  # bytes that ``finish_frame`` holds at its peak

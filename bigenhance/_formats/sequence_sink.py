@@ -34,7 +34,7 @@ class SequenceWriter:
     direct: bool  # a frame is one tile, and its file is made from it at once
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
-        _, sink = self._frame(frame)
+        sink = self._frame(frame)
         if self.direct:
             assert isinstance(sink.writer, Parked)
             sink.writer.hold(window, samples)
@@ -43,19 +43,12 @@ class SequenceWriter:
             sink.writer.write(0, window, samples)
 
     def finish(self, frame: int) -> None:
-        if self.direct:
-            return
-        path, sink = self._frame(frame)
-        # Tiles that are still there prove nothing: an earlier call may have freed only some.
-        mark = self.scratch / "finished" / str(frame)
-        if not (storage.is_file(mark) and storage.is_file(path)):
-            try:
-                _assemble(sink)
-            except FileNotFoundError:
-                if not (storage.is_file(mark) and storage.is_file(path)):  # by a call beside this
-                    raise
-            storage.write_bytes(mark, b"")
-        storage.remove(self.scratch / f"frame-{frame}")
+        if not self.direct:
+            _assemble(self._frame(frame))
+
+    def free(self, frame: int) -> None:
+        if not self.direct:
+            storage.remove(self.scratch / f"frame-{frame}")
 
     def create(
         self, numbers: Samples, common: Mapping[str, Any], coords: Sequence[Coordinate]
@@ -66,14 +59,13 @@ class SequenceWriter:
             storage.write_bytes(self._table(start // _PAGE), json.dumps(page).encode())
 
         storage.make_folder(self.pattern.parent)
-        storage.remove(self.scratch / "finished")
         storage.write_bytes(self._table("common"), json.dumps(dict(common)).encode())
         storage.side_by_side(write_page, range(0, len(numbers), _PAGE))
 
     def _table(self, page: int | str) -> Path:
         return self.scratch / "tags" / f"{page}.json"
 
-    def _frame(self, frame: int) -> tuple[Path, Sink]:
+    def _frame(self, frame: int) -> Sink:
         common, page = (
             json.loads(storage.read_bytes(self._table(name))) for name in ("common", frame // _PAGE)
         )
@@ -81,7 +73,7 @@ class SequenceWriter:
         details = Details(tags=sequence_tags.nested({tuple(k): v for k, v in own}, common))
         path = self.pattern.parent / frame_name(self.pattern.name, number)
         scratch = self.scratch / f"frame-{frame}"
-        return path, self.plan(path, self.header, details, self.tile, scratch, self.options)
+        return self.plan(path, self.header, details, self.tile, scratch, self.options)
 
 
 def plan_sink(
@@ -131,6 +123,7 @@ def plan_sink(
         scratch=tables + (0 if direct else min(axes.frames, _FRAMES_UNDER_WAY) * one.scratch),
         notices=(*notices, *one.notices),
         finish_frame=writer.finish,
+        free_frame=writer.free,
         frame_memory=0 if direct else assembly,
     )
 

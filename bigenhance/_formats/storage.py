@@ -10,24 +10,27 @@ import re
 import shutil
 import stat
 import tempfile
+import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from importlib.util import find_spec
-from io import RawIOBase
-from itertools import islice
+from io import BytesIO, RawIOBase
+from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, TypeVar, cast
 
 from bigenhance._errors import InputError
-from bigenhance._formats import s3, s3_file
+from bigenhance._formats import receipts, s3, s3_file
 from bigenhance._formats.storage_faults import is_storage_fault as is_storage_fault
 from bigenhance._formats.storage_faults import is_transient as is_transient
 
 Place: TypeAlias = Path
 THREADS = 8
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+_LINGERING = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds between tries to remove a folder
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -58,6 +61,16 @@ def locate(text: str) -> Place:
 
 def is_local(place: Place) -> bool:
     return getattr(place, "protocol", "") != "s3"
+
+
+def real(place: Place) -> str:
+    """Its name with every link followed."""
+    return os.path.realpath(place) if is_local(place) else str(place)
+
+
+def below(place: Place, name: str) -> Place:
+    """One of the files that ``listing`` names."""
+    return place if name in ("", ".") else place / name
 
 
 def is_file(place: Place) -> bool:
@@ -162,6 +175,7 @@ def make_folder(place: Place) -> None:
 def write_bytes(place: Place, data: bytes) -> None:
     """Readers see the old content or the new, never a part."""
     if not is_local(place):
+        receipts.note(place, BytesIO(data))
         return s3.put(place, data)
     make_folder(place.parent)
     with replacing(place) as unfinished:
@@ -186,10 +200,60 @@ def replacing(place: Place) -> Iterator[Path]:
     """A local file that becomes ``place`` when complete, so a job may run twice at once."""
     with _temporary(place) as unfinished:
         yield unfinished
+        with unfinished.open("rb", buffering=0) as file:
+            receipts.note(place, file)
         if is_local(place):
             unfinished.replace(place)
         else:
             s3.upload(unfinished, place)
+
+
+def receipt_of(place: Place) -> receipts.Receipt | None:
+    """Of a file as it is now, or None if there is none."""
+    if not is_file(place):
+        return None
+    with open_file(place) as file:
+        expect(file, [(0, file.seek(0, os.SEEK_END))])
+        file.seek(0)
+        return receipts.Receipt.of(file)
+
+
+def flush(place: Place) -> None:
+    """Force a file, or the names in a folder, to disk. An object is safe once it is written."""
+    if not is_local(place):
+        return
+    try:
+        descriptor = os.open(place, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    except PermissionError:
+        if place.is_dir():  # Windows opens no folder
+            return
+        raise
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # it has no such call
+            raise OSError(error.errno, error.strerror, str(place)) from None
+    finally:
+        os.close(descriptor)
+
+
+def move(source: Place, target: Place, root: str) -> None:
+    """Rename a file or a tree.
+
+    An object store can only copy and then delete. The file ``root`` is copied last and deleted
+    first, so a tree that has it is whole. An interrupted move may be repeated, or reversed.
+    """
+    if is_local(source):
+        make_folder(target.parent)
+        source.replace(target)
+        return
+    names = set(listing(source))
+    if names == {""}:
+        return _move_object(source, target)
+    copy_files((source / name, target / name) for name in names - {root})
+    if root in names:
+        _move_object(source / root, target / root)
+    remove(source)
 
 
 def remove(place: Place) -> None:
@@ -199,9 +263,21 @@ def remove(place: Place) -> None:
     while os.path.lexists(place):  # another process may be deleting the same tree
         with suppress(FileNotFoundError):
             if stat.S_ISDIR(place.lstat().st_mode):
-                shutil.rmtree(place)
+                _patiently(shutil.rmtree, place)
             else:
                 place.unlink()
+
+
+def remove_if_empty(folder: Place) -> None:
+    if is_local(folder):
+        with suppress(OSError):
+            if all(map(is_deleted, os.listdir(folder))):
+                _patiently(os.rmdir, folder)
+
+
+def is_deleted(name: str) -> bool:
+    """NFS and FUSE keep a deleted file under a hidden name until it is closed."""
+    return name.startswith((".nfs", ".fuse_hidden"))
 
 
 def copy_files(pairs: Iterable[tuple[Place, Place]]) -> None:
@@ -212,11 +288,44 @@ def copy_files(pairs: Iterable[tuple[Place, Place]]) -> None:
 def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """Map on a few threads, for work that mostly waits for storage."""
     results: list[_Result] = []
-    rest = iter(items)
+    rest, context = iter(items), copy_context()  # which collects receipts
+    if len(first := list(islice(rest, 2))) < 2:
+        return list(map(work, first))
+    rest = chain(first, rest)
     with ThreadPoolExecutor(THREADS) as pool:
         while batch := list(islice(rest, 1024)):  # a future takes far more memory than an item
-            results += pool.map(work, batch)
+            results += pool.map(lambda item: context.copy().run(work, item), batch)
     return results
+
+
+def batches(sizes: Mapping[str, int], most_bytes: int, most_files: int) -> list[list[str]]:
+    """Files in their order, in groups that are each worth one task. There is at least one."""
+    groups: list[list[str]] = [[]]
+    filled = 0
+    for name, size in sizes.items():
+        if filled >= most_bytes or len(groups[-1]) >= most_files:
+            groups.append([])
+            filled = 0
+        groups[-1].append(name)
+        filled += size
+    return groups
+
+
+def _patiently(remove: Callable[[Path], None], folder: Path) -> None:
+    """Wait for files that were deleted while open to go."""
+    for pause in _LINGERING:
+        try:
+            return remove(folder)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EBUSY):
+                raise
+        time.sleep(pause)
+    remove(folder)
+
+
+def _move_object(source: Place, target: Place) -> None:
+    s3.copy(source, target)
+    s3.remove(source)
 
 
 def _copy(source: Place, target: Place) -> None:
@@ -268,7 +377,8 @@ def _walk(
     if (found := _stat(path)) is None:
         return
     if stat.S_ISREG(found.st_mode):
-        yield name, (found.st_size, f"{found.st_mtime_ns} {found.st_ctime_ns}")
+        if not is_deleted(os.path.basename(path)):
+            yield name, (found.st_size, f"{found.st_mtime_ns} {found.st_ctime_ns}")
     elif stat.S_ISDIR(found.st_mode) and (folder := (found.st_dev, found.st_ino)) not in above:
         with suppress(FileNotFoundError), os.scandir(path) as scan:
             for entry in scan:

@@ -136,7 +136,6 @@ def _create(
         )
     for name, coordinate in coords.items():
         _create_coordinate(root, name, coordinate)
-    storage.remove(path)
     for name, content in files.items():
         storage.write_bytes(path / name, content.to_bytes())
 

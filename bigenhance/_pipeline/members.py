@@ -1,21 +1,23 @@
 """From ``-i`` and ``-o`` to pairs of input and output: one, or a batch."""
 
 import glob
-import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
+from typing import Any
 
+from bigenhance._engine.digests import digest_of_lines
 from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, read_record, storage
 from bigenhance._formats.sequence import is_pattern
 from bigenhance._formats.zarr_marks import is_store
 from bigenhance._pipeline.lists import Member, read_list
 
-_OURS = (".provenance.json", ".sha256", ".md5", ".partial", "bigenhance-failures.json")
+_OURS = (".provenance.json", ".sha256", ".md5", ".partial")
 _LITTER = ("thumbs.db", "desktop.ini")
 TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
 
@@ -25,6 +27,7 @@ class Members:
     pairs: list[tuple[Path, Path]]
     batch: bool = False
     notices: tuple[str, ...] = ()
+    name: str = ""  # of a batch: the same whenever its input and template are
 
     @property
     def folder(self) -> Path:
@@ -41,12 +44,17 @@ def find_members(source: str, template: str | None, sequence: bool = False) -> M
     if template and _names_a_folder(template):
         template = f"{template.rstrip('/')}/{{name}}"
     if template and _is_reel(place, sequence):
-        return Members([(place, storage.locate(template))])  # its frames fill the template
+        _check_fields(template, ["stem", "name"])  # which its frames fill
+        return Members([(place, storage.locate(template))])
     found, notices = _batch(source)
     if not found:
-        return Members([(place, _target(Member(place, {}), template, strict=False))])
-    pairs = [(item.source, _target(item, template, strict=True)) for item in found]
-    return Members(_distinct(pairs), batch=True, notices=tuple(notices))
+        return Members([(place, _target(Member(place, {}), template))])
+    pairs = [(item.source, _target(item, template)) for item in found]
+    if not _is_list(place) and (earlier := _earlier_results(pairs)):
+        pairs = [pair for pair in pairs if pair[0] not in earlier]
+    _check_distinct(pairs)
+    name = digest_of_lines([str(place), str(template and storage.locate(template))])[:8]
+    return Members(pairs, batch=True, notices=tuple(notices), name=name)
 
 
 def batch_inputs(source: str, sequence: bool) -> list[Path]:
@@ -69,10 +77,14 @@ def _is_reel(place: Path, sequence: bool) -> bool:
     return (sequence or is_pattern(place)) and not (storage.is_file(place) or is_store(place))
 
 
+def _is_list(place: Path) -> bool:
+    return place.suffix.lower() == ".csv" and storage.is_file(place)
+
+
 def _batch(source: str) -> tuple[list[Member], list[str]]:
     """What a list, a folder or a glob names, and notices. Nothing, for any other ``source``."""
     place = storage.locate(source)
-    if place.suffix.lower() == ".csv" and storage.is_file(place):
+    if _is_list(place):
         if not (found := read_list(place)):
             raise InputError(f"{place} lists no inputs")
         return found, []
@@ -99,26 +111,39 @@ def _names_a_folder(output: str) -> bool:
     return output.endswith("/") or storage.is_folder(place)
 
 
-def _matches(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
-    """Glob on any storage, without looking inside stores or unfinished work."""
+def _matches(folder: Path, patterns: Sequence[str], seen: set[Any] | None = None) -> Iterator[Path]:
+    """Glob on any storage, without looking inside stores or unfinished work.
+
+    ``**`` enters each folder once, however many links lead to it.
+    """
+    seen = set() if seen is None else seen
     pattern, *rest = patterns
+    found = storage.entries(folder)
     if pattern == "**":
-        yield from _matches(folder, rest or ["*"])
+        if (visit := (storage.real(folder), len(rest))) in seen:
+            return
+        seen.add(visit)
+        yield from _matches(folder, rest or ["*"], seen)
         pattern, rest = "*", list(patterns)
-    for name, is_folder in storage.entries(folder).items():
+    # Links come last, so that a folder is known by its own name if it can be.
+    for name in sorted(found, key=lambda name: bool(rest) and _is_link(folder / name)):
         if not fnmatchcase(name, pattern):
             continue
         if not rest:
             yield folder / name
-        elif is_folder and not name.startswith(".") and not name.endswith((".zarr", ".partial")):
-            yield from _matches(folder / name, rest)
+        elif found[name] and not name.startswith(".") and not name.endswith((".zarr", ".partial")):
+            yield from _matches(folder / name, rest, seen)
+
+
+def _is_link(path: Path) -> bool:
+    return storage.is_local(path) and path.is_symlink()
 
 
 def _images(root: Path, entries: Iterable[Path]) -> tuple[list[Member], list[str]]:
     found, others = [], []
     for entry in sorted(entries, key=natural_order):
         name = entry.name.lower()
-        if name.startswith(".") or name.endswith(_OURS) or name in _LITTER:
+        if name.startswith((".", "bigenhance-failures")) or name.endswith(_OURS) or name in _LITTER:
             continue
         if entry.suffix.lower() in SUFFIXES:
             found.append(
@@ -137,19 +162,28 @@ def natural_order(path: Path) -> list[str | int]:
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
-def _target(item: Member, template: str | None, *, strict: bool) -> Path:
+def _check_fields(template: str, known: Collection[str]) -> None:
+    """Braces are meant as they stand only in the name of a folder that exists."""
+    for field in TEMPLATE_FIELD.finditer(template):
+        rest, slash, _ = template[field.end() :].partition("/")
+        if field[1].casefold() not in known and not (
+            slash and storage.is_folder(storage.locate(template[: field.end()] + rest))
+        ):
+            names = ", ".join(f"{{{name}}}" for name in known)
+            raise InputError(f"the output's template has {field[0]}, which is none of {names}")
+
+
+def _target(item: Member, template: str | None) -> Path:
     if item.target:
         return item.target
     if not template:
         raise InputError("there is no output: give -o, or output.path in the pipeline")
     source = item.source
     fields = {**item.fields, "stem": source.stem, "name": source.name, "suffix": source.suffix}
+    _check_fields(template, fields)
 
     def fill(field: re.Match[str]) -> str:
         value = fields.get(field[1].casefold())
-        if value is None and strict:
-            known = ", ".join(f"{{{name}}}" for name in fields)
-            raise InputError(f"the output's template has {field[0]}, which is none of {known}")
         if value == "" and field[1] != "suffix":
             raise InputError(f"{field[0]} is empty for {source}, and the output's name needs it")
         if value and ".." in PurePosixPath(value).parts:
@@ -162,28 +196,43 @@ def _target(item: Member, template: str | None, *, strict: bool) -> Path:
     return target
 
 
-def _distinct(pairs: list[tuple[Path, Path]]) -> list[tuple[Path, Path]]:
-    """Refuse names that clash, here or on a disk that ignores case and the form of accents."""
+def _key(path: Path) -> str:
+    """Equal for the names of one file, even on a disk that ignores case and the form of accents."""
+    return unicodedata.normalize("NFC", storage.real(path)).casefold()
 
-    def key(path: Path) -> str:
-        real = os.path.realpath(path) if storage.is_local(path) else path
-        return unicodedata.normalize("NFC", str(real)).casefold()
 
-    makers = {key(target): source for source, target in pairs}
-    # Results of an earlier run, which stand among the inputs, are not inputs.
-    pairs = [p for p in pairs if makers.get(key(p[0]), p[0]) == p[0] or not read_record(p[0])]
-    sources = {key(source): source for source, _ in pairs}
-    taken: dict[str, Path] = {}
+def _earlier_results(pairs: list[tuple[Path, Path]]) -> set[Path]:
+    """The files in a folder that this batch has made from others in it. They are not inputs."""
+    makers = {_key(target): source for source, target in pairs if _key(source) != _key(target)}
+
+    def made_by(source: Path, maker: Path) -> bool:
+        with suppress(LookupError, TypeError):
+            return Path((read_record(source) or {})["input"]["location"]).name == maker.name
+        return False
+
+    return {s for s, _ in pairs if (maker := makers.get(_key(s))) and made_by(s, maker)}
+
+
+def _check_distinct(pairs: list[tuple[Path, Path]]) -> None:
+    """Refuse outputs that clash with each other, or that are, hold or lie in any input."""
+    sources = {_key(source): source for source, _ in pairs}
+    taken: dict[str, tuple[Path, Path]] = {}
     for source, target in pairs:
-        name = key(target)
+        name = _key(target)
         if name in taken:
             raise InputError(
-                f"{taken[name]} and {source} would both be written to {target}. Give -o a template "
-                "that tells them apart, with {stem}, {name} or {folder}, as in 'out/{stem}.zarr'. "
-                "If they are the frames of a reel, set input.sequence: true"
+                f"{taken[name][0]} and {source} would both be written to {target}. Give -o a "
+                "template that tells them apart, with {stem}, {name} or {folder}, as in "
+                "'out/{stem}.zarr'. If they are the frames of a reel, set input.sequence: true"
             )
-        taken[name] = source
-        around = (name[: match.start()] for match in re.finditer("/|$", name))
-        if clash := next((sources[part] for part in around if part in sources), None):
+        taken[name] = source, target
+        if clash := next((sources[part] for part in _around(name) if part in sources), None):
             raise InputError(f"{target}, the output of {source}, is or lies in the input {clash}")
-    return pairs
+    for name, inner in sources.items():
+        for source, target in (taken[part] for part in _around(name) if part in taken):
+            raise InputError(f"{target}, the output of {source}, holds the input {inner}")
+
+
+def _around(name: str) -> Iterator[str]:
+    """A path, and each folder above it."""
+    return (name[: match.start()] for match in re.finditer("/|$", name))

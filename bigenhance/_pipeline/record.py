@@ -1,6 +1,5 @@
 """The provenance record: how an output was made, in enough detail to make it again."""
 
-import hashlib
 import json
 import platform
 import re
@@ -9,15 +8,19 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from bigenhance._engine.digests import Listing, combine, digest_of_lines
 from bigenhance._engine.execute import Outcome
 from bigenhance._engine.guards import inventory
 from bigenhance._engine.plan import frame_numbers
+from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import InputError
-from bigenhance._formats import read_record
+from bigenhance._formats import read_record, storage
 from bigenhance._formats.base import Header
+from bigenhance._formats.zarr_metadata import metadata_digests
+from bigenhance._pipeline.hashing import digest_of_json, pipeline_hash
 from bigenhance._pipeline.load import load_pipeline
 from bigenhance._pipeline.model import Pipeline
 from bigenhance._version import __version__
@@ -32,17 +35,6 @@ Record = dict[str, Any]
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-
-
-def pixel_keys(pipeline: Pipeline) -> dict[str, Any]:
-    """All of the pipeline that decides the pixels."""
-    others = {"input": {"path", "absent_chunks"}, "output": {"path", "md5"}}
-    return pipeline.model_dump(mode="json", by_alias=True, exclude=others)
-
-
-def pipeline_hash(pipeline: Pipeline) -> str:
-    text = json.dumps(pixel_keys(pipeline), sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def without_secrets(address: str) -> str:
@@ -61,6 +53,40 @@ def software() -> dict[str, str]:
 
 def is_ours(record: Mapping[str, Any] | None) -> bool:
     return record is not None and record.get("format") == FORMAT
+
+
+def record_of(path: Path) -> Record:
+    """The record of an output, or a record kept as a JSON file."""
+    found = read_record(path)
+    if path.suffix == ".json" and storage.is_file(path):
+        try:
+            found = json.loads(storage.read_bytes(path))
+        except ValueError:
+            found = None
+    if isinstance(found, dict) and is_ours(found):
+        return found
+    check_finished(path)
+    if not storage.exists(path):
+        raise InputError(f"{path}: no such file or folder")
+    raise InputError(f"{path} has no bigenhance record: it is not ours, or its record is damaged")
+
+
+def changes(record: Record) -> list[str]:
+    """How a record contradicts itself. Release 1 gave the whole of it no digest."""
+    found, written = [], record["output"]
+    if digest_of_lines(written["tile_sha256"]) != written["pixels_sha256"]:
+        found.append("the record's tile digests were changed")
+    if record["version"] <= VERSION:
+        try:
+            same = pipeline_hash(recorded_pipeline(record)) == record["pipeline_hash"]
+        except InputError:  # it may have keys of a later release
+            same = "record_sha256" in record
+        if not same:
+            found.append("the record's pipeline is not the one that was hashed")
+    rest = {key: value for key, value in record.items() if key != "record_sha256"}
+    if not found and "record_sha256" in record and digest_of_json(rest) != record["record_sha256"]:
+        found.append("the record was changed")
+    return found
 
 
 def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
@@ -92,7 +118,8 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
     numbers = frame_numbers(source)
     names = [step.name for step in pipeline.steps]
-    return {
+    stored_files = [name.partition("/")[2] for name in outcome.files]
+    record = {
         "format": FORMAT,
         "version": VERSION,
         "run_id": run.pop("run_id"),
@@ -121,7 +148,8 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             "pixels_sha256": pixels,
             "tile_sha256": tiles,
             "file_sha256": files,
-            **inventory(staged),
+            "metadata_sha256": {} if files else metadata_digests(staged, stored_files),
+            **inventory(staged, Listing.of_output(staged)),
         },
         "region": list(plan.region),
         "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],
@@ -135,3 +163,4 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "software": dict(software()),
         **run,
     }
+    return record | {"record_sha256": digest_of_json(record)}

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from bigenhance._audit import reading
+from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
 from bigenhance._report import member
-from bigenhance._report.jobs import run_each
+from bigenhance._report.jobs import results_of
 from bigenhance._report.member import Member
 from bigenhance._report.outputs import Outputs
 from bigenhance._report.provenance import Provenance, StageTime
@@ -36,12 +36,12 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
         raise InputError(f"{moved} is no folder; for a batch, -i is the folder of its inputs")
     paths = outputs.paths
     sizes = dict(zip(paths, storage.side_by_side(member.size_of, paths), strict=True))
-    places = {"the outputs' folder": outputs.root}
-    alone = partial(reading, cluster, sum(sizes.values()) + _OPENING * len(paths), places)
+    places = {"the first output": Listing.of_output(paths[0])} if paths else {}
+    alone = partial(cluster.reading, sum(sizes.values()) + _OPENING * len(paths), places)
     together = partial(alone, batch=True)
 
     small = [path for path in paths if sizes[path] <= _LARGE]
-    results = run_each(
+    results = results_of(
         together, "images", _MEMORY, [partial(member.examined, path, moved) for path in small]
     )
     found = {
@@ -51,7 +51,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
     members = [found.get(path) or member.examined(path, moved, alone) for path in paths]
     chosen = _chosen(members)
     jobs = [partial(member.thumbnails, each.path, each.source) for each in chosen]
-    drawn = run_each(together, "thumbnails", _MEMORY, jobs)
+    drawn = results_of(together, "thumbnails", _MEMORY, jobs)
     pictures = [result if isinstance(result, list) else str(result) for result in drawn]
     if damaged := sum(bool(each.fault) for each in members):
         _log.warning("%s of %s outputs are not sound", f"{damaged:,}", f"{len(members):,}")

@@ -3,7 +3,6 @@
 import uuid
 from dataclasses import dataclass
 
-from bigenhance._audit import Running, find_faults
 from bigenhance._engine.census import Census, Subject
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.failures import in_words
@@ -12,6 +11,7 @@ from bigenhance._engine.plan import Stage
 from bigenhance._errors import InputError
 from bigenhance._formats import storage
 from bigenhance._report.run import Run
+from bigenhance._verify import Running, find_faults
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
-from bigenhance._audit import Running
 from bigenhance._engine.failures import message_of
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.runner import InThread, Runner
@@ -16,6 +15,7 @@ from bigenhance._report.findings import examine
 from bigenhance._report.pictures import Picture, Size
 from bigenhance._report.provenance import Provenance
 from bigenhance._report.run import Run
+from bigenhance._verify import Running
 
 THUMBNAIL = Size(256, 18_000)
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from bigenhance._batch import FAILURES
 from bigenhance._engine.workspace import work_folder
 from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, open_source, read_record, sidecar, storage
 from bigenhance._formats.sequence import frame_names, is_pattern
 from bigenhance._formats.zarr_marks import is_marked, is_store
+from bigenhance._pipeline.failure_lists import lists_in
 from bigenhance._pipeline.members import TEMPLATE_FIELD, locate_output, natural_order
 
 # What shows that an output is ours, even if it is lost or unfinished.
@@ -121,11 +121,11 @@ def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]
     for parent in {entry.parent for entry in entries}:
         folders |= {parent, *parent.parents}
     failures = []
-    for folder in sorted(folders, key=natural_order):
-        path, above = folder / FAILURES, folder in root.parents
+    for path in (
+        path for folder in sorted(folders, key=natural_order) for path in lists_in(folder)
+    ):
+        above = path.parent in root.parents
         try:
-            if not storage.is_file(path):
-                continue
             listed = [
                 Failure(str(item["input"]), str(item["output"]), str(item["error"]))
                 for item in json.loads(storage.read_bytes(path))["failures"]

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bigenhance._audit import record_of
 from bigenhance._engine.census import Subject
 from bigenhance._engine.samples import Decoder, full_scale
 from bigenhance._errors import InputError
@@ -16,7 +15,7 @@ from bigenhance._formats.sequence import is_pattern
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 from bigenhance._pipeline.model import Pipeline
-from bigenhance._pipeline.record import Record, describe, recorded_pipeline
+from bigenhance._pipeline.record import Record, describe, record_of, recorded_pipeline
 from bigenhance._report.provenance import Provenance, summarise
 
 # Keys of the record that are not read until the pixels are.

@@ -9,19 +9,20 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from bigenhance._audit import Running, reading
+from bigenhance._engine.digests import Listing
 from bigenhance._formats import storage
 from bigenhance._formats.sequence import is_pattern
 from bigenhance._numerics.places import CELL, choose_crops, seam
 from bigenhance._numerics.windows import Window
 from bigenhance._report import channels, pictures
 from bigenhance._report.findings import Side, examine, is_unreadable
-from bigenhance._report.jobs import run_each
+from bigenhance._report.jobs import results_of
 from bigenhance._report.pictures import Picture, Size
 from bigenhance._report.reel import describe_reel
 from bigenhance._report.run import Run
 from bigenhance._report.target import Target
 from bigenhance._site import Cluster
+from bigenhance._verify import Running, unchecked
 
 _OVERVIEW, _FRAME, _CROP = Size(1800, 1_500_000), Size(480, 100_000), 280
 _DRAWING = 2**28  # bytes, besides what a read holds
@@ -48,11 +49,11 @@ class Crop:
 def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target) -> dict[str, Any]:
     run = Run.of(output)
     source = str(moved or run.source)
-    places = {"the output": output if storage.exists(output) else output.parent}
-    if place := _present(source):
-        places["the input"] = place
+    places = {"the output": Listing.of_output(output)}
+    if found_input := _present(source):
+        places["the input"] = found_input
         target.check_outside(storage.locate(source))
-    running = partial(reading, cluster, run.size, places)
+    running = partial(cluster.reading, run.size, places)
 
     middle = len(run.spans) // 2
     found = examine(run, source, running, middle)
@@ -66,6 +67,7 @@ def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target)
         "run": run,
         "source": source,
         "found": found,
+        "unchecked": "" if faults else unchecked(run.record),
         "record": json.dumps(run.record, indent=1),
     }
     if after is None:
@@ -75,11 +77,10 @@ def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target)
     return page | _pictures(run, before, after, middle, [*reel.shown] if reel else [], running)
 
 
-def _present(location: str) -> Path | None:
-    """The input, or the folder of its frames, if it can be reached."""
+def _present(location: str) -> Listing | None:
+    """The input's files, if its place can be reached."""
     try:
-        path = storage.locate(location)
-        return next(filter(storage.exists, (path, path.parent)), None)
+        return Listing.of_output(storage.locate(location))
     except Exception as error:
         if not is_unreadable(error):
             raise
@@ -115,7 +116,7 @@ def _pictures(
         for subject in subjects
     ]
     memory = _DRAWING + max(subject.source.read_memory for subject in subjects)
-    drawn = iter(run_each(running, "pictures", memory, jobs))
+    drawn = iter(results_of(running, "pictures", memory, jobs))
     # Each is a picture after, and then before if there is a before.
     overview, *pairs = (
         pair for _ in wanted for pair in zip(*(next(drawn) for _ in subjects), strict=True)

@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import psutil
 import pytest
@@ -17,7 +16,8 @@ from running import pixels
 
 import bigenhance
 from bigenhance import BigenhanceError, InputError
-from bigenhance._connect import check_workers, connect, planned_workers
+from bigenhance._connect import connect, planned_workers
+from bigenhance._engine.crew import Crew
 from bigenhance._engine.plan import Stage
 from bigenhance._pipeline.load import load_config
 
@@ -116,28 +116,22 @@ def test_other_software_on_a_worker_is_named(empty, tmp_path):
     (tmp_path / "numba-0.1.dist-info/METADATA").write_text("Name: numba\nVersion: 0.1\n")
     with empty.worker(PYTHONPATH=str(tmp_path)), joined(empty.config()) as connection:
         client = connection.client
+        crew = Crew(client, wait=0.1)
         with pytest.raises(BigenhanceError, match=r"worker tcp:.* cannot import bigenhance"):
-            check_workers(client, {})
+            crew.require({})
         (tmp_path / "bigenhance.py").write_text("__version__ = '0.0'")
         with pytest.raises(BigenhanceError, match=r"worker tcp:.* has bigenhance 0\.0, not"):
-            check_workers(client, {})
+            crew.require({})
         client.run(exec, f"import bigenhance; bigenhance.__version__ = {bigenhance.__version__!r}")
-        [notice] = check_workers(client, {})
-        assert "numba 0.1" in notice
+        crew.require({})
+        assert "numba 0.1" in crew.notices[-1]
 
         class Fatal:
             def __reduce__(self):
                 return os._exit, (1,)
 
-        assert check_workers(client, {"the input": Fatal()}) == []
-
-
-def test_a_place_that_workers_cannot_see_is_named(scheduler, scan, monkeypatch):  # noqa: F811
-    monkeypatch.chdir(scan[0].parent)
-    with joined(scheduler.config()) as connection:
-        assert check_workers(connection.client, {"the input": scan[0]}) == []
-        with pytest.raises(BigenhanceError, match=r"worker tcp:.* cannot see the input, scan\.tif"):
-            check_workers(connection.client, {"the input": Path("scan.tif")})
+        with pytest.raises(BigenhanceError, match=r"no worker for 0\.1 s \(cluster.wait\)$"):
+            crew.require({"the input": Fatal()})
 
 
 def test_batches_get_a_process_for_each_cpu(monkeypatch):

@@ -97,10 +97,10 @@ def test_a_living_lease_blocks_and_a_dead_one_does_not(remote, monkeypatch):
     with locks.held(folder), pytest.raises(locks.Busy), locks.held(folder):
         pass
     storage.write_bytes(
-        folder / locks.NAME / "7", json.dumps({"machine": "gone", "pid": 1}).encode()
+        folder / "bigenhance.leases/7", json.dumps({"machine": "gone", "pid": 1}).encode()
     )
     with locks.held(folder) as confirm:
         confirm()
-        storage.write_bytes(folder / locks.NAME / "9", b"{}")
+        storage.write_bytes(folder / "bigenhance.leases/9", b"{}")
         with pytest.raises(bigenhance.BigenhanceError, match=r"took .* over"):
             confirm()

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import pickle
 import random
 import signal
 import subprocess
@@ -17,12 +16,13 @@ import zarr
 from distributed import Client, Status, WorkerPlugin
 from forked import forked_workers
 from pictures import textured
-from running import COMMAND, LOOPBACK, command
+from running import COMMAND, LOOPBACK, command, contents
 from tornado.ioloop import PeriodicCallback
 
 import bigenhance
-from bigenhance._engine import journal
-from bigenhance._formats import read_record
+from bigenhance._engine import execute, journal
+from bigenhance._engine.workspace import Workspace, Written
+from bigenhance._formats import read_record, retries, storage
 from bigenhance._formats.zarr_source import ZarrReader
 from bigenhance._formats.zarr_tiles import ZarrWriter
 
@@ -141,13 +141,13 @@ def test_the_whole_run_killed_at_random_moments(undisturbed, tmp_path):
     assert_same(output, undisturbed)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_signals_stop_cleanly_and_leave_no_workers(undisturbed, tmp_path, stop):
     process = started(undisturbed, tmp_path / "out.zarr", 10, "--set", "cluster.workers=2")
     children = process.children(recursive=True)
     assert len(children) >= 2
-    # A terminal sends Ctrl-C to the whole group.
-    (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+    # A terminal sends Ctrl-C and its hanging up to the whole group.
+    (os.kill if stop == signal.SIGTERM else os.killpg)(process.pid, stop)
     _, said = process.communicate(timeout=60)
     assert said.endswith("stopped: run the same command to go on\n")
     assert "Traceback" not in said
@@ -189,7 +189,7 @@ def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbe
     assert not list(output.rglob("*.partial"))
 
 
-def test_changed_parameters_or_input_start_afresh(undisturbed, tmp_path):
+def test_changed_parameters_or_input_start_afresh(undisturbed, tmp_path, caplog):
     source, output = tmp_path / "in.zarr", tmp_path / "out.zarr"
     image = zarr.open_array(undisturbed / "in.zarr", mode="r")[:]
     array = zarr.create_array(source, data=image, chunks=(128, 128, 3))
@@ -197,8 +197,97 @@ def test_changed_parameters_or_input_start_afresh(undisturbed, tmp_path):
     array[:9] = 0
     fill_the_disk(source, output, 10)
     array[:9] = image[:9]
-    assert tasks(bigenhance.run(PIPELINE, source, output))["write"] == TILES
+    record = bigenhance.run(PIPELINE, source, output)
+    assert tasks(record)["write"] == TILES
     assert_same(output, undisturbed)
+    first, second = (line for line in caplog.messages if "is discarded" in line)
+    assert first.endswith("the input and the pipeline changed")
+    assert second.endswith("discarded: the input changed")
+    assert record["notices"] == [second]
+
+
+def test_a_run_that_cannot_start_keeps_all_work(undisturbed, tmp_path):
+    source, output = undisturbed / "in.zarr", tmp_path / "out.zarr"
+    bigenhance.run({"steps": []}, source, output)
+    fill_the_disk(source, output, TILES - 1, overwrite=True)
+    before = contents(tmp_path)
+    tls = {"ca_file": "mistyped.pem", "cert": "mistyped.pem"}
+    scheduler = {"cluster": {"kind": "scheduler", "address": "tls://127.0.0.1:1", "tls": tls}}
+    with Client(processes=False, memory_limit="310MiB", set_as_default=False, **LOOPBACK) as small:
+        for message, keys in [
+            ("mistyped.pem", {"config": scheduler, "overwrite": True}),
+            ("mistyped.pem", {"config": scheduler, "overwrite": True, "set": ["ace.alpha=2"]}),
+            ("does not fit", {"set": ["cluster.memory_per_worker=310MiB"], "overwrite": True}),
+            ("does not fit", {"client": small, "overwrite": True}),
+            ("use --overwrite", {}),
+        ]:
+            with pytest.raises(bigenhance.InputError, match=message):
+                bigenhance.run(PIPELINE, source, output, **keys)
+            assert contents(tmp_path) == before
+    assert tasks(bigenhance.run(PIPELINE, source, output, overwrite=True))["write"] == 1
+
+
+def test_work_in_another_scratch_folder_is_named(undisturbed, tmp_path):
+    source, output = undisturbed / "in.zarr", tmp_path / "out.zarr"
+    fill_the_disk(source, output, 1, config={"scratch": str(tmp_path / "fast")})
+    [notice] = bigenhance.run(PIPELINE, source, output)["notices"]
+    assert f"kept its work in {tmp_path}/fast/" in notice
+
+
+def test_losing_all_workers_repeats_no_finished_task(undisturbed, tmp_path):
+    moments = {"ace_histogram": 12, "retinex_pool": 12, "write": 8}
+    log = str(tmp_path / "ended")
+
+    class Killer(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "memory" and start == "executing":
+                with open(log, "a+") as file:
+                    stage = key[0].split("-")[0]
+                    file.write(f"{stage} {key[2]}\n")
+                    file.seek(0)
+                    count = [line.split()[0] for line in file].count(stage)
+                if moments.get(stage) == count:
+                    os.kill(os.getpid(), signal.SIGKILL)
+
+    keys = {"n_workers": 1, "threads_per_worker": 1, "set_as_default": False}
+    with forked_workers(), Client(**keys, **LOOPBACK) as client:
+        client.register_plugin(Killer())
+        bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr", client=client)
+        assert not any("bigenhance" in name for name in client.cluster.scheduler.plugins)
+    ended = Counter(Path(log).read_text().splitlines())
+    for stage in ("ace_convolve", *moments):
+        assert {n for task, n in ended.items() if task.startswith(f"{stage} ")} <= {
+            3 if stage == "ace_convolve" else 1  # one for each channel
+        }
+    assert sum(task.startswith("write ") for task in ended) >= TILES - 1
+    assert_same(tmp_path / "out.zarr", undisturbed)
+
+
+def test_a_task_whose_result_was_lost_is_read_from_its_mark(tmp_path):
+    workspace, calls = Workspace(tmp_path / "out.zarr", "identity"), []
+
+    def work():
+        calls.append(storage.write_bytes(workspace.scratch / "tile", b"pixels"))
+        return 7
+
+    task = journal.Attempt(work, journal.Mark(workspace, "0"))
+    assert (task(), task(), len(calls)) == (7, 7, 1)
+    (workspace.scratch / "tile").write_bytes(b"pixelz")
+    assert (task(), len(calls)) == (7, 2)
+
+
+def test_a_task_that_kills_every_worker_ends_the_run(undisturbed, tmp_path, monkeypatch):
+    class Killer(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and key[0].startswith("input_digest"):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    monkeypatch.setattr(execute, "_MOST_FUTILE_LOSSES", 1)
+    keys = {"n_workers": 1, "threads_per_worker": 1, "set_as_default": False}
+    with forked_workers(), Client(**keys, **LOOPBACK) as client:
+        client.register_plugin(Killer())
+        with pytest.raises(bigenhance.BigenhanceError, match=r"lost 2 times.*memory_per_worker"):
+            bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "o.zarr", client=client)
 
 
 def test_work_whose_scratch_was_purged_is_done_again(undisturbed, tmp_path):
@@ -216,28 +305,6 @@ def test_finished_frames_are_kept(tmp_path):
     assert tasks(bigenhance.run("ace", tmp_path / "in.zarr", tmp_path / "out.zarr"))["enhance"] == 2
 
 
-@pytest.mark.parametrize("name", ["out.zarr", "out.tif"])
-@pytest.mark.parametrize("moved", [0, 1])
-def test_an_interrupted_replacement_is_completed(scan, tmp_path, name, moved):
-    output = tmp_path / name
-    bigenhance.run("equalize", scan[0], output)
-    replace, tickets = Path.replace, iter(range(moved))
-
-    def interrupted(path, target):
-        if target.parent == tmp_path and next(tickets, None) is None:
-            raise KeyboardInterrupt
-        return replace(path, target)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(Path, "replace", interrupted)
-        bigenhance.run("color_balance", scan[0], output, overwrite=True)
-        raise KeyboardInterrupt  # a store takes one move, so the second case finishes
-    record = bigenhance.run("color_balance", scan[0], output)
-    assert [*record["pipeline"]["steps"][0]] == ["color_balance"]
-    command("verify", output)
-    assert not Path(f"{output}.partial").exists()
-
-
 def test_transient_errors_are_retried(undisturbed, tmp_path, monkeypatch):
     read, seen = ZarrReader.read, set()
 
@@ -248,7 +315,7 @@ def test_transient_errors_are_retried(undisturbed, tmp_path, monkeypatch):
         return read(self, frame, window)
 
     monkeypatch.setattr(ZarrReader, "read", flaky)
-    monkeypatch.setattr(journal, "_PAUSES", (0,) * 5)
+    monkeypatch.setattr(retries, "_PAUSES", (0,) * 5)
     bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr")
     assert_same(tmp_path / "out.zarr", undisturbed)
 
@@ -258,9 +325,10 @@ def test_a_mark_cannot_run_code(tmp_path):
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "made"),)
 
-    (tmp_path / "0.done").write_bytes(pickle.dumps(Call()))
+    mark = journal.Mark(Workspace(tmp_path / "out.zarr", "identity"), "0")
+    mark.write(Written(Call(), {}))
     with pytest.raises(bigenhance.BigenhanceError, match="damaged"):
-        journal.recall(tmp_path / "0.done")
+        mark.read()
     assert not (tmp_path / "made").exists()
 
 
@@ -270,10 +338,12 @@ def test_a_mark_cannot_run_code(tmp_path):
 def test_every_steps_marks_read_back(undisturbed, tmp_path, step):
     pipeline = PIPELINE | {"steps": ["color_balance", step]}
     fill_the_disk(undisturbed / "in.zarr", tmp_path / "out.zarr", 1, pipeline)
-    marks = list(tmp_path.rglob("*.done"))
+    [scratch] = tmp_path.glob("out.zarr.partial/scratch/*")
+    kept = journal.Journal(Workspace(tmp_path / "out.zarr", scratch.name))
+    marks = kept.unchecked()
     assert len(marks) > 3 * TILES
-    for mark in marks:
-        journal.recall(mark)
+    for name in marks:
+        assert isinstance(kept.mark(name).read(), Written)
 
 
 def test_absent_chunks_are_counted_or_refused(tmp_path):

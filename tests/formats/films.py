@@ -55,6 +55,7 @@ def copy(source, path, tile=64, **options):
             sent(sink.writer).write(number, window, frame[:, *window.slices])
         for _ in range(2):
             sent(sink.finish_frame)(number)
+        sink.free_frame(number)
     for job in (job for step in sink.rounds for job in step.jobs()):
         sent(job)()
     sink.seal(RECORD)

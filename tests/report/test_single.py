@@ -17,7 +17,7 @@ from reels import write_reel
 from report_pages import assert_counts, enhance, figures, images, part, report, text
 from running import contents, pixels
 
-from bigenhance import InputError, _audit
+from bigenhance import InputError, _site
 from bigenhance._engine import census
 from bigenhance._formats import storage
 from bigenhance._numerics.windows import Window
@@ -247,7 +247,7 @@ def test_only_a_large_image_starts_a_cluster_and_it_counts_alike(made, monkeypat
     monkeypatch.setattr(Cluster, "connected", lambda *a, **k: started.append(connected(*a, **k)))
     here = figures(report(*made))
     assert not started
-    monkeypatch.setattr(_audit, "_WORTH_A_CLUSTER", 0)
+    monkeypatch.setattr(_site, "_WORTH_A_CLUSTER", 0)
     assert figures(report(*made)) == here
     assert started
 

@@ -1,0 +1,82 @@
+"""Runs on the scheduler, and keeps tasks from each new worker until a run has checked it.
+
+Restricting tasks to checked workers would turn dask's queuing off, and a worker plugin could only
+refuse by closing a worker that may be someone else's. So the scheduler takes such a worker for
+paused, until it is admitted or the run ends.
+"""
+
+from typing import Any
+
+from distributed import Scheduler, SchedulerPlugin, Status
+
+_NAME, _MESSAGE = "bigenhance-gate", "worker-status-change"
+
+Run = tuple[str, str]  # its client's id, and a token of its own
+
+
+class _Gate(SchedulerPlugin):
+    """One for all the runs on a scheduler."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+        self.verdicts: dict[Run, dict[str, bool]] = {}  # by address
+        self.held: set[str] = set()
+        self.set_status: Any = scheduler.stream_handlers[_MESSAGE]
+        scheduler.stream_handlers[_MESSAGE] = self._status_changed
+        scheduler.add_plugin(self, name=_NAME)
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self.held.discard(worker)
+        for verdicts in self.verdicts.values():
+            verdicts.pop(worker, None)
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        for run in [run for run in self.verdicts if run[0] == client]:
+            self.end(run)
+
+    def end(self, run: Run) -> None:
+        self.verdicts.pop(run, None)
+        for worker in list(self.held):
+            self.reconsider(worker)
+        if not self.verdicts:
+            self.scheduler.stream_handlers[_MESSAGE] = self.set_status
+            self.scheduler.remove_plugin(_NAME)
+
+    def reconsider(self, worker: str) -> None:
+        status = self.scheduler.workers[worker].status
+        if status == Status.running or (status == Status.paused and worker in self.held):
+            self._status_changed("running", worker, _NAME)
+
+    def _status_changed(self, status: str, worker: str, stimulus_id: str) -> None:
+        self.held.discard(worker)
+        if status == "running" and not all(each.get(worker) for each in self.verdicts.values()):
+            self.held.add(worker)
+            status = "paused"
+        self.set_status(status, worker, stimulus_id)
+
+
+def close_to_newcomers(run: Run, dask_scheduler: Scheduler) -> None:
+    """From now on a worker needs the run's verdict. Those that it gave before are forgotten."""
+    gate: Any = dask_scheduler.plugins.get(_NAME) or _Gate(dask_scheduler)
+    gate.verdicts[run] = {}
+
+
+def exchange(
+    run: Run, verdicts: dict[str, bool], dask_scheduler: Scheduler
+) -> dict[str, tuple[str, str, bool | None]]:
+    """Take verdicts by worker id. Returns each worker's address, name and verdict, by its id."""
+    gate: Any = dask_scheduler.plugins[_NAME]
+    workers = {worker.server_id: worker for worker in dask_scheduler.workers.values()}
+    for key in verdicts.keys() & workers.keys():
+        gate.verdicts[run][workers[key].address] = verdicts[key]
+        gate.reconsider(workers[key].address)
+    return {
+        key: (worker.address, str(worker.name), gate.verdicts[run].get(worker.address))
+        for key, worker in workers.items()
+    }
+
+
+def end(run: Run, dask_scheduler: Scheduler) -> None:
+    if gate := dask_scheduler.plugins.get(_NAME):
+        assert isinstance(gate, _Gate)
+        gate.end(run)
