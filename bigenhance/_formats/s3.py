@@ -1,21 +1,26 @@
 """Requests to an object store. Keys are taken literally, and every failure is an ``OSError``.
 
 s3fs's own file system calls expand wildcards, create buckets, and report a denied or failed
-request as an absent file. So only its client, its retries and its multipart transfers are used.
+request as an absent file. So only its client, its retries and its multipart uploads are used.
 """
 
 import errno
 import os
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from bigenhance._formats.storage_faults import as_os_error, misconfigured
+from bigenhance._formats.storage_faults import as_os_error, denied_unsigned, misconfigured
 
-PART = 16 * 2**20  # bytes of an upload; two are in flight
+PART = 16 * 2**20  # bytes of an upload, at least; two are in flight
+_COPIED_PART = 128 * 2**20  # bytes of a copy within the store, at least
+_COPIES_AT_ONCE = 8  # parts of one object
+_RIVAL_WAIT = 1.0  # seconds in which the write of another that found a name free should arrive
 _MOST_PARTS, _MOST_DELETIONS = 10_000, 1000
 _connecting = threading.Lock()
 
@@ -70,18 +75,59 @@ def under(place: Path, **options: Any) -> Iterator[tuple[str, tuple[int, str] | 
 
 
 def put(place: Path, data: bytes, **conditions: str) -> None:
-    _call(place, "put_object", Body=data, **conditions)
+    """With ``IfNoneMatch="*"``, raises ``FileExistsError`` if the object is another's."""
+    try:
+        _call(place, "put_object", Body=data, **conditions)
+    except OSError as error:
+        if error.errno != errno.EINVAL or conditions != {"IfNoneMatch": "*"}:
+            raise
+        _put_if_absent(place, data)
+
+
+def _put_if_absent(place: Path, data: bytes) -> None:
+    """For a store with no conditional writes. Of several that find the name free, the last wins."""
+    if head(place) is None:
+        put(place, data)
+        time.sleep(_RIVAL_WAIT)
+        if get(place)[0] == data:
+            return
+    raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(place))
+
+
+def part_size(size: int) -> int:
+    """Bytes in each part of an object, so that it has no more parts than S3 allows."""
+    return max(PART, -(-size // _MOST_PARTS))
 
 
 def upload(file: Path, place: Path) -> None:
-    part = max(PART, file.stat().st_size // _MOST_PARTS + 1)
+    part = part_size(file.stat().st_size)
     with _client(place) as client:
         client.put_file(str(file), "/".join(_address(place)), chunksize=part, max_concurrency=2)
 
 
 def copy(source: Path, target: Path) -> None:
-    with _client(source) as client:
-        client.cp_file("/".join(_address(source)), "/".join(_address(target)))
+    origin = dict(zip(("Bucket", "Key"), _address(source), strict=True))
+    size = _call(source, "head_object")["ContentLength"]
+    part = max(_COPIED_PART, part_size(size))
+    if size <= part:
+        _call(target, "copy_object", CopySource=origin)
+        return
+    started = {"UploadId": _call(target, "create_multipart_upload")["UploadId"]}
+
+    def copy_part(start: int) -> dict[str, Any]:
+        number, span = start // part + 1, f"bytes={start}-{min(start + part, size) - 1}"
+        which = {"PartNumber": number, "CopySource": origin, "CopySourceRange": span}
+        reply = _call(target, "upload_part_copy", **started, **which)
+        return {"PartNumber": number, "ETag": reply["CopyPartResult"]["ETag"]}
+
+    try:
+        with ThreadPoolExecutor(_COPIES_AT_ONCE) as pool:
+            parts = list(pool.map(copy_part, range(0, size, part)))
+        _call(target, "complete_multipart_upload", **started, MultipartUpload={"Parts": parts})
+    except BaseException:
+        with suppress(OSError):  # the parts are charged for, though no listing shows them
+            _call(target, "abort_multipart_upload", **started)
+        raise
 
 
 def remove(place: Path) -> None:
@@ -119,6 +165,7 @@ def _call(place: Path, method: str, **arguments: Any) -> Any:
 @contextmanager
 def _client(place: Path) -> Iterator[Any]:
     settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
+    client = None
     try:
         with _connecting:
             client = _connect(os.getpid(), settings)
@@ -127,6 +174,8 @@ def _client(place: Path) -> Iterator[Any]:
         raise
     except Exception as error:
         fault = as_os_error(error) or misconfigured(error)
+        if fault.errno == errno.EACCES and client is not None and client.anon:
+            fault = denied_unsigned()
         number = fault.errno or errno.ETIMEDOUT
         raise OSError(number, fault.strerror or os.strerror(number), str(place)) from None
 
@@ -134,9 +183,18 @@ def _client(place: Path) -> Iterator[Any]:
 @lru_cache(maxsize=1)
 def _connect(process: int, settings: tuple[tuple[str, str], ...]) -> Any:
     """One client for all threads, and a new one after a fork or a change of credentials."""
+    from fsspec.asyn import sync
+
+    client = _new_client(unsigned=False)
+    found = sync(client.loop, client.session.get_credentials)
+    return client if found else _new_client(unsigned=True)  # which a public bucket answers
+
+
+def _new_client(*, unsigned: bool) -> Any:
     from s3fs import S3FileSystem
 
     client = S3FileSystem(
+        anon=unsigned,
         use_listings_cache=False,
         skip_instance_cache=True,
         config_kwargs={"max_pool_connections": 64},

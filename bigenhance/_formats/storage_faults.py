@@ -82,6 +82,13 @@ def misconfigured(error: BaseException) -> OSError:
     )
 
 
+def denied_unsigned() -> OSError:
+    return OSError(
+        errno.EACCES,
+        f"no usable credentials were found, and access without them is denied; set {_KEYS}",
+    )
+
+
 def _refusal(reply: dict[str, Any]) -> OSError:
     code = str(reply["Error"].get("Code"))
     status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)

@@ -166,12 +166,13 @@ def test_a_missing_bucket_is_named_and_never_made(root):
 
 
 def test_missing_credentials(root, monkeypatch):
+    storage.write_bytes(root, b"private")
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     with pytest.raises(InputError, match=r"no usable credentials.*AWS_ACCESS_KEY_ID"):
         open_source(root)
     with pytest.raises(PermissionError):
-        read_record(root)
+        storage.read_bytes(root)
 
 
 def test_a_failed_request_is_not_taken_for_damage(tmp_path, root, monkeypatch):
