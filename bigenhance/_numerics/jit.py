@@ -1,17 +1,21 @@
 """How per-pixel loops are compiled."""
 
+import hashlib
 import logging
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event, serialize
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Array = NDArray[Any]
 _Result = TypeVar("_Result")
+_log = logging.getLogger("bigenhance")
 
 # Unsigned indices spare numba its check for negative ones, which stops vectorisation.
 index = np.uint32
@@ -25,7 +29,7 @@ class _Announcer(event.Listener):
     def on_start(self, compiling: Any) -> None:
         if not self.said and compiling.data["dispatcher"].__module__.startswith("bigenhance"):
             self.said = True
-            logging.getLogger("bigenhance").info("compiling for this machine: slow this time only")
+            _log.info("compiling for this machine: slow this time only")
 
     def on_end(self, compiled: Any) -> None:
         pass
@@ -34,10 +38,58 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """A kernel's cache files, of which a damaged one counts as absent and is written again."""
+
+    def save(self, key: Any, data: Any) -> None:
+        # numba writes its index first, so after a failed write that may name another entry's file.
+        entry = serialize.dumps((self._source_stamp, key, data))
+        super().save(key, hashlib.sha256(entry).digest() + entry)
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle can raise anything
+            stored = super().load(key)
+            # Machine code with a hole in it would unpickle, and then crash the process.
+            if stored and hashlib.sha256(entry := stored[32:]).digest() == stored[:32]:
+                stamp, own_key, data = pickle.loads(entry)
+                return data if (stamp, own_key) == (self._source_stamp, key) else None
+        return None
+
+    def _load_index(self) -> Any:
+        try:
+            return super()._load_index()
+        except Exception:
+            return {}
+
+
+class _Cache(caching.FunctionCache):
+    """A cache that only ever saves time: no fault of its folder stops a run."""
+
+    said = False
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError as error:
+            if not _Cache.said:  # numba compiles under a lock, so threads cannot both say it
+                _Cache.said = True
+                _log.info(
+                    "compiled code cannot be kept in %s (%s), so the next run will compile it "
+                    "again; make room, or set NUMBA_CACHE_DIR to another folder",
+                    self.cache_path,
+                    error.strerror,
+                )
+
+
 def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Compile on first use, release the GIL, and keep NaN semantics: NaN marks missing data."""
     options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no folder to cache in, as in a read-only container
-        return numba.njit(function, **options)
+    compiled = numba.njit(function, **options)
+    with suppress(RuntimeError, OSError):  # no folder to cache in, as in a read-only container
+        compiled._cache = _Cache(function)
+    return compiled
