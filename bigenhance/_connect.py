@@ -1,8 +1,9 @@
 """From a config to a client with workers."""
 
 import logging
+import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
@@ -19,11 +20,13 @@ from bigenhance._pipeline.record import without_secrets
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["Connection", "check_workers", "connect", "planned_workers"]
+    from bigenhance._engine.jobqueue import Queue
+    from bigenhance._engine.jobscript import Request
+
+__all__ = ["Connection", "check_workers", "connect", "job_script", "planned_workers"]
 
 _log = logging.getLogger("bigenhance")
 _CONNECT_SECONDS = 30
-_LIFETIME = 0.9  # of the wall time: the rest is for starting, and for handing results over
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Connection:
     workers: Workers  # of an adaptive cluster, the most there can be
     wait: float  # seconds without any worker after which to give up
     description: dict[str, Any]  # for the provenance record
+    queue: "Queue | None" = None  # the jobs, if the workers come from a job queue
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class _Opened:
     client: "Client"
     description: dict[str, Any]
     advice: str = "Start workers for it"  # if none comes
-    check: Callable[[], None] = lambda: None  # raises once waiting is pointless
+    queue: "Queue | None" = None
 
 
 def planned_workers(
@@ -53,6 +57,16 @@ def planned_workers(
     if isinstance(keys, Local):
         return capacity.size_local(stages, keys.workers, *sizes, processes=processes)
     return capacity.size_jobs(stages, keys.max_workers or keys.workers, *sizes)
+
+
+def job_script(config: Config, workers: Workers | None) -> str | None:
+    """The script that a run would submit to its job queue, if it has one. Nothing is started."""
+    if not isinstance(config.cluster, JobQueue):
+        return None
+    from bigenhance._engine import jobqueue
+
+    assert workers
+    return jobqueue.script(_request(config.cluster, workers, config.scratch))
 
 
 @contextmanager
@@ -76,11 +90,14 @@ def connect(
             assert workers
             opened = _submit(stack, keys, workers, config.scratch)
         if find_spec("bokeh"):
-            _log.info("dashboard: %s", opened.client.dashboard_link)
+            # dask's link names the scheduler's interface, on which our dashboard does not listen.
+            link = opened.queue.dashboard if opened.queue else opened.client.dashboard_link
+            _log.info("dashboard: %s", link)
 
         deadline = time.monotonic() + keys.wait
         while not (found := cluster.workers_of(opened.client)):
-            opened.check()
+            if opened.queue:
+                opened.queue.check()
             if time.monotonic() > deadline:
                 raise BigenhanceError(
                     f"the cluster had no worker for {keys.wait:g} s. "
@@ -89,10 +106,10 @@ def connect(
             time.sleep(0.1)
         workers = workers or found
         description = opened.description | {"workers": asdict(workers)}
-        yield Connection(opened.client, workers, keys.wait, description)
+        yield Connection(opened.client, workers, keys.wait, description, opened.queue)
     finally:
         with cluster.uninterrupted():
-            stack.close()
+            stack.__exit__(*sys.exc_info())
 
 
 def _place(client: "Client") -> dict[str, Any]:
@@ -125,26 +142,32 @@ def _join(stack: ExitStack, keys: Scheduler) -> _Opened:
     return _Opened(client, {"kind": keys.kind, **_place(client)})
 
 
-def _submit(stack: ExitStack, keys: JobQueue, workers: Workers, scratch: str | None) -> _Opened:
-    from bigenhance._engine import jobqueue
+def _request(keys: JobQueue, workers: Workers, scratch: str | None) -> "Request":
+    from bigenhance._engine.jobscript import Request
 
-    jobs = jobqueue.Jobs(
-        **keys.model_dump(include={"kind", "queue", "account", "directives", "log_directory"}),
+    as_given = {"kind", "queue", "account", "directives", "prologue", "log_directory"}
+    return Request(
+        **keys.model_dump(include=as_given),
         workers=workers,
         least=keys.workers,
         walltime=keys.wall_seconds,
-        lifetime=keys.lifetime or _LIFETIME * keys.wall_seconds,
+        lifetime=keys.lifetime_seconds,
         interface=keys.interface,
         tls=bool(keys.interface) if keys.tls is None else keys.tls,
         dashboard_port=keys.dashboard_port,
-        shared=scratch,
+        scratch=scratch,
     )
-    client, check = jobqueue.start(stack, jobs)
+
+
+def _submit(stack: ExitStack, keys: JobQueue, workers: Workers, scratch: str | None) -> _Opened:
+    from bigenhance._engine import jobqueue
+
+    request = _request(keys, workers, scratch)
+    client, queue = jobqueue.start(stack, request)
     _log.info("waiting up to %g s for %s to start a worker", keys.wait, keys.kind)
     if not keys.interface:
         _log.warning("with no cluster.interface, only jobs on this machine can join the run")
-    logs = keys.log_directory or "cluster.log_directory"
-    advice = f"Look at the queue and the jobs' logs ({logs}), check cluster.interface"
+    advice = "Look at the queue and the jobs' logs, check cluster.interface"
     asked = keys.model_dump(include={"kind", "queue", "walltime", "interface"})
-    scaling = {"min_workers": jobs.least, "lifetime": jobs.lifetime}
-    return _Opened(client, asked | scaling | _place(client), advice, check)
+    scaling = {"min_workers": request.least, "lifetime": request.lifetime}
+    return _Opened(client, asked | scaling | _place(client), advice, queue)

@@ -9,4 +9,5 @@ cluster:
   # queue: workq
   # account: my-project
   # directives: [-l place=free]
-  # log_directory: logs
+  # prologue: [module load python]
+  # log_directory: logs   # keeps the jobs' logs, even if all goes well

@@ -10,4 +10,5 @@ cluster:
   # queue: normal
   # account: my-project
   # directives: [--qos=long]
-  # log_directory: logs
+  # prologue: [module load python]
+  # log_directory: logs   # keeps the jobs' logs, even if all goes well

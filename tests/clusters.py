@@ -1,11 +1,12 @@
-"""Real dask processes on loopback, and stand-ins for a queue's commands.
+"""Real dask processes on loopback, and connections to a job queue.
 
 Import a fixture into a test module to use it.
 """
 
+import io
 import json
+import logging
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -17,16 +18,11 @@ import psutil
 import pytest
 from distributed import Security
 
+from bigenhance._connect import connect, planned_workers
+from bigenhance._engine.plan import Stage
+from bigenhance._pipeline.load import load_config
+
 _QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-# A job's number is its process group's, and its script is kept under that number.
-_SBATCH = """#!{python}
-import pathlib, subprocess, sys
-script = pathlib.Path(sys.argv[1]).read_text()
-with open({folder!r} + "/log", "a") as log:
-    job = subprocess.Popen(["bash", "-c", script], stdout=log, stderr=log, start_new_session=True)
-pathlib.Path({folder!r}, f"{{job.pid}}.job").write_text(script)
-print("Submitted batch job", job.pid)
-"""
 
 
 def until(condition, seconds=90):
@@ -122,30 +118,25 @@ def scheduler(tmp_path_factory):
         yield running
 
 
-@dataclass(frozen=True)
-class Queue:
-    folder: Path
+def queue_config(kind="slurm", scratch=None, **keys):
+    """A config for a job queue, and the workers that it gives a tiny plan."""
+    keys = {"kind": kind, "threads_per_worker": 1, "wait": 90, **keys}
+    config = load_config({"cluster": keys, "scratch": scratch})
+    return config, planned_workers(config, [Stage("", 1, 0)])
 
-    def install(self, name, script):
-        (self.folder / name).write_text(script)
-        (self.folder / name).chmod(0o755)
 
-    def jobs(self):
-        return {int(path.stem): path.read_text() for path in self.folder.glob("*.job")}
-
-    def processes(self):
-        return members(self.jobs())
+def submitted(kind="slurm", **keys):
+    return connect(*queue_config(kind, **keys))
 
 
 @pytest.fixture
-def slurm(tmp_path_factory, monkeypatch):
-    """``sbatch`` and ``scancel`` on PATH, which run each job at once on this machine."""
-    queue = Queue(tmp_path_factory.mktemp("queue"))
-    queue.install("sbatch", _SBATCH.format(python=sys.executable, folder=str(queue.folder)))
-    queue.install("scancel", '#!/bin/bash\nkill -KILL -- "-$1"\n')
-    monkeypatch.setenv("PATH", f"{queue.folder}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("DASK_TEMPORARY_DIRECTORY", str(queue.folder))
-    yield queue
-    for process in queue.processes():
-        with suppress(psutil.Error):
-            process.send_signal(signal.SIGKILL)
+def news():
+    """Gives what has been logged so far. Not `caplog`, which dask silences with its own logs."""
+    text, log = io.StringIO(), logging.getLogger("bigenhance")
+    handler, level = logging.StreamHandler(text), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    yield text.getvalue
+    log.removeHandler(handler)
+    log.setLevel(level)
+    print(text.getvalue())

@@ -23,6 +23,7 @@ from bigenhance._engine.capacity import Workers
 from bigenhance._errors import BigenhanceError, InputError
 
 LOOPBACK = "127.0.0.1"
+_STOPS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
     "distributed.admin.large-graph-warning-threshold": "1GB",
@@ -37,11 +38,11 @@ SETTINGS = {
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Put off one Ctrl-C or SIGTERM: a cluster that is half started or closed leaves workers."""
+    """Put off one Ctrl-C, SIGTERM or SIGHUP: a half started or closed cluster leaves workers."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    handlers = {n: h for n in (signal.SIGINT, signal.SIGTERM) if callable(h := signal.getsignal(n))}
+    handlers = {n: h for n in _STOPS if callable(h := signal.getsignal(n))}
     held: list[int] = []
 
     def restore() -> None:

@@ -1,138 +1,99 @@
-"""Workers as jobs of Slurm, PBS and their like, through dask-jobqueue."""
+"""A scheduler whose workers are jobs of Slurm, PBS and their like, kept up until the run ends."""
 
 import asyncio
 import logging
-import os
-import shlex
+import secrets
 import shutil
-import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
-from importlib import import_module
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import dask.config
-from distributed import Client, Security
-from distributed.core import Status
-from distributed.utils import get_ip_interface
+from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
+from distributed.utils import format_dashboard_link, get_ip_interface
 
-from bigenhance._engine.allocator import ENVIRONMENT
-from bigenhance._engine.capacity import Workers
+from bigenhance._engine import jobcommands, joblogs
 from bigenhance._engine.cluster import LOOPBACK, SETTINGS, uninterrupted
+from bigenhance._engine.jobcommands import CommandError, Status
+from bigenhance._engine.jobscript import Request, describe_job, job_class, log_name
+from bigenhance._engine.jobwatch import Job, Watch, named
 from bigenhance._errors import BigenhanceError, InputError, printable
 
 _log = logging.getLogger("bigenhance")
-_CLUSTERS = {
-    name.lower(): f"{name}Cluster"
-    for name in ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
-}
-_STAGGER = 0.05  # of the lifetime, either way
-_IDLE_CHECKS = 60  # a second apart, before a job is given up: a new one would have to queue
-_RESUBMIT_SECONDS = 60
+_TICK = 0.25  # seconds
+_REPORT_SECONDS = 2  # over which like events are gathered into one line
+_HANDOVER_SECONDS = 15
 
 
-@dataclass(frozen=True)
-class Jobs:
-    """What to ask of a queue. Its text must already be safe in a job script."""
-
-    kind: str
-    workers: Workers  # at most
-    least: int
-    queue: str | None
-    account: str | None
-    walltime: int  # seconds
-    lifetime: float  # seconds
-    directives: tuple[str, ...]
-    log_directory: str | None
-    interface: str | None
-    tls: bool
-    dashboard_port: int
-    shared: str | None  # a folder that the jobs can read
+def script(request: Request) -> str:
+    """The script of a job, with names in capitals for what only a run can know."""
+    job_class(request.kind, request.tls)
+    address = f"{'tls' if request.tls else 'tcp'}://SCHEDULER_ADDRESS"
+    pem, logs = "KEY_FILE" if request.tls else None, joblogs.log_folder(request, "RUN")
+    return str(describe_job(request, address, "WORKER_NAME", pem, logs).job_script())
 
 
-def start(stack: ExitStack, jobs: Jobs) -> tuple[Client, Callable[[], None]]:
-    """A client, and a function that raises if the queue has refused a job."""
-    cluster_class = _cluster_class(jobs)
-    for command in (cluster_class.job_cls.submit_command, cluster_class.job_cls.cancel_command):
+def start(stack: ExitStack, request: Request) -> tuple[Client, "Queue"]:
+    """A client, and the jobs that are submitted for it until `stack` closes."""
+    commands = job_class(request.kind, request.tls)
+    for command in (commands.submit_command, commands.cancel_command):
         if not shutil.which(command):
             raise BigenhanceError(
-                f"{command} was not found. Run this on a machine that submits {jobs.kind} jobs"
+                f"{command} was not found. Run this on a machine that submits {request.kind} jobs"
             )
-    if jobs.interface:
+    if request.interface:
         try:
-            get_ip_interface(jobs.interface)
+            get_ip_interface(request.interface)
         except ValueError as error:
             raise InputError(f"cluster.interface: {error}") from None
-    refusals: list[str] = []
+    run = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    logs, watch = (
+        joblogs.log_folder(request, run),
+        Watch(request.least, request.workers.count, request.lifetime),
+    )
 
-    def check() -> None:
-        if refusals:
-            raise BigenhanceError(refusals[0])
+    def clear_logs(error: type[BaseException] | None, *_: object) -> None:
+        failed = watch.losses or (error and issubclass(error, Exception))
+        if failed and logs.is_dir() and any(logs.iterdir()):
+            _log.info("the jobs' logs are kept in %s", logs)
+        else:
+            joblogs.remove(logs)
 
-    listening = {"interface": jobs.interface} if jobs.interface else {"host": LOOPBACK}
     with uninterrupted():
         stack.enter_context(dask.config.set(SETTINGS))
-        pem = _temporary_key(stack, jobs) if jobs.tls else None
-        cluster = cluster_class(
-            job_cls=_job_class(cluster_class.job_cls, refusals),
-            protocol="tls://" if pem else "tcp://",
-            security=_security(pem) if pem else None,
-            # Not None, which would let dask's own configuration open a port.
-            interface=jobs.interface or "",
-            scheduler_options={
-                **listening,
-                "port": 0,
-                "dashboard": find_spec("bokeh") is not None,
-                "dashboard_address": f"{LOOPBACK}:{jobs.dashboard_port}",
-            },
-            silence_logs=logging.CRITICAL,
-            **_worker_options(jobs, pem),
-            **_queue_options(jobs),
-        )
+        _make(logs, "the jobs' logs", "cluster.log_directory")
+        if not joblogs.named_folder(request):
+            stack.push(clear_logs)
+        _log.info("job logs: %s", logs)
+        pem = _temporary_key(stack, joblogs.shared_folder(request)) if request.tls else None
+        cluster = _scheduler_alone(request, pem)
         stack.callback(cluster.close)
         client = Client(cluster, set_as_default=False)
         stack.callback(client.close)
-        cluster.scale(jobs.least)
-        # Also for a fixed count: only an adaptive cluster replaces the jobs that end.
-        cluster.adapt(
-            minimum=jobs.least, maximum=jobs.workers.count, interval="1s", wait_count=_IDLE_CHECKS
-        )
-    return client, check
+        assert cluster.scheduler
+        queue = Queue(request, cluster.scheduler, watch, f"worker-{run}", pem, logs)
+        cluster.sync(queue.open)
+        stack.callback(cluster.sync, queue.shut)
+    return client, queue
 
 
-def _cluster_class(jobs: Jobs) -> Any:
-    if not find_spec("dask_jobqueue") or (jobs.tls and not find_spec("cryptography")):
-        raise BigenhanceError(
-            f"{jobs.kind} needs the jobqueue extra. In a clone of bigenhance, run: "
-            'pip install ".[jobqueue]"'
-        )
-    # Left alone, the import copies a file into the user's dask folder and makes Ctrl-C exit with
-    # status 0. Outside the main thread, its setting that handler would fail.
-    with patch("dask.config.ensure_file"), patch("signal.signal"):
-        module = import_module("dask_jobqueue")
-        # Defaults that were first loaded inside a dask.config.set block went with it.
-        module.config.reconfigure()
-    return getattr(module, _CLUSTERS[jobs.kind])
+def _make(folder: Path, purpose: str, key: str) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make {folder} for {purpose}: {error.strerror}. Set {key}"
+        ) from None
 
 
-def _site(jobs: Jobs, key: str) -> Any:
-    """A setting from dask's own configuration."""
-    return dask.config.get(f"jobqueue.{jobs.kind}.{key}", None)
-
-
-def _temporary_key(stack: ExitStack, jobs: Jobs) -> str:
+def _temporary_key(stack: ExitStack, parent: Path) -> str:
     """A file with a new key and its certificate, in a folder that only this user can open."""
-    shared = jobs.shared or os.path.expandvars(_site(jobs, "shared-temp-directory") or ".")
-    parent = Path(shared).expanduser().absolute()
-    # HTCondor expands $(...) even between quotes.
-    if not str(parent).isprintable() or "$" in str(parent):
-        raise InputError(f"a job script cannot name {str(parent)!r}; set scratch to a plainer path")
-    parent.mkdir(parents=True, exist_ok=True)
+    _make(parent, "the run's key", "scratch")
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".bigenhance-", dir=parent))
     made, pem = Security.temporary(), Path(folder, "run.pem")
     pem.touch(0o600)
@@ -140,97 +101,202 @@ def _temporary_key(stack: ExitStack, jobs: Jobs) -> str:
     return str(pem)
 
 
-def _security(pem: str) -> Security:
-    roles = ("client", "scheduler", "worker")
-    files = {f"tls_{role}_{part}": pem for role in roles for part in ("cert", "key")}
-    return Security(require_encryption=True, tls_ca_file=pem, **files)
-
-
-def _worker_options(jobs: Jobs, pem: str | None) -> dict[str, Any]:
-    arguments = [
-        *("--lifetime", f"{jobs.lifetime * (1 - _STAGGER):.3f}s"),
-        *("--lifetime-stagger", f"{jobs.lifetime * _STAGGER:.3f}s"),
-        *("--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
-        *(() if jobs.interface else ("--host", LOOPBACK)),
-        *(("--tls-ca-file", pem, "--tls-cert", pem, "--tls-key", pem) if pem else ()),
-    ]
-    python = _site(jobs, "python") or shlex.quote(sys.executable)
-    return {
-        "processes": 1,
-        "cores": jobs.workers.threads,
-        "memory": jobs.workers.memory,
-        "python": " ".join(
-            ["env", *(f"{name}={size}" for name, size in ENVIRONMENT.items()), python]
-        ),
-        "worker_extra_args": [shlex.quote(argument) for argument in arguments],
+def _scheduler_alone(request: Request, pem: str | None) -> SpecCluster:
+    security = None
+    if pem:
+        roles = ("client", "scheduler", "worker")
+        files = {f"tls_{role}_{part}": pem for role in roles for part in ("cert", "key")}
+        security = Security(require_encryption=True, tls_ca_file=pem, **files)
+    options = {
+        **({"interface": request.interface} if request.interface else {"host": LOOPBACK}),
+        "port": 0,
+        "protocol": "tls://" if pem else "tcp://",
+        "security": security,
+        "dashboard": find_spec("bokeh") is not None,
+        "dashboard_address": f"{LOOPBACK}:{request.dashboard_port}",
     }
+    scheduler = {"cls": Scheduler, "options": options}
+    return SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL)
 
 
-def _queue_options(jobs: Jobs) -> dict[str, Any]:
-    """The same request in each queue's own terms."""
-    options: dict[str, Any] = {"job_name": "bigenhance", "log_directory": jobs.log_directory}
-    site = _site(jobs, "job-extra-directives") or ()
-    if jobs.kind == "htcondor":
-        lines = dict(site) | ({"accounting_group": jobs.account} if jobs.account else {})
-        for name, _, value in (line.partition("=") for line in jobs.directives):
-            lines[name.strip()] = value.strip()
-        return options | {"disk": _site(jobs, "disk") or "1GiB", "job_extra_directives": lines}
+class _Arrivals(SchedulerPlugin):
+    """Tells a watch of the workers that come, finish a task and go."""
 
-    directives = [*site, *jobs.directives]
-    if jobs.kind == "oar" and jobs.log_directory:
-        directives += [
-            f"--std{name}={jobs.log_directory}/%jobid%.{name}" for name in ("out", "err")
-        ]
-    if jobs.kind == "lsf":
-        walltime = "{:02}:{:02}".format(*divmod(-(-jobs.walltime // 60), 60))
-    else:
-        minutes, seconds = divmod(jobs.walltime, 60)
-        walltime = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return options | {
-        "queue": jobs.queue,
-        "project" if jobs.kind in ("sge", "lsf", "oar") else "account": jobs.account,
-        "walltime": walltime,
-        "job_extra_directives": directives,
-    }
+    def __init__(self, watch: Watch) -> None:
+        self._watch = watch
+        self._names: dict[str, str] = {}  # by address
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self._names[worker] = str(scheduler.workers[worker].name)
+        self._watch.joined(self._names[worker])
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self._watch.left(self._names.pop(worker, ""))
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
+        if (start, finish) == ("processing", "memory"):
+            self._watch.worked(self._names.get(details.get("worker", ""), ""))
 
 
-def _job_class(base: Any, refusals: list[str]) -> Any:
-    class Job(base):  # type: ignore[misc]
-        def __init__(self, *arguments: Any, security: Any = None, **options: Any) -> None:
-            # The base would put the key's path in the script a second time, unquoted.
-            super().__init__(*arguments, **options)
+class Queue:
+    """A run's jobs. `check`, `dismiss` and `jobs` never block, and suit any thread.
 
-        async def start(self) -> None:
+    The rest runs in the scheduler's event loop, where no kind of command waits for another.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        scheduler: Scheduler,
+        watch: Watch,
+        prefix: str,
+        pem: str | None,
+        logs: Path,
+    ) -> None:
+        self._logs = logs
+        port = scheduler.identity()["services"]["dashboard"]
+        self.dashboard: str = format_dashboard_link(LOOPBACK, port)
+        self._kind, self._scheduler, self._watch = request.kind, scheduler, watch
+        self._prefix, self._submissions = prefix, 0
+        self._template = describe_job(request, scheduler.address, f"{prefix}-N", pem, logs)
+        self._dismissals: deque[tuple[str, str]] = deque()
+        self._error: str | None = None
+        self._closing = False
+        self._listed = False  # whether the status command has ever shown one of our jobs
+        self._answers = True  # whether it worked the last time
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def check(self) -> None:
+        """Raise once going on is pointless."""
+        if self._error:
+            raise BigenhanceError(self._error)
+
+    def dismiss(self, worker_name: str, reason: str) -> str:
+        """Replace the job of an unfit worker. Gives its id, or '' if the worker is not ours."""
+        if not (job := self._watch.jobs.get(worker_name)):
+            return ""
+        self._dismissals.append((worker_name, reason))
+        return job.id
+
+    def jobs(self) -> list[dict[str, Any]]:
+        """Every job so far, for the provenance record. Times are when the run learnt of events."""
+        return self._watch.record()
+
+    async def open(self) -> None:
+        self._scheduler.add_plugin(_Arrivals(self._watch), name="bigenhance-jobs")
+        self._submitting = asyncio.create_task(self._repeat(self._submit))
+        for step in (self._steer, self._ask, self._cancel_due):
+            self._spawn(self._repeat(step))
+        self._spawn(self._repeat(self._report, _REPORT_SECONDS))
+
+    async def shut(self) -> None:
+        self._closing = True
+        for task in self._tasks:
+            task.cancel()
+        # A submission is left to end, so that its job is known.
+        await asyncio.gather(self._submitting, *self._tasks, return_exceptions=True)
+        live = [job.id for job in self._watch.live]
+        self._watch.finish()
+        error = await self._cancel([job for job in self._watch.jobs.values() if job.queued])
+        self._watch.report()
+        if error and live:
+            _log.warning("%s may still be in the queue: %s", named(live), error)
+
+    def _spawn(self, work: Any) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _repeat(self, step: Callable[[], Awaitable[None]], seconds: float = _TICK) -> None:
+        try:
+            while not self._closing:
+                await step()
+                await asyncio.sleep(seconds)
+        except Exception as error:  # raised from here, it would reach no caller
+            self._error = f"cannot keep up the {self._kind} jobs: {error!r}"
+
+    async def _report(self) -> None:
+        self._watch.report()
+
+    async def _submit(self) -> None:
+        while self._watch.wants_job() and not self._closing:
+            self._submissions += 1
+            name = f"{self._prefix}-{self._submissions}"
+            text = self._template.job_script().replace(self._template.name, name)
             try:
-                await super().start()
-            except (OSError, RuntimeError, ValueError) as error:
-                # Raised from here, it would reach no caller and would break the cluster's closing.
-                said = str(error).rpartition("stdout:\n")[2].replace("stderr:\n", "").strip()
-                message = printable(f"{base.submit_command} refused the job: {said}")
-                if message not in refusals:
-                    refusals.append(message)
-                self.status = Status.running
-                asyncio.get_running_loop().call_later(_RESUBMIT_SECONDS, self._resubmit, message)
+                self._watch.submitted(name, await jobcommands.submit(self._template, text))
+            except (CommandError, OSError) as error:
+                command = type(self._template).submit_command
+                self._watch.refused(f"{command} refused the job: {error}")
 
-        def _resubmit(self, message: str) -> None:
-            cluster = self._cluster()
-            if cluster and cluster.workers.pop(self.name, None) and refusals[-1:] == [message]:
-                _log.warning("%s; trying again", refusals.pop())
+    async def _steer(self) -> None:
+        while self._dismissals:
+            self._watch.dismissed(*self._dismissals.popleft())
+        busy = {
+            str(worker.name) for worker in self._scheduler.workers.values() if worker.processing
+        }
+        for name in self._watch.steer(self._scheduler.adaptive_target(), busy):
+            self._spawn(self._retire(name))
+        if (failure := self._watch.failure) and not self._error:
+            message = failure.message
+            if failure.job:
+                message += f". {await asyncio.to_thread(joblogs.tail, self._log_of(failure.job))}"
+            self._error = printable(message)
 
-        async def close(self) -> None:
-            await super().close()
-            self.status = Status.closed
+    async def _retire(self, name: str) -> None:
+        """Let a worker hand its results to others, and close it even if there are none."""
+        address = self._scheduler.aliases.get(name)
+        with suppress(TimeoutError):
+            handover = self._scheduler.retire_workers(names=[name], close_workers=True)
+            await asyncio.wait_for(handover, _HANDOVER_SECONDS)
+        if address:
+            await self._scheduler.remove_worker(address, expected=True, stimulus_id=f"end-{name}")
 
-        async def _submit_job(self, script: str) -> str:
-            if not getattr(self, "use_stdin", False):
-                return await super()._submit_job(script)
-            # LSF's own way goes through a shell, and drops the reason for a refusal.
-            with open(script) as lines:
-                return await self._call([base.submit_command], stdin=lines)
+    async def _ask(self) -> None:
+        if not self._watch.wants_statuses():
+            return
+        # Before asking: the answer cannot be expected to show a later job.
+        jobs = [job for job in self._watch.jobs.values() if job.queued]
+        listing = await self._listing() if jobs else None
+        self._listed |= any(job.id in (listing or ()) for job in jobs)
+        found: dict[str, Status | None]
+        if listing is not None and self._listed:
+            found = {job.name: listing.get(job.id) for job in jobs}
+        else:
+            found = await asyncio.to_thread(self._read_logs, jobs)
+        self._watch.heard(found)
 
-        @staticmethod
-        async def _call(command: list[str], **options: Any) -> str:
-            # Ctrl-C must not end a submission before it has told us which job to cancel.
-            return await base._call(command, start_new_session=True, **options)
+    async def _listing(self) -> dict[str, Status] | None:
+        if self._kind not in jobcommands.LISTINGS:
+            return None
+        answered, self._answers = self._answers, False
+        try:
+            listing = await jobcommands.statuses(self._kind)
+        except CommandError as error:
+            if answered:
+                _log.warning("cannot ask %s about the jobs (%s); trying again", self._kind, error)
+            return None
+        self._answers = True
+        return listing
 
-    return Job
+    def _read_logs(self, jobs: list[Job]) -> dict[str, Status | None]:
+        unseen = [job for job in jobs if not job.connected or job.ended is not None]
+        found = {job.name: joblogs.status_from(self._log_of(job)) for job in unseen}
+        return {name: status for name, status in found.items() if status}
+
+    def _log_of(self, job: Job) -> Path:
+        return self._logs / log_name(self._kind, job.name, job.id)
+
+    async def _cancel_due(self) -> None:
+        await self._cancel(self._watch.to_cancel())
+
+    async def _cancel(self, jobs: list[Job]) -> CommandError | None:
+        """Gives the error, if any. A job stays `queued` then, and is cancelled again at the end."""
+        try:
+            if jobs:
+                await jobcommands.cancel(self._template, [job.id for job in jobs])
+        except CommandError as error:
+            return error
+        for job in jobs:
+            job.queued = False
+        return None

@@ -46,6 +46,12 @@ def _one_line(text: str) -> str:
     raise ValueError("must be one line, with its quotes closed and no backslash at its end")
 
 
+def _shell_line(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise ValueError("must be one line of shell")
+    return text
+
+
 def _with_kind(cluster: Any) -> Any:
     cluster = or_empty(cluster)
     return {"kind": "local", **cluster} if isinstance(cluster, dict) else cluster
@@ -60,6 +66,7 @@ Bytes = Annotated[
 Name = Annotated[str, _matching(r"\w[\w@.,:+/-]*", "a name of letters, digits and _@.,:+/-")]
 PlainPath = Annotated[str, _matching(r"[\w@.+/-]+", "a path of letters, digits and _@.+/- only")]
 Directive = Annotated[str, AfterValidator(_one_line)]
+ShellLine = Annotated[str, AfterValidator(_shell_line)]
 Walltime = Annotated[
     str,
     _matching(r"(?!0+:00:)[0-9]{1,4}(:[0-5][0-9]){2}", "HH:MM:SS, from 00:01:00 up"),
@@ -134,11 +141,13 @@ class JobQueue(Keys):
     walltime: Walltime = "01:00:00"
     """The time limit of a job. A run may take longer, since workers are replaced."""
     lifetime: float | None = Field(default=None, gt=0)
-    """The seconds within which a worker retires and is replaced. By default 90% of `walltime`."""
+    """The seconds within which a worker retires. By default a little under `walltime`."""
     directives: Annotated[tuple[Directive, ...], Strict(False)] = ()
     """More lines for the queue, without their prefix, such as `--qos=long`."""
+    prologue: Annotated[tuple[ShellLine, ...], Strict(False)] = ()
+    """Shell commands for each job, such as `module load python`. If one fails, the job fails."""
     log_directory: PlainPath | None = None
-    """The folder for the jobs' logs, relative to the config. By default the queue chooses."""
+    """A folder to keep the jobs' logs in, relative to the config. By default a temporary one."""
     interface: Name | None = None
     """The network interface to listen on, such as `ib0`. Without one, only 127.0.0.1 is used."""
     tls: bool | None = None
@@ -152,6 +161,12 @@ class JobQueue(Keys):
     def wall_seconds(self) -> int:
         hours, minutes, seconds = map(int, self.walltime.split(":"))
         return 3600 * hours + 60 * minutes + seconds
+
+    @property
+    def lifetime_seconds(self) -> float:
+        # The rest is for starting Python and handing results over, which a short job needs too.
+        wall = self.wall_seconds
+        return self.lifetime or wall - max(wall / 10, min(wall / 3, 60))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
