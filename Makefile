@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reference benchmark
+.PHONY: demo test test-cluster lint reference benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python docs/demo.py demo-output
@@ -10,6 +10,10 @@ demo: $(VENV)/.demo
 # Tests start many processes, which need cached bytecode and no threads of their own.
 test: $(VENV)/.test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# A real Slurm and a bindfs mount. Without root or their programs the tests skip, unless CI=true.
+test-cluster: $(VENV)/.test
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(AS_ROOT) $(BIN)/python -m pytest tests/cluster
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
