@@ -124,6 +124,7 @@ def test_a_store_without_conditional_writes_gives_a_name_to_one_writer(unconditi
     assert not storage.create_exclusive(contested, b"ours")
 
 
+@pytest.mark.parametrize("unconditional", [(501, "NotImplemented")], indirect=True, ids=str)
 def test_a_store_without_conditional_writes_takes_an_output(unconditional, scan):
     bigenhance.run({"steps": []}, scan[0], str(unconditional / "out.tif"))
     written = storage.read_bytes(unconditional / "out.tif")
