@@ -1,0 +1,1 @@
+{steps: [color_balance], temporal: {window: 3}}

@@ -1,0 +1,1 @@
+{steps: [equalize], output: {md5: true}}

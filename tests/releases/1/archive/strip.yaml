@@ -1,0 +1,1 @@
+{steps: [color_balance], output: {tile: 256}}
