@@ -13,7 +13,9 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from bigenhance._engine.allocator import keep_freed_memory
+from bigenhance._engine.capacity import check_fit_here
 from bigenhance._engine.graph import Builder, Graph
+from bigenhance._engine.plan import program_stages
 from bigenhance._engine.program import Program, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._formats.base import Axes, Samples
@@ -29,6 +31,7 @@ def enhance(
     array: Samples, steps: Sequence[Step], decoder: Decoder, tile: int, notify: Notify | None = None
 ) -> Samples:
     program = trace(steps, decoder, tile, scratch=False)
+    check_fit_here(program_stages(program))
     encoder = Encoder(decoder, output_header(decoder.header, None))
     if program.tiles > 1 and not program.has_halos:
         # With no halo to pay for, smaller and wider pieces of one size keep threads evenly busy.

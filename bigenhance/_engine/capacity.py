@@ -1,16 +1,22 @@
-"""How many workers to start, and whether a plan fits in them."""
+"""How many workers to start, and whether a plan fits in them or in this process."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.memory import memory_left
+from bigenhance._engine.plan import Plan, Stage
 from bigenhance._errors import InputError
 
 IDLE_MEMORY = 300 * 2**20  # a worker with its libraries and compiled kernels loaded
 _USABLE = 0.8  # of a worker's limit: dask pauses it beyond this
 _THREADS = 4  # in one process; with more, they start to queue for Python's lock
+# Fitted, to within 13%, to the command's peak RSS in nine runs of ace and color_balance on Linux,
+# with two workers and tiles of 16 pixels. One frame took 159 MiB with 12 tasks and 252 with 8,196;
+# a reel of one-tile RGB frames took 258 MiB with 3,000 frames and 447 with 12,000.
+_DRIVER_BASE, _DRIVER_TASK, _DRIVER_FRAME = 170 * 2**20, 13_000, 22_000
+_DRIVER_TILE = 300  # counted, not fitted: a tile's digest as a string, and in the record's text
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,14 @@ class Workers:
 def memory_needed(stages: Sequence[Stage], threads: int) -> int:
     """The least memory limit under which one worker runs every stage."""
     return int((IDLE_MEMORY + max(stage.memory(threads) for stage in stages)) / _USABLE)
+
+
+def driver_memory(plan: Plan) -> int:
+    """Bytes that the command's own process needs, with the scheduler in it and no worker."""
+    # The scheduler holds the graphs of two frames at a time. A small frame is one task.
+    tasks = 1 if plan.small_frames else sum(stage.tasks for stage in plan.frame_stages())
+    frame = _DRIVER_FRAME + _DRIVER_TILE * plan.tiles
+    return _DRIVER_BASE + _DRIVER_TASK * tasks * min(plan.frames, 2) + frame * plan.frames
 
 
 def size_local(
@@ -81,6 +95,20 @@ def check_fit(stages: Sequence[Stage], workers: Workers) -> None:
         f"the plan does not fit: '{worst.name}' needs {needed} a worker, and each has "
         f"{format_bytes(workers.memory or 0)}. To run it, {', or '.join(fixes)}"
     )
+
+
+def check_fit_here(stages: Sequence[Stage], elsewhere: int = 0) -> None:
+    """Refuse stages that one thread of this process cannot run.
+
+    ``elsewhere`` is the memory of another process that may run them instead.
+    """
+    worst, left = max(stages, key=lambda stage: stage.memory(1)), max(memory_left(), elsewhere)
+    if worst.memory(1) > left:
+        fixes = filter(None, [worst.advice, "run it with more memory"])
+        raise InputError(
+            f"the plan does not fit: '{worst.name}' needs {format_bytes(worst.memory(1))}, and "
+            f"there is room for {format_bytes(left)}. To run it, {', or '.join(fixes)}"
+        )
 
 
 def _fits(stages: Sequence[Stage], workers: Workers) -> bool:

@@ -45,7 +45,7 @@ class Subject:
 
     def stage(self, name: str) -> Stage:
         header, piece = self.source.header, self._piece
-        memory = header.dtype.itemsize * prod(piece) + _BAND_BYTES * prod(_BAND)
+        memory = header.dtype.itemsize * prod(piece) + _BAND_BYTES * prod(map(min, _BAND, piece))
         tasks = len(self.frames) * len(self._shares())
         return Stage(name, tasks, header.axes.channels * memory + self.source.read_memory)
 

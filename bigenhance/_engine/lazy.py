@@ -1,7 +1,9 @@
 """Runs a program on a dask array, lazily."""
 
+import sys
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -16,16 +18,22 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from bigenhance._engine import arrays
+from bigenhance._engine.capacity import check_fit_here
 from bigenhance._engine.graph import MARK, Builder, Graph, Key
+from bigenhance._engine.limits import check_tiles
+from bigenhance._engine.plan import program_stages
 from bigenhance._engine.program import Program, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._formats.base import Samples
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._steps.base import Step
 
+_MOST_TILES = 2**20  # of frames that have several: all their tasks are in one graph
+
 
 def enhance(array: da.Array, steps: Sequence[Step], decoder: Decoder, tile: int) -> da.Array:
     program = trace(steps, decoder, tile, scratch=False)
+    check_fit_here(program_stages(program), _worker_memory())
     encoder = Encoder(decoder, output_header(decoder.header, None))
     axes = program.decoder.header.axes
     if program.tiles == 1:
@@ -36,6 +44,7 @@ def enhance(array: da.Array, steps: Sequence[Step], decoder: Decoder, tile: int)
         name = f"bigenhance-{uuid.uuid4().hex}"
         return frames.map_blocks(work, meta=meta, name=name).rechunk(array.chunks)
 
+    check_tiles(axes, tile, _MOST_TILES)
     order = [*axes.leading, *(axis for axis in (axes.c, axes.y, axes.x) if axis is not None)]
     stack = array.transpose(order)
     leading = stack.shape[: len(axes.leading)]
@@ -43,6 +52,15 @@ def enhance(array: da.Array, steps: Sequence[Step], decoder: Decoder, tile: int)
     results = [_frame(planes[index], program, encoder) for index in np.ndindex(leading)]
     joined = da.stack(results).reshape(stack.shape)
     return joined.transpose(np.argsort(order).tolist()).rechunk(array.chunks)
+
+
+def _worker_memory() -> int:
+    """Of the largest worker of the default client, if there is one."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # no client, or no worker yet
+            workers = distributed.default_client().scheduler_info()["workers"].values()
+            return max(worker["memory_limit"] or 0 for worker in workers)
+    return 0
 
 
 def _frame(planes: Any, program: Program, encoder: Encoder) -> Any:

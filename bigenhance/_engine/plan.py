@@ -1,5 +1,6 @@
 """Everything about a run that follows from headers alone: its stages and what they will cost."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import gcd, prod
@@ -21,11 +22,12 @@ from bigenhance._formats.encoding import recoded
 from bigenhance._formats.sequence import is_pattern
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._steps.base import Step
-from bigenhance._steps.recipe import Later
 
 DIGESTS_A_TASK = 8
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
 _UNPACK_BYTES = 2**25
+_LARGE_READ, _SMALL_TILE = 2**28, 256  # bytes, and pixels: where advice on them starts to help
+_CONVERT = "convert the input to a tiled TIFF or to zarr with small chunks"
 
 
 @dataclass(frozen=True)
@@ -116,13 +118,14 @@ class Plan:
         return pixel * prod(self.whole.shape) + self.sink.scratch
 
     def stages(self) -> list[Stage]:
-        stages = self._frame_stages()
+        stages = self.frame_stages()
+        heaviest = max(stages, key=lambda stage: stage.memory(1))
+        frame = Stage("enhance", 1, heaviest.memory(1), advice=heaviest.advice)
         if self.small_frames:
-            stages = [Stage("enhance", 1, max(stage.memory(1) for stage in stages))]
-        heaviest = max(stage.memory(1) for stage in stages)
+            stages = [frame]
         sweeps = range(len(self.program.steadied))
-        stages[:0] = [Stage(f"steady {n + 1}", 1, heaviest) for n in sweeps]
-        reading = self._memory(Route(None, ()), 0, 1) + self.source.read_memory
+        stages[:0] = [replace(frame, name=f"steady {n + 1}") for n in sweeps]
+        reading = _tile_memory(self.program, Route(None, ()), 0, 1) + self.source.read_memory
         if self.gaps_need_a_code:
             stages.insert(0, Stage("input-gaps", 1, reading))
         stages = [replace(stage, tasks=stage.tasks * self.frames) for stage in stages]
@@ -139,61 +142,86 @@ class Plan:
         output = self.workspace.output
         return (self.frames if is_pattern(output) else 1) if companions(output) else 0
 
-    def _frame_stages(self) -> list[Stage]:
-        program, header = self.program, self.source.header
-        lines: dict[str, Stage] = {}
-        pixel = header.axes.channels * header.dtype.itemsize
+    def frame_stages(self) -> list[Stage]:
+        """Those of one frame."""
+        header, unpack = self.source.header, []
         if self.unpacking:
-            unit = self.unpacking.unit
+            unit, pixel = self.unpacking.unit, header.axes.channels * header.dtype.itemsize
             memory = (prod(unit) + prod(self.unpacking.piece)) * pixel + self.source.read_memory
-            advice = "convert the input to a tiled TIFF or to zarr with small chunks"
             tasks = 1 if self.source.stream else count_pieces(self.whole.shape, unit)
-            lines["input-unpack"] = Stage("input-unpack", tasks, memory, advice=advice)
+            unpack = [Stage("input-unpack", tasks, memory, advice=_CONVERT)]
 
-        last_use = {need: i for i, stage in enumerate(program.stages) for need in needs(stage)}
-        kept = laters([[step.given for step in program.result.maps]])
-        last_use |= dict.fromkeys(kept, len(program.stages))
-        live: dict[Later, int] = {}
-        for i, (stage, label) in enumerate(stage_labels(program).items()):
-            live = {later: size for later, size in live.items() if last_use.get(later, 0) >= i}
-            held, live[stage] = sum(live.values()) + stage.size, stage.size
-            if isinstance(stage, Pass):
-                memory = self._memory(stage.route, stage.halo, stage.planes)
-                # A merge holds its parts and its result.
-                line = Stage(label, program.tiles, memory, held + stage.size)
-            else:
-                channels = len(program.decoder.colours)
-                advice = "lower output.tile, or the step's 'levels' or 'cells'"
-                line = Stage(label, stage.count or 1, stage.memory, held, channels, advice)
-            if before := lines.get(label):
-                tasks, memory = before.tasks + line.tasks, max(before.task_memory, line.task_memory)
-                line = replace(line, tasks=tasks, task_memory=memory, held=max(before.held, held))
-            lines[label] = line
-
+        *stages, render = program_stages(self.program, self._read_memory)
         output = prod(min(n, self.request.tile) for n in self.whole.shape) * header.axes.channels
-        memory = self._memory(program.result, 0, 0) + self.sink.write_memory
+        memory = render.task_memory + self.sink.write_memory
         memory = max(memory + output * self.sink.header.dtype.itemsize, self.sink.frame_memory)
-        held = sum(size for later, size in live.items() if later in kept)
-        return [*lines.values(), Stage("write", self.tiles, memory, held)]
+        write = replace(render, name="write", tasks=self.tiles, task_memory=memory)
+        return [*unpack, *stages, write]
 
-    def _memory(self, route: Route, halo: int, planes: float) -> int:
-        """A tile task's peak: what it read, and its largest map's input, temporaries and output."""
-        decoder, header = self.program.decoder, self.source.header
+    @property
+    def _read_memory(self) -> int:
+        """What a tile's task holds of the input besides its tile."""
+        return 0 if self.unpacking else self.source.read_memory
 
-        def area(halo: int) -> int:
-            return prod(min(n, self.request.tile + 2 * halo) for n in self.program.shape)
 
-        floats, reach = 4 * len(decoder.colours), halo + route.halo
-        stored = header.axes.channels * header.dtype.itemsize
-        read = area(reach) * (floats if route.stored_by else stored)
-        held, peak = 0, 0.0
-        for i, step in enumerate(route.maps):
-            codes = i == 0 and not route.stored_by and decoder.integers
-            result = area(reach - step.halo) * (stored if codes else floats)
-            peak = max(peak, held + 4 * step.planes * area(reach) + result)
-            held, reach = result, reach - step.halo
-        peak = max(peak, held + 4 * planes * area(halo))
-        return int(read + peak) + (0 if self.unpacking else self.source.read_memory)
+def program_stages(program: Program, read_memory: int = 0) -> list[Stage]:
+    """What one frame costs, wherever its pixels come from. The last stage renders the result."""
+    channels, advice = len(program.decoder.colours), _advice(program, read_memory)
+    last_use = {need: i for i, stage in enumerate(program.stages) for need in needs(stage)}
+    kept = laters([[step.given for step in program.result.maps]])
+    last_use |= dict.fromkeys(kept, len(program.stages))
+    lines: dict[str, Stage] = {}
+    freed: Counter[int] = Counter()  # bytes of results, by the last stage that needs them
+    live = 0
+    for i, (stage, label) in enumerate(stage_labels(program).items()):
+        live += stage.size
+        if isinstance(stage, Pass):
+            memory = _tile_memory(program, stage.route, stage.halo, stage.planes) + read_memory
+            # A merge holds its parts and its result.
+            held = live + stage.size * (program.tiles > 1)
+            line = Stage(label, program.tiles, memory, held, advice=advice)
+        else:
+            line = Stage(label, stage.count or 1, stage.memory, live, channels, advice)
+        if before := lines.get(label):
+            tasks, memory = before.tasks + line.tasks, max(before.task_memory, line.task_memory)
+            line = replace(line, tasks=tasks, task_memory=memory, held=max(before.held, live))
+        lines[label] = line
+        freed[last_use.get(stage, i)] += stage.size
+        live -= freed.pop(i, 0)
+    memory = _tile_memory(program, program.result, 0, 0) + read_memory
+    return [*lines.values(), Stage("render", program.tiles, memory, live, advice=advice)]
+
+
+def _advice(program: Program, read_memory: int) -> str:
+    """The ways to save memory that this program has."""
+    channels = len(program.decoder.colours)
+    ways = {
+        **dict.fromkeys(program.savings, True),
+        _CONVERT: read_memory > _LARGE_READ,
+        f"enhance fewer than {channels:,} channels at once": channels > 4,
+        "lower output.tile": min(max(program.shape), *program.tile) > _SMALL_TILE,
+    }
+    return ", or ".join(way for way, helps in ways.items() if helps)
+
+
+def _tile_memory(program: Program, route: Route, halo: int, planes: float) -> int:
+    """A tile task's peak: what it read, and its largest map's input, temporaries and output."""
+    decoder, header = program.decoder, program.decoder.header
+
+    def area(halo: int) -> int:
+        sides = zip(program.shape, program.tile, strict=True)
+        return prod(min(n, side + 2 * halo) for n, side in sides)
+
+    floats, reach = 4 * len(decoder.colours), halo + route.halo
+    stored = header.axes.channels * header.dtype.itemsize
+    read = area(reach) * (floats if route.stored_by else stored)
+    held, peak = 0, 0.0
+    for i, step in enumerate(route.maps):
+        codes = i == 0 and not route.stored_by and decoder.integers
+        result = area(reach - step.halo) * (stored if codes else floats)
+        peak = max(peak, held + 4 * step.planes * area(reach) + result)
+        held, reach = result, reach - step.halo
+    return int(read + max(peak, held + 4 * planes * area(halo)))
 
 
 def make_plan(

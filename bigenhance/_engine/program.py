@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from bigenhance._engine.limits import check_image, check_tiles
 from bigenhance._engine.samples import Decoder, surveyed_span
-from bigenhance._errors import InputError
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._steps.base import Step
 from bigenhance._steps.recipe import Later
 
-MOST_PIXELS = 2**38  # in one image
-MOST_TILES = 2**18  # in one image: past this, the scheduler needs more memory than the workers
 # An image that takes more nanoseconds a sample to recompute goes to scratch instead.
 _WORTH_STORING = 6
 
@@ -88,6 +86,7 @@ class Program:
     span: Span | Later  # of the input's samples
     notes: tuple[dict[str, Any], ...]  # for each step
     peak: Later | None  # the greatest stored sample, where it may be far below white
+    savings: tuple[str, ...]  # changes to the steps' keys that would save memory
 
     @property
     def steadied(self) -> list[Solve]:
@@ -121,7 +120,8 @@ def trace(
     Without ``scratch``, costly images are recomputed. Without ``fit``, floats are not brought
     into 0..1. ``shape`` is that of a region, if the steps see only one.
     """
-    _check_size(decoder.header.axes.image, tile)
+    check_image(decoder.header.axes)
+    check_tiles(decoder.header.axes, tile)
     shape = shape or decoder.header.axes.image
     tracer = _Tracer(shape, len(decoder.colours), tile, decoder.gaps, scratch, steadied)
     tracer.survey = decoder.survey if decoder.may_be_underfilled else None
@@ -145,7 +145,10 @@ def trace(
         [[*n.values()] for n in notes],
     ]
     stages = _used(tracer.stages, {*laters(wanted)})
-    return Program(decoder, shape, (tile, tile), stages, result, span, tuple(notes), tracer.peak)
+    savings = tuple(dict.fromkeys(saving for step in steps for saving in step.savings()))
+    return Program(
+        decoder, shape, (tile, tile), stages, result, span, tuple(notes), tracer.peak, savings
+    )
 
 
 def _used(stages: list[Pass | Solve], wanted: set[Later]) -> tuple[Pass | Solve, ...]:
@@ -167,17 +170,6 @@ def laters(value: Any) -> list[Later]:
     if type(value) in (list, tuple):
         return [later for item in value for later in laters(item)]
     return [value] if isinstance(value, Later) else []
-
-
-def _check_size(shape: Shape, tile: int) -> None:
-    size = f"{shape[0]:,} x {shape[1]:,} pixels"
-    if shape[0] * shape[1] > MOST_PIXELS:
-        raise InputError(f"{size} is past the limit of {MOST_PIXELS / 1e9:.0f} gigapixels an image")
-    if (tiles := count_pieces(shape, (tile, tile))) > MOST_TILES:
-        raise InputError(
-            f"{size} makes {tiles:,} tiles of {tile}, past the limit of {MOST_TILES:,}; "
-            "raise output.tile"
-        )
 
 
 def _widest(parts: list[tuple[float, float]]) -> tuple[float, float]:

@@ -12,6 +12,8 @@ import dask.threaded
 import numpy as np
 from dask.task_spec import Task
 
+from bigenhance._engine.capacity import check_fit_here
+from bigenhance._engine.plan import Stage
 from bigenhance._engine.samples import Decoder
 from bigenhance._formats.base import Header, Level, Samples, Source
 from bigenhance._numerics.areas import Shares, area_sums
@@ -89,6 +91,10 @@ def average(
     """
     header, area = decoder.header, covered(level, full, window)
     channels = header.axes.channels
+    precision = np.dtype(np.float32 if header.dtype.itemsize <= 2 else np.float64)
+    sums = 0 if area.shape == shape else (1 + decoder.gaps) * precision.itemsize
+    block = 0 if level.stream else prod(map(min, level.block, area.shape))
+    check_room(header, prod(shape) * sums + (prod(shape) + block) * header.dtype.itemsize)
     if area.shape == shape:
         copy = np.empty((channels, *shape), header.dtype)
 
@@ -98,13 +104,18 @@ def average(
         list(_each_piece(level, area, channels, place, watch))
         return copy
 
-    precision = np.dtype(np.float32 if header.dtype.itemsize <= 2 else np.float64)
     summed = _Summed(_edges(level, full, window, shape), decoder, precision)
     totals = np.zeros((1 + decoder.gaps, channels, *shape), precision)
     # Float addition is not associative: pieces arrive in a fixed order.
-    for cells, sums in _each_piece(level, area, channels, summed, watch):
-        totals[:, :, *cells] += sums
+    for cells, part in _each_piece(level, area, channels, summed, watch):
+        totals[:, :, *cells] += part
     return _means(totals, header)
+
+
+def check_room(header: Header, channel_bytes: int) -> None:
+    """Refuse to make a picture that takes this much for each channel, if that is too much."""
+    advice = "convert the input to one with fewer channels, or with smaller tiles or chunks"
+    check_fit_here([Stage("picture", 1, header.axes.channels * channel_bytes, advice=advice)])
 
 
 def _edges(level: Level, full: Shape, window: Window, shape: Shape) -> list[Samples]:

@@ -5,8 +5,11 @@ from math import prod
 
 import numpy as np
 
+from bigenhance._errors import InputError
 from bigenhance._formats.base import Axes, Coordinate
 from bigenhance._formats.zarr_layout import output_dims
+
+_MOST_BYTES = 2**31  # of a coordinate that is repeated for every frame, which the driver holds
 
 
 def output_coords(axes: Axes, coords: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
@@ -24,7 +27,7 @@ def output_coords(axes: Axes, coords: Mapping[str, Coordinate]) -> dict[str, Coo
     out = {}
     for name, coordinate in coords.items():
         if len(stacked) > 1 and stacked.keys() & coordinate.dims:
-            coordinate = _flattened(coordinate, stacked)
+            coordinate = _flattened(name, coordinate, stacked)
         dims = tuple(
             renamed.get(dim, f"source_{dim}" if dim in reserved else dim) for dim in coordinate.dims
         )
@@ -37,13 +40,19 @@ def output_coords(axes: Axes, coords: Mapping[str, Coordinate]) -> dict[str, Coo
     return out
 
 
-def _flattened(coordinate: Coordinate, stacked: dict[str, int]) -> Coordinate:
+def _flattened(name: str, coordinate: Coordinate, stacked: dict[str, int]) -> Coordinate:
     """Repeat the values over all the ``stacked`` dimensions, which become one leading one."""
     rest = [dim for dim in coordinate.dims if dim not in stacked]
     absent = [dim for dim in stacked if dim not in coordinate.dims]
     dims = [*absent, *coordinate.dims]
     shape = (*(stacked[dim] for dim in absent), *coordinate.values.shape)
     values = np.broadcast_to(coordinate.values, shape)
+    if values.nbytes > _MOST_BYTES:
+        raise InputError(
+            f"coordinate '{name}' would take {values.nbytes / 2**30:,.1f} GiB when repeated for "
+            f"each frame, past the limit of {_MOST_BYTES >> 30} GiB; drop it from the input, or "
+            "enhance the frames in parts"
+        )
     values = values.transpose([dims.index(dim) for dim in (*stacked, *rest)])
     values = values.reshape(prod(stacked.values()), *values.shape[len(stacked) :])
     return Coordinate((next(iter(stacked)), *rest), values, coordinate.attrs)

@@ -11,7 +11,7 @@ from bigenhance._display import displayed
 from bigenhance._engine.arrays import Notify, enhance
 from bigenhance._engine.plan import output_details
 from bigenhance._engine.program import trace
-from bigenhance._engine.reduced import average, in_memory, reduced_shape
+from bigenhance._engine.reduced import average, check_room, in_memory, reduced_shape
 from bigenhance._engine.samples import Decoder, Encoder, output_header, surveyed_span
 from bigenhance._formats.base import Axes, Details, Header, Samples
 from bigenhance._numerics.texture import CELL
@@ -50,13 +50,16 @@ class Scene:
 
         panel, copy = reduced_shape(view.shape, side), None
         shape = CELL * panel[0], CELL * panel[1]
+        stored = 2 * source.header.dtype.itemsize  # a sample before and after
         if prod(view.shape) <= max(whole_pixels, prod(shape)):
+            check_room(source.header, prod(view.shape) * stored)
             level = source.full_level(subject.frame)
             samples = average(level, level.image, view, view.shape, decoder)
             inside = region.moved(-view.top, -view.left)
             low, peak = decoder.survey(Tile(inside, samples[:, *inside.slices]), inside)
             span = surveyed_span((low, peak)) if decoder.needs_survey else decoder.span
         else:
+            check_room(source.header, prod(shape) * (stored + 8))  # and both as floats
             copy = stand_in(subject, view, region, shape, rough)
             samples, inside, span, peak = copy.means, copy.region, copy.span, copy.peak
             notes += copy.caveats

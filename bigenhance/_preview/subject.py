@@ -10,6 +10,7 @@ import numpy as np
 from bigenhance._engine import surveys
 from bigenhance._engine.frames import Loaded
 from bigenhance._engine.graph import Graph
+from bigenhance._engine.limits import check_image
 from bigenhance._engine.plan import checked_region
 from bigenhance._engine.reduced import read_reduced
 from bigenhance._engine.samples import Decoder
@@ -47,6 +48,7 @@ def chosen(frame: int | None, count: int, default: int, holder: str) -> int:
 
 def open_subject(path: Path, keys: Input, frame: int | None) -> Subject:
     source = open_source(path, keys.selection)
+    check_image(source.header.axes)
     decoder, frames = Decoder.of(source.header, keys.range, keys.nodata), source.header.axes.frames
     frame = chosen(frame, frames, frames // 2, str(path))
     region = None if keys.region == "auto" else checked_region(source, keys.region)

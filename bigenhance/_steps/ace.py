@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from bigenhance._errors import InputError
 from bigenhance._numerics import slope
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.tiles import Tile
@@ -17,6 +18,8 @@ from bigenhance._steps.base import Length, Step, in_pixels
 from bigenhance._steps.convolution import Terms, convolve
 from bigenhance._steps.normalize import Line
 from bigenhance._steps.recipe import Image
+
+_MOST_CONVOLUTIONS = 2**18  # of one image: each is a task
 
 
 class Ace(Step):
@@ -56,6 +59,10 @@ class Ace(Step):
             raise ValueError("uses 'sigma' only with 'weight: gaussian'. Add that, or remove it")
         return self
 
+    def savings(self) -> list[str]:
+        verbs = {"levels": "lower", "cells": "lower", "sigma": "change"}
+        return [f"{verb} ace.{key}" for key, verb in verbs.items() if getattr(self, key)]
+
     def recipe(self, image: Image) -> Image:
         response = self._response(image)
         image.note("input_extremes", response.original)
@@ -84,6 +91,12 @@ class Ace(Step):
             terms = _Polynomial(slope.separated(coefficients))
             powers = np.polynomial.chebyshev.cheb2poly(coefficients)
             image.note("polynomial", {"coefficients": powers, "largest_error": error})
+        if (count := terms.count * image.channels) > _MOST_CONVOLUTIONS:
+            key = "levels" if self.method == "levels" else "degree"
+            raise InputError(
+                f"ace.{key} asks for {count:,} convolutions of the {image.channels:,} channels, "
+                f"past the limit of {_MOST_CONVOLUTIONS:,}; lower it, or use 'method: grid'"
+            )
         original = normalize.extremes(image)
         return ace_grid.Response(convolve(image, weight, terms, original), original)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from math import ceil, isinf, sqrt
+from math import ceil, isinf, prod, sqrt
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from bigenhance._numerics import level_histogram, slope
 from bigenhance._numerics.cells import Cells
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.level_grid import Sums, Table
-from bigenhance._numerics.level_histogram import Histogram, Ladder
+from bigenhance._numerics.level_histogram import FINER, Histogram, Ladder
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.weights import Gaussian, InverseDistance
 from bigenhance._numerics.windows import Shape, Window
@@ -89,7 +89,8 @@ def _is_local(weight: Gaussian, cells: Cells, ladder: Ladder) -> bool:
 
 
 def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
-    size, tasks = 4 * cells.size * ladder.most_levels, ladder.usual_levels
+    # Beside its cells, each level has finer steps: one number each in a histogram, two in a table.
+    size, tasks = 4 * (cells.size + 2 * FINER) * ladder.most_levels, ladder.usual_levels
     one_in = 1 if image.gaps else _thinning(weight, image.shape)
     see, merge = partial(_gather, cells, ladder, one_in), partial(_merge, ladder)
     histograms = image.gather("histogram", see, merge, size=size * image.channels)
@@ -182,12 +183,13 @@ def _local(image: Image, weight: Gaussian, cells: Cells, ladder: Ladder) -> Resp
     halo = ceil((margin + 1) * max(cells.sides))
     image.note("grid", {"kind": "local", "cells": cells.shape, "halo": halo})
     original = normalize.extremes(image)
-    entries = ladder.most_levels * (min(_BLOCK, image.tile / min(cells.sides)) + 2 * margin) ** 2
+    across = min(_BLOCK, image.tile / min(cells.sides)) + 2 * margin
+    entries = ladder.most_levels * prod(min(n, across) for n in cells.shape)
     response = image.map(
         partial(_local_look_up, weight, cells, ladder, margin),
         original,
         halo=halo,
-        planes=1 + 5 * entries / (image.tile + 2 * halo) ** 2,
+        planes=1 + 5 * entries / prod(min(n, image.tile + 2 * halo) for n in image.shape),
         cost=10,
     )
     return Response(response, original)

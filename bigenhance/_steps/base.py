@@ -29,6 +29,10 @@ class Step(Keys):
         """Declare the method's passes and solves, and return its result on the 0..1 scale."""
         raise NotImplementedError
 
+    def savings(self) -> list[str]:
+        """Changes to its keys that would save memory, as advice such as "lower ace.levels"."""
+        return []
+
     def reduced(self, factor: float) -> Self:
         """The step that looks the same on an image whose sides are ``factor`` times shorter."""
         pixels = {name: n for name, n in self.lengths().items() if not isinstance(n, str)}

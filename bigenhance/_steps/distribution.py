@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from bigenhance._numerics.ranks import Bins, Counts
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
 from bigenhance._steps.recipe import Image, Later
+
+_BINS_BYTES = 5 * 2**16
 
 
 @dataclass(frozen=True)
@@ -37,19 +40,22 @@ def measure(
     slots: int,
     view: Callable[[Tile], Tile] | None = None,
 ) -> Later:
-    """A ``Distribution`` for each channel of the image, or of ``view(tile)``.
+    """A ``Distribution`` for each channel of the image, or of the one in ``view(tile)``.
 
     For floats, ``divide`` takes a first, coarse histogram and says how many more bits each of its
     bins needs; they may add up to ``slots``.
     """
     integers = image.integers and view is None
-    count, slot_bytes = partial(_count, view, integers), 12 * image.channels
-    found = image.gather("histogram", count, _merge, None, planes=2, size=2**16 * slot_bytes)
+    count, channels = partial(_count, view, integers), 1 if view else image.channels
+    # Only occupied slots are kept, and there are no more of them than samples.
+    size, finer = (12 * channels * min(n, prod(image.shape)) for n in (2**16, slots))
+    found = image.gather("histogram", count, _merge, None, planes=2, size=size)
     bins = None
     if not integers:
-        bins = image.solve("bins", _divide, divide, found)
-        found = image.gather("refine", count, _merge, bins, planes=2, size=slots * slot_bytes)
-    return image.solve("distribution", _complete, found, bins, size=slots * slot_bytes)
+        bins = image.solve("bins", _divide, divide, found, size=channels * _BINS_BYTES)
+        found = image.gather("refine", count, _merge, bins, planes=2, size=finer)
+        size = finer + channels * _BINS_BYTES
+    return image.solve("distribution", _complete, found, bins, size=size)
 
 
 def _as_counted(plane: Array, integers: bool) -> Array:

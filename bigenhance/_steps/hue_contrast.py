@@ -48,6 +48,9 @@ class HueContrast(Step):
     denoise: float | None = Field(default=None, ge=0, le=4)
     """Total variation, relative to the measured noise. Unless given, 1 for colour, 0 for grey."""
 
+    def savings(self) -> list[str]:
+        return ["raise hue_contrast.scale"]
+
     def recipe(self, image: Image) -> Image:
         if image.channels > 3:
             raise InputError(

@@ -1,0 +1,41 @@
+"""How much more memory this process may take."""
+
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By a group's controller: version 2 of cgroups names none.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+
+
+def memory_left() -> int:
+    """Bytes until the first limit: the machine's, a control group's, or one set by ``ulimit``."""
+    used = psutil.Process().memory_info()
+    limits = psutil.virtual_memory().total, *_group_limits(_MEMBERSHIP, _GROUPS)
+    left = [limit - used.rss for limit in limits]
+    if sys.platform == "linux":
+        from resource import RLIM_INFINITY, RLIMIT_AS, RLIMIT_DATA, RLIMIT_RSS, getrlimit
+
+        for kind, taken in (RLIMIT_AS, used.vms), (RLIMIT_DATA, used.data), (RLIMIT_RSS, used.rss):
+            if (limit := getrlimit(kind)[0]) != RLIM_INFINITY:
+                left.append(limit - taken)
+    return max(min(left), 0)
+
+
+@cache
+def _group_limits(membership: Path, groups: Path) -> list[int]:
+    """Of this process's control group and those above it, where a queue sets a job's limit."""
+    limits = []
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            own = PurePosixPath(group.lstrip("/"))
+            for folder in (own, *own.parents) if controller in _LIMIT_FILES else ():
+                with suppress(OSError, ValueError):  # "max" is no limit
+                    file = groups / controller / folder / _LIMIT_FILES[controller]
+                    limits.append(int(file.read_text()))
+    return limits
