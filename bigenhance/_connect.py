@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from bigenhance._engine import capacity
 from bigenhance._engine.capacity import Workers
 from bigenhance._engine.plan import Stage
-from bigenhance._engine.probe import check_workers
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._pipeline.config import Config, JobQueue, Local, Scheduler
 from bigenhance._pipeline.record import without_secrets
@@ -22,8 +21,6 @@ if TYPE_CHECKING:
 
     from bigenhance._engine.jobqueue import Queue
     from bigenhance._engine.jobscript import Request
-
-__all__ = ["Connection", "check_workers", "connect", "job_script", "planned_workers"]
 
 _log = logging.getLogger("bigenhance")
 _CONNECT_SECONDS = 30

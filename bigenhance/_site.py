@@ -110,7 +110,7 @@ class Cluster(ExitStack):
             return
         connection, crew = self._start(demand)
         workers = connection.workers
-        if demand.resumes:
+        if not demand.tolerant:  # each task of a batch sees whether it fits
             check_fit(demand.stages, workers)
 
         def describe() -> dict[str, Any]:
@@ -136,7 +136,10 @@ class Cluster(ExitStack):
     ) -> Iterator[Runner]:
         """A runner for tasks that only read: this thread, unless ``size`` bytes repay a cluster."""
         host = self if size > _WORTH_A_CLUSTER else self._here
-        with host.site(Demand([stage], places, processes=batch, tolerant=batch)) as site:
+        demand = Demand([stage], places, processes=batch, tolerant=batch)
+        if not batch:
+            host.check_fit(demand)
+        with host.site(demand) as site:
             yield site.runner
 
     def _start(self, demand: Demand) -> tuple[Connection, "Crew"]:

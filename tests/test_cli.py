@@ -36,6 +36,21 @@ def test_plan_run_and_info(scan, tmp_path):
     assert json.loads(command("info", scan[0], "--json").stdout)["shape"] == [150, 210, 3]
 
 
+def test_plan_shows_the_job_script_and_the_drivers_memory(scan, tmp_path):
+    keys = "-c", "slurm", "--set", "cluster.prologue=[module load python]"
+    plan = command("plan", "ace", "-i", scan[0], "-o", "out.zarr", *keys, cwd=tmp_path).stdout
+    assert all(text in plan for text in ("MiB for the driver", "#SBATCH", "module load python"))
+    assert list(tmp_path.iterdir()) == [scan[0]]
+
+
+@pytest.mark.parametrize("verb", ["plan", "run"])
+def test_one_small_tile_is_held_to_this_machines_memory(tmp_path, verb):
+    zarr.save_array(tmp_path / "in.zarr", textured((1000, 1000)))
+    keys = "--set", "ace.levels=65536", "--set", "ace.cells=1000"
+    said = command(verb, "ace", "-i", "in.zarr", "-o", "o.zarr", *keys, status=2, cwd=tmp_path)
+    assert "ace.levels" in said.stderr
+
+
 def test_a_terminal_gets_bars_with_an_eta(scan, tmp_path):
     ours, theirs = pty.openpty()
     line = [*COMMAND, "run", "equalize", "-i", scan[0], "-o", tmp_path / "out.png"]

@@ -71,7 +71,7 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
             allocator.keep_freed_memory()
         else:
             stack.enter_context(_spawning())
-            starting.enter_context(_deaf_to_ctrl_c())
+            starting.enter_context(_deaf_to_the_terminal())
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="bigenhance-"))
         try:
             cluster = LocalCluster(
@@ -100,14 +100,18 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
 
 
 @contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Threads started here, and every worker that they ever spawn, inherit a blocked SIGINT."""
+def _deaf_to_the_terminal() -> Iterator[None]:
+    """Threads started here, and every process that they spawn, inherit blocked signals.
+
+    A terminal sends Ctrl-C and its hanging up to all of them, and they are to be closed in order.
+    """
     if sys.platform == "win32":
         yield
         return
-    # Left to the first worker, starting this would unblock the signal again.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+    # Left to the first worker, starting this would unblock SIGINT again.
     resource_tracker.ensure_running()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:

@@ -122,8 +122,8 @@ class Crew:
         notices = list(verdict.notices)
         if verdict.fault:
             who = f"worker {address}" + ("" if name == address else f" ({name})")
-            if self._queue:
-                who += f" of job {self._queue.dismiss(name, verdict.fault)}"
+            if job := self._queue and self._queue.dismiss(name, verdict.fault):
+                who += f" of job {job}"
             self._fault = f"{who} {verdict.fault}"
             notices.append(f"{who} gets no task: it {verdict.fault}")
         for notice in notices:

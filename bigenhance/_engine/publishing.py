@@ -20,11 +20,12 @@ from functools import partial
 from pathlib import Path
 
 from bigenhance._engine import locks
+from bigenhance._engine.digests import file_digest
 from bigenhance._engine.journal import holds_work
 from bigenhance._engine.manifests import companions
 from bigenhance._engine.workspace import NOTE, Workspace
 from bigenhance._errors import InputError
-from bigenhance._formats import storage
+from bigenhance._formats import read_record, storage
 from bigenhance._formats.receipts import Receipt
 from bigenhance._formats.retries import retried
 
@@ -109,6 +110,19 @@ def _settle(workspace: Workspace) -> None:
         storage.flush(folder)
     if _PREVIOUS in found:
         _restore(workspace)
+    if "cleared" in found:
+        _undo_release_1(workspace)
+
+
+def _undo_release_1(workspace: Workspace) -> None:
+    """It moved a record last, so files that have one still waiting for them can be made again."""
+    output = workspace.output
+    for identity in _names(workspace.new.parent):
+        waiting = read_record(replace(workspace, identity=identity).staged) or {}
+        for name, digest in waiting.get("output", {}).get("file_sha256", {}).items():
+            place = output.with_name(name)
+            if storage.is_file(place) and file_digest(place) == digest and not read_record(output):
+                storage.remove(place)
 
 
 def _restore(workspace: Workspace) -> None:

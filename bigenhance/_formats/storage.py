@@ -164,7 +164,7 @@ def read_overhead(place: Place) -> int:
 
 def write_overhead(place: Place, size: int) -> int:
     """Bytes that ``replacing`` may hold for a file of this size."""
-    return 0 if is_local(place) else min(size, 4 * s3.PART)
+    return 0 if is_local(place) else min(size, 4 * s3.part_size(size))
 
 
 def make_folder(place: Place) -> None:

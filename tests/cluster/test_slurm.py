@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
+import dask.config
 import psutil
 import pytest
 from clusters import listening, submitted, until
@@ -41,6 +42,24 @@ def test_a_run_in_an_awkward_folder_gives_the_apis_result(slurm, scan, monkeypat
         folder.name,
         "out.zarr",
     ]
+
+
+def test_a_job_with_a_private_output_folder_is_replaced(slurm, scan, tmp_path):
+    """The first job's Python starts with an empty file system on that folder."""
+    (out := slurm / "out").mkdir()
+    hidden = f'mount -t tmpfs none {out} && exec {sys.executable} "$@"'
+    (python := tmp_path / "python").write_text(
+        f"#!/bin/sh\nmkdir {tmp_path}/first && exec unshare --mount sh -c '{hidden}' sh \"$@\"\n"
+        f'exec {sys.executable} "$@"\n'
+    )
+    python.chmod(0o755)
+    with dask.config.set({"jobqueue.slurm.python": str(python)}):
+        config = {"cluster": {"kind": "slurm", "wait": 90}}
+        record = bigenhance.run("equalize", scan[0], out / "a.zarr", config=config)
+    first, second = record["cluster"]["jobs"]
+    assert f"of job {first['id']} gets no task: it cannot see the output" in record["notices"][0]
+    assert second["started"]
+    assert_array_equal(pixels(out / "a.zarr"), bigenhance.equalize(scan[1]))
 
 
 def test_a_failing_prologue_stops_the_run_with_its_log(slurm):

@@ -189,15 +189,15 @@ def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbe
     assert not list(output.rglob("*.partial"))
 
 
-def test_changed_parameters_or_input_start_afresh(undisturbed, tmp_path, caplog):
+def test_changed_parameters_or_input_start_afresh(undisturbed, tmp_path, client, caplog):
     source, output = tmp_path / "in.zarr", tmp_path / "out.zarr"
     image = zarr.open_array(undisturbed / "in.zarr", mode="r")[:]
     array = zarr.create_array(source, data=image, chunks=(128, 128, 3))
     fill_the_disk(source, output, 5, set=["ace.alpha=2"])
     array[:9] = 0
-    fill_the_disk(source, output, 10)
+    fill_the_disk(source, output, 10, client=client)
     array[:9] = image[:9]
-    record = bigenhance.run(PIPELINE, source, output)
+    record = bigenhance.run(PIPELINE, source, output, client=client)
     assert tasks(record)["write"] == TILES
     assert_same(output, undisturbed)
     first, second = (line for line in caplog.messages if "is discarded" in line)
