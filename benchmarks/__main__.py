@@ -10,6 +10,7 @@ import typer
 from benchmarks.accuracy import accuracy
 from benchmarks.batch import batch
 from benchmarks.bench import Bench
+from benchmarks.cluster import cluster
 from benchmarks.hue import hue
 from benchmarks.in_memory import memory
 from benchmarks.kills import kills
@@ -21,7 +22,8 @@ from benchmarks.startup import startup
 from benchmarks.tradeoff import tradeoff
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for part in (startup, memory, disk, tradeoff, accuracy, batch, hue, kills, preview, reel, scaling):
+_STANDARD = startup, memory, disk, tradeoff
+for part in (*_STANDARD, accuracy, batch, cluster, hue, kills, preview, reel, scaling):
     app.command()(part)
 
 

@@ -84,11 +84,12 @@ def check_writable(output: Path) -> None:
 
 
 def counted_files(found: Listing) -> dict[str, int]:
-    """The size of each of an output's files, less a store's root, which holds their count."""
+    """The size of each of an output's files, less a store's metadata and litter."""
+    last = {name: name.rpartition("/")[2] for name in found.files}
     return {
         name: size
         for name, (size, _) in found.files.items()
-        if not (name == ROOT or (last := name.rpartition("/")[2]) in _LITTER or last[:2] == "._")
+        if last[name] not in (ROOT, *_LITTER) and not last[name].startswith("._")
     }
 
 

@@ -1,5 +1,6 @@
 """Pixels parked between stages, as a folder of uncompressed pieces."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from bigenhance._formats.base import Samples
 from bigenhance._numerics.windows import Shape, Window
 
 NPY_HEADER = 128  # bytes, for any array of three dimensions
+_LAYOUT = re.compile(r"'descr': '(.+?)'.*\((\d+), (\d+), (\d+)\)")
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,17 @@ class Scratch:
 
 
 def _rows(path: Path, top: int, count: int) -> Samples:
-    if storage.is_local(path):
-        return np.asarray(np.load(path, mmap_mode="r"))[:, top : top + count]
     with storage.open_file(path, NPY_HEADER) as file:
-        np.lib.format.read_magic(file)
-        (channels, height, width), _, dtype = np.lib.format.read_array_header_1_0(file)
+        # NumPy parses the header with ``ast``, which on Python 3.11 may fail on several threads.
+        found = _LAYOUT.search(file.read(NPY_HEADER).decode("latin-1"))
+        if found is None:
+            raise ValueError(f"{path} was damaged during the run")
+        dtype, (channels, height, width) = np.dtype(found[1]), map(int, found.groups()[1:])
+        if storage.is_local(path):
+            whole = np.memmap(file, dtype, "r", NPY_HEADER, (channels, height, width))
+            return np.asarray(whole)[:, top : top + count]
         row = width * dtype.itemsize
-        starts = [file.tell() + (channel * height + top) * row for channel in range(channels)]
+        starts = [NPY_HEADER + (channel * height + top) * row for channel in range(channels)]
         storage.expect(file, ((start, start + count * row) for start in starts))
         rows = np.empty((channels, count, width), dtype)
         for start, plane in zip(starts, rows, strict=True):

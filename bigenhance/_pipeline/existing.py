@@ -98,8 +98,12 @@ def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
         raise _foreign(output, "is a link")
     now = inventory(output, found)
     if storage.is_folder(output):
-        added = sorted({*now["entries"]} - {*written["entries"]})
-        if added := added or zarr_metadata.foreign_files(counted_files(found)):
+        nodes = [name for name in found.files if name.endswith(f"/{zarr_metadata.ROOT}")]
+        # An array of fill values has no chunk. Release 1 did not list its own nodes.
+        own = written.get("metadata_sha256", nodes)
+        empty = [name for name in nodes if name not in own]
+        added = sorted({*now["entries"], *empty} - {*written["entries"]})
+        if added := added or zarr_metadata.foreign_files([*counted_files(found), *nodes]):
             raise _foreign(output, f"holds '{added[0]}', which bigenhance did not write")
         for name in zarr_metadata.edited(output, written.get("metadata_sha256", {})):
             if zarr_metadata.ROOT in name:

@@ -243,8 +243,8 @@ def test_only_our_own_report_is_ever_replaced(scan, made, tmp_path):
 
 
 def test_only_a_large_image_starts_a_cluster_and_it_counts_alike(made, monkeypatch):
-    started, connected = [], Cluster.connected
-    monkeypatch.setattr(Cluster, "connected", lambda *a, **k: started.append(connected(*a, **k)))
+    started, site = [], Cluster.site
+    monkeypatch.setattr(Cluster, "site", lambda *given: started.append(None) or site(*given))
     here = figures(report(*made))
     assert not started
     monkeypatch.setattr(_site, "_WORTH_A_CLUSTER", 0)
