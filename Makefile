@@ -13,7 +13,7 @@ test: $(VENV)/.test
 
 # A real Slurm and a bindfs mount. Without root or their programs the tests skip, unless CI=true.
 test-cluster: $(VENV)/.test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(AS_ROOT) $(BIN)/python -m pytest tests/cluster
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(AS_ROOT) $(BIN)/python -m pytest tests/cluster/real
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from bigenhance._version import __version__
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from bigenhance._run import run
+    from bigenhance._api.run import run
 
     ace: Callable[..., Any]
     color_balance: Callable[..., Any]
@@ -45,10 +45,10 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'bigenhance' has no attribute {name!r}")
     if name == "run":
-        from bigenhance._run import run as value
+        from bigenhance._api.run import run as value
     else:
-        from bigenhance._functions import step_function
-        from bigenhance._steps import STEPS
+        from bigenhance._api.functions import step_function
+        from bigenhance.steps._registry import STEPS
 
         value = step_function(STEPS[name])
     globals()[name] = value

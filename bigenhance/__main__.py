@@ -1,4 +1,4 @@
-from bigenhance._cli import main
+from bigenhance._cli.commands import main
 
 if __name__ == "__main__":
     main()

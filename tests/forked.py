@@ -12,12 +12,18 @@ import dask.config
 
 _SERVER = multiprocessing.get_context("forkserver")
 _SERVER.set_forkserver_preload(
-    ["bigenhance._cli", "bigenhance._verify", "distributed", "numba.np.arraymath", "zarr"]
+    [
+        "bigenhance._cli.commands",
+        "bigenhance._outputs.verify",
+        "distributed",
+        "numba.np.arraymath",
+        "zarr",
+    ]
 )
 
 
 def _main(arguments, folder, environment, streams):
-    from bigenhance._cli import main
+    from bigenhance._cli.commands import main
 
     os.chdir(folder)
     os.environ.clear()

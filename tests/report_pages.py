@@ -9,10 +9,10 @@ import re
 import numpy as np
 from PIL import Image
 
-from bigenhance._job import Job
-from bigenhance._pipeline.load import load_pipeline
-from bigenhance._report import write_report
-from bigenhance._site import ThisThread
+from bigenhance._cluster.hosts import ThisThread
+from bigenhance._config.load import load_pipeline
+from bigenhance._jobs.job import Job
+from bigenhance._views.report import write_report
 
 BALANCE = ({"color_balance": {"saturation": 4}},)
 

@@ -5,8 +5,8 @@ import sys
 import xarray as xr
 from forked import run_forked
 
-from bigenhance._job import Job
-from bigenhance._pipeline.load import load_pipeline
+from bigenhance._config.load import load_pipeline
+from bigenhance._jobs.job import Job
 
 COMMAND = [sys.executable, "-m", "bigenhance"]
 LOOPBACK = {

@@ -12,8 +12,8 @@ import dask.system
 import numpy as np
 from dask.task_spec import TaskRef
 
+from bigenhance._cluster.capacity import check_fit_here
 from bigenhance._engine.allocator import keep_freed_memory
-from bigenhance._engine.capacity import check_fit_here
 from bigenhance._engine.graph import Builder, Graph
 from bigenhance._engine.plan import program_stages
 from bigenhance._engine.program import Program, trace
@@ -21,7 +21,7 @@ from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._formats.base import Axes, Samples
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
-from bigenhance._steps.base import Step
+from bigenhance.steps._shared.base import Step
 
 Notify = Callable[[str], None]  # takes the notices in place of the log
 _log = logging.getLogger("bigenhance")

@@ -9,9 +9,9 @@ from pathlib import Path
 from dask.task_spec import List
 
 from bigenhance._engine.graph import Graph
-from bigenhance._formats import storage
 from bigenhance._formats.base import Source
-from bigenhance._formats.sequence import frame_names, is_pattern
+from bigenhance._formats.sequence.names import frame_names, is_pattern
+from bigenhance._storage import storage
 
 _BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
 

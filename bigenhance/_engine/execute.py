@@ -21,11 +21,11 @@ from bigenhance._engine.plan import DIGESTS_A_TASK, Plan, make_plan
 from bigenhance._engine.runner import Runner, WorkersLost, run_each
 from bigenhance._engine.workspace import Files, Workspace, all_written
 from bigenhance._errors import BigenhanceError
-from bigenhance._formats import storage
 from bigenhance._formats.base import Round
-from bigenhance._formats.receipts import Receipt
-from bigenhance._formats.retries import retried
 from bigenhance._numerics import shots
+from bigenhance._storage import storage
+from bigenhance._storage.receipts import Receipt
+from bigenhance._storage.retries import retried
 
 _JOBS_A_GRAPH = 256
 _MOST_FUTILE_LOSSES = 4  # in a row, of all workers, with no task finished between them

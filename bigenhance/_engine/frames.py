@@ -14,11 +14,11 @@ from bigenhance._engine.graph import Builder, Graph
 from bigenhance._engine.plan import Plan
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
 from bigenhance._engine.workspace import Workspace, Written, all_written
-from bigenhance._formats import receipts
 from bigenhance._formats.base import Details, Reader, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
+from bigenhance._storage import receipts
 
 # Adds tasks to a graph, and returns the function and arguments that give its result.
 Build = Callable[..., tuple[Any, ...]]

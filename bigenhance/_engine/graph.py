@@ -16,7 +16,7 @@ from bigenhance._engine.program import Pass, Program, Route, Solve, laters, need
 from bigenhance._engine.samples import Encoder
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
-from bigenhance._steps.recipe import Later
+from bigenhance.steps._shared.recipe import Later
 
 Key = Any  # of a task
 MARK = "0b16e000"  # starts the token in every key of ours

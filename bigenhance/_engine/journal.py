@@ -13,9 +13,9 @@ from typing import Any
 
 from bigenhance._engine.workspace import Files, Workspace, Written
 from bigenhance._errors import BigenhanceError
-from bigenhance._formats import storage
-from bigenhance._formats.receipts import Receipt
-from bigenhance._formats.retries import retried
+from bigenhance._storage import storage
+from bigenhance._storage.receipts import Receipt
+from bigenhance._storage.retries import retried
 
 _SUFFIX = ".done"
 _NUMPY_PARTS = {"_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"}
@@ -169,9 +169,7 @@ class _DataOnly(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "numpy" and name in _NUMPY_PARTS:
             return super().find_class(module, name)
-        ours = (
-            module.startswith(("bigenhance._numerics.", "bigenhance._steps.")) or name in _RECORDS
-        )
+        ours = module.startswith(("bigenhance._numerics.", "bigenhance.steps.")) or name in _RECORDS
         if ours and module.startswith("bigenhance.") and "." not in name:
             found = super().find_class(module, name)
             if isinstance(found, type) and (is_dataclass(found) or issubclass(found, tuple)):

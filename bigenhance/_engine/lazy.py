@@ -17,8 +17,8 @@ from dask.core import get_dependencies, istask
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
+from bigenhance._cluster.capacity import check_fit_here
 from bigenhance._engine import arrays
-from bigenhance._engine.capacity import check_fit_here
 from bigenhance._engine.graph import MARK, Builder, Graph, Key
 from bigenhance._engine.limits import check_tiles
 from bigenhance._engine.plan import program_stages
@@ -26,7 +26,7 @@ from bigenhance._engine.program import Program, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._formats.base import Samples
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._steps.base import Step
+from bigenhance.steps._shared.base import Step
 
 _MOST_TILES = 2**20  # of frames that have several: all their tasks are in one graph
 

@@ -10,7 +10,6 @@ from typing import Literal
 import numpy as np
 
 from bigenhance._engine.graph import stage_labels
-from bigenhance._engine.manifests import companions
 from bigenhance._engine.program import Pass, Program, Route, laters, needs, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._engine.surveys import border_frames
@@ -19,9 +18,10 @@ from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
 from bigenhance._formats.base import Details, Options, Sink, Source
 from bigenhance._formats.encoding import recoded
-from bigenhance._formats.sequence import is_pattern
+from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.windows import Shape, Window, count_pieces
-from bigenhance._steps.base import Step
+from bigenhance._outputs.manifests import companions
+from bigenhance.steps._shared.base import Step
 
 DIGESTS_A_TASK = 8
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once

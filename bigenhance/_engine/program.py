@@ -13,8 +13,8 @@ from bigenhance._engine.limits import check_image, check_tiles
 from bigenhance._engine.samples import Decoder, surveyed_span
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window, count_pieces
-from bigenhance._steps.base import Step
-from bigenhance._steps.recipe import Later
+from bigenhance.steps._shared.base import Step
+from bigenhance.steps._shared.recipe import Later
 
 # An image that takes more nanoseconds a sample to recompute goes to scratch instead.
 _WORTH_STORING = 6

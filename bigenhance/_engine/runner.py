@@ -18,7 +18,7 @@ from bigenhance._engine.graph import Graph, Key
 from bigenhance._errors import BigenhanceError
 
 if TYPE_CHECKING:
-    from bigenhance._engine.crew import Crew
+    from bigenhance._cluster.crew import Crew
 
 _POLL = 0.25  # seconds
 _log = logging.getLogger("bigenhance")

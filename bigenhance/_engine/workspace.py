@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from bigenhance._errors import BigenhanceError
-from bigenhance._formats import receipts, storage
-from bigenhance._formats.receipts import Receipt
+from bigenhance._storage import receipts, storage
+from bigenhance._storage.receipts import Receipt
 
 NOTE = "work"  # a file that says what the unfinished work was made from
 NEW = "new"

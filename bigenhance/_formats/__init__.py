@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from bigenhance._errors import InputError
-from bigenhance._formats import storage
 from bigenhance._formats.base import Details, Header, Options, Part, Selection, Sink, Source
 from bigenhance._formats.faults import reading_header
 from bigenhance._formats.record import read_record, sidecar
-from bigenhance._formats.sequence import is_pattern
-from bigenhance._formats.zarr_marks import MARKS, is_marked
+from bigenhance._formats.sequence.names import is_pattern
+from bigenhance._formats.zarr.marks import MARKS, is_marked
+from bigenhance._storage import storage
 
 __all__ = [
     "FORMATS",
@@ -43,40 +43,40 @@ class Format:
     pyramids: tuple[bool, ...] = (False,)  # the values of ``Options.pyramid`` that the sink obeys
 
 
-ZARR = Format("zarr", (), "zarr_source", "zarr_sink", (".zarr",), pyramids=(True,))
+ZARR = Format("zarr", (), "zarr.source", "zarr.sink", (".zarr",), pyramids=(True,))
 FORMATS = (
     ZARR,
     Format(
         "DPX",
         (b"SDPX", b"XPDS"),
-        "dpx_source",
-        "dpx_sink",
+        "dpx.source",
+        "dpx.sink",
         (".dpx",),
         ("uint16", "uint8"),
         (10, 12),
     ),
-    Format("Cineon", (b"\x80\x2a\x5f\xd7", b"\xd7\x5f\x2a\x80"), "cineon_source", None, (".cin",)),
-    Format("OpenEXR", (b"v/1\x01",), "exr_source", "exr_sink", (".exr",), ("float32", "float16")),
+    Format("Cineon", (b"\x80\x2a\x5f\xd7", b"\xd7\x5f\x2a\x80"), "dpx.cineon", None, (".cin",)),
+    Format("OpenEXR", (b"v/1\x01",), "exr.source", "exr.sink", (".exr",), ("float32", "float16")),
     Format(
         "TIFF",
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-        "tiff_source",
-        "tiff_sink",
+        "tiff.source",
+        "tiff.sink",
         (".tif", ".tiff"),
         pyramids=(False, True),
     ),
-    Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png_source", "png_sink", (".png",)),
-    Format("JPEG", (b"\xff\xd8\xff",), "jpeg_source", "jpeg_sink", (".jpg", ".jpeg"), ("uint8",)),
+    Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png.source", "png.sink", (".png",)),
+    Format("JPEG", (b"\xff\xd8\xff",), "jpeg.source", "jpeg.sink", (".jpg", ".jpeg"), ("uint8",)),
     Format(
         "JPEG 2000",
         (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"),
-        "jpeg2000_source",
+        "jpeg2000.source",
         suffixes=(".jp2", ".jpx", ".jpf", ".j2k", ".j2c"),
     ),
     Format(
         "NetCDF",
         (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
-        "netcdf_source",
+        "netcdf.source",
         suffixes=(".nc", ".nc4"),
     ),
 )
@@ -92,7 +92,7 @@ def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
     """Recognise an input by its content and read its headers. No pixel is decoded."""
     with reading_header(path):
         if is_pattern(path) or (selection.sequence and _holds_frames(path)):
-            reels = import_module(f"{__name__}.sequence_source")
+            reels = import_module(f"{__name__}.sequence.source")
             return reels.open_source(path, selection, _open_one, SUFFIXES - {*ZARR.suffixes})
     return _open_one(path, selection)
 
@@ -132,7 +132,7 @@ def plan_sink(
         elif chosen is ZARR:
             raise InputError("one zarr store holds all the frames; take the %d out of its name")
         else:
-            sink = import_module(f"{__name__}.sequence_sink").plan_sink(plan, *given)
+            sink = import_module(f"{__name__}.sequence.sink").plan_sink(plan, *given)
     except InputError as error:
         raise InputError(f"{name or path}: {error}") from None
     return replace(sink, notices=(*_unheeded(options, chosen, sink.header), *sink.notices))
@@ -142,7 +142,7 @@ def stored_parts(path: Path) -> list[Part]:
     """A check for each shard of one of our zarr outputs, finest level first; none for a file."""
     if storage.is_file(path) or not storage.is_folder(path):
         return []
-    return import_module(f"{__name__}.zarr_audit").stored_parts(path.absolute())
+    return import_module(f"{__name__}.zarr.audit").stored_parts(path.absolute())
 
 
 def _unheeded(options: Options, chosen: Format, written: Header) -> Iterator[str]:

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bigenhance._errors import InputError
-from bigenhance._formats.storage_faults import as_os_error, is_storage_fault, is_transient
 from bigenhance._numerics.windows import Window
+from bigenhance._storage.faults import as_os_error, is_storage_fault, is_transient
 
 _REPLACE = "Replace it with a good copy"
 _listener = threading.local()

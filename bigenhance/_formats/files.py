@@ -7,13 +7,13 @@ from math import prod
 from pathlib import Path
 
 from bigenhance._errors import InputError
-from bigenhance._formats import storage
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
 from bigenhance._formats.base import Axes, Header, Round, Samples, Selection, Sink
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
 from bigenhance._formats.scratch import NPY_HEADER, Scratch
 from bigenhance._formats.tiles import check_tile
 from bigenhance._numerics.windows import Shape, Window, count_pieces
+from bigenhance._storage import storage
 
 
 def picture_axes(image: Shape, channels: int, frames: int = 1) -> Axes:

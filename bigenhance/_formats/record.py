@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bigenhance._formats import storage
+from bigenhance._storage import storage
 
 # The record does not exist yet when an output's size is planned.
 RECORD_BYTES = 2**16

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bigenhance._formats import storage
 from bigenhance._formats.base import Samples
 from bigenhance._numerics.windows import Shape, Window
+from bigenhance._storage import storage
 
 NPY_HEADER = 128  # bytes, for any array of three dimensions
 _LAYOUT = re.compile(r"'descr': '(.+?)'.*\((\d+), (\d+), (\d+)\)")

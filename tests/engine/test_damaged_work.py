@@ -10,9 +10,9 @@ import zarr
 from pictures import textured
 from running import prepare
 
-from bigenhance._engine import publishing
+from bigenhance._cluster.hosts import ThisThread
 from bigenhance._engine.journal import Mark
-from bigenhance._site import ThisThread
+from bigenhance._outputs import publishing
 
 CASES = {  # the output's name, the frames, and settings
     "store": ("out.zarr", 1, []),

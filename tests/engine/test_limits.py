@@ -13,11 +13,12 @@ from memory import peak_memory
 from running import prepare
 
 import bigenhance
-from bigenhance._describe import info
-from bigenhance._engine import arrays, capacity, memory
+from bigenhance._cluster import capacity
+from bigenhance._engine import arrays, memory
 from bigenhance._engine.plan import program_stages
 from bigenhance._formats.base import Selection
-from bigenhance._preview import write_preview
+from bigenhance._views.describe import info
+from bigenhance._views.preview import write_preview
 
 MIB, GIB = 2**20, 2**30
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from running import prepare
 
 import bigenhance
-from bigenhance._engine import capacity, frames
+from bigenhance._cluster import capacity
+from bigenhance._engine import frames
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.program import Pass

@@ -22,9 +22,10 @@ from tornado.ioloop import PeriodicCallback
 import bigenhance
 from bigenhance._engine import execute, journal
 from bigenhance._engine.workspace import Workspace, Written
-from bigenhance._formats import read_record, retries, storage
-from bigenhance._formats.zarr_source import ZarrReader
-from bigenhance._formats.zarr_tiles import ZarrWriter
+from bigenhance._formats import read_record
+from bigenhance._formats.zarr.source import ZarrReader
+from bigenhance._formats.zarr.tiles import ZarrWriter
+from bigenhance._storage import retries, storage
 
 PIPELINE = {"steps": ["ace", "retinex"], "output": {"tile": 200}}
 TILES = 20

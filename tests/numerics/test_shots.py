@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from skimage import data
 
 from bigenhance._numerics import shots
-from bigenhance._steps.recipe import HIGH, LOW
+from bigenhance.steps._shared.recipe import HIGH, LOW
 
 
 def filmed(picture, count, pan=0, flicker=0.0, fade=0.0):

@@ -10,10 +10,10 @@ import tifffile
 import typer
 
 import bigenhance
-from bigenhance._cli import app
-from bigenhance._pipeline.config import Config
-from bigenhance._pipeline.load import shipped
-from bigenhance._pipeline.schema import branches, kinds, pipeline_schema, schema_of
+from bigenhance._cli.commands import app
+from bigenhance._config.cluster import Config
+from bigenhance._config.load import shipped
+from bigenhance._config.schema import branches, kinds, pipeline_schema, schema_of
 
 # In a record: keys that are declared, another record, and file names.
 _UNLISTED = ".pipeline", ".input.provenance", ".output.file_sha256"

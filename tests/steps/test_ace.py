@@ -10,8 +10,8 @@ from pictures import floats, odd_shapes, textured, tile_sizes
 from skimage import data
 
 import bigenhance
-from bigenhance._numerics.slope import minimax
-from bigenhance._steps import ace_grid
+from bigenhance.steps._ace import grid as ace_grid
+from bigenhance.steps._ace.slope import minimax
 
 WEIGHTS = [{}, {"weight": "uniform"}, {"weight": "gaussian", "sigma": 2.5}]
 

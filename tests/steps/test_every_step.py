@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pictures import textured
 
 import bigenhance
-from bigenhance._steps import STEPS
+from bigenhance.steps._registry import STEPS
 
 VARIANTS = [
     *((name, {}) for name in STEPS if name != "transfer"),

@@ -9,10 +9,10 @@ from skimage import color, data
 
 import bigenhance
 from bigenhance._numerics.cells import Cells
-from bigenhance._numerics.contrast import STEEPEST, Census, Grid
 from bigenhance._numerics.level_histogram import Ladder
 from bigenhance._numerics.weights import Gaussian
 from bigenhance._numerics.windows import Window
+from bigenhance.steps._hue_contrast.contrast import STEEPEST, Census, Grid
 
 
 def photograph(step, share=1.0):

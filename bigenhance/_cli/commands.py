@@ -1,0 +1,290 @@
+"""The ``bigenhance`` command. Each subcommand imports what it needs, so that help is instant."""
+
+import atexit
+import gc
+import json
+import logging
+import os
+import signal
+import sys
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from bigenhance._engine.allocator import use_one_heap
+from bigenhance._errors import BigenhanceError, InputError, printable
+from bigenhance._version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Pipeline = Annotated[
+    str, typer.Argument(metavar="PIPELINE", help="A YAML file, or a shipped one such as 'ace'.")
+]
+Input = Annotated[
+    str | None,
+    typer.Option("--input", "-i", metavar="IN", help="An image, a folder, a glob or a CSV list."),
+]
+Output = Annotated[
+    str | None,
+    typer.Option(
+        "--output", "-o", metavar="OUT", help="The result, or a template: out/{stem}.zarr."
+    ),
+]
+Config = Annotated[
+    str | None,
+    typer.Option(
+        "--config", "-c", metavar="CONFIG", help="Where to run. By default, this machine."
+    ),
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in ace.alpha=7. Repeatable."),
+]
+Moved = Annotated[
+    str | None, typer.Option("--input", "-i", metavar="IN", help="The input, if it has moved.")
+]
+Finished = Annotated[str, typer.Argument(metavar="OUT", help="An output of bigenhance.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an output of bigenhance.")]
+OverwriteEdited = Annotated[
+    bool,
+    typer.Option(
+        "--overwrite",
+        help="Replace this command's earlier file even if it was edited. "
+        "An untouched one is always replaced, and any other file never is.",
+    ),
+]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"bigenhance {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Restore colour and contrast in images of any size, without seams.
+
+    Exit status: 0 done, 1 failed, 2 bad arguments, pipeline or input.
+    """
+
+
+@app.command()
+def run(
+    pipeline: Pipeline,
+    input: Input = None,
+    output: Output = None,
+    config: Config = None,
+    set: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Enhance an image, and record how."""
+    from bigenhance._api.run import run
+
+    run(pipeline, input, output, config=config, set=set or (), overwrite=overwrite, progress=True)
+
+
+@app.command()
+def plan(
+    pipeline: Pipeline,
+    input: Input = None,
+    output: Output = None,
+    config: Config = None,
+    set: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Show a run's stages and costs. Reads no pixels, and writes nothing."""
+    from bigenhance._api.run import resolve
+    from bigenhance._cluster.hosts import Cluster
+    from bigenhance._views.plan import plan_sections
+
+    asked, where, members = resolve(pipeline, input, output, config, set or ())
+    for section in plan_sections(asked, members, Cluster(where), overwrite):
+        print(section, flush=True)
+
+
+@app.command()
+def preview(
+    pipeline: Pipeline,
+    input: Input = None,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="PICTURE", help="A PNG or JPEG file.")
+    ] = "preview.png",
+    config: Config = None,
+    set: Set = None,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="Show each value of a key. Twice gives a table."),
+    ] = None,
+    frame: Annotated[
+        int | None, typer.Option(metavar="N", help="Which image of a reel or a batch, from 0.")
+    ] = None,
+    overwrite: OverwriteEdited = False,
+) -> None:
+    """Draw a quick before and after, from a reduced copy of the input."""
+    from bigenhance._views.preview import write_preview
+
+    write_preview(pipeline, input, output, config, set or (), sweep or (), frame, overwrite)
+
+
+@app.command()
+def report(
+    finished: Annotated[
+        str, typer.Argument(metavar="OUT", help="An output of bigenhance, or a batch's folder.")
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="PAGE", help="An HTML file.")
+    ] = "report.html",
+    input: Moved = None,
+    config: Config = None,
+    set: Set = None,
+    overwrite: OverwriteEdited = False,
+) -> None:
+    """Write one offline page that shows what a run did. --set changes the config."""
+    from bigenhance._views.report import write_report
+
+    write_report(finished, output, input, config, set or (), overwrite)
+
+
+@app.command()
+def verify(output: Finished, config: Config = None, set: Set = None) -> None:
+    """Read all of an output, and name what is missing or damaged."""
+    from bigenhance._cluster.hosts import Cluster
+    from bigenhance._config.load import load_config
+    from bigenhance._jobs.members import locate_output
+    from bigenhance._outputs import verify as _verify
+
+    path = locate_output(output)
+    with Cluster(load_config(config, set or ()), shown=True) as cluster:
+        faults, unchecked = _verify.verify(path, cluster)
+    print(printable("\n".join(faults) or f"{path} is complete and undamaged"))
+    if unchecked:
+        logging.getLogger("bigenhance").warning(unchecked)
+    if faults:
+        raise BigenhanceError(f"{path} is not sound: {len(faults):,} found missing or damaged")
+
+
+@app.command()
+def replay(
+    record: Finished,
+    output: Annotated[str, typer.Option("--output", "-o", metavar="NEW", help="The new result.")],
+    input: Moved = None,
+    config: Config = None,
+    set: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run again from an output's record, and compare the results. --set changes the config."""
+    from bigenhance._cluster.hosts import Cluster
+    from bigenhance._config.load import load_config
+    from bigenhance._jobs import replay as _replay
+    from bigenhance._jobs.members import locate_output
+    from bigenhance._storage.storage import locate
+
+    places = locate_output(record), locate(input) if input else None, locate(output)
+    with Cluster(load_config(config, set or ()), shown=True) as cluster:
+        lines, same = _replay.replay(*places, cluster, overwrite)
+    print(printable("\n".join(lines)))
+    if not same:
+        raise BigenhanceError(f"{output} does not have the recorded pixels")
+
+
+@app.command()
+def info(
+    path: Annotated[str, typer.Argument(metavar="PATH", help="An input or an output.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print all of it, as JSON.")] = False,
+    premis: Annotated[
+        bool, typer.Option("--premis", help="Print a record as PREMIS 3 XML.")
+    ] = False,
+    set: Set = None,
+) -> None:
+    """Say what an input is, or how an output was made."""
+    from bigenhance._config.load import load_pipeline
+    from bigenhance._jobs.members import locate_output
+    from bigenhance._views import describe as _describe
+
+    if premis:
+        from bigenhance._outputs.premis import premis as export
+        from bigenhance._outputs.record import record_of
+
+        sys.stdout.buffer.write(export(record_of(locate_output(path))) + b"\n")
+        return
+    selection = load_pipeline({"steps": []}, set or ()).input.selection
+    facts = _describe.info(locate_output(path), selection)
+    print(json.dumps(facts, indent=2) if as_json else _describe.info_text(facts))
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of pipelines, for editors."""
+    from bigenhance._config.schema import pipeline_schema
+
+    print(json.dumps(pipeline_schema(), indent=2))
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # sys.stderr is looked up each time, because progress bars stand in for it.
+        prefix = "notice: " if record.levelno >= logging.WARNING else ""
+        _say(prefix + record.getMessage())
+
+
+def _say(text: str) -> None:
+    with suppress(OSError):  # the terminal may have hung up, and jobs must still be cancelled
+        print(text, file=sys.stderr, flush=True)
+
+
+def _spare_the_collector() -> None:
+    """Libraries make half a million lasting objects as they load, and Python would search all of
+    them for garbage several times, and again on leaving: a fifth of a short run."""
+    gc.set_threshold(20_000, 10, 10)
+    atexit.register(gc.freeze)
+
+
+def main() -> None:
+    _spare_the_collector()
+    use_one_heap()
+    log = logging.getLogger("bigenhance")
+    log.addHandler(_Stderr())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    stops: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        stops.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, stop)
+    signal.signal(signal.SIGTERM, stop)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
+        signal.signal(signal.SIGHUP, stop)
+    try:
+        app(prog_name="bigenhance")
+    except BaseException as error:
+        # An interrupt may arrive as another error, from whatever it cut short.
+        if stops:
+            _say("stopped: run the same command to go on")
+            sys.exit(128 + stops[0])
+        if not isinstance(error, Exception) or os.environ.get("BIGENHANCE_DEBUG"):
+            raise
+        sys.exit(_report(error))
+
+
+def _report(error: Exception) -> int:
+    from bigenhance._storage.messages import in_words, message_of
+
+    error = in_words(error)
+    message = message_of(error)
+    if not isinstance(error, BigenhanceError):
+        message += ". Set BIGENHANCE_DEBUG=1 for the traceback"
+    print(f"error: {printable(message)}", file=sys.stderr)
+    return 2 if isinstance(error, InputError) else 1

@@ -1,0 +1,1 @@
+"""Where tasks run: local workers, someone else's scheduler, or the jobs of a queue."""

@@ -1,0 +1,62 @@
+"""A quick way for two machines to tell whether they have the same files at a path."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+from bigenhance._engine.digests import Listing, file_digest
+from bigenhance._storage import storage
+
+_FILES, _BLOCKS, _BLOCK = 16, 4, 4096
+
+# "copy" is for files that look the same but have other times. Only their digests can tell.
+Likeness = Literal["same", "copy", "other", "absent"]
+
+
+@dataclass(frozen=True)
+class Glance:
+    """Of a few files, spread evenly: the size, the stamp, and a digest of a few blocks."""
+
+    root: Path
+    files: dict[str, tuple[int, str, str]]
+
+    @classmethod
+    def of(cls, listing: Listing) -> "Glance":
+        names = list(listing.files)
+        some = {names[n * (len(names) - 1) // (_FILES - 1)] for n in range(_FILES) if names}
+        seen = {name: _look(storage.below(listing.root, name)) for name in sorted(some)}
+        return cls(listing.root, {name: look for name, look in seen.items() if look})
+
+    def compare(self) -> Likeness:
+        """With what this machine has."""
+        likeness: Likeness = "same"
+        for name, (size, stamp, blocks) in self.files.items():
+            if (here := _look(storage.below(self.root, name))) is None:
+                return "absent"
+            if (here[0], here[2]) != (size, blocks):
+                return "other"
+            if here[1] != stamp:
+                likeness = "copy"
+        return likeness
+
+    @cached_property
+    def digests(self) -> list[str]:
+        return [file_digest(storage.below(self.root, name)) for name in self.files]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Glance, (self.root, self.files)  # each machine takes its own digests
+
+
+def _look(place: Path) -> tuple[int, str, str] | None:
+    if (found := storage.listing(place).get("")) is None:
+        return None
+    digest = hashlib.sha256()
+    if storage.is_local(place):  # an object's stamp is a checksum already
+        with place.open("rb", buffering=0) as file:
+            for n in range(_BLOCKS):
+                file.seek(n * max(found[0] - _BLOCK, 0) // (_BLOCKS - 1), os.SEEK_SET)
+                digest.update(file.read(_BLOCK))
+    return *found, digest.hexdigest()

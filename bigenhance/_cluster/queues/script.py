@@ -1,0 +1,155 @@
+"""The script of a job that runs one worker. dask-jobqueue words it for each queue."""
+
+import re
+import shlex
+import sys
+from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import dask.config
+
+from bigenhance._cluster.capacity import Workers
+from bigenhance._cluster.start import LOOPBACK
+from bigenhance._engine.allocator import ENVIRONMENT
+from bigenhance._errors import BigenhanceError
+
+LAST_LINE = "bigenhance: the job script has ended"
+_CLUSTERS = {
+    name.lower(): f"{name}Cluster"
+    for name in ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
+}
+# Where the queue puts its own messages about a job.
+_OUTPUT = {
+    "slurm": ("-o {}", "--open-mode=append"),
+    "pbs": ("-o {}", "-j oe"),
+    "moab": ("-o {}", "-j oe"),
+    "sge": ("-o {}", "-S /bin/bash"),  # SGE may ignore the first line, and run csh
+    "lsf": ("-o {}",),
+    "oar": ("--stdout={}", "--stderr={}"),
+    "htcondor": ("output = {}", "error = {}"),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to ask of a queue. Names and directives must already be safe in a job script."""
+
+    kind: str
+    workers: Workers  # at most
+    least: int
+    queue: str | None
+    account: str | None
+    walltime: int  # seconds
+    lifetime: float  # seconds
+    directives: tuple[str, ...]
+    prologue: tuple[str, ...]
+    log_directory: str | None
+    interface: str | None
+    tls: bool
+    dashboard_port: int
+    scratch: str | None
+
+    def site(self, key: str) -> Any:
+        """A setting from dask's own configuration."""
+        return dask.config.get(f"jobqueue.{self.kind}.{key}", None)
+
+
+def job_class(kind: str, tls: bool = False) -> Any:
+    """dask-jobqueue's class for a job of this kind of queue."""
+    if not find_spec("dask_jobqueue") or (tls and not find_spec("cryptography")):
+        raise BigenhanceError(
+            f"{kind} needs the jobqueue extra. In a clone of bigenhance, run: "
+            'pip install ".[jobqueue]"'
+        )
+    # Left alone, the import copies a file into the user's dask folder and makes Ctrl-C exit with
+    # status 0. Outside the main thread, its setting that handler would fail.
+    with patch("dask.config.ensure_file"), patch("signal.signal"):
+        module = import_module("dask_jobqueue")
+        # Defaults that were first loaded inside a dask.config.set block went with it.
+        module.config.reconfigure()
+    return getattr(module, _CLUSTERS[kind]).job_cls
+
+
+def describe_job(request: Request, address: str, name: str, pem: str | None, logs: Path) -> Any:
+    """dask-jobqueue's object for the job of the worker `name`. Nothing is written or submitted."""
+    arguments = [
+        *("--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
+        *(() if request.interface else ("--host", LOOPBACK)),
+        *(("--tls-ca-file", pem, "--tls-cert", pem, "--tls-key", pem) if pem else ()),
+    ]
+    python = request.site("python") or shlex.quote(sys.executable)
+    variables = [f"{variable}={size}" for variable, size in ENVIRONMENT.items()]
+    job = job_class(request.kind)
+    # Given a folder, dask-jobqueue would make it, and name it unquoted.
+    with dask.config.set({f"jobqueue.{request.kind}.log-directory": None}):
+        return job(
+            address,
+            name=name,
+            job_name="bigenhance",
+            protocol="tls://" if pem else "tcp://",
+            # Not None, which would let dask's own configuration open a port.
+            interface=request.interface or "",
+            processes=1,
+            cores=request.workers.threads,
+            memory=request.workers.memory,
+            python=" ".join(["env", *variables, python]),
+            worker_extra_args=[_quoted(request, argument) for argument in arguments],
+            job_script_prologue=_prologue(request, name, logs),
+            **_queue_options(request, name, logs),
+        )
+
+
+def log_name(kind: str, worker: str, job_id: str) -> str:
+    """The file name of a job's log. Only Slurm's jobs are relied on to know their ids."""
+    return f"{job_id if kind == 'slurm' else worker}.log"
+
+
+def _quoted(request: Request, text: str) -> str:
+    # HTCondor expands $(...) even between quotes.
+    return shlex.quote(text.replace("$", "$(DOLLAR)") if request.kind == "htcondor" else text)
+
+
+def _prologue(request: Request, name: str, logs: Path) -> list[str]:
+    log = log_name(request.kind, name, "$SLURM_JOB_ID")
+    return [
+        # The shell can name any path, and writes at once; PBS keeps output until a job ends.
+        f"exec >>{_quoted(request, str(logs))}/{log} 2>&1",
+        f"trap 'echo {LAST_LINE}' EXIT",
+        *(request.site("job-script-prologue") or request.site("env-extra") or ()),
+        # Not set -e, which overlooks a failure in `a && b` and trips inside sourced scripts.
+        *(
+            f"eval {_quoted(request, line)} || {{ echo 'cluster.prologue[{n}] failed'; exit 1; }}"
+            for n, line in enumerate(request.prologue)
+        ),
+    ]
+
+
+def _queue_options(request: Request, name: str, logs: Path) -> dict[str, Any]:
+    """The same request in each queue's own terms."""
+    kind, site = request.kind, request.site("job-extra-directives") or ()
+    # The queues have no common way of quoting a path, and each expands some characters in it.
+    messages = "/dev/null"
+    if re.fullmatch(r"[\w@.+/-]+", str(logs)):
+        messages = f"{logs}/%j.log" if kind == "slurm" else f"{logs}/{name}.queue"
+    output = [line.format(messages) for line in _OUTPUT[kind]]
+    if kind == "htcondor":
+        lines = dict(site) | ({"accounting_group": request.account} if request.account else {})
+        for key, _, value in (line.partition("=") for line in (*output, *request.directives)):
+            lines[key.strip()] = value.strip()
+        return {"disk": request.site("disk") or "1GiB", "job_extra_directives": lines}
+
+    if kind == "lsf":
+        walltime = "{:02}:{:02}".format(*divmod(-(-request.walltime // 60), 60))
+    else:
+        minutes, seconds = divmod(request.walltime, 60)
+        walltime = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return {
+        "queue": request.queue,
+        "project" if kind in ("sge", "lsf", "oar") else "account": request.account,
+        "walltime": walltime,
+        "job_extra_directives": [*output, *site, *request.directives],
+    }

@@ -1,0 +1,114 @@
+"""Pipelines and configs from a path, the name of a shipped file, or a mapping."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bigenhance._config.cluster import Config, Tls
+from bigenhance._config.hints import did_you_mean
+from bigenhance._config.overrides import override, split_overrides
+from bigenhance._config.parse import parse
+from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.text import read_text
+from bigenhance._config.tree import Node, from_python
+from bigenhance._config.validate import Model, build, validate, validate_step
+from bigenhance._errors import InputError
+
+__all__ = [
+    "load_config",
+    "load_pipeline",
+    "shipped",
+    "split_overrides",
+    "validate",
+    "validate_step",
+]
+
+Spec = str | os.PathLike[str] | Mapping[str, Any]
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_LOCATIONS = (
+    ("input", "path"),
+    ("output", "path"),
+    ("scratch",),
+    ("cluster", "log_directory"),
+    *(("cluster", "tls", key) for key in Tls.model_fields),
+)
+_EXAMPLES = {"pipeline": "steps: [ace]", "config": "cluster: {kind: local}"}
+
+
+def load_pipeline(spec: Spec | Pipeline, overrides: Sequence[str] = ()) -> Pipeline:
+    """A validated pipeline with absolute paths. Each override is `KEY=VALUE`."""
+    return _load(Pipeline, spec, overrides)
+
+
+def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Config:
+    """A validated config with absolute paths. None is a local cluster."""
+    return _load(Config, {} if spec is None else spec, overrides)
+
+
+def shipped(kind: str) -> dict[str, Path]:
+    """The shipped files of a kind, 'pipeline' or 'config', by name."""
+    # An editable install also copies these into site-packages, where they go stale.
+    in_wheel = _PACKAGE / "_shipped"
+    folder = (in_wheel if in_wheel.is_dir() else _PACKAGE.parent) / f"{kind}s"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def _load(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> Model:
+    kind = model.__name__.lower()
+    root: Node | None
+    folder = ""
+    if isinstance(spec, str | os.PathLike):
+        path = _find(os.fspath(spec), kind)
+        root = parse(read_text(path, kind), str(path))
+        if root is None:
+            raise InputError(f"{path} is empty. The shortest {kind} is '{_EXAMPLES[kind]}'.")
+        # A pipe, such as /dev/stdin, has no folder of its own.
+        folder = os.path.realpath(path.parent) if path.is_file() else ""
+    else:
+        root = from_python(spec)
+    for text in overrides:
+        root = override(root, text)
+    for keys in _LOCATIONS:
+        root = _absolute(root, keys, folder)
+    return build(model, root)
+
+
+def _find(spec: str, kind: str) -> Path:
+    path = os.path.expanduser(spec)
+    names = shipped(kind)
+    if os.path.exists(path) and not os.path.isdir(path):
+        return Path(path)
+    if spec in names:
+        return names[spec]
+    if os.path.isdir(path):
+        raise InputError(f"{spec} is a folder, not a {kind} file. An image goes after -i.")
+    if kind == "pipeline" and spec in shipped("config"):
+        hint = "That is a config, which is given with -c."
+    elif kind == "config" and spec in shipped("pipeline"):
+        hint = "That is a pipeline, which is the first argument."
+    else:
+        hint = did_you_mean(Path(spec).stem, names)
+    raise InputError(
+        f"{spec!r} is neither a file nor a shipped {kind} ({', '.join(names)}). {hint}".strip()
+    )
+
+
+def _absolute(node: Node, keys: Sequence[str], folder: str) -> Node:
+    """`node` with the path under `keys` made absolute, from `folder` if a file gave it."""
+    value = node.value
+    if keys:
+        if not isinstance(value, dict) or keys[0] not in value:
+            return node
+        return replace(node, value={**value, keys[0]: _absolute(value[keys[0]], keys[1:], folder)})
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        return node
+    if re.match(r"[A-Za-z][\w+.:-]+://", value):
+        return node
+    path = os.path.join(folder if node.line else "", os.path.expanduser(value))
+    absolute = os.path.abspath(path)
+    # A last slash is how an output that does not exist yet is known for a folder.
+    return replace(node, value=os.path.join(absolute, "") if value.endswith("/") else absolute)

@@ -1,0 +1,198 @@
+"""The keys of a pipeline: what happens to the pixels."""
+
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    Strict,
+    TypeAdapter,
+    WithJsonSchema,
+    field_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from bigenhance._formats.base import Selection
+from bigenhance.steps._registry import STEPS
+from bigenhance.steps._shared.base import Keys, Step
+
+
+def _location(text: str) -> str:
+    if not text.strip() or "\0" in text:
+        raise ValueError("must name a file or a folder")
+    return text
+
+
+def _holds_tuple(annotation: Any) -> bool:
+    return get_origin(annotation) is tuple or any(map(_holds_tuple, get_args(annotation)))
+
+
+def with_tuples(model: type[Keys], keys: dict[str, Any]) -> dict[str, Any]:
+    """Lists as tuples where `model` wants them: YAML has none, and strict models do not convert."""
+    wanted = {
+        f.alias or name for name, f in model.model_fields.items() if _holds_tuple(f.annotation)
+    }
+    return {k: tuple(v) if k in wanted and isinstance(v, list) else v for k, v in keys.items()}
+
+
+def _read_step(written: Any) -> Step:
+    if isinstance(written, Step):
+        return written
+    if isinstance(written, str):
+        written = {written: None}
+    if not isinstance(written, dict) or len(written) != 1 or not written.keys() <= STEPS.keys():
+        raise PydanticCustomError("step", "must be one of: " + ", ".join(STEPS))
+    [(name, keys)] = written.items()
+    step = STEPS[name]
+    keys = with_tuples(step, keys) if isinstance(keys, dict) else or_empty(keys)
+    # Validating under the step's name puts that name in the path of an error.
+    return TypeAdapter(dict[str, step]).validate_python({name: keys})[name]  # type: ignore[valid-type]
+
+
+def _write_step(step: Step, info: SerializationInfo) -> dict[str, Any]:
+    return {step.name: step.model_dump(mode=info.mode, by_alias=info.by_alias)}
+
+
+def or_empty(keys: Any) -> Any:
+    return {} if keys is None else keys
+
+
+Location = Annotated[
+    str, AfterValidator(_location), WithJsonSchema({"type": "string", "minLength": 1})
+]
+AnyStep = Annotated[
+    Step,
+    PlainValidator(_read_step),
+    PlainSerializer(_write_step),
+    WithJsonSchema({"title": "step"}),
+]
+
+
+def _whole_numbers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(type(n) is int and n >= 0 for n in value)
+
+
+def _region(value: Any) -> Any:
+    if value is None or value == "auto":
+        return value
+    if not (
+        _whole_numbers(value) and len(value) == 4 and value[0] < value[2] and value[1] < value[3]
+    ):
+        raise ValueError(
+            "must be auto, or [top, left, bottom, right] with top and left the smaller"
+        )
+    return tuple(value)
+
+
+def _cuts(value: Any) -> Any:
+    if value != "auto" and not _whole_numbers(value):
+        raise ValueError("must be auto, or a list of frame numbers such as [120, 343]")
+    return value if value == "auto" else tuple(value)
+
+
+_AS_WRITTEN = PlainSerializer(lambda value: list(value) if isinstance(value, tuple) else value)
+_AUTO = {"type": "string", "enum": ["auto"]}
+_NUMBERS = {"type": "array", "items": {"type": "integer", "minimum": 0}}
+Region = Annotated[
+    tuple[int, int, int, int] | Literal["auto"] | None,
+    PlainValidator(_region),
+    _AS_WRITTEN,
+    WithJsonSchema({"anyOf": [_NUMBERS | {"minItems": 4, "maxItems": 4}, _AUTO, {"type": "null"}]}),
+]
+Cuts = Annotated[
+    tuple[int, ...] | Literal["auto"],
+    PlainValidator(_cuts),
+    _AS_WRITTEN,
+    WithJsonSchema({"anyOf": [_NUMBERS, _AUTO]}),
+]
+
+
+class Input(Keys):
+    """The image to read, and whatever its file does not say about it."""
+
+    path: Location | None = None
+    """The image, relative to the pipeline's file. `-i` overrides it."""
+    variable: str | tuple[str, ...] | None = None
+    """The array to read from a dataset that holds several, or a list with one for each band."""
+    sequence: bool = False
+    """Whether a folder or glob is the frames of one reel, and not a batch of separate images."""
+    region: Region = None
+    """The picture, as `[top, left, bottom, right]` or `auto`. The rest is copied unchanged."""
+    dims: Annotated[tuple[str, ...], Strict(False), Field(min_length=2)] | None = None
+    """The names of the axes in their stored order, such as `[c, y, x]`."""
+    range: Annotated[tuple[float, float], Strict(False)] | None = None
+    """The values of black and white, as `[low, high]`."""
+    nodata: float | None = None
+    """The value that marks a missing sample."""
+    alpha_channel: bool | None = None
+    """Whether the last channel is opacity, which passes through unchanged."""
+    absent_chunks: Literal["fill", "error"] = "fill"
+    """A zarr chunk that is not stored reads as the fill value, with a notice, or stops the run."""
+
+    @field_validator("variable", mode="before")
+    @classmethod
+    def _bands(cls, names: Any) -> Any:
+        return tuple(names) if isinstance(names, list) else names
+
+    @field_validator("dims")
+    @classmethod
+    def _distinct(cls, dims: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if dims and len(set(dims)) < len(dims):
+            raise ValueError("must name each axis once")
+        return dims
+
+    @property
+    def selection(self) -> Selection:
+        return Selection(self.variable, self.dims, self.alpha_channel, self.sequence)
+
+    @field_validator("range")
+    @classmethod
+    def _rising(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+        if bounds and bounds[0] >= bounds[1]:
+            raise ValueError("must be [low, high] with low below high")
+        return bounds
+
+
+class Output(Keys):
+    """The image to write."""
+
+    path: Location | None = None
+    """The result, relative to the pipeline. Its suffix picks the format. `-o` overrides it."""
+    dtype: Literal["uint8", "uint16", "float32", "float64"] | None = None
+    """The sample type, by default the input's. Floats hold 0 to 1."""
+    tile: int = Field(default=2048, ge=8, le=16384)
+    """The side, in pixels, of the square that one task owns."""
+    bits: Literal[8, 10, 12, 16] | None = None
+    """The depth of DPX, by default the input's."""
+    pyramid: bool | None = None
+    """Whether a TIFF is tiled and has reduced levels. By default, if a side is over 16,384."""
+    quality: int = Field(default=92, ge=1, le=100)
+    """Of a JPEG."""
+    md5: bool = False
+    """Write an MD5 manifest beside a file, as well as the SHA-256 one."""
+
+
+class Temporal(Keys):
+    """Steadies each step's global statistics along a reel, so that it does not flicker."""
+
+    window: int = Field(default=1, ge=1, le=1001)
+    """The frames to steady over, such as 9. An even number is raised by one; 1 is none."""
+    cuts: Cuts = "auto"
+    """The number of each frame that starts a new shot, or `auto` to detect them."""
+
+
+class Pipeline(Keys):
+    """What happens to the pixels."""
+
+    input: Annotated[Input, BeforeValidator(or_empty)] = Input()
+    """The image to read."""
+    steps: Annotated[tuple[AnyStep, ...], Strict(False)]
+    """The methods to apply, in order. `[]` only converts the image."""
+    temporal: Annotated[Temporal, BeforeValidator(or_empty)] = Temporal()
+    """How frames bear on each other."""
+    output: Annotated[Output, BeforeValidator(or_empty)] = Output()
+    """The image to write."""

@@ -1,0 +1,1 @@
+"""DPX, and Cineon, its forerunner."""

@@ -1,0 +1,88 @@
+"""Reads DPX as the codes that it stores, whatever its transfer and gamma fields say."""
+
+import struct
+from dataclasses import replace
+from pathlib import Path
+
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Selection, Source
+from bigenhance._formats.dpx import tags as dpx_tags
+from bigenhance._formats.dpx.header import FilmHeader
+from bigenhance._formats.dpx.rows import (
+    DEPTHS,
+    METHOD_A,
+    METHOD_B,
+    PACKED,
+    RowReader,
+    Rows,
+    refuse_unreadable,
+    row_source,
+    row_stride,
+)
+from bigenhance._formats.dpx.tags import HEADER
+from bigenhance._storage import storage
+
+GENERIC_HEADER = 1664  # the film and television parts after it are optional
+_HEADER = FilmHeader("DPX", GENERIC_HEADER)
+LUMA, RGB, RGBA, _ABGR = 6, 50, 51, 52
+_CHANNELS = {**dict.fromkeys((0, 1, 2, 3, 4, LUMA, 8), 1), RGB: 3, RGBA: 4, _ABGR: 4}
+_UNSET = (0, 2**32 - 1)
+
+
+def open_source(path: Path, selection: Selection) -> Source:
+    with storage.open_file(path, HEADER) as file:
+        header, size = _HEADER.read(file)
+        order = ">" if header.startswith(b"SDPX") else "<"
+        offset, declared, user = struct.unpack_from(f"{order}I8xI12xI", header, 4)
+        own_offset, padding = struct.unpack_from(f"{order}II", header, 808)
+        rows, notices = _rows(header, order), []
+
+        # Writers leave either offset unset, or both.
+        after_headers = HEADER + (0 if user in _UNSET else user)
+        start = next(n for n in (own_offset, offset, after_headers) if n not in _UNSET)
+        fields = _HEADER.fields(header, start)
+        filled = replace(rows, packing=METHOD_A)
+        if rows.padded != filled.padded and size - start == rows.image[0] * filled.padded:
+            rows = filled
+            notices.append(
+                "the header says packed, but the data is read as filled: it has that size"
+            )
+        _refuse_running_rows(rows, size - start, declared == size)
+        stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
+        carried, remarks = dpx_tags.read_user_data(file, user, start)
+
+    tags = dpx_tags.read_tags(fields, order)
+    tags["dpx"]["bits"] = rows.bits
+    reader = RowReader(path.absolute(), rows, start, stride, header[800] == _ABGR)
+    return row_source(path, "DPX", reader, selection, tags | carried, notices + remarks)
+
+
+def _rows(header: bytes, order: str) -> Rows:
+    elements, width, height, signed = struct.unpack_from(f"{order}HIII", header, 770)
+    descriptor, bits, packing, encoding = struct.unpack_from(f"{order}B2xBHH", header, 800)
+    if 1 < elements <= 8:
+        raise InputError(
+            f"it holds {elements} image elements, such as stereo views or separate planes; "
+            "take one out with oiiotool IN.dpx --subimage 0 -o OUT.dpx"
+        )
+    if bits in (8, 16):
+        packing = METHOD_A
+    unreadable = {
+        f"descriptor {descriptor} (neither grey, RGB nor RGBA)": descriptor not in _CHANNELS,
+        f"{bits}-bit samples": bits not in DEPTHS,
+        "signed samples": signed == 1,
+        "run-length encoding": encoding == 1,
+        f"packing {packing}": packing not in (PACKED, METHOD_A, METHOD_B),
+    }
+    refuse_unreadable(
+        "DPX", unreadable, "convert it to RGB TIFF or OpenEXR with ffmpeg or oiiotool"
+    )
+    return Rows((height, width), _CHANNELS[descriptor], bits, order, packing)
+
+
+def _refuse_running_rows(rows: Rows, stored: int, complete: bool) -> None:
+    """Some scanners start a row in the middle of a word. Such a file is short, but not damaged."""
+    height, width = rows.image
+    least = height * width * rows.channels * 4 // 3
+    if complete and rows.bits == 10 and least <= stored < height * rows.padded:
+        raise InputError("its 10-bit rows do not start on whole words; convert it with ffmpeg")

@@ -1,0 +1,145 @@
+"""Finds the tiles of a JPEG 2000 codestream (ITU-T T.800, annex A), and cuts one out."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from bigenhance._errors import InputError
+from bigenhance._formats.faults import absurd_size, cut_short
+from bigenhance._numerics.windows import Shape, Window, count_pieces
+from bigenhance._storage import storage
+
+START = b"\xff\x4f\xff\x51"
+CONVERT = "convert it to an RGB or grey TIFF with opj_decompress or vips"
+_TILE_PART, _END, _PACKED_HEADERS = 0xFF90, 0xFFD9, 0xFF60
+_LENGTH_TABLES = (0xFF55, 0xFF57)  # of all tiles, so untrue of one
+_SIZES = struct.Struct(">8I")  # right, bottom, left, top; a tile's width, height, left, top
+_BEST_RATIO = 2**22  # pixels to a byte; blank pages come close to no bound at all
+_Span = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Codestream:
+    """``area`` and tiles are placed on a grid whose origin is the first tile's corner."""
+
+    area: Window
+    origin: Shape  # of that grid on the reference grid, which wavelets and precincts follow
+    tile: Shape
+    channels: int
+    bits: int
+    signed: bool
+    header: bytes
+    parts: dict[int, list[_Span]]  # each tile's stretches of the file
+    whole: _Span | None  # of a codestream whose tiles cannot be decoded apart
+
+    @property
+    def block(self) -> Shape:
+        height, width = self.area.shape
+        return (
+            (height, width) if self.whole else (min(self.tile[0], height), min(self.tile[1], width))
+        )
+
+    @property
+    def encoded_bytes(self) -> int:
+        """Of the largest block."""
+        blocks = [[self.whole]] if self.whole else self.parts.values()
+        return len(self.header) + max(sum(stop - start for start, stop in b) for b in blocks)
+
+    def blocks(self, file: BinaryIO, window: Window) -> Iterator[tuple[Window, bytes]]:
+        """A codestream for each block that a window touches, with its place in the image."""
+        if self.whole:
+            yield Window.whole(self.area.shape), read_span(file, *self.whole)
+            return
+        (height, width), across = self.tile, -(-self.area.right // self.tile[1])
+        for part in _moved(window, self.area.top, self.area.left).split(self.tile):
+            row, column = part.top // height, part.left // width
+            cell = _moved(Window.whole(self.tile), row * height, column * width)
+            inside = cell.overlap(self.area)
+            assert inside
+            top, left, bottom, right = _moved(inside, *self.origin)
+            corner = _moved(cell, *self.origin)
+            sizes = _SIZES.pack(right, bottom, left, top, width, height, corner.left, corner.top)
+            data = bytearray(self.header[:8] + sizes + self.header[8 + _SIZES.size :])
+            spans = self.parts[row * across + column]
+            storage.expect(file, spans)
+            for start, stop in spans:
+                data += struct.pack(">HHHI", _TILE_PART, 10, 0, stop - start)
+                data += read_span(file, start + 10, stop)
+            yield _moved(inside, -self.area.top, -self.area.left), bytes(data + _END.to_bytes(2))
+
+
+def read_span(file: BinaryIO, start: int, stop: int) -> bytes:
+    data = bytearray(stop - start)
+    storage.fill(file, start, memoryview(data))
+    return bytes(data)
+
+
+def parse(file: BinaryIO, start: int, stop: int) -> Codestream:
+    header, at, packed = _main_header(file, start, stop)
+    right, bottom, left, top, width, height, x, y = _SIZES.unpack_from(header, 8)
+    (channels,) = struct.unpack_from(">H", header, 40)
+    if not (x <= left < min(right, x + width) and y <= top < min(bottom, y + height) and channels):
+        raise ValueError("the image has no pixels, or lies outside its tiles")
+    kinds = set(struct.iter_unpack("BBB", header[42 : 42 + 3 * channels]))
+    if any(kind[1:] != (1, 1) for kind in kinds):
+        raise InputError(f"its channels are subsampled; {CONVERT}")
+    depth = min(kinds)[0]
+    if len(kinds) > 1 or depth & 0x7F > 15:
+        raise InputError(f"its channels differ in depth or have over 16 bits; {CONVERT}")
+
+    area = Window(top - y, left - x, bottom - y, right - x)
+    parts = _tile_parts(file, at, stop)
+    tiles = count_pieces((area.bottom, area.right), (height, width))
+    dense = area.shape[0] * area.shape[1] <= _BEST_RATIO * (stop - start)
+    if len(parts) != tiles or max(parts) >= tiles or not dense:
+        raise absurd_size(*area.shape, stop - start)
+    return Codestream(
+        area=area,
+        origin=(y, x),
+        tile=(height, width),
+        channels=channels,
+        bits=(depth & 0x7F) + 1,
+        signed=depth > 0x7F,
+        header=header,
+        parts=parts,
+        whole=(start, stop) if packed or tiles == 1 else None,
+    )
+
+
+def _main_header(file: BinaryIO, start: int, stop: int) -> tuple[bytes, int, bool]:
+    """What every tile needs of it, where it ends, and whether it holds all packets' headers."""
+    if read_span(file, start, start + 4) != START:
+        raise ValueError("no codestream")
+    kept, at, packed = [START[:2]], start + 2, False
+    while at + 4 <= stop:
+        marker, length = struct.unpack(">HH", read_span(file, at, at + 4))
+        if marker == _TILE_PART:
+            return b"".join(kept), at, packed
+        if marker < 0xFF00:
+            raise ValueError(f"no marker at byte {at:,}")
+        packed |= marker == _PACKED_HEADERS
+        if marker not in (*_LENGTH_TABLES, _PACKED_HEADERS):
+            kept.append(read_span(file, at, min(at + 2 + length, stop)))
+        at += 2 + length
+    raise cut_short(f"its {stop:,} bytes end before any pixel data")
+
+
+def _tile_parts(file: BinaryIO, at: int, stop: int) -> dict[int, list[_Span]]:
+    parts: dict[int, list[_Span]] = {}
+    while at + 2 <= stop:
+        head = read_span(file, at, min(at + 10, stop)).ljust(10, b"\xff")
+        marker, _, tile, length = struct.unpack(">HHHI", head)
+        if marker == _END:
+            return parts
+        length = length or stop - 2 - at  # the last part may leave its length open
+        if marker != _TILE_PART or length < 12:
+            break
+        parts.setdefault(tile, []).append((at, at + length))
+        at += length
+    raise cut_short("its tiles do not lead to the end-of-codestream marker")
+
+
+def _moved(window: Window, down: int, along: int) -> Window:
+    top, left, bottom, right = window
+    return Window(top + down, left + along, bottom + down, right + along)

@@ -1,0 +1,1 @@
+"""NetCDF, which is only read."""

@@ -1,0 +1,1 @@
+"""A reel of numbered files, each in one of the other formats."""

@@ -1,0 +1,141 @@
+"""Finds the one run of numbered frames that a pattern, a glob or a folder means."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from itertools import pairwise
+from pathlib import Path
+
+from bigenhance._errors import InputError
+from bigenhance._formats.sequence.names import files_in, frame_name, is_pattern, numbered_frames
+from bigenhance._storage import storage
+
+Numbered = list[tuple[int, str]]
+_DIGITS = re.compile(r"([0-9]+)")
+_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Reel:
+    """Names frames by rule, so that it stays small however long the reel is."""
+
+    folder: Path
+    pattern: str  # with the suffix
+    first: int
+    count: int
+    irregular: dict[int, str]  # the frames in another letter case, or padded otherwise
+
+    def name(self, frame: int) -> str:
+        return self.irregular.get(frame) or frame_name(self.pattern, self.first + frame)
+
+
+def find_reel(path: Path, suffixes: Collection[str]) -> tuple[Reel, list[str]]:
+    """The reel, and notices."""
+    folder, notices = path.parent, []
+    if is_pattern(path):
+        pattern, frames = path.name, numbered_frames(path)
+        if frames and "%" not in path.suffix:  # the files' letter case keeps them regular
+            pattern = path.stem + Path(frames[0][1]).suffix
+    else:
+        folder, glob = (path, "*") if storage.is_folder(path) else (folder, path.name)
+        pattern, frames, strays = _only_run(_pictures(folder, glob, suffixes))
+        if strays:
+            notices.append(f"these pictures are not taken as frames: {several(strays)}")
+    if not frames:
+        raise InputError(
+            "no numbered frames are there; check input.path or -i, "
+            "which may be a folder of frames or a pattern such as reel/%06d.dpx"
+        )
+    _check_numbers(pattern, frames)
+    reel = Reel(folder.absolute(), pattern, frames[0][0], len(frames), {})
+    irregular = {n: name for n, (_, name) in enumerate(frames) if name != reel.name(n)}
+    return replace(reel, irregular=irregular), notices
+
+
+def several(items: Sequence[str], separator: str = ", ") -> str:
+    rest = [f"and {len(items) - _SHOWN:,} more"] if len(items) > _SHOWN else []
+    return separator.join([*items[:_SHOWN], *rest])
+
+
+def _pictures(folder: Path, glob: str, suffixes: Collection[str]) -> list[str]:
+    endings = tuple(suffixes)
+    names = [n for n in files_in(folder) if n[0] != "." and n.lower().endswith(endings)]
+    # Brackets are more often part of a name than a set of characters.
+    for wanted in (glob.lower().replace("[", "[[]"), glob.lower()):
+        if found := [name for name in names if fnmatchcase(name.lower(), wanted)]:
+            return found
+    return []
+
+
+def _only_run(names: list[str]) -> tuple[str, Numbered, list[str]]:
+    """The pattern and frames of the sequence among pictures, and the pictures left over."""
+    runs = sorted(_runs(names), key=lambda run: -len(run[1]))
+    if not runs:
+        return "", [], []
+    pattern, frames = runs[0]
+    # A lone picture of another name and kind, such as a poster, is no sequence.
+    kind, stem = Path(pattern).suffix.lower(), _shape(frames[0][1])[:-1]
+    rivals = [
+        f"{other} ({len(run):,})"
+        for other, run in runs
+        if len(run) > 1
+        or len(frames) == 1
+        or other.lower().endswith(kind)
+        or _shape(run[0][1])[:-1] == stem
+    ]
+    if len(rivals) > 1:
+        raise InputError(
+            f"there are {len(rivals):,} sequences: {several(rivals)}. "
+            f"Give the pattern of one as the input, such as {pattern} in that folder"
+        )
+    return pattern, frames, sorted(set(names) - {name for _, name in frames})
+
+
+def _shape(name: str) -> tuple[str, ...]:
+    """The text around a name's numbers, then its suffix, whose digits count nothing."""
+    stem, _, suffix = name.lower().rpartition(".")
+    return (*_DIGITS.split(stem)[::2], suffix)
+
+
+def _runs(names: list[str]) -> list[tuple[str, Numbered]]:
+    alike = defaultdict(list)
+    for name in names:
+        if len(parts := _DIGITS.split(name.rpartition(".")[0])) > 1:
+            alike[_shape(name)].append((parts, name))
+    runs = []
+    for group in alike.values():
+        # The last number that changes counts frames, as in reel7_0412_v2.
+        places = range(1, len(group[0][0]), 2)
+        changing = [at for at in places if len({parts[at] for parts, _ in group}) > 1]
+        at = (changing or places)[-1]
+        apart = defaultdict(list)
+        for parts, name in group:
+            apart[tuple(parts[other] for other in places if other != at)].append((parts, name))
+        for run in apart.values():
+            run.sort(key=lambda frame: int(frame[0][at]))
+            (parts, name), width = run[0], min(len(parts[at]) for parts, _ in run)
+            field = f"%0{width}d" if width > 1 else "%d"
+            pattern = "".join([*parts[:at], field, *parts[at + 1 :], name[name.rindex(".") :]])
+            runs.append((pattern, [(int(parts[at]), name) for parts, name in run]))
+    return runs
+
+
+def _check_numbers(pattern: str, frames: Numbered) -> None:
+    twins = [f"{one} and {other}" for (m, one), (n, other) in pairwise(frames) if m == n]
+    if twins:
+        raise InputError(
+            f"{len(twins):,} of the frame numbers occur twice: {several(twins)}. "
+            "Move one of each pair away"
+        )
+    gaps = [(m + 1, n - 1) for (m, _), (n, _) in pairwise(frames) if n > m + 1]
+    if gaps:
+        missing = sum(last - first + 1 for first, last in gaps)
+        spans = [" to ".join(frame_name(pattern, n) for n in sorted({*gap})) for gap in gaps]
+        raise InputError(
+            f"the sequence lacks {missing:,} of its {missing + len(frames):,} frames: "
+            f"{several(spans)}. Restore them, or move each unbroken run to a folder of its own"
+        )
+    if frames[-1][0] >= 2**63:
+        raise InputError(f"the number in {frames[-1][1]} is too large for a frame; renumber them")

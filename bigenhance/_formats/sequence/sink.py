@@ -1,0 +1,148 @@
+"""Writes one file a frame, through the sink of any single-file format."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigenhance._formats.base import Coordinate, Details, Header, Options, Samples, Sink
+from bigenhance._formats.files import Parked, picture_axes, reel_axes
+from bigenhance._formats.record import RECORD_BYTES, write_sidecar
+from bigenhance._formats.sequence import tags as sequence_tags
+from bigenhance._formats.sequence.names import frame_name
+from bigenhance._numerics.windows import Window
+from bigenhance._storage import storage
+
+Planner = Callable[[Path, Header, Details, int, Path, Options], Sink]
+_PAGE = 128  # frames whose numbers and tags share a file in scratch
+_FRAMES_UNDER_WAY = 16  # an estimate: it is the engine that decides
+
+
+@dataclass(frozen=True)
+class SequenceWriter:
+    """Finds each frame's number and tags in scratch, so that tasks need not carry the reel's."""
+
+    plan: Planner
+    pattern: Path
+    header: Header  # of one frame
+    tile: int
+    scratch: Path
+    options: Options
+    direct: bool  # a frame is one tile, and its file is made from it at once
+
+    def write(self, frame: int, window: Window, samples: Samples) -> None:
+        sink = self._frame(frame)
+        if self.direct:
+            assert isinstance(sink.writer, Parked)
+            sink.writer.hold(window, samples)
+            _assemble(sink)
+        else:
+            sink.writer.write(0, window, samples)
+
+    def finish(self, frame: int) -> None:
+        if not self.direct:
+            _assemble(self._frame(frame))
+
+    def free(self, frame: int) -> None:
+        if not self.direct:
+            storage.remove(self.scratch / f"frame-{frame}")
+
+    def create(
+        self, numbers: Samples, common: Mapping[str, Any], coords: Sequence[Coordinate]
+    ) -> None:
+        def write_page(start: int) -> None:
+            frames = range(start, min(start + _PAGE, len(numbers)))
+            page = [(int(numbers[n]), [*sequence_tags.of_frame(coords, n).items()]) for n in frames]
+            storage.write_bytes(self._table(start // _PAGE), json.dumps(page).encode())
+
+        storage.make_folder(self.pattern.parent)
+        storage.write_bytes(self._table("common"), json.dumps(dict(common)).encode())
+        storage.side_by_side(write_page, range(0, len(numbers), _PAGE))
+
+    def _table(self, page: int | str) -> Path:
+        return self.scratch / "tags" / f"{page}.json"
+
+    def _frame(self, frame: int) -> Sink:
+        common, page = (
+            json.loads(storage.read_bytes(self._table(name))) for name in ("common", frame // _PAGE)
+        )
+        number, own = page[frame % _PAGE]
+        details = Details(tags=sequence_tags.nested({tuple(k): v for k, v in own}, common))
+        path = self.pattern.parent / frame_name(self.pattern.name, number)
+        scratch = self.scratch / f"frame-{frame}"
+        return self.plan(path, self.header, details, self.tile, scratch, self.options)
+
+
+def plan_sink(
+    plan: Planner,
+    path: Path,
+    header: Header,
+    details: Details,
+    tile: int,
+    scratch: Path,
+    options: Options,
+) -> Sink:
+    axes, scratch = header.axes, scratch / "sequence"
+    along = [(axes.names[axis],) for axis in axes.leading if axes.shape[axis] == axes.frames]
+    per_frame = {name: c for name, c in details.coords.items() if c.dims in along}
+    tagged = {name: c for name, c in per_frame.items() if sequence_tags.holds_a_tag(c)}
+    numbers, notices = _numbers(per_frame.get("frame"), axes.frames)
+    if sum(axes.shape[axis] > 1 for axis in axes.leading) > 1:
+        leading = ", ".join(axes.names[axis] for axis in axes.leading)
+        notices.append(f"a sequence has one run of frames for the dimensions {leading}")
+    carried = {*tagged, *({"frame"} & per_frame.keys())}
+    lost = {name: c for name, c in details.coords.items() if name not in carried}
+
+    # A frame with the longest of each tag gives every notice, and bounds every size.
+    longest: sequence_tags.Flat = {}
+    for coordinate in tagged.values():
+        lengths = [len(text) * (text != "null") for text in map(str, coordinate.values.tolist())]
+        longest |= sequence_tags.of_frame([coordinate], int(np.argmax(lengths)))
+    fullest = replace(details, coords=lost, tags=sequence_tags.nested(longest, details.tags))
+    header = replace(header, axes=picture_axes(axes.image, axes.channels))
+    one = plan(path, header, fullest, tile, scratch, options)
+
+    direct = max(axes.image) <= tile and isinstance(one.writer, Parked) and len(one.rounds) == 1
+    writer = SequenceWriter(plan, path, header, tile, scratch, options, direct)
+    assembly = max(step.memory for step in one.rounds)
+    row = 32 + len(json.dumps([*longest.items()]))
+    tables = axes.frames * row + len(json.dumps(dict(details.tags)))
+    return Sink(
+        format=f"{one.format} sequence",
+        header=replace(one.header, axes=reel_axes(axes, axes.frames)),
+        writer=writer,
+        create=partial(writer.create, numbers, details.tags, [*tagged.values()]),
+        rounds=(),
+        seal=partial(write_sidecar, path),
+        write_memory=assembly if direct else one.write_memory,
+        size=axes.frames * (one.size - RECORD_BYTES) + RECORD_BYTES,
+        files=axes.frames + 1,
+        scratch=tables + (0 if direct else min(axes.frames, _FRAMES_UNDER_WAY) * one.scratch),
+        notices=(*notices, *one.notices),
+        finish_frame=writer.finish,
+        free_frame=writer.free,
+        frame_memory=0 if direct else assembly,
+    )
+
+
+def _numbers(coordinate: Coordinate | None, frames: int) -> tuple[Samples, list[str]]:
+    """The number in each frame's name, and notices."""
+    if coordinate is None:
+        return np.arange(frames), []
+    values = coordinate.values
+    # Outputs are read back in numeric order, which must be that of the frames.
+    if values.dtype.kind in "iu" and values[0] >= 0 and (values[1:] > values[:-1]).all():
+        return values, []
+    return np.arange(frames), [
+        "frames are numbered from 0, since the frame coordinate is not rising whole numbers"
+    ]
+
+
+def _assemble(sink: Sink) -> None:
+    for step in sink.rounds:
+        for job in step.jobs():
+            job()

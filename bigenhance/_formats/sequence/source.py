@@ -1,0 +1,144 @@
+"""Reads a reel of single-image files as one stack, having checked every header."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Coordinate, Header, Level, Samples, Selection, Source
+from bigenhance._formats.files import reel_axes, selected_alpha
+from bigenhance._formats.sequence import tags as sequence_tags
+from bigenhance._formats.sequence.reel import Reel, find_reel, several
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance._storage import storage
+
+Opener = Callable[[Path, Selection], Source]
+
+
+@dataclass(frozen=True)
+class SequenceReader:
+    reel: Reel
+    open: Opener
+    selection: Selection
+    form: str
+
+    def read(self, frame: int, window: Window) -> Samples:
+        return self._source(frame).reader.read(0, window)
+
+    def stream(self, frame: int, windows: Sequence[Window]) -> Iterator[Samples]:
+        source = self._source(frame)
+        if source.stream:
+            return source.stream(0, windows)
+        return (source.reader.read(0, window) for window in windows)
+
+    def levels(self, frame: int) -> Sequence[Level]:
+        return self._source(frame).levels(0)
+
+    def _source(self, frame: int) -> Source:
+        # Frames may differ in byte order, offsets and compression, so each needs its own header.
+        source = self.open(self.reel.folder / self.reel.name(frame), self.selection)
+        if (form := _form(source.header)) != self.form:
+            raise InputError(f"{source.path}: it has changed from {self.form} to {form}")
+        return source
+
+
+@dataclass(frozen=True, slots=True)
+class _Frame:
+    """As little as must be kept of each of very many headers."""
+
+    form: str
+    block: Shape
+    read_memory: int
+    streams: bool
+    notices: tuple[str, ...]
+    changes: sequence_tags.Flat
+
+
+def open_source(
+    path: Path, selection: Selection, open_one: Opener, suffixes: Collection[str]
+) -> Source:
+    reel, notices = find_reel(path, suffixes)
+    names = [reel.name(frame) for frame in range(reel.count)]
+    each = replace(selection, dims=None, sequence=False)
+
+    def attempt(name: str) -> Source | str:
+        try:
+            source = open_one(reel.folder / name, each)
+        except InputError as error:
+            return f"{name}: {str(error).removeprefix(f'{reel.folder / name}: ')}"
+        count = source.header.axes.frames
+        return source if count == 1 else f"{name}: it holds {count:,} images, not one; split it"
+
+    first = attempt(names[0])
+    tags = {} if isinstance(first, str) else sequence_tags.flattened(first.details.tags)
+
+    def inspect(name: str) -> _Frame | str:
+        if isinstance(one := attempt(name), str):
+            return one
+        changes = sequence_tags.changes(tags, sequence_tags.flattened(one.details.tags))
+        form, streams = _form(one.header), one.stream is not None
+        return _Frame(form, one.block, one.read_memory, streams, one.notices, changes)
+
+    found = storage.side_by_side(inspect, names)
+    if faults := [fault for fault in (first, *found[1:]) if isinstance(fault, str)]:
+        listed = several(faults, "\n  ")
+        raise InputError(f"{len(faults):,} of {len(names):,} frames cannot be read:\n  {listed}")
+    assert isinstance(first, Source)
+    frames = [frame for frame in found if isinstance(frame, _Frame)]
+    _check_alike(names, frames)
+
+    axes = reel_axes(first.header.axes, reel.count)
+    selected_alpha(axes, Selection(dims=selection.dims), None)
+    common, coords = sequence_tags.split(tags, [frame.changes for frame in frames])
+    coords["frame"] = Coordinate(("t",), reel.first + np.arange(reel.count), {})
+    if first.details.coords:
+        notices.append(
+            f"the frames' coordinates are not carried: {', '.join(first.details.coords)}"
+        )
+    notices += dict.fromkeys(notice for frame in frames for notice in frame.notices)
+    reader = SequenceReader(reel, open_one, each, frames[0].form)
+    return Source(
+        path=path,
+        format=f"{first.format} sequence",
+        header=replace(first.header, axes=axes),
+        reader=reader,
+        block=max((frame.block for frame in frames), key=prod),
+        read_memory=max(frame.read_memory for frame in frames),
+        details=replace(first.details, coords=coords, tags=common),
+        variable=first.variable,
+        parts=tuple(names),
+        notices=tuple(notices),
+        stream=reader.stream if any(frame.streams for frame in frames) else None,
+        levels=reader.levels,
+        folder=reel.folder,
+        pattern=reel.pattern.removesuffix(Path(names[0]).suffix),
+    )
+
+
+def _form(header: Header) -> str:
+    """All that frames must share, in words."""
+    (height, width), channels = header.axes.image, header.axes.channels
+    words = [
+        f"{width} x {height} x {channels}",
+        f"{header.bits}-bit" if header.bits else header.dtype.name,
+    ]
+    if header.alpha is not None:
+        kind = "associated" if header.premultiplied else "straight"
+        words.append(f"with {kind} alpha in channel {header.alpha}")
+    if header.nodata is not None:
+        words.append(f"with nodata {header.nodata}")
+    return " ".join(words)
+
+
+def _check_alike(names: list[str], frames: list[_Frame]) -> None:
+    ((usual, _),) = Counter(frame.form for frame in frames).most_common(1)
+    odd = [f"{n} is {f.form}" for n, f in zip(names, frames, strict=True) if f.form != usual]
+    if odd:
+        raise InputError(
+            f"{len(odd):,} of {len(names):,} frames differ from the others, which are {usual}: "
+            f"{several(odd)}. Replace them, or move each kind to a folder of its own"
+        )

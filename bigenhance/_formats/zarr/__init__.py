@@ -1,0 +1,1 @@
+"""zarr, as bare arrays, xarray datasets and OME-Zarr."""

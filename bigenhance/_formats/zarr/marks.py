@@ -1,0 +1,17 @@
+"""Telling a zarr store from a plain folder, without loading zarr."""
+
+from pathlib import Path
+
+from bigenhance._storage import storage
+
+MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def is_marked(folder: Path) -> bool:
+    """Whether a folder is a zarr array or group."""
+    return any(storage.is_file(folder / mark) for mark in MARKS)
+
+
+def is_store(folder: Path) -> bool:
+    """By its name too, so that a damaged or unwritten store counts."""
+    return folder.suffix.lower() == ".zarr" or is_marked(folder)

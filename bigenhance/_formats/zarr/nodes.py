@@ -1,0 +1,136 @@
+"""Finds the image in a zarr store, and reads metadata as xarray writes it."""
+
+import base64
+import struct
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any, Literal
+
+import numpy as np
+import zarr
+
+from bigenhance._errors import InputError
+from bigenhance._formats import datasets
+from bigenhance._formats.zarr import ome
+from bigenhance._formats.zarr import store as zarr_store
+from bigenhance._storage import storage
+
+METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+ROOT = PurePosixPath()
+_DEEPEST = 8  # also ends a loop of symbolic links
+
+
+def open_node(folder: Path) -> Any:
+    """The array or group in ``folder``, or None. Consolidated metadata may be stale: skip it."""
+    version: Literal[2, 3]
+    if storage.is_file(folder / "zarr.json"):
+        version = 3
+    elif storage.is_file(folder / ".zarray") or storage.is_file(folder / ".zgroup"):
+        version = 2
+    else:
+        return None
+    store = zarr_store.read_only(folder)
+    try:
+        return zarr.open_array(store, mode="r", zarr_format=version)
+    except (zarr.errors.NodeTypeValidationError, FileNotFoundError):
+        return zarr.open_group(store, mode="r", zarr_format=version, use_consolidated=False)
+
+
+def group_attrs(folder: Path) -> dict[str, Any]:
+    node = open_node(folder)
+    return node.attrs.asdict() if isinstance(node, zarr.Group) else {}
+
+
+def children(folder: Path) -> dict[str, Any]:
+    """The nodes in a group. One that zarr cannot open is its error, and spoils no other."""
+    nodes = {}
+    for name, is_folder in storage.entries(folder).items():
+        try:
+            nodes[name] = open_node(folder / name) if is_folder else None
+        except (ValueError, LookupError, TypeError) as error:
+            nodes[name] = error
+    return {name: node for name, node in nodes.items() if node is not None}
+
+
+def dimension_names(array: Any) -> list[str | None] | None:
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return list(names) if isinstance(names, list | tuple) and len(names) == array.ndim else None
+
+
+def array_attrs(array: Any) -> dict[str, Any]:
+    """An array's attributes, with ``_FillValue`` as a plain number in either zarr version."""
+    attrs = dict(array.attrs.asdict())
+    from_xarray = attrs.pop("_ARRAY_DIMENSIONS", None) is not None
+    fill = attrs.get("_FillValue")
+    if isinstance(fill, str) and array.dtype.kind == "f" and fill.endswith("="):
+        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    # In version 2 xarray keeps _FillValue as the array's fill value. But 0 is zarr's default,
+    # and taking it at its word would turn black into missing data.
+    numeric = array.dtype.kind in "uif"
+    if from_xarray and array.metadata.zarr_format == 2 and numeric and array.fill_value:
+        attrs.setdefault("_FillValue", array.fill_value.item())
+    if isinstance(attrs.get("_FillValue"), float) and np.isnan(attrs["_FillValue"]):
+        del attrs["_FillValue"]
+    return attrs
+
+
+def fill_attr(value: Any, dtype: np.dtype[Any]) -> Any:
+    """``_FillValue`` as xarray expects it in a version 3 store."""
+    if dtype.kind == "f":
+        return base64.b64encode(struct.pack("<d", float(value))).decode()
+    return int(value) if dtype.kind in "ui" else value
+
+
+def as_variable(array: Any) -> datasets.Variable:
+    names, attrs = dimension_names(array), array_attrs(array)
+    return datasets.Variable(names, array.shape, array.dtype, attrs, lambda: np.asarray(array[...]))
+
+
+def find_images(root: Path, variable: str | None) -> list[PurePosixPath]:
+    """The place in the store of the array that ``variable`` names, or of the only image's bands."""
+    node = open_node(root)
+    if isinstance(node, zarr.Array):
+        if variable not in (None, root.name):
+            raise InputError(f"this is a single array, with no '{variable}'; remove input.variable")
+        return [ROOT]
+    if node is None:
+        _require_implicit_group(root)
+
+    start = ROOT
+    if variable is not None:
+        start = PurePosixPath(variable.strip("/"))
+        node = None if ".." in start.parts else open_node(root / start)
+        if isinstance(node, zarr.Array):
+            return [start]
+        if node is None:
+            raise datasets.not_found(variable, list(_images(root, ROOT)))
+    return datasets.choose(list(_images(root, start)))
+
+
+def _require_implicit_group(root: Path) -> None:
+    """Some writers leave out the root's metadata, but a folder of whole stores is no store."""
+    inside = list(children(root))
+    stores = [name for name in inside if name.lower().endswith(".zarr")]
+    if stores:
+        raise InputError(f"this folder is not a zarr store; did you mean {root / stores[0]}?")
+    if not inside:
+        raise InputError(
+            "this folder is not a zarr store: it has no zarr.json, .zarray or .zgroup. "
+            "Give the path of one image file or of a store"
+        )
+
+
+def _images(root: Path, place: PurePosixPath) -> Iterator[PurePosixPath]:
+    attrs = group_attrs(root / place)
+    levels = ome.level_paths(attrs)
+    if levels and open_node(root / place / levels[0]) is not None:
+        yield place / levels[0]
+        return
+    nodes = children(root / place)
+    arrays = {name: as_variable(n) for name, n in nodes.items() if isinstance(n, zarr.Array)}
+    unreadable = [name for name, node in nodes.items() if isinstance(node, Exception)]
+    yield from (place / name for name in datasets.image_names(arrays, attrs) or unreadable)
+    if len(place.parts) < _DEEPEST:
+        for name, node in nodes.items():
+            if isinstance(node, zarr.Group):
+                yield from _images(root, place / name)

@@ -1,0 +1,198 @@
+"""Plans and creates a zarr output: one store that is both OME-Zarr 0.5 and an xarray dataset."""
+
+import json
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.core.buffer.cpu import Buffer
+from zarr.storage import MemoryStore
+
+from bigenhance._formats import cf
+from bigenhance._formats.base import Coordinate, Details, Header, Options, Round, Sink
+from bigenhance._formats.record import RECORD_BYTES
+from bigenhance._formats.zarr import layout as layout
+from bigenhance._formats.zarr import ome
+from bigenhance._formats.zarr.coords import output_coords
+from bigenhance._formats.zarr.nodes import fill_attr
+from bigenhance._formats.zarr.tiles import ZarrWriter, level_chunks, pyramid_jobs
+from bigenhance._numerics.windows import count_pieces
+from bigenhance._storage import storage
+
+_FILTERS = threading.Lock()  # warning filters are global, and threads write outputs side by side
+_NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attributes
+_SHARD_COPIES = 2  # its reductions, and a chunk or two being encoded
+
+
+def plan_sink(
+    path: Path, header: Header, details: Details, tile: int, scratch: Path, options: Options
+) -> Sink:
+    source_axes = header.axes
+    header = replace(header, axes=layout.output_axes(source_axes), bits=None)
+    axes, itemsize = header.axes, header.dtype.itemsize
+    pixel = axes.channels * itemsize
+    tiles, *later = passes = layout.plan_passes(axes.image, tile, pixel)
+    levels = [tiles.source, *(level for step in passes for level in step.reduced)]
+
+    coords = output_coords(source_axes, details.coords)
+    root_attrs = _root_attrs(header, levels, details)
+    image_attrs = _image_attrs(details.attrs, coords)
+
+    writer = ZarrWriter(path, header, tiles)
+    for z in layout.output_dims(source_axes).get("z", ()):
+        stride = prod(source_axes.shape[axis] for axis in source_axes.leading if axis > z)
+        writer = replace(writer, depth=source_axes.shape[z], stride=stride)
+
+    rounds = tuple(
+        Round(
+            name=f"pyramid s{step.reduced[0].number}",
+            count=axes.frames * count_pieces(step.source.image, (step.side, step.side)),
+            memory=_SHARD_COPIES * pixel * prod(min(n, step.side) for n in step.source.image)
+            + _fetching(path, header, step),
+            jobs=partial(pyramid_jobs, path, header, step),
+        )
+        for step in later
+    )
+    groups = [f"s{level.number}" for level in levels[1:]]
+    nodes = [*groups, *(level.path for level in levels), *coords]  # besides the root
+    shards = axes.frames * sum(count_pieces(level.image, level.shard) for level in levels)
+    attrs = [root_attrs, image_attrs, *(_plain(c.attrs) for c in coords.values())]
+    shard = pixel * prod(tiles.source.shard)
+    return Sink(
+        format="zarr",
+        header=header,
+        writer=writer,
+        create=partial(_create, path, header, levels, root_attrs, image_attrs, coords),
+        rounds=rounds,
+        seal=partial(_seal, path, nodes, root_attrs.get("history")),
+        write_memory=_SHARD_COPIES * shard + storage.write_overhead(path, shard),
+        size=axes.frames * sum(level.frame_bytes(axes.channels, itemsize) for level in levels)
+        + sum(_stored_bytes(c) for c in coords.values())
+        + (1 + len(nodes)) * _NODE_BYTES
+        + 2 * len(json.dumps(attrs, indent=8))
+        + RECORD_BYTES,
+        files=1 + len(nodes) + shards + sum(c.values.size > 0 for c in coords.values()),
+        stored_frame=writer.stored_frame,
+    )
+
+
+def _fetching(path: Path, header: Header, step: layout.Pass) -> int:
+    return 0 if storage.is_local(path) else level_chunks(path, header, step.source).read_memory
+
+
+def _root_attrs(header: Header, levels: list[layout.Level], details: Details) -> dict[str, Any]:
+    attrs = _plain(details.dataset_attrs)
+    if "provenance" in attrs:
+        attrs["source_provenance"] = attrs.pop("provenance")
+    attrs["ome"] = ome.describe(header, [level.path for level in levels], details.tags)
+    attrs[layout.OWN_ATTR] = {
+        "channels": header.axes.channels,  # shows whether the rest still holds in an edited copy
+        "alpha": header.alpha,
+        "premultiplied": header.premultiplied,
+        "tags": _plain(details.tags),
+    }
+    return attrs
+
+
+def _image_attrs(attrs: Mapping[str, Any], coords: dict[str, Coordinate]) -> dict[str, Any]:
+    dropped = (*cf.STORAGE_ATTRS, "coordinates")
+    kept = {key: value for key, value in _plain(attrs).items() if key not in dropped}
+    bounds = {name for c in coords.values() for name in cf.referenced(c.attrs, "bounds")}
+    auxiliary = [name for name, c in coords.items() if c.dims != (name,) and name not in bounds]
+    return kept | ({"coordinates": " ".join(sorted(auxiliary))} if auxiliary else {})
+
+
+def _create(
+    path: Path,
+    header: Header,
+    levels: list[layout.Level],
+    root_attrs: dict[str, Any],
+    image_attrs: dict[str, Any],
+    coords: dict[str, Coordinate],
+) -> None:
+    # zarr probes its store many times for each node, which costs least in memory.
+    files: dict[str, Any] = {}
+    root = zarr.create_group(MemoryStore(files), zarr_format=3, attributes=root_attrs)
+    dtype, nodata = header.dtype, header.nodata
+    marked = {} if nodata is None else {"_FillValue": fill_attr(nodata, dtype)}
+    for level in levels:
+        chunks = level_chunks(path, header, level)
+        root.create_array(
+            level.path,
+            shape=chunks.shape,
+            dtype=dtype,
+            shards=chunks.shard,
+            chunks=chunks.chunk,
+            compressors=layout.compressors(dtype),
+            fill_value=chunks.fill,
+            dimension_names=header.axes.names,
+            attributes=marked if level.number else image_attrs | marked,
+        )
+    for name, coordinate in coords.items():
+        _create_coordinate(root, name, coordinate)
+    for name, content in files.items():
+        storage.write_bytes(path / name, content.to_bytes())
+
+
+def _create_coordinate(root: zarr.Group, name: str, coordinate: Coordinate) -> None:
+    values, attrs = coordinate.values, _plain(coordinate.attrs)
+    text = values.dtype.kind in "OTU"
+    if "_FillValue" in attrs:
+        attrs["_FillValue"] = fill_attr(attrs["_FillValue"], values.dtype)
+    with _beyond_the_specification():
+        array = root.create_array(
+            name,
+            shape=values.shape,
+            dtype=str if text else values.dtype.newbyteorder("="),
+            chunks=tuple(max(size, 1) for size in values.shape),
+            compressors=layout.compressors(np.dtype(np.uint8)),
+            dimension_names=coordinate.dims,
+            attributes=attrs,
+            config={"write_empty_chunks": True},
+        )
+        array[...] = values.astype(np.dtypes.StringDType()) if text else values
+
+
+def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any]) -> None:
+    names = ["zarr.json", *(f"{node}/zarr.json" for node in nodes)]
+    files: dict[str, Any] = {n: Buffer.from_bytes(storage.read_bytes(path / n)) for n in names}
+    store = MemoryStore(files)
+    root = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=False)
+    earlier = history if isinstance(history, list) else [history]
+    lines = [str(line).rstrip("\n") for line in (*earlier, record.get("history")) if line]
+    root.update_attributes({"provenance": dict(record), "history": "\n".join(lines)})
+    with _beyond_the_specification():
+        zarr.consolidate_metadata(store, zarr_format=3)
+    storage.write_bytes(path / "zarr.json", files["zarr.json"].to_bytes())
+
+
+@contextmanager
+def _beyond_the_specification() -> Iterator[None]:
+    """zarr warns of consolidated metadata and of byte strings, but xarray expects them."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
+        yield
+
+
+def _stored_bytes(coordinate: Coordinate) -> int:
+    values = coordinate.values
+    if values.dtype.kind in "OTU":
+        return sum(4 * len(str(text)) + 4 for text in values.flat)
+    return values.nbytes
+
+
+def _plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with NumPy values as the numbers and lists that JSON has."""
+
+    def convert(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+    return json.loads(json.dumps(dict(attrs), default=convert))

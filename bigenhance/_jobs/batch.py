@@ -1,0 +1,199 @@
+"""Many inputs: small ones side by side as a task each, then large ones over the whole cluster."""
+
+import logging
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from bigenhance._cluster.capacity import Workers, memory_needed
+from bigenhance._cluster.glance import Glance
+from bigenhance._cluster.hosts import Cluster, Demand, ThisThread
+from bigenhance._config.pipeline import Pipeline
+from bigenhance._engine.digests import Listing
+from bigenhance._engine.plan import Stage
+from bigenhance._engine.runner import run_each
+from bigenhance._errors import BatchError
+from bigenhance._formats import read_record
+from bigenhance._jobs import failure_lists
+from bigenhance._jobs.job import Job
+from bigenhance._jobs.members import Members
+from bigenhance._outputs.guards import counted_files
+from bigenhance._storage.locks import Busy
+from bigenhance._storage.messages import StopsBatch, message_of, worded
+from bigenhance._storage.retries import retried
+
+# The most pixels that one task takes whole: when there are few images, and when there are enough
+# to keep every thread busy.
+_SMALL, _SMALL_AMONG_MANY = 2**24, 2**29
+_TYPICAL = 2**28  # bytes for an image, which size the workers before any header is read
+_MOST_SHOWN = 20
+_log = logging.getLogger("bigenhance")
+
+
+@dataclass(frozen=True)
+class _Result:
+    state: str  # written, up_to_date, failed, or later: left for the driver and the whole cluster
+    message: str = ""
+    notices: tuple[str, ...] = ()
+    claim: tuple[Path, str, int] | None = None  # the output, its run's id and its bytes
+
+
+@dataclass(frozen=True)
+class _Batch:
+    pipeline: Pipeline
+    scratch: Path | None
+    overwrite: bool
+    token: uuid.UUID
+
+    def enhance(
+        self,
+        source: Path,
+        target: Path,
+        host: Cluster | ThisThread,
+        fits: Callable[[Job], bool] = lambda job: True,
+    ) -> _Result:
+        """Take one image from file to file."""
+        notices: list[str] = []
+        run_id = str(uuid.uuid5(self.token, ascii(str(target))))
+        try:
+            with worded():
+                job = Job.prepare(self.pipeline, source, target, self.scratch)
+                # A worker may have been lost after it published, and before it said so.
+                made = retried(lambda: read_record(job.output)) or {}
+                overwrite = self.overwrite and made.get("run_id") != run_id
+                if fits(job):
+                    made, _ = job.run(host, overwrite, notices.append, run_id)
+                elif overwrite or not (made := job.finished() or {}):
+                    return _Result("later")
+        except StopsBatch:
+            raise
+        except Exception as error:  # whatever one file sets off, the rest must go on
+            # A worker that has been given up may hold its lock for a little longer.
+            waits = isinstance(error, Busy) and isinstance(host, ThisThread)
+            return _Result("later" if waits else "failed", message_of(error))
+        state = "written" if made["run_id"] == run_id else "up_to_date"
+        claim = job.output, made["run_id"], made["output"]["data_bytes"]
+        return _Result(state, notices=tuple(notices), claim=claim)
+
+    def on_worker(
+        self, source: Glance, target: Path, host: ThisThread, fits: Callable[[Job], bool]
+    ) -> _Result:
+        try:
+            same = bool(source.files) and retried(source.compare) == "same"
+        except OSError:
+            same = False
+        return self.enhance(source.root, target, host, fits) if same else _Result("later")
+
+
+def _fits(workers: Workers, most_pixels: int, job: Job) -> bool:
+    """Whether an image suits one task, and is not better shared between workers."""
+    whole = Stage("", workers.threads, max(stage.memory(1) for stage in job.stages))
+    cramped = workers.memory and memory_needed([whole], workers.threads) > workers.memory
+    return not cramped and job.plan.frames * prod(job.plan.program.shape) <= most_pixels
+
+
+def _is_confirmed(result: _Result) -> bool:
+    """Whether what a worker says it wrote, or found, is there as seen from here."""
+    if result.claim is None:
+        return result.state == "failed"
+    output, run_id, size = result.claim
+    found = retried(lambda: read_record(output)) or {}
+    files = retried(lambda: counted_files(Listing.of_output(output)))
+    return found.get("run_id") == run_id and sum(files.values()) == size
+
+
+def batch_demand(members: Members, scratch: Path | None) -> Demand:
+    folders = {"the outputs' folder": members.folder, "the scratch folder": scratch}
+    inputs = (_glance(source) for source, _ in members.pairs)
+    first = next((glance for glance in inputs if glance.files), None)
+    return Demand(
+        [Stage("images", len(members.pairs), _TYPICAL, side_by_side=2**10)],
+        reads={"the input": Listing.of(first.root)} if first else {},
+        writes={what: folder for what, folder in folders.items() if folder},
+        name=members.name,
+        processes=True,
+        tolerant=True,
+    )
+
+
+def _glance(source: Path) -> Glance:
+    """Of no file, if the input cannot be read. Opening it will say why."""
+    try:
+        return retried(lambda: Glance.of(Listing.of(source)))
+    except OSError:
+        return Glance(source, {})
+
+
+def run_batch(
+    pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
+) -> dict[str, Any]:
+    for notice in members.notices:
+        _log.warning(notice)
+    if pipeline.temporal.window > 1:
+        _log.warning(
+            "this is a batch, so temporal steadies nothing between its files. "
+            "If they are the frames of one reel, stop and set input.sequence: true"
+        )
+    counts: Counter[str] = Counter()
+    notices: Counter[str] = Counter()
+    failures = []
+    for index, result in _results(pipeline, members, cluster, overwrite):
+        counts[result.state] += 1
+        notices.update(n for n in result.notices if n in notices or len(notices) < _MOST_SHOWN)
+        if result.state == "failed":
+            source, target = members.pairs[index]
+            failures.append({"input": str(source), "output": str(target), "error": result.message})
+    for notice, count in notices.items():
+        _log.warning("for %s of the images, %s", f"{count:,}", notice)
+
+    failures.sort(key=lambda failure: failure["input"])
+    summary = {
+        "written": counts["written"],
+        "up_to_date": counts["up_to_date"],
+        "failures": failures,
+    }
+    states = "written", "up_to_date", "failed"
+    line = ", ".join(f"{counts[state]:,} {state.replace('_', ' ')}" for state in states)
+    report = retried(lambda: failure_lists.update(members, summary))
+    if not failures:
+        _log.info(line)
+        return summary
+    shown = (
+        f["error"] if f["input"] in f["error"] else f"{f['input']}: {f['error']}"
+        for f in failures[:_MOST_SHOWN]
+    )
+    raise BatchError("\n  ".join([f"{line}; they are listed in {report}", *shown]), summary)
+
+
+def _results(
+    pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
+) -> Iterator[tuple[int, _Result]]:
+    cluster.shared = True
+    batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4())
+    demand, later = batch_demand(members, cluster.scratch), {}
+    with cluster.site(demand) as site:
+        workers = cluster.workers(demand)
+        assert workers
+        many = len(members.pairs) >= 4 * workers.count * workers.threads
+        fits = partial(_fits, workers, _SMALL_AMONG_MANY if many else _SMALL)
+        jobs = (
+            partial(batch.on_worker, _glance(source), target, ThisThread(site.describe()), fits)
+            for source, target in members.pairs
+        )
+        for index, result in run_each(site.runner, "images", jobs, counted=True):
+            if isinstance(result, Exception):
+                yield index, _Result("failed", str(result))
+            elif _is_confirmed(result):
+                yield index, result
+            else:
+                later[index] = result
+    for index, result in sorted(later.items()):
+        if not _is_confirmed(result):  # a shared disk may be slow to show a new file
+            _log.info("%s", members.pairs[index][0])
+            result = batch.enhance(*members.pairs[index], cluster)
+        yield index, result

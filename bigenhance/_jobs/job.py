@@ -1,0 +1,252 @@
+"""One input to one output: check, plan, execute, record."""
+
+import logging
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+
+from bigenhance._cluster.hosts import Cluster, Demand, Site, ThisThread
+from bigenhance._config.hashing import pipeline_hash
+from bigenhance._config.pipeline import Pipeline
+from bigenhance._engine.digests import Listing, digest_of_lines
+from bigenhance._engine.execute import Outcome, execute
+from bigenhance._engine.journal import holds_work
+from bigenhance._engine.plan import Plan, Request, Stage, frame_numbers, make_plan
+from bigenhance._engine.surveys import border_notice
+from bigenhance._engine.workspace import Workspace, of_output
+from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._formats import open_source
+from bigenhance._formats.base import Options, Source
+from bigenhance._outputs import guards, publishing, record
+from bigenhance._outputs.existing import Existing, check_existing
+from bigenhance._outputs.manifests import algorithms, write_manifests
+from bigenhance._storage import storage
+from bigenhance._storage.messages import worded
+from bigenhance._storage.receipts import Receipt
+from bigenhance._storage.retries import retried
+
+_SMALL = 2**22  # pixels of one tile, which are done before a cluster would have started
+_log = logging.getLogger("bigenhance")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that passed every check on its arguments, and has touched nothing."""
+
+    pipeline: Pipeline
+    plan: Plan
+    read: Listing
+    stages: list[Stage]
+    origin: dict[str, str]  # work is resumed only by a run with the same, which gives the same bits
+
+    @classmethod
+    def prepare(cls, pipeline: Pipeline, source: Path, target: Path, scratch: Path | None) -> "Job":
+        opened = retried(lambda: open_source(source, pipeline.input.selection))
+        read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
+        keys = pipeline.input.model_copy(update={"path": str(source)})
+        written = pipeline.output.model_copy(update={"path": str(target)})
+        pipeline = pipeline.model_copy(update={"input": keys, "output": written})
+        origin = {
+            "input": digest_of_lines([str(source), read.fingerprint]),
+            "pipeline": pipeline_hash(pipeline),
+            "software": str(record.software()),
+        }
+        identity = digest_of_lines(origin.values())[:20]
+        request = Request(
+            steps=pipeline.steps,
+            output=target,
+            identity=identity,
+            tile=written.tile,
+            dtype=written.dtype,
+            limits=keys.range,
+            nodata=keys.nodata,
+            scratch=scratch,
+            region=keys.region,
+            window=pipeline.temporal.window,
+            cuts=pipeline.temporal.cuts,
+            options=Options(written.bits, written.pyramid, written.quality),
+        )
+        plan = make_plan(opened, request)
+        guards.check_apart(opened, plan.workspace)
+        guards.check_unlinked(read, plan.workspace)
+        guards.check_writable(target)
+        stages = [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()]
+        return cls(pipeline, plan, read, stages, origin)
+
+    @property
+    def output(self) -> Path:
+        return self.plan.workspace.output
+
+    @property
+    def notices(self) -> list[str]:
+        plan = self.plan
+        notices = [*plan.source.notices, *plan.sink.notices]
+        if plan.request.window > 1 and plan.frames == 1:
+            notices.append(
+                "temporal does nothing to one image; for a reel, set input.sequence: true"
+            )
+        return notices
+
+    @property
+    def demand(self) -> Demand:
+        plan, workspace = self.plan, self.plan.workspace
+        scratch = {"the scratch folder": workspace.all_scratch} if workspace.elsewhere else {}
+        return Demand(
+            self.stages,
+            reads={"the input": self.read},
+            writes={"the output's folder": workspace.folder} | scratch,
+            small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= _SMALL,
+            # Many small frames are bound by Python's lock for long enough to repay more processes.
+            processes=plan.small_frames and plan.frames > 100,
+            resumes=True,
+        )
+
+    @property
+    def files(self) -> int:
+        return self.plan.sink.files + len(self._algorithms) * bool(self.plan.output_files)
+
+    @property
+    def _algorithms(self) -> tuple[str, ...]:
+        return algorithms(self.pipeline.output.md5)
+
+    def existing(self, overwrite: bool, known: Existing | None = None) -> Existing:
+        """What stands at the output's name. Refuses if that is in the way."""
+        given = self.output, self.pipeline, self.read, overwrite, known
+        return retried(lambda: check_existing(*given))
+
+    def finished(self) -> record.Record | None:
+        """The record of this very result, if it is there and no run is at work on it."""
+        if retried(lambda: storage.exists(self.plan.workspace.folder)):
+            return None  # it may be half moved, which claiming it mends
+        return self.existing(overwrite=False).record
+
+    def run(
+        self,
+        host: Cluster | ThisThread,
+        overwrite: bool,
+        notify: Callable[[str], None] = _log.warning,
+        run_id: str | None = None,
+    ) -> tuple[record.Record, bool]:
+        """The output's record, and whether this run wrote it."""
+        workspace = self.plan.workspace
+        if not overwrite and (found := self.finished()):
+            return found, False
+        host.check_fit(self.demand)
+        with publishing.claimed(workspace) as check_held:
+            if (old := self.existing(overwrite)).record:
+                return old.record, False
+            notices = [*self.notices, *self._absent_chunks()]
+            for notice in notices:
+                notify(notice)
+
+            def tell(notice: str) -> None:
+                notices.append(notice)
+                notify(notice)
+
+            with _resumable(workspace):
+                with host.site(self.demand) as site:
+                    for notice in retried(lambda: [*workspace.begin(self.origin)]):
+                        tell(notice)
+                    result, files = self._build(site, run_id or str(uuid.uuid4()), notices, tell)
+                try:  # a run may last all night: the name must still be free, or ours
+                    old = self.existing(overwrite, old)
+                except InputError as error:
+                    raise BigenhanceError(str(error)) from None
+                if old.record:
+                    workspace.discard()
+                    return old.record, False
+                retried(check_held)
+                publishing.publish(workspace, files, list(old.files))
+        return result, True
+
+    def _absent_chunks(self) -> list[str]:
+        source = self.plan.source
+        absent, total = retried(source.absent_chunks)
+        count = f"{absent:,} of the input's {total:,} chunks are not stored"
+        if absent and self.pipeline.input.absent_chunks == "error":
+            raise InputError(f"{source.path}: {count}, and input.absent_chunks is 'error'")
+        advice = "they read as the fill value. To refuse that, set input.absent_chunks: error"
+        return [f"{count}; {advice}"] if absent else []
+
+    def _build(
+        self, site: Site, run_id: str, notices: list[str], tell: Callable[[str], None]
+    ) -> tuple[record.Record, dict[str, Receipt]]:
+        """The record and the files of the new output, whole and on disk but not yet published."""
+        started = record.now()
+        outcome = execute(self.plan, self.read, site.runner, self._algorithms, tell)
+        plan, workspace = outcome.plan, self.plan.workspace
+        if retried(lambda: Listing.of_source(plan.source)) != self.read:
+            workspace.discard()
+            raise InputError(f"{plan.source.path} changed during the run, so its work is discarded")
+        peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
+        spans = [frame.span for frame in outcome.frames]
+        later = [*plan.program.decoder.notices(spans, max(peaks, default=None))]
+        later += _warnings(outcome)
+        if plan.request.region == "auto":
+            later.append(border_notice(plan.region, plan.whole))
+        for notice in later:
+            tell(notice)
+
+        def seal() -> record.Record:
+            run = {
+                "cluster": site.describe(),
+                "stages": site.progress.stages(),
+                "notices": [*notices, *site.notices],
+            }
+            result = record.build(
+                self.pipeline, outcome, self.read, run_id=run_id, started=started, **run
+            )
+            plan.sink.seal(result)
+            write_manifests(workspace.staged, outcome.file_digests)
+            return result
+
+        sealed = retried(lambda: workspace.writing(seal))
+        return sealed.value, outcome.files | of_output(sealed.files)
+
+
+def _warnings(outcome: Outcome) -> Iterator[str]:
+    """One for each step that has any. The record has each frame's own."""
+    numbers = frame_numbers(outcome.plan.source)
+    for notes in zip(*(frame.notes for frame in outcome.frames), strict=True):
+        found = [
+            (n, own["warning"]) for n, own in zip(numbers, notes, strict=True) if own.get("warning")
+        ]
+        if found and len(numbers) == 1:
+            yield found[0][1]
+        elif found:
+            yield "{:,} of {:,} frames have a warning; in frame {}, {}".format(
+                len(found), len(numbers), *found[0]
+            )
+
+
+def _frames_named(source: Source, target: Path) -> Path:
+    """For a reel, ``{stem}`` or a bare folder in the output keeps the frames' own names."""
+    if source.pattern is None:
+        return target
+    if source.pattern.count("%") > 1 and "%" not in target.name:
+        raise InputError(
+            f"{source.path}: the frames' names have a '%'; give -o a pattern of its own"
+        )
+    suffix = Path(source.parts[0]).suffix.lower().replace(".cin", ".dpx")  # Cineon is not written
+    if not target.suffix and "{" not in target.name:
+        target /= "{name}"
+    return target.with_name(
+        target.name.replace("{name}", "{stem}" + suffix).replace("{stem}", source.pattern)
+    )
+
+
+@contextmanager
+def _resumable(workspace: Workspace) -> Iterator[None]:
+    """Tell the user that a failed run's work is kept."""
+    try:
+        with worded():
+            yield
+    except BigenhanceError as error:
+        with suppress(OSError):
+            if not isinstance(error, InputError) and holds_work(workspace):
+                kept = "The finished work is kept: run the same command to go on"
+                error.args = (f"{error}\n{kept}" if "\n" in str(error) else f"{error}. {kept}",)
+        raise

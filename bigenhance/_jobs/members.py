@@ -1,0 +1,239 @@
+"""From ``-i`` and ``-o`` to pairs of input and output: one, or a batch."""
+
+import glob
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from bigenhance._engine.digests import digest_of_lines
+from bigenhance._errors import InputError
+from bigenhance._formats import SUFFIXES, read_record
+from bigenhance._formats.sequence.names import is_pattern
+from bigenhance._formats.zarr.marks import is_store
+from bigenhance._jobs.lists import Member, read_list
+from bigenhance._storage import storage
+
+_OURS = (".provenance.json", ".sha256", ".md5", ".partial")
+_LITTER = ("thumbs.db", "desktop.ini")
+TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
+
+
+@dataclass(frozen=True)
+class Members:
+    pairs: list[tuple[Path, Path]]
+    batch: bool = False
+    notices: tuple[str, ...] = ()
+    name: str = ""  # of a batch: the same whenever its input and template are
+
+    @property
+    def folder(self) -> Path:
+        """The deepest folder that holds every output."""
+        folder = self.pairs[0][1].parent
+        for _, target in self.pairs:
+            while folder not in target.parents and folder != folder.parent:
+                folder = folder.parent
+        return folder
+
+
+def find_members(source: str, template: str | None, sequence: bool = False) -> Members:
+    place = storage.locate(source)
+    if template and _names_a_folder(template):
+        template = f"{template.rstrip('/')}/{{name}}"
+    if template and _is_reel(place, sequence):
+        _check_fields(template, ["stem", "name"])  # which its frames fill
+        return Members([(place, storage.locate(template))])
+    found, notices = _batch(source)
+    if not found:
+        return Members([(place, _target(Member(place, {}), template))])
+    pairs = [(item.source, _target(item, template)) for item in found]
+    if not _is_list(place) and (earlier := _earlier_results(pairs)):
+        pairs = [pair for pair in pairs if pair[0] not in earlier]
+    _check_distinct(pairs)
+    name = digest_of_lines([str(place), str(template and storage.locate(template))])[:8]
+    return Members(pairs, batch=True, notices=tuple(notices), name=name)
+
+
+def batch_inputs(source: str, sequence: bool) -> list[Path]:
+    """The images of a batch, in a run's order. There are none if ``source`` is one input."""
+    if _is_reel(storage.locate(source), sequence):
+        return []
+    return [item.source for item in _batch(source)[0]]
+
+
+def locate_output(text: str) -> Path:
+    """A place as given, or the sequence in it if it is a folder that holds one of ours."""
+    path = storage.locate(text)
+    names = storage.entries(path) if storage.is_folder(path) else {}
+    ends = ".provenance.json", ".partial"
+    found = [*{path / n.removesuffix(end) for n in names for end in ends if n.endswith(end)}]
+    return found[0] if len(found) == 1 and is_pattern(found[0]) else path
+
+
+def _is_reel(place: Path, sequence: bool) -> bool:
+    return (sequence or is_pattern(place)) and not (storage.is_file(place) or is_store(place))
+
+
+def _is_list(place: Path) -> bool:
+    return place.suffix.lower() == ".csv" and storage.is_file(place)
+
+
+def _batch(source: str) -> tuple[list[Member], list[str]]:
+    """What a list, a folder or a glob names, and notices. Nothing, for any other ``source``."""
+    place = storage.locate(source)
+    if _is_list(place):
+        if not (found := read_list(place)):
+            raise InputError(f"{place} lists no inputs")
+        return found, []
+    if storage.is_folder(place) and not is_store(place):
+        found, notices = _images(place, _matches(place, ["*"]))
+    elif glob.has_magic(source) and not storage.exists(place):
+        # A folder that exists is meant as it stands, brackets and all.
+        root = next((p for p in place.parents if storage.is_folder(p)), place)
+        patterns = place.parts[len(root.parts) :]
+        found, notices = _images(root, _matches(root, patterns) if patterns else ())
+    else:
+        return [], []
+    if not found:
+        kinds = ", ".join(sorted(SUFFIXES))
+        cause = "it holds no images" if storage.exists(place) else "no such file, and no match"
+        raise InputError(f"{place}: {cause}. Images' names end in one of {kinds}")
+    return found, notices
+
+
+def _names_a_folder(output: str) -> bool:
+    place = storage.locate(output)
+    if is_store(place) or place.suffix.lower() in SUFFIXES or "{name}" in place.name:
+        return False
+    return output.endswith("/") or storage.is_folder(place)
+
+
+def _matches(folder: Path, patterns: Sequence[str], seen: set[Any] | None = None) -> Iterator[Path]:
+    """Glob on any storage, without looking inside stores or unfinished work.
+
+    ``**`` enters each folder once, however many links lead to it.
+    """
+    seen = set() if seen is None else seen
+    pattern, *rest = patterns
+    found = storage.entries(folder)
+    if pattern == "**":
+        if (visit := (storage.real(folder), len(rest))) in seen:
+            return
+        seen.add(visit)
+        yield from _matches(folder, rest or ["*"], seen)
+        pattern, rest = "*", list(patterns)
+    # Links come last, so that a folder is known by its own name if it can be.
+    for name in sorted(found, key=lambda name: bool(rest) and _is_link(folder / name)):
+        if not fnmatchcase(name, pattern):
+            continue
+        if not rest:
+            yield folder / name
+        elif found[name] and not name.startswith(".") and not name.endswith((".zarr", ".partial")):
+            yield from _matches(folder / name, rest, seen)
+
+
+def _is_link(path: Path) -> bool:
+    return storage.is_local(path) and path.is_symlink()
+
+
+def _images(root: Path, entries: Iterable[Path]) -> tuple[list[Member], list[str]]:
+    found, others = [], []
+    for entry in sorted(entries, key=natural_order):
+        name = entry.name.lower()
+        if name.startswith((".", "bigenhance-failures")) or name.endswith(_OURS) or name in _LITTER:
+            continue
+        if entry.suffix.lower() in SUFFIXES:
+            found.append(
+                Member(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})
+            )
+        else:
+            others.append(entry.name)
+    skipped = (
+        f"not named like images, so left out: {', '.join(others[:5])} ({len(others):,} in all)"
+    )
+    return found, [skipped] if others else []
+
+
+def natural_order(path: Path) -> list[str | int]:
+    """A sort key that puts 2 before 10."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
+
+
+def _check_fields(template: str, known: Collection[str]) -> None:
+    """Braces are meant as they stand only in the name of a folder that exists."""
+    for field in TEMPLATE_FIELD.finditer(template):
+        rest, slash, _ = template[field.end() :].partition("/")
+        if field[1].casefold() not in known and not (
+            slash and storage.is_folder(storage.locate(template[: field.end()] + rest))
+        ):
+            names = ", ".join(f"{{{name}}}" for name in known)
+            raise InputError(f"the output's template has {field[0]}, which is none of {names}")
+
+
+def _target(item: Member, template: str | None) -> Path:
+    if item.target:
+        return item.target
+    if not template:
+        raise InputError("there is no output: give -o, or output.path in the pipeline")
+    source = item.source
+    fields = {**item.fields, "stem": source.stem, "name": source.name, "suffix": source.suffix}
+    _check_fields(template, fields)
+
+    def fill(field: re.Match[str]) -> str:
+        value = fields.get(field[1].casefold())
+        if value == "" and field[1] != "suffix":
+            raise InputError(f"{field[0]} is empty for {source}, and the output's name needs it")
+        if value and ".." in PurePosixPath(value).parts:
+            raise InputError(f"{field[0]} is {value!r} for {source}, which would leave the folder")
+        return field[0] if value is None else value
+
+    target = storage.locate(TEMPLATE_FIELD.sub(fill, template).replace("/./", "/"))
+    if is_pattern(target) and not is_pattern(storage.locate(template)):
+        raise InputError(f"{target.name} would be taken for a pattern of frames; rename {source}")
+    return target
+
+
+def _key(path: Path) -> str:
+    """Equal for the names of one file, even on a disk that ignores case and the form of accents."""
+    return unicodedata.normalize("NFC", storage.real(path)).casefold()
+
+
+def _earlier_results(pairs: list[tuple[Path, Path]]) -> set[Path]:
+    """The files in a folder that this batch has made from others in it. They are not inputs."""
+    makers = {_key(target): source for source, target in pairs if _key(source) != _key(target)}
+
+    def made_by(source: Path, maker: Path) -> bool:
+        with suppress(LookupError, TypeError):
+            return Path((read_record(source) or {})["input"]["location"]).name == maker.name
+        return False
+
+    return {s for s, _ in pairs if (maker := makers.get(_key(s))) and made_by(s, maker)}
+
+
+def _check_distinct(pairs: list[tuple[Path, Path]]) -> None:
+    """Refuse outputs that clash with each other, or that are, hold or lie in any input."""
+    sources = {_key(source): source for source, _ in pairs}
+    taken: dict[str, tuple[Path, Path]] = {}
+    for source, target in pairs:
+        name = _key(target)
+        if name in taken:
+            raise InputError(
+                f"{taken[name][0]} and {source} would both be written to {target}. Give -o a "
+                "template that tells them apart, with {stem}, {name} or {folder}, as in "
+                "'out/{stem}.zarr'. If they are the frames of a reel, set input.sequence: true"
+            )
+        taken[name] = source, target
+        if clash := next((sources[part] for part in _around(name) if part in sources), None):
+            raise InputError(f"{target}, the output of {source}, is or lies in the input {clash}")
+    for name, inner in sources.items():
+        for source, target in (taken[part] for part in _around(name) if part in taken):
+            raise InputError(f"{target}, the output of {source}, holds the input {inner}")
+
+
+def _around(name: str) -> Iterator[str]:
+    """A path, and each folder above it."""
+    return (name[: match.start()] for match in re.finditer("/|$", name))

@@ -1,0 +1,56 @@
+"""``replay``: makes an output again from its record, and compares the two."""
+
+import logging
+from pathlib import Path
+
+from bigenhance._cluster.hosts import Cluster
+from bigenhance._engine.digests import Listing
+from bigenhance._errors import InputError
+from bigenhance._jobs.job import Job
+from bigenhance._outputs import record
+from bigenhance._storage import storage
+
+_log = logging.getLogger("bigenhance")
+
+
+def replay(
+    path: Path, source: Path | None, target: Path, cluster: Cluster, overwrite: bool
+) -> tuple[list[str], bool]:
+    """Run a record again. Returns lines that compare the runs, and whether the pixels agree."""
+    before = record.record_of(path)
+    source = source or storage.locate(before["input"]["location"])
+    if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
+        raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
+    job = Job.prepare(record.recorded_pipeline(before), source, target, cluster.scratch)
+    if storage.real(job.output) == storage.real(path):
+        raise InputError(f"{path} is the output to compare with; give -o a new name")
+    if (digest := job.read.digest()) != before["input"]["sha256"]:
+        recorded = before["input"]["sha256"]
+        raise InputError(f"{source} has changed: its SHA-256 is {digest}, not {recorded}")
+    after, computed = job.run(cluster, overwrite)
+    if not computed:
+        raise InputError(
+            f"{job.output} exists, so nothing was computed or compared. "
+            "Choose another name, or use --overwrite"
+        )
+    _log.info("wrote %s", job.output)
+
+    old, new = before["software"], after["software"]
+    lines = [
+        f"software differs: {name} was {old.get(name, 'absent')} and is {new.get(name, 'absent')}"
+        for name in sorted(old.keys() | new.keys())
+        if old.get(name) != new.get(name)
+    ] or ["software is the same"]
+    old, new = before["output"], after["output"]
+    same = old["pixels_sha256"] == new["pixels_sha256"]
+    if same:
+        lines.append(f"pixels are the same: {new['pixels_sha256']}")
+    else:
+        changed = sum(a != b for a, b in zip(old["tile_sha256"], new["tile_sha256"], strict=False))
+        digests = f"{old['pixels_sha256']} became {new['pixels_sha256']}"
+        lines.append(
+            f"pixels differ in {changed:,} of {len(new['tile_sha256']):,} tiles: {digests}"
+        )
+    if same and old["format"] == new["format"] and old["sha256"] != new["sha256"]:
+        lines.append(f"the file's bytes differ: {old['sha256']} became {new['sha256']}")
+    return lines, same

@@ -1,0 +1,146 @@
+"""What to do about an output that is already there."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from bigenhance._config.hashing import pixel_keys
+from bigenhance._config.pipeline import Pipeline
+from bigenhance._engine.digests import Listing, file_digest
+from bigenhance._errors import InputError
+from bigenhance._formats import read_record
+from bigenhance._formats.sequence.names import frame_names, is_pattern
+from bigenhance._formats.zarr import metadata as zarr_metadata
+from bigenhance._outputs.guards import counted_files, inventory
+from bigenhance._outputs.manifests import (
+    ALGORITHMS,
+    algorithms,
+    companions,
+    lists_only,
+    lists_record,
+    manifest,
+)
+from bigenhance._outputs.record import Record, changes, is_ours, recorded_pipeline
+from bigenhance._storage import storage
+
+
+@dataclass(frozen=True)
+class Existing:
+    """What stands at an output's names, having been checked."""
+
+    files: dict[str, dict[str, tuple[int, str]]]  # the listing of each name that is taken
+    record: Record | None  # if it is the very result that is asked for; if not, it may be replaced
+
+
+def check_existing(
+    output: Path, pipeline: Pipeline, read: Listing, overwrite: bool, known: Existing | None = None
+) -> Existing:
+    """Refuse what is in the way. It is read only if it has changed since it was ``known``."""
+    # Reading takes time, so what was read must be seen again afterwards.
+    while (files := _occupants(output)) != (known and known.files):
+        known = Existing(files, _judge(output, pipeline, read, overwrite) if files else None)
+    assert known
+    return known
+
+
+def _occupants(output: Path) -> dict[str, dict[str, tuple[int, str]]]:
+    frames = frame_names(output) if is_pattern(output) else []
+    names = [*frames, *(p.name for p in (output, *companions(output)) if storage.exists(p))]
+    listings = storage.side_by_side(lambda name: storage.listing(output.parent / name), names)
+    return dict(zip(names, listings, strict=True))
+
+
+def _judge(output: Path, pipeline: Pipeline, read: Listing, overwrite: bool) -> Record | None:
+    """The record of this very run if it is done, None if the way is clear, or else a refusal."""
+    record = read_record(output)
+    frames = frame_names(output) if is_pattern(output) else []
+    if record is None or not is_ours(record):
+        if frames and is_ours(read_record(first := output.parent / frames[0])):
+            raise _foreign(first, "was made as an image of its own, not as part of a reel")
+        if frames or storage.exists(output):
+            raise _foreign(output, "has no bigenhance record")
+        for path in filter(storage.exists, companions(output)):
+            raise InputError(f"{path} is in the way, and is not ours; move it")
+        return None
+    try:
+        _check_manifests(output, record)
+        if not (frames or storage.exists(output)):
+            return None
+        damage = _check_ours(output, record, overwrite)
+        difference = None if overwrite else damage or _difference(record, pipeline, read)
+    except (LookupError, TypeError, AttributeError):
+        raise _foreign(output, "has a damaged record") from None
+    if difference:
+        raise InputError(
+            f"{output} exists, and {difference}. Choose another name, or use --overwrite"
+        )
+    return None if overwrite else record
+
+
+def _foreign(output: Path, reason: str) -> InputError:
+    return InputError(
+        f"{output} exists and {reason}, so not even --overwrite replaces it. "
+        "Move it, or choose another name"
+    )
+
+
+def _check_manifests(output: Path, record: Record) -> None:
+    ours = algorithms(record["pipeline"]["output"]["md5"])
+    for algorithm in ALGORITHMS if companions(output) else ():
+        if storage.exists(path := manifest(output, algorithm)):
+            names, written = record["output"]["file_sha256"], algorithm in ours
+            if not (written and storage.is_file(path) and lists_only(output, algorithm, names)):
+                raise _foreign(path, "is not the manifest that bigenhance wrote")
+
+
+def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
+    """Refuse what holds someone else's work, and name any damage."""
+    written, found = record["output"], Listing.of_output(output)
+    if storage.is_local(output) and output.is_symlink():
+        raise _foreign(output, "is a link")
+    now = inventory(output, found)
+    if storage.is_folder(output):
+        nodes = [name for name in found.files if name.endswith(f"/{zarr_metadata.ROOT}")]
+        # An array of fill values has no chunk. Release 1 did not list its own nodes.
+        own = written.get("metadata_sha256", nodes)
+        empty = [name for name in nodes if name not in own]
+        added = sorted({*now["entries"], *empty} - {*written["entries"]})
+        if added := added or zarr_metadata.foreign_files([*counted_files(found), *nodes]):
+            raise _foreign(output, f"holds '{added[0]}', which bigenhance did not write")
+        for name in zarr_metadata.edited(output, written.get("metadata_sha256", {})):
+            if zarr_metadata.ROOT in name:
+                raise _foreign(output, f"its metadata, '{name}', has been edited")
+        if thorough and storage.is_local(output) and not os.access(output, os.W_OK):
+            raise _foreign(output, "is write-protected")
+    else:
+        # A reel is read in full only before it is replaced. A file may have been renamed.
+        files = written["file_sha256"] if is_pattern(output) else {output.name: written["sha256"]}
+
+        def check(name: str) -> None:
+            unread, path = is_pattern(output) and not thorough, output.parent / name
+            if name not in files or not (unread or file_digest(path) == files[name]):
+                raise _foreign(path, "is not the file that its record describes")
+
+        storage.side_by_side(check, found.names)
+        if not lists_record(output):
+            return "its manifest is lost, or no longer has its record"
+    if any(now[key] != written[key] for key in ("data_files", "data_bytes")):
+        return "files in it were changed or lost"
+    return next(iter(changes(record)), None)
+
+
+def _difference(record: Record, pipeline: Pipeline, read: Listing) -> str | None:
+    try:
+        before, wanted = pixel_keys(recorded_pipeline(record)), pixel_keys(pipeline)
+    except InputError:
+        return "another version of bigenhance made it"
+    if changed := [key for key in wanted | before if before.get(key) != wanted.get(key)]:
+        return f"its pipeline differs in '{changed[0]}'"
+    if pipeline.output.md5 and not record["pipeline"]["output"]["md5"]:
+        return "has no MD5 manifest"
+    used = record["input"]
+    if read.fingerprint == used["fingerprint"]:
+        return None
+    if read.size == used["bytes"] and read.digest() == used["sha256"]:
+        return None
+    return "was made from another input"

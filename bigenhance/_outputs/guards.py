@@ -1,0 +1,111 @@
+"""Checks that keep a run from destroying anything."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bigenhance._engine.digests import Listing
+from bigenhance._engine.workspace import Workspace
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Source
+from bigenhance._formats.sequence.names import frame_names, is_pattern
+from bigenhance._formats.zarr.marks import is_marked
+from bigenhance._formats.zarr.metadata import ROOT, root_attributes
+from bigenhance._outputs.manifests import companions
+from bigenhance._storage import storage
+
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave
+
+
+def check_apart(opened: Source, workspace: Workspace) -> None:
+    """Refuse to write over, into or around the input, under any of its names."""
+    source, folder = opened.path, opened.folder or opened.path.parent
+    if holds(folder, workspace.output.parent) and holds(workspace.output.parent, folder):
+        frames = frame_names(workspace.output) if is_pattern(workspace.output) else []
+        read = opened.parts if opened.folder else [source.name]
+        if {workspace.output.name, *frames} & {*read}:
+            raise InputError(
+                f"{workspace.output} is the input, which is never written to; choose another output"
+            )
+    store = Path(os.path.realpath(source)) if storage.is_local(source) else source
+    if storage.is_folder(store):
+        for parent in store.parents:
+            if not is_marked(parent):
+                break
+            store = parent
+    output = workspace.output
+    for path, key in (
+        (output, "output"),
+        *((path, "output") for path in companions(output)),
+        (workspace.folder, "output"),
+        (workspace.all_scratch, "scratch folder"),
+    ):
+        if holds(store, path):
+            where = "is the input" if holds(path, source) else "is inside the input"
+            raise InputError(f"{path} {where}, which is never written to; choose another {key}")
+        if holds(path, source):
+            raise InputError(f"{path} holds the input, which would be lost; choose another {key}")
+
+
+def check_unlinked(read: Listing, workspace: Workspace) -> None:
+    """Refuse an input with any file that is also, through a link, one that this run deletes."""
+    if not (storage.is_local(read.root) and storage.is_local(workspace.output)):
+        return
+    output = workspace.output
+    doomed = [Listing.of_output(output)]
+    doomed += map(Listing.of, {*companions(output), workspace.folder, workspace.all_scratch})
+    if not (places := {node: place for files in doomed for node, place in _nodes(files)}):
+        return
+    for node, place in _nodes(read):
+        if node in places:
+            raise InputError(
+                f"{places[node]} is the input {place} under another name, and an input is never "
+                "written to; choose another output"
+            )
+
+
+def _nodes(files: Listing) -> Iterator[tuple[tuple[int, int], Path]]:
+    for name in files.files if storage.is_local(files.root) else ():
+        with suppress(FileNotFoundError):
+            found = (place := storage.below(files.root, name)).stat()
+            yield (found.st_dev, found.st_ino), place
+
+
+def check_writable(output: Path) -> None:
+    if not storage.is_local(output):
+        return
+    folder = next(parent for parent in output.parents if os.path.lexists(parent))
+    if not folder.is_dir():
+        raise InputError(f"{output} cannot be made: {folder} is not a folder")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"{output} cannot be made: there is no permission to write in {folder}")
+
+
+def counted_files(found: Listing) -> dict[str, int]:
+    """The size of each of an output's files, less a store's metadata and litter."""
+    last = {name: name.rpartition("/")[2] for name in found.files}
+    return {
+        name: size
+        for name, (size, _) in found.files.items()
+        if last[name] not in (ROOT, *_LITTER) and not last[name].startswith("._")
+    }
+
+
+def inventory(output: Path, found: Listing) -> dict[str, Any]:
+    """What a quick look can confirm of an output, without reading its pixels."""
+    sizes, entries = counted_files(found), []
+    if storage.is_folder(output):  # other outputs' files are listed with their digests
+        entries = sorted({name.partition("/")[0] for name in sizes})
+        entries += sorted(f"the attribute {key}" for key in root_attributes(output))
+    return {"data_files": len(sizes), "data_bytes": sum(sizes.values()), "entries": entries}
+
+
+def holds(outer: Path, inner: Path) -> bool:
+    """Whether ``inner`` is ``outer`` or lies in it, through links and in any letter case."""
+    if not (storage.is_local(outer) and storage.is_local(inner)):
+        return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
+    inner = Path(os.path.realpath(inner))
+    places = (place for place in (inner, *inner.parents) if place.exists())
+    return outer.exists() and any(place.samefile(outer) for place in places)

@@ -1,0 +1,244 @@
+"""Giving a finished output its name. Every state is known from what is in ``OUT.partial``.
+
+    built    The new output is in ``new/``, forced to disk. The old one stands, untouched.
+    leaving  The old output, which this run has just checked, moves to ``previous/``.
+    placing  A note lists the new files with their checksums, and they move to free names.
+    placed   A second note says so, and all of ``OUT.partial`` is deleted.
+
+A record leaves first and arrives last, so a mix of files never passes for an output. An attempt
+that fails, or that the next run finds, is finished if every new file has arrived. Otherwise it is
+undone, back to "built", and whatever stands there then must be checked again. Undoing moves only
+files that have the listed checksums, and never moves one onto another.
+"""
+
+import json
+import logging
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from bigenhance._engine.digests import file_digest
+from bigenhance._engine.journal import holds_work
+from bigenhance._engine.workspace import NOTE, Workspace
+from bigenhance._errors import InputError
+from bigenhance._formats import read_record
+from bigenhance._outputs.manifests import companions
+from bigenhance._storage import locks, storage
+from bigenhance._storage.receipts import Receipt
+from bigenhance._storage.retries import retried
+
+_PREVIOUS, _PLACING, _PLACED = "previous", "placing", "placed"
+_OF_RELEASE_1 = "old", "cleared", "ready"
+_SIGNS = {*locks.NAMES, NOTE, _PLACING, _PLACED, "ready"}  # that a folder is ours
+_STORE_ROOT = "zarr.json"  # holds a store's record
+_log = logging.getLogger("bigenhance")
+
+# Of one file or store, by path below it: size, checksum if known, and stamp.
+_Content = Mapping[str, tuple[int, int | None, str]]
+
+
+def check_ours(workspace: Workspace) -> None:
+    folder = workspace.folder
+    names = [name for name in _names(folder) if not _is_litter(name)]
+    if storage.is_file(folder) or (names and _SIGNS.isdisjoint(names)):
+        raise InputError(f"{folder} is in the way, and is not ours; move it")
+
+
+def is_interrupted(workspace: Workspace) -> bool:
+    return not {_PREVIOUS, _PLACING, _PLACED}.isdisjoint(_names(workspace.folder))
+
+
+@contextmanager
+def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
+    """Hold the output against other runs. The function that this gives checks that it is held."""
+    check_ours(workspace)
+    with locks.held(workspace.folder) as check_held:
+        retried(partial(_settle, workspace))
+        try:
+            yield check_held
+        except Exception:
+            with suppress(Exception):
+                check_held()
+                _clear_if_empty(workspace)
+            raise
+        _clear_if_empty(workspace)
+
+
+def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[str]) -> None:
+    """Put the new ``files`` in place of the ``old`` names, which the caller has just checked."""
+    folder, final = workspace.folder, workspace.output.parent
+    retried(partial(_flush_folders, workspace.new, files))
+    stamps = retried(lambda: storage.listing(workspace.new))
+    listed = {name: (*receipt, stamps[name][1]) for name, receipt in files.items()}
+    note = json.dumps({"identity": workspace.identity, "files": listed}).encode()
+    try:
+        _move(workspace, old, final, folder / _PREVIOUS)
+        retried(lambda: _write_note(folder / _PLACING, note))
+        _move(workspace, _by_entry(listed), workspace.new, final)
+    except BaseException:
+        with suppress(Exception):  # the first error says more, and the next run tries again
+            _settle(workspace)
+        raise
+    try:
+        retried(partial(_finish, workspace))
+    except OSError as error:
+        _log.warning("the output is whole, but %s could not be removed: %s", folder, error)
+
+
+def _flush_folders(new: Path, files: Collection[str]) -> None:
+    """The files themselves were forced to disk as they were written."""
+    if storage.is_local(new):
+        storage.side_by_side(storage.flush, {new / up for n in files for up in Path(n).parents})
+
+
+def _settle(workspace: Workspace) -> None:
+    """Finish or undo an interrupted attempt, if there was one."""
+    folder, final = workspace.folder, workspace.output.parent
+    found = _names(folder)
+    if _PLACED in found:
+        return _finish(workspace)
+    if _PLACING in found:
+        maker, new = _read_note(workspace)
+        arrived = _contents(final, new)
+        ours = [name for name in new if _within(final / name, arrived[name], new[name])]
+        if new and len(ours) == len(new) and all(len(arrived[n]) == len(new[n]) for n in new):
+            return _finish(workspace)
+        _move(workspace, [name for name in ours if arrived[name]], final, maker.new)
+        storage.remove(folder / _PLACING)
+        storage.flush(folder)
+    if _PREVIOUS in found:
+        _restore(workspace)
+    if "cleared" in found:
+        _undo_release_1(workspace)
+
+
+def _undo_release_1(workspace: Workspace) -> None:
+    """It moved a record last, so files that have one still waiting for them can be made again."""
+    output = workspace.output
+    for identity in _names(workspace.new.parent):
+        waiting = read_record(replace(workspace, identity=identity).staged) or {}
+        for name, digest in waiting.get("output", {}).get("file_sha256", {}).items():
+            place = output.with_name(name)
+            if storage.is_file(place) and file_digest(place) == digest and not read_record(output):
+                storage.remove(place)
+
+
+def _restore(workspace: Workspace) -> None:
+    """Move the old output back. In an object store, parts of it may be in both places."""
+    aside, final = workspace.folder / _PREVIOUS, workspace.output.parent
+    old = _contents(aside, _names(aside))
+    there, back = _contents(final, old), []
+    for name in old:
+        if _within(final / name, there[name], old[name], aside / name):
+            back.append(name)
+        elif not _within(aside / name, old[name], there[name], final / name):
+            raise InputError(
+                f"{final / name} is in the way of the earlier output, which an interrupted run "
+                f"left in {aside}; move it"
+            )
+    _move(workspace, back, aside, final, onto_itself=True)
+    storage.remove(aside)
+
+
+def _finish(workspace: Workspace) -> None:
+    folder = workspace.folder
+    if storage.exists(folder / _PREVIOUS):
+        _write_note(folder / _PLACED, b"")  # a half-deleted output must never be restored
+        storage.remove(folder / _PREVIOUS)
+    for name in _OF_RELEASE_1:
+        storage.remove(folder / name)
+    _clear(workspace)
+    for name in (_PLACING, _PLACED):
+        storage.remove(folder / name)
+
+
+def _clear_if_empty(workspace: Workspace) -> None:
+    """Leave nothing behind, unless there is finished work to keep."""
+    if not is_interrupted(workspace) and not holds_work(workspace):
+        _clear(workspace)
+
+
+def _clear(workspace: Workspace) -> None:
+    for name in filter(_is_litter, _names(workspace.folder)):
+        storage.remove(workspace.folder / name)
+    workspace.discard()
+
+
+def _move(
+    workspace: Workspace,
+    names: Collection[str],
+    source: Path,
+    target: Path,
+    onto_itself: bool = False,
+) -> None:
+    """Move files and stores to or from the output's folder, where they take only free names."""
+    arriving = target == workspace.output.parent
+
+    def move(name: str) -> None:
+        if arriving and not onto_itself and retried(lambda: storage.exists(target / name)):
+            raise InputError(f"{target / name} has just appeared, and is not ours; move it")
+        retried(lambda: storage.move(source / name, target / name, _STORE_ROOT))
+
+    records = [path.name for path in companions(workspace.output) if path.name in names]
+    groups = [[name] for name in records] + [[name for name in names if name not in records]]
+    for group in reversed(groups) if arriving else groups:
+        storage.side_by_side(move, group)
+    if names:
+        storage.flush(target)
+
+
+def _write_note(place: Path, text: bytes) -> None:
+    storage.write_bytes(place, text)
+    storage.flush(place)
+    storage.flush(place.parent)
+
+
+def _read_note(workspace: Workspace) -> tuple[Workspace, dict[str, _Content]]:
+    """The workspace of the run that was placing, and its files. None count if that is damaged."""
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        note = json.loads(storage.read_bytes(workspace.folder / _PLACING))
+        if note["identity"].isalnum():
+            return replace(workspace, identity=note["identity"]), _by_entry(note["files"])
+    return workspace, {}
+
+
+def _by_entry(files: _Content) -> dict[str, _Content]:
+    entries: dict[str, dict[str, tuple[int, int | None, str]]] = {}
+    for path, (size, crc, stamp) in files.items():
+        entry, _, below = path.partition("/")
+        entries.setdefault(entry, {})[below] = size, crc, stamp
+    return {**entries}
+
+
+def _contents(folder: Path, names: Collection[str]) -> dict[str, _Content]:
+    found = storage.side_by_side(lambda name: storage.listing(folder / name), names)
+    return {
+        name: {path: (size, None, stamp) for path, (size, stamp) in files.items()}
+        for name, files in zip(names, found, strict=True)
+    }
+
+
+def _within(place: Path, part: _Content, whole: _Content, other: Path | None = None) -> bool:
+    """Whether each file at ``place`` is also in ``whole``, which lies at ``other`` or was noted."""
+
+    def same(path: str) -> bool:
+        if path not in whole or part[path][0] != whole[path][0]:
+            return False
+        size, crc, stamp = whole[path]
+        if not storage.is_local(place) and part[path][2] == stamp:  # an ETag is a checksum
+            return True
+        known = storage.receipt_of(storage.below(other, path)) if other else (size, crc)
+        return storage.receipt_of(storage.below(place, path)) == known
+
+    return all(storage.side_by_side(same, part))
+
+
+def _names(folder: Path) -> list[str]:
+    return list(storage.entries(folder)) if storage.is_folder(folder) else []
+
+
+def _is_litter(name: str) -> bool:
+    """What a killed run was writing."""
+    return name.endswith(".partial") or name.startswith(".bigenhance-") or storage.is_deleted(name)

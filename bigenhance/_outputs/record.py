@@ -1,0 +1,167 @@
+"""The provenance record: how an output was made, in enough detail to make it again."""
+
+import json
+import platform
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from bigenhance._config.hashing import digest_of_json, pipeline_hash
+from bigenhance._config.load import load_pipeline
+from bigenhance._config.pipeline import Pipeline
+from bigenhance._engine.digests import Listing, combine, digest_of_lines
+from bigenhance._engine.execute import Outcome
+from bigenhance._engine.plan import frame_numbers
+from bigenhance._engine.workspace import check_finished
+from bigenhance._errors import InputError
+from bigenhance._formats import read_record
+from bigenhance._formats.base import Header
+from bigenhance._formats.zarr.metadata import metadata_digests
+from bigenhance._outputs.guards import inventory
+from bigenhance._storage import storage
+from bigenhance._version import __version__
+
+FORMAT, VERSION = "bigenhance-provenance", 1
+_LIBRARIES = (
+    "dask distributed imagecodecs llvmlite numba numcodecs numpy pillow scipy tifffile zarr"
+)
+
+Record = dict[str, Any]
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def without_secrets(address: str) -> str:
+    """A URL less its user, password and query."""
+    return re.sub(r"\?.*", "", re.sub(r"(^|//)[^/]*@", r"\1", address))
+
+
+@cache
+def software() -> dict[str, str]:
+    versions = {"bigenhance": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES.split():
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions | {"platform": f"{platform.system()} {platform.machine()}"}
+
+
+def is_ours(record: Mapping[str, Any] | None) -> bool:
+    return record is not None and record.get("format") == FORMAT
+
+
+def record_of(path: Path) -> Record:
+    """The record of an output, or a record kept as a JSON file."""
+    found = read_record(path)
+    if path.suffix == ".json" and storage.is_file(path):
+        try:
+            found = json.loads(storage.read_bytes(path))
+        except ValueError:
+            found = None
+    if isinstance(found, dict) and is_ours(found):
+        return found
+    check_finished(path)
+    if not storage.exists(path):
+        raise InputError(f"{path}: no such file or folder")
+    raise InputError(f"{path} has no bigenhance record: it is not ours, or its record is damaged")
+
+
+def changes(record: Record) -> list[str]:
+    """How a record contradicts itself. Release 1 gave the whole of it no digest."""
+    found, written = [], record["output"]
+    if digest_of_lines(written["tile_sha256"]) != written["pixels_sha256"]:
+        found.append("the record's tile digests were changed")
+    if record["version"] <= VERSION:
+        try:
+            same = pipeline_hash(recorded_pipeline(record)) == record["pipeline_hash"]
+        except InputError:  # it may have keys of a later release
+            same = "record_sha256" in record
+        if not same:
+            found.append("the record's pipeline is not the one that was hashed")
+    rest = {key: value for key, value in record.items() if key != "record_sha256"}
+    if not found and "record_sha256" in record and digest_of_json(rest) != record["record_sha256"]:
+        found.append("the record was changed")
+    return found
+
+
+def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
+    """The record's pipeline. Keys added since it was written take their defaults."""
+    if record["version"] > VERSION:
+        raise InputError(f"its record has version {record['version']}; upgrade bigenhance")
+    return load_pipeline(record["pipeline"])
+
+
+def describe(header: Header) -> dict[str, Any]:
+    return {
+        "dims": list(header.axes.names),
+        "shape": list(header.axes.shape),
+        "dtype": header.dtype.name,
+        "bits": header.bits or 8 * header.dtype.itemsize,
+        "alpha_channel": header.alpha,
+        "nodata": None if header.nodata is None else float(header.nodata),
+    }
+
+
+def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Record:
+    """``run`` holds ``run_id``, ``started`` and whatever else only the driver knows."""
+    plan, finished = outcome.plan, now()
+    source, staged = plan.source, plan.workspace.staged
+    stored = sorted(range(plan.frames), key=plan.sink.stored_frame)
+    tiles = [digest for frame in stored for digest in outcome.frames[frame].tile_digests]
+    pixels = digest_of_lines(tiles)
+    files = outcome.file_digests.get("sha256", {})
+    sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
+    numbers = frame_numbers(source)
+    names = [step.name for step in pipeline.steps]
+    stored_files = [name.partition("/")[2] for name in outcome.files]
+    record = {
+        "format": FORMAT,
+        "version": VERSION,
+        "run_id": run.pop("run_id"),
+        "started": run.pop("started"),
+        "finished": finished,
+        "history": f"{finished} bigenhance {__version__}: {', '.join(names) or 'copy'} "
+        f"of {' '.join(source.path.name.split())}",
+        "pipeline": pipeline.model_dump(mode="json", by_alias=True),
+        "pipeline_hash": pipeline_hash(pipeline),
+        "input": {
+            "location": str(source.path),
+            "format": source.format,
+            "variable": source.variable,
+            **describe(plan.program.decoder.header),
+            "bytes": read.size,
+            "parts": sorted(source.parts),
+            "sha256": outcome.input_digest,
+            "fingerprint": read.fingerprint,
+            "provenance": read_record(source.path),
+        },
+        "output": {
+            "location": str(plan.workspace.output),
+            "format": plan.sink.format,
+            **describe(plan.sink.header),
+            "sha256": sha256,
+            "pixels_sha256": pixels,
+            "tile_sha256": tiles,
+            "file_sha256": files,
+            "metadata_sha256": {} if files else metadata_digests(staged, stored_files),
+            **inventory(staged, Listing.of_output(staged)),
+        },
+        "region": list(plan.region),
+        "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],
+        "statistics": [
+            {
+                "input_range": [frame.span.black, frame.span.white],
+                "steps": [{name: notes} for name, notes in zip(names, frame.notes, strict=True)],
+            }
+            for frame in outcome.frames
+        ],
+        "software": dict(software()),
+        **run,
+    }
+    return record | {"record_sha256": digest_of_json(record)}

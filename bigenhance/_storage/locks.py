@@ -1,0 +1,164 @@
+"""One run at a time on an output. A dead run's lock never blocks."""
+
+import errno
+import json
+import logging
+import os
+import socket
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import psutil
+
+from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._storage import storage
+
+NAMES = _FILE, _LEASES = "bigenhance.lock", "bigenhance.leases"
+_BEAT = 5.0  # seconds between renewals of a lease
+_SILENCE = 6  # missed renewals after which its holder counts as dead
+
+
+class Busy(InputError):
+    """A living run holds the lock."""
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[Callable[[], None]]:
+    """Lock a folder, and afterwards remove it if it is empty.
+
+    The function that this gives raises if the lock has been lost since.
+    """
+    file = _locked(folder / _FILE) if storage.is_local(folder) else None
+    try:
+        # The system holds a file's lock for as long as the process lives.
+        with nullcontext(lambda: None) if file else _leased(folder / _LEASES) as confirm:
+            yield confirm
+    finally:
+        # The file goes while it is locked, so that no other run locks it in between. The folder
+        # goes once it is closed, for until then NFS keeps it under another name.
+        with file or nullcontext(), suppress(OSError):
+            if storage.is_local(folder) and os.listdir(folder) == [_FILE]:
+                (folder / _FILE).unlink()
+        storage.remove_if_empty(folder)
+
+
+def _locked(path: Path) -> BinaryIO | None:
+    """The open and locked file, or None where there are no locks.
+
+    filelock cannot be used: it does not say whether the file that it locked has been deleted.
+    """
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    while True:
+        with suppress(FileNotFoundError), ExitStack() as opened:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = opened.enter_context(path.open("ab"))
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise _busy(path) from None
+            except OSError as error:
+                if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
+                    return None
+                raise
+            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                opened.pop_all()
+                return file
+
+
+def _busy(lock: Path) -> Busy:
+    return Busy(f"another run is writing in {lock.parent}; wait for it to end")
+
+
+@contextmanager
+def _leased(leases: Path) -> Iterator[Callable[[], None]]:
+    """Where there are no locks, the holder keeps rewriting a numbered lease.
+
+    To take over is to create the next number, which only one run can do.
+    """
+    latest = _latest(leases)
+    if latest and _alive(leases / str(latest)):
+        raise _busy(leases)
+    ours = leases / str(latest + 1)
+    first = _holder()
+    # A request that is sent twice finds its own lease in the way.
+    if not storage.create_exclusive(ours, first) and storage.read_bytes(ours) != first:
+        raise _busy(leases)
+    stop = threading.Event()
+
+    def renew() -> None:
+        while not stop.wait(_BEAT):
+            with suppress(Exception):  # ``confirm`` tells if the lease lapsed meanwhile
+                if _latest(leases) == latest + 1:
+                    storage.write_bytes(ours, _holder())
+
+    def confirm() -> None:
+        if _latest(leases) != latest + 1:
+            raise BigenhanceError(
+                f"another run took {leases.parent} over while this one was silent"
+            )
+
+    thread = threading.Thread(target=renew, name="bigenhance-lease", daemon=True)
+    thread.start()
+    try:
+        yield confirm
+    finally:
+        stop.set()
+        thread.join()
+        with suppress(Exception):
+            confirm()
+            storage.remove(leases)
+
+
+def _latest(leases: Path) -> int:
+    return max((int(name) for name in storage.listing(leases) if name.isdigit()), default=0)
+
+
+def _machine() -> list[object]:
+    """Where a process number means something. Containers may share a name, but not this."""
+    namespace = Path("/proc/self/ns/pid")
+    return [
+        socket.gethostname(),
+        round(psutil.boot_time()),
+        namespace.exists() and namespace.stat().st_ino,
+    ]
+
+
+def _holder() -> bytes:
+    return json.dumps(
+        {"machine": _machine(), "pid": os.getpid(), "beat": uuid.uuid4().hex}
+    ).encode()
+
+
+def _alive(lease: Path) -> bool:
+    """Clocks differ between machines, so a lease is judged by whether it changes."""
+    try:
+        first = storage.read_bytes(lease)
+        holder = json.loads(first)
+        if holder["machine"] == _machine():
+            with suppress(psutil.NoSuchProcess):
+                if psutil.Process(holder["pid"]).status() != psutil.STATUS_ZOMBIE:
+                    return _changes(lease, first)
+            return False
+        return _changes(lease, first)
+    except FileNotFoundError:
+        return False
+
+
+def _changes(lease: Path, first: bytes) -> bool:
+    logging.getLogger("bigenhance").info(
+        "waiting to see whether the run that holds %s is alive", lease
+    )
+    for _ in range(5 * _SILENCE):
+        time.sleep(_BEAT / 5)
+        if storage.read_bytes(lease) != first:
+            return True
+    return False

@@ -1,0 +1,46 @@
+"""Words for the failures of the machine, the network and storage."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._storage import storage
+
+
+class StopsBatch(BigenhanceError):
+    """A full disk, or a cluster that is gone: no other image of a batch would fare better."""
+
+
+def in_words(error: Exception) -> Exception:
+    """The error with a message for the user, or itself if it has one or is a bug."""
+    if isinstance(error, MemoryError):
+        return BigenhanceError("there is not enough memory; lower output.tile")
+    if isinstance(error, BigenhanceError) or not (
+        isinstance(error, OSError) or storage.is_storage_fault(error)
+    ):
+        return error
+    place = f" at {name}" if (name := getattr(error, "filename", None)) else ""
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+        return StopsBatch(f"the disk or its quota is full{place}; make room")
+    if getattr(error, "errno", None) in (errno.ENAMETOOLONG, errno.ELOOP):
+        return InputError(f"no file can be{place}: {os.strerror(getattr(error, 'errno', 0))}")
+    cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return BigenhanceError(f"storage or the network failed{place}: {cause}")
+
+
+def message_of(error: Exception) -> str:
+    """One line for a list of failures. A bug is named by its type."""
+    error = in_words(error)
+    return str(error) if isinstance(error, BigenhanceError) else f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def worded() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if (better := in_words(error)) is error:
+            raise
+        raise better from error

@@ -1,0 +1,203 @@
+"""Requests to an object store. Keys are taken literally, and every failure is an ``OSError``.
+
+s3fs's own file system calls expand wildcards, create buckets, and report a denied or failed
+request as an absent file. So only its client, its retries and its multipart uploads are used.
+"""
+
+import errno
+import os
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from bigenhance._storage.faults import as_os_error, denied_unsigned, misconfigured
+
+PART = 16 * 2**20  # bytes of an upload, at least; two are in flight
+_COPIED_PART = 128 * 2**20  # bytes of a copy within the store, at least
+_COPIES_AT_ONCE = 8  # parts of one object
+_RIVAL_WAIT = 1.0  # seconds in which the write of another that found a name free should arrive
+_MOST_PARTS, _MOST_DELETIONS = 10_000, 1000
+_connecting = threading.Lock()
+
+
+def get(place: Path, span: str | None = None) -> tuple[bytes, int, str]:
+    """An object or an HTTP range of it, with its whole size and its ETag."""
+    from fsspec.asyn import sync
+
+    try:
+        reply = _call(place, "get_object", **({"Range": f"bytes={span}"} if span else {}))
+    except OSError as error:
+        if error.errno != errno.ERANGE:
+            raise
+        return b"", 0, ""  # an empty object has no range at all
+
+    async def body() -> bytes:
+        try:
+            return await reply["Body"].read()
+        finally:
+            reply["Body"].close()
+
+    with _client(place) as client:
+        data = sync(client.loop, body)
+    size = reply.get("ContentRange", "").rpartition("/")[2]
+    return data, int(size or len(data)), reply["ETag"]
+
+
+def head(place: Path) -> tuple[int, str] | None:
+    """An object's size and ETag, or None if there is none."""
+    if not _address(place)[1]:
+        return None
+    try:
+        reply = _call(place, "head_object")
+    except FileNotFoundError:
+        return None
+    return reply["ContentLength"], reply["ETag"]
+
+
+def under(place: Path, **options: Any) -> Iterator[tuple[str, tuple[int, str] | None]]:
+    """Relative keys below a place with size and ETag, and None for a common prefix."""
+    bucket, prefix = _prefix(place)
+    while True:
+        with _client(place) as client:
+            page = client.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, **options)
+        for entry in page.get("Contents", ()):
+            yield entry["Key"][len(prefix) :], (entry["Size"], entry["ETag"])
+        for entry in page.get("CommonPrefixes", ()):
+            yield entry["Prefix"][len(prefix) :], None
+        if not page.get("IsTruncated"):
+            return
+        options["ContinuationToken"] = page["NextContinuationToken"]
+
+
+def put(place: Path, data: bytes, **conditions: str) -> None:
+    """With ``IfNoneMatch="*"``, raises ``FileExistsError`` if the object is another's."""
+    try:
+        _call(place, "put_object", Body=data, **conditions)
+    except OSError as error:
+        if error.errno != errno.EINVAL or conditions != {"IfNoneMatch": "*"}:
+            raise
+        _put_if_absent(place, data)
+
+
+def _put_if_absent(place: Path, data: bytes) -> None:
+    """For a store with no conditional writes. Of several that find the name free, the last wins."""
+    if head(place) is None:
+        put(place, data)
+        time.sleep(_RIVAL_WAIT)
+        if get(place)[0] == data:
+            return
+    raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(place))
+
+
+def part_size(size: int) -> int:
+    """Bytes in each part of an object, so that it has no more parts than S3 allows."""
+    return max(PART, -(-size // _MOST_PARTS))
+
+
+def upload(file: Path, place: Path) -> None:
+    part = part_size(file.stat().st_size)
+    with _client(place) as client:
+        client.put_file(str(file), "/".join(_address(place)), chunksize=part, max_concurrency=2)
+
+
+def copy(source: Path, target: Path) -> None:
+    origin = dict(zip(("Bucket", "Key"), _address(source), strict=True))
+    size = _call(source, "head_object")["ContentLength"]
+    part = max(_COPIED_PART, part_size(size))
+    if size <= part:
+        _call(target, "copy_object", CopySource=origin)
+        return
+    started = {"UploadId": _call(target, "create_multipart_upload")["UploadId"]}
+
+    def copy_part(start: int) -> dict[str, Any]:
+        number, span = start // part + 1, f"bytes={start}-{min(start + part, size) - 1}"
+        which = {"PartNumber": number, "CopySource": origin, "CopySourceRange": span}
+        reply = _call(target, "upload_part_copy", **started, **which)
+        return {"PartNumber": number, "ETag": reply["CopyPartResult"]["ETag"]}
+
+    try:
+        with ThreadPoolExecutor(_COPIES_AT_ONCE) as pool:
+            parts = list(pool.map(copy_part, range(0, size, part)))
+        _call(target, "complete_multipart_upload", **started, MultipartUpload={"Parts": parts})
+    except BaseException:
+        with suppress(OSError):  # the parts are charged for, though no listing shows them
+            _call(target, "abort_multipart_upload", **started)
+        raise
+
+
+def remove(place: Path) -> None:
+    bucket, prefix = _prefix(place)
+    keys = [{"Key": prefix + name} for name, _ in under(place)]
+    for start in range(0, len(keys), _MOST_DELETIONS):
+        batch = {"Objects": keys[start : start + _MOST_DELETIONS], "Quiet": True}
+        with _client(place) as client:
+            reply = client.call_s3("delete_objects", Bucket=bucket, Delete=batch)
+            for failure in reply.get("Errors", ()):
+                from botocore.exceptions import ClientError
+
+                raise ClientError({"Error": failure}, "DeleteObjects")
+    if head(place):
+        _call(place, "delete_object")
+
+
+def _address(place: Path) -> tuple[str, str]:
+    # Unlike pathlib, UPath keeps a "." that is joined to it.
+    bucket, *key = (part for part in str(place).split("/")[2:] if part not in ("", "."))
+    return bucket, "/".join(key)
+
+
+def _prefix(place: Path) -> tuple[str, str]:
+    bucket, key = _address(place)
+    return bucket, f"{key}/" if key else ""
+
+
+def _call(place: Path, method: str, **arguments: Any) -> Any:
+    bucket, key = _address(place)
+    with _client(place) as client:
+        return client.call_s3(method, Bucket=bucket, Key=key, **arguments)
+
+
+@contextmanager
+def _client(place: Path) -> Iterator[Any]:
+    settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
+    client = None
+    try:
+        with _connecting:
+            client = _connect(os.getpid(), settings)
+        yield client
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        fault = as_os_error(error) or misconfigured(error)
+        if fault.errno == errno.EACCES and client is not None and client.anon:
+            fault = denied_unsigned()
+        number = fault.errno or errno.ETIMEDOUT
+        raise OSError(number, fault.strerror or os.strerror(number), str(place)) from None
+
+
+@lru_cache(maxsize=1)
+def _connect(process: int, settings: tuple[tuple[str, str], ...]) -> Any:
+    """One client for all threads, and a new one after a fork or a change of credentials."""
+    from fsspec.asyn import sync
+
+    client = _new_client(unsigned=False)
+    found = sync(client.loop, client.session.get_credentials)
+    return client if found else _new_client(unsigned=True)  # which a public bucket answers
+
+
+def _new_client(*, unsigned: bool) -> Any:
+    from s3fs import S3FileSystem
+
+    client = S3FileSystem(
+        anon=unsigned,
+        use_listings_cache=False,
+        skip_instance_cache=True,
+        config_kwargs={"max_pool_connections": 64},
+    )
+    client.connect()
+    return client

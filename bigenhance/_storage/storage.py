@@ -1,0 +1,386 @@
+"""Files and folders, on a file system or in an object store.
+
+A place is a ``Path``, or a ``UPath`` for ``s3://bucket/key``. Use its own methods only to build
+names: an object store has no folders, and ``UPath.exists`` takes a failed request for a no.
+"""
+
+import errno
+import os
+import re
+import shutil
+import stat
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
+from importlib.util import find_spec
+from io import BytesIO, RawIOBase
+from itertools import chain, islice
+from pathlib import Path
+from typing import BinaryIO, TypeAlias, TypeVar, cast
+
+from bigenhance._errors import InputError
+from bigenhance._storage import receipts, s3, s3_file
+from bigenhance._storage.faults import is_storage_fault as is_storage_fault
+from bigenhance._storage.faults import is_transient as is_transient
+
+Place: TypeAlias = Path
+THREADS = 8
+_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+_LINGERING = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds between tries to remove a folder
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def locate(text: str) -> Place:
+    """The place that a user's path or URL names. No message repeats a URL: it may hold a secret."""
+    url = re.match(r"(?s)([A-Za-z][\w+.:-]+)://([^/]*)(.*)", text)
+    if url is None:
+        return Path(os.path.expanduser(text)).absolute()
+    scheme, bucket, key = url.groups()
+    if scheme.lower() != "s3":
+        raise InputError(f"{scheme}:// is not supported; give a path or s3://bucket/key")
+    if "?" in key or not re.fullmatch(r"[\w.-]+", bucket):
+        raise InputError(
+            "an S3 URL must be s3://bucket/key, with no user, password, port or query; "
+            "credentials and the endpoint come from the AWS_* environment variables"
+        )
+    parts = [part for part in key.split("/") if part not in ("", ".")]
+    if "::" in key or ".." in parts:  # fsspec takes "::" for a chain of file systems
+        raise InputError("an S3 key with '::' or '..' in it cannot be used; rename it")
+    if not (find_spec("s3fs") and find_spec("upath")):
+        raise InputError('s3:// needs the s3 extra; install it with pip install ".[s3]"')
+    from upath import UPath
+
+    url_text = f"s3://{bucket}/{'/'.join(parts)}"
+    return cast(Path, UPath(url_text, use_listings_cache=False, default_cache_type="none"))
+
+
+def is_local(place: Place) -> bool:
+    return getattr(place, "protocol", "") != "s3"
+
+
+def real(place: Place) -> str:
+    """Its name with every link followed."""
+    return os.path.realpath(place) if is_local(place) else str(place)
+
+
+def below(place: Place, name: str) -> Place:
+    """One of the files that ``listing`` names."""
+    return place if name in ("", ".") else place / name
+
+
+def is_file(place: Place) -> bool:
+    return stat.S_ISREG(_mode(place)) if is_local(place) else s3.head(place) is not None
+
+
+def is_folder(place: Place) -> bool:
+    """In an object store, whether any key lies below the place."""
+    if is_local(place):
+        return stat.S_ISDIR(_mode(place))
+    return next(s3.under(place, MaxKeys=1), None) is not None
+
+
+def exists(place: Place) -> bool:
+    """A broken link counts: something has the name."""
+    return os.path.lexists(place) if is_local(place) else is_file(place) or is_folder(place)
+
+
+def entries(place: Place) -> dict[str, bool]:
+    """The names directly in a folder, in order, and whether each is a folder."""
+    if is_local(place):
+        with os.scandir(place) as scan:
+            return dict(sorted((entry.name, os.path.isdir(entry)) for entry in scan))
+    found = ((name.rstrip("/"), not file) for name, file in s3.under(place, Delimiter="/"))
+    return dict(sorted(entry for entry in found if entry[0]))
+
+
+def listing(place: Place) -> dict[str, tuple[int, str]]:
+    """Each file's size, and a stamp that changes when it does, by relative path in no set order.
+
+    The place itself is ``""`` if it is a file.
+    """
+    if is_local(place):
+        return dict(_walk(os.fspath(place), "", ()))
+    # Consoles mark a folder with an empty object whose key ends in a slash.
+    files = {name: file for name, file in s3.under(place) if file and name[-1:] not in ("", "/")}
+    return {"": itself} if not files and (itself := s3.head(place)) else files
+
+
+def read_bytes(place: Place, span: slice | None = None) -> bytes:
+    """A file, or a slice of it with a start. A negative start takes the rest of the file."""
+    if span is None:
+        return place.read_bytes() if is_local(place) else s3.get(place)[0]
+    if is_local(place):
+        with place.open("rb") as file:
+            start, stop, _ = span.indices(file.seek(0, os.SEEK_END))
+            file.seek(start)
+            return file.read(max(stop - start, 0))
+    if span.stop is not None and span.stop <= span.start:
+        return b""
+    last = "" if span.stop is None else span.stop - 1
+    return s3.get(place, str(span.start) if span.start < 0 else f"{span.start}-{last}")[0]
+
+
+def open_file(place: Place, first: int = s3_file.BLOCK) -> BinaryIO:
+    """Open for unbuffered reading. The ``first`` bytes, or the last if it is negative, come with
+    the request that opens an object."""
+    if is_local(place):
+        return open(place, "rb", buffering=0)
+    return cast(BinaryIO, s3_file.S3File(place, first))
+
+
+def expect(file: BinaryIO, spans: Iterable[tuple[int, int]]) -> None:
+    """Announce the starts and stops of coming reads, so that neighbours share a request."""
+    if isinstance(file, s3_file.S3File):
+        file.expect(spans)
+
+
+def fill(file: BinaryIO, offset: int, buffer: memoryview) -> None:
+    file.seek(offset)
+    rest = buffer.cast("B")
+    while rest:
+        count = cast(RawIOBase, file).readinto(rest)
+        if not count:
+            raise ValueError("the file is cut short")
+        rest = rest[count:]
+
+
+def version(file: BinaryIO) -> tuple[int | str, ...]:
+    """Changes when an open file is replaced or rewritten."""
+    if isinstance(file, s3_file.S3File):
+        return file.size, file.etag
+    found = os.fstat(file.fileno())
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+def read_overhead(place: Place) -> int:
+    """Bytes that an open file may hold."""
+    return 0 if is_local(place) else s3_file.MEMORY
+
+
+def write_overhead(place: Place, size: int) -> int:
+    """Bytes that ``replacing`` may hold for a file of this size."""
+    return 0 if is_local(place) else min(size, 4 * s3.part_size(size))
+
+
+def make_folder(place: Place) -> None:
+    if is_local(place):
+        place.mkdir(parents=True, exist_ok=True)
+
+
+def write_bytes(place: Place, data: bytes) -> None:
+    """Readers see the old content or the new, never a part."""
+    if not is_local(place):
+        receipts.note(place, BytesIO(data))
+        return s3.put(place, data)
+    make_folder(place.parent)
+    with replacing(place) as unfinished:
+        unfinished.write_bytes(data)
+
+
+def create_exclusive(place: Place, data: bytes) -> bool:
+    """Write a file unless there is one. Of several callers at once, one gets True."""
+    make_folder(place.parent)
+    try:
+        if is_local(place):
+            _create_local(place, data)
+        else:
+            s3.put(place, data, IfNoneMatch="*")
+    except FileExistsError:
+        return False
+    return True
+
+
+@contextmanager
+def replacing(place: Place) -> Iterator[Path]:
+    """A local file that becomes ``place`` when complete, so a job may run twice at once."""
+    with _temporary(place) as unfinished:
+        yield unfinished
+        with unfinished.open("rb", buffering=0) as file:
+            receipts.note(place, file)
+        if is_local(place):
+            unfinished.replace(place)
+        else:
+            s3.upload(unfinished, place)
+
+
+def receipt_of(place: Place) -> receipts.Receipt | None:
+    """Of a file as it is now, or None if there is none."""
+    if not is_file(place):
+        return None
+    with open_file(place) as file:
+        expect(file, [(0, file.seek(0, os.SEEK_END))])
+        file.seek(0)
+        return receipts.Receipt.of(file)
+
+
+def flush(place: Place) -> None:
+    """Force a file, or the names in a folder, to disk. An object is safe once it is written."""
+    if not is_local(place):
+        return
+    try:
+        descriptor = os.open(place, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    except PermissionError:
+        if place.is_dir():  # Windows opens no folder
+            return
+        raise
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # it has no such call
+            raise OSError(error.errno, error.strerror, str(place)) from None
+    finally:
+        os.close(descriptor)
+
+
+def move(source: Place, target: Place, root: str) -> None:
+    """Rename a file or a tree.
+
+    An object store can only copy and then delete. The file ``root`` is copied last and deleted
+    first, so a tree that has it is whole. An interrupted move may be repeated, or reversed.
+    """
+    if is_local(source):
+        make_folder(target.parent)
+        source.replace(target)
+        return
+    names = set(listing(source))
+    if names == {""}:
+        return _move_object(source, target)
+    copy_files((source / name, target / name) for name in names - {root})
+    if root in names:
+        _move_object(source / root, target / root)
+    remove(source)
+
+
+def remove(place: Place) -> None:
+    """Delete a file or a tree, if there is one. Links are not followed."""
+    if not is_local(place):
+        return s3.remove(place)
+    while os.path.lexists(place):  # another process may be deleting the same tree
+        with suppress(FileNotFoundError):
+            if stat.S_ISDIR(place.lstat().st_mode):
+                _patiently(shutil.rmtree, place)
+            else:
+                place.unlink()
+
+
+def remove_if_empty(folder: Place) -> None:
+    if is_local(folder):
+        with suppress(OSError):
+            if all(map(is_deleted, os.listdir(folder))):
+                _patiently(os.rmdir, folder)
+
+
+def is_deleted(name: str) -> bool:
+    """NFS and FUSE keep a deleted file under a hidden name until it is closed."""
+    return name.startswith((".nfs", ".fuse_hidden"))
+
+
+def copy_files(pairs: Iterable[tuple[Place, Place]]) -> None:
+    """Copy each source to its target, atomically. Between objects, no data leaves the store."""
+    side_by_side(lambda pair: _copy(*pair), pairs)
+
+
+def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """Map on a few threads, for work that mostly waits for storage."""
+    results: list[_Result] = []
+    rest, context = iter(items), copy_context()  # which collects receipts
+    if len(first := list(islice(rest, 2))) < 2:
+        return list(map(work, first))
+    rest = chain(first, rest)
+    with ThreadPoolExecutor(THREADS) as pool:
+        while batch := list(islice(rest, 1024)):  # a future takes far more memory than an item
+            results += pool.map(lambda item: context.copy().run(work, item), batch)
+    return results
+
+
+def batches(sizes: Mapping[str, int], most_bytes: int, most_files: int) -> list[list[str]]:
+    """Files in their order, in groups that are each worth one task. There is at least one."""
+    groups: list[list[str]] = [[]]
+    filled = 0
+    for name, size in sizes.items():
+        if filled >= most_bytes or len(groups[-1]) >= most_files:
+            groups.append([])
+            filled = 0
+        groups[-1].append(name)
+        filled += size
+    return groups
+
+
+def _patiently(remove: Callable[[Path], None], folder: Path) -> None:
+    """Wait for files that were deleted while open to go."""
+    for pause in _LINGERING:
+        try:
+            return remove(folder)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EBUSY):
+                raise
+        time.sleep(pause)
+    remove(folder)
+
+
+def _move_object(source: Place, target: Place) -> None:
+    s3.copy(source, target)
+    s3.remove(source)
+
+
+def _copy(source: Place, target: Place) -> None:
+    if not is_local(target):
+        return s3.upload(source, target) if is_local(source) else s3.copy(source, target)
+    make_folder(target.parent)
+    with open_file(source) as file, replacing(target) as unfinished, unfinished.open("wb") as out:
+        shutil.copyfileobj(file, out, 2**23)
+
+
+def _create_local(path: Path, data: bytes) -> None:
+    with _temporary(path) as unfinished:
+        unfinished.write_bytes(data)
+        try:
+            os.link(unfinished, path)  # so that nobody sees the file empty
+        except OSError:  # not every file system has links; any other fault comes again
+            with path.open("xb") as file:
+                file.write(data)
+
+
+@contextmanager
+def _temporary(place: Place) -> Iterator[Path]:
+    name = f"{uuid.uuid4().hex}.partial"
+    path = place.with_name(name) if is_local(place) else Path(tempfile.gettempdir(), name)
+    try:
+        if not is_local(place):
+            path.touch(0o600)  # the folder is shared with other users
+        yield path
+    finally:
+        path.unlink(missing_ok=True)
+
+
+def _stat(path: str | Path) -> os.stat_result | None:
+    try:
+        return os.stat(path)
+    except OSError as error:
+        if error.errno in _ABSENT:
+            return None
+        raise
+
+
+def _mode(path: Path) -> int:
+    return found.st_mode if (found := _stat(path)) else 0
+
+
+def _walk(
+    path: str, name: str, above: tuple[tuple[int, int], ...]
+) -> Iterator[tuple[str, tuple[int, str]]]:
+    if (found := _stat(path)) is None:
+        return
+    if stat.S_ISREG(found.st_mode):
+        if not is_deleted(os.path.basename(path)):
+            yield name, (found.st_size, f"{found.st_mtime_ns} {found.st_ctime_ns}")
+    elif stat.S_ISDIR(found.st_mode) and (folder := (found.st_dev, found.st_ino)) not in above:
+        with suppress(FileNotFoundError), os.scandir(path) as scan:
+            for entry in scan:
+                inner = f"{name}/{entry.name}" if name else entry.name
+                yield from _walk(entry.path, inner, (*above, folder))

@@ -1,0 +1,1 @@
+"""What people read: plans, records as text, previews and reports."""

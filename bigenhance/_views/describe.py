@@ -1,0 +1,96 @@
+"""Inputs and records as text for people."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bigenhance._engine.workspace import check_finished
+from bigenhance._errors import printable
+from bigenhance._formats import open_source, read_record
+from bigenhance._formats.base import Selection
+from bigenhance._formats.sequence.names import is_pattern
+from bigenhance._outputs import record
+from bigenhance._storage import storage
+
+
+def info(path: Path, selection: Selection) -> dict[str, Any]:
+    """An output's record, or what any other input is."""
+    found = read_record(path)
+    if found and record.is_ours(found) and (is_pattern(path) or storage.exists(path)):
+        return found
+    if not storage.exists(path):
+        check_finished(path)
+    source = open_source(path, selection)
+    return {
+        "location": str(path),
+        "format": source.format,
+        "variable": source.variable,
+        **record.describe(source.header),
+        "images": source.header.axes.frames,
+        "block": list(source.block),
+        "coordinates": sorted(source.details.coords),
+        "attributes": sorted({*source.details.attrs, *source.details.dataset_attrs}),
+        "tags": sorted(source.details.tags),
+        "notices": list(source.notices),
+    }
+
+
+def info_text(facts: Mapping[str, Any]) -> str:
+    if not record.is_ours(facts):
+        return aligned(
+            [(key, value_text(value)) for key, value in facts.items() if value not in (None, [])]
+        )
+    rows = [("run", facts["run_id"]), ("time", f"{facts['started']} to {facts['finished']}")]
+    for key in ("input", "output"):
+        part = facts[key]
+        rows += [(key, f"{part['location']} ({part['format']}, {shape_text(part)})")]
+        rows += [("  sha256", part["sha256"])]
+        if record.is_ours(earlier := part.get("provenance")):
+            rows += [("  made by", earlier["history"])]
+    first, *others = facts["statistics"]
+    for step, measured in zip(facts["pipeline"]["steps"], first["steps"], strict=True):
+        rows.append(("step", step_text(step)))
+        rows += [
+            (f"  {key}", value_text(value)) for key, value in next(iter(measured.values())).items()
+        ]
+    if others:
+        rows.append(
+            ("", f"statistics are of the first of {len(others) + 1:,} images; --json has all")
+        )
+    rows += [(key, value_text(facts[key])) for key in ("region", "cuts") if facts[key] is not None]
+    cluster = dict(facts["cluster"])
+    jobs = cluster.pop("jobs", [])
+    rows += [("pipeline_hash", facts["pipeline_hash"]), ("cluster", value_text(cluster))]
+    rows += [("  jobs", ", ".join(str(job["id"]) for job in jobs))] if jobs else []
+    rows.append(("software", value_text(facts["software"])))
+    return aligned(rows + [("notice", notice) for notice in facts["notices"]])
+
+
+def shape_text(described: Mapping[str, Any]) -> str:
+    sizes = zip(described["dims"], described["shape"], strict=True)
+    return f"{described['dtype']}, {' '.join(f'{name}={size}' for name, size in sizes)}"
+
+
+def step_text(step: Mapping[str, Any]) -> str:
+    [(name, keys)] = step.items()
+    return f"{name}: {value_text({key: value for key, value in keys.items() if value is not None})}"
+
+
+def value_text(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {value_text(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(value_text, value)) + "]"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def aligned(rows: Sequence[tuple[str, str]]) -> str:
+    width = max(len(key) for key, _ in rows)
+    return "\n".join(f"{key:{width}}  {printable(text)}" for key, text in rows)

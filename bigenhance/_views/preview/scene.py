@@ -1,0 +1,127 @@
+"""An image, read once, as it looks before and after any steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+from PIL import Image
+
+from bigenhance._engine.arrays import Notify, enhance
+from bigenhance._engine.plan import output_details
+from bigenhance._engine.program import trace
+from bigenhance._engine.samples import Decoder, Encoder, output_header, surveyed_span
+from bigenhance._formats.base import Axes, Details, Header, Samples
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance._views.display import displayed
+from bigenhance._views.preview.stand_in import StandIn, stand_in
+from bigenhance._views.preview.subject import Subject, find_region
+from bigenhance._views.preview.texture import CELL
+from bigenhance._views.reduced import average, check_room, in_memory, reduced_shape
+from bigenhance.steps._shared.base import Step
+
+_TILE = 2048
+_LEAST_SHARE = 0.25  # of the image; a smaller region is shown alone
+
+
+@dataclass(frozen=True)
+class Scene:
+    samples: Samples  # as stored: all that is shown, at full size or as means
+    decoder: Decoder  # for ``samples``, with black and white settled
+    details: Details
+    region: Window  # of ``samples``
+    full: Shape  # the region's size in the input
+    panel: Shape
+    copy: StandIn | None  # what the steps see, unless they see ``samples``
+    notes: tuple[str, ...]
+
+    @classmethod
+    def read(cls, subject: Subject, side: int, whole_pixels: int, rough: bool) -> "Scene":
+        """For panels of ``side``. Up to ``whole_pixels``, the steps will see the image itself."""
+        source, decoder, view, notes = subject.source, subject.decoder, subject.whole, []
+        region = subject.region
+        if region is None:
+            region, found = find_region(subject)
+            notes.append(found)
+        if prod(region.shape) < _LEAST_SHARE * prod(view.shape):
+            view = region
+            notes.append(f"only input.region {list(region)} is shown; a run copies the rest")
+
+        panel, copy = reduced_shape(view.shape, side), None
+        shape = CELL * panel[0], CELL * panel[1]
+        stored = 2 * source.header.dtype.itemsize  # a sample before and after
+        if prod(view.shape) <= max(whole_pixels, prod(shape)):
+            check_room(source.header, prod(view.shape) * stored)
+            level = source.full_level(subject.frame)
+            samples = average(level, level.image, view, view.shape, decoder)
+            inside = region.moved(-view.top, -view.left)
+            low, peak = decoder.survey(Tile(inside, samples[:, *inside.slices]), inside)
+            span = surveyed_span((low, peak)) if decoder.needs_survey else decoder.span
+        else:
+            check_room(source.header, prod(shape) * (stored + 8))  # and both as floats
+            copy = stand_in(subject, view, region, shape, rough)
+            samples, inside, span, peak = copy.means, copy.region, copy.span, copy.peak
+            notes += copy.caveats
+        notes += decoder.notices([span], peak if decoder.may_be_underfilled else None)
+        settled = Decoder(decoder.header, span)
+        return cls(samples, settled, source.details, inside, region.shape, panel, copy, (*notes,))
+
+    @property
+    def factor(self) -> float:
+        """How many of the input's pixels lie along one that the steps see."""
+        return max(self.full) / max(self.region.shape)
+
+    def caveats(self, steps: Sequence[Step]) -> list[str]:
+        found = (step.caveat(self.factor, self.full) for step in steps if self.copy)
+        advice = "so the run may look different. A small input.region is previewed at full size"
+        return [f"{text}, {advice}" for text in found if text]
+
+    def before(self) -> Image.Image:
+        return self._shown(self.samples, self.decoder, self.details)
+
+    def after(self, steps: Sequence[Step], notify: Notify) -> Image.Image:
+        header = output_header(self.decoder.header, None)
+        encoder = Encoder(self.decoder, header)
+        if self.copy:
+            inner = self._approximated(self.copy, steps, encoder, notify)
+        else:
+            inner = _enhanced(self.samples[:, *self.region.slices], steps, self.decoder, notify)
+        result = inner
+        if inner.shape != self.samples.shape:
+            result = _enhanced(self.samples, (), self.decoder, notify)
+            result[:, *self.region.slices] = inner
+
+        program = trace(steps, _sized(self.decoder, inner), _TILE, scratch=False)
+        details, _ = output_details(self.details, program)
+        return self._shown(result, Decoder(header, encoder.span), details)
+
+    def _approximated(
+        self, copy: StandIn, steps: Sequence[Step], encoder: Encoder, notify: Notify
+    ) -> Samples:
+        region, values = self.region, copy.values[:, *self.region.slices]
+        plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
+        result = _enhanced(values, [step.reduced(self.factor) for step in steps], plain, notify)
+        # The extremes have set the stretch, and are far too large to be left in the picture.
+        corner = np.array([0, *region[:2], *region[:2]])
+        channel, y, x, like_y, like_x = (copy.planted - corner).T
+        result[channel, y, x] = result[channel, like_y, like_x]
+
+        stored = Tile(region, self.samples[:, *region.slices])
+        out = np.empty(stored.samples.shape, encoder.header.dtype)
+        encoder.encode(Tile(region, result), stored, self.decoder.span, out)
+        return out
+
+    def _shown(self, samples: Samples, decoder: Decoder, details: Details) -> Image.Image:
+        level = in_memory(samples)
+        small = average(level, level.image, Window.whole(level.image), self.panel, decoder)
+        return displayed(small, decoder, decoder.span, details)
+
+
+def _sized(decoder: Decoder, samples: Samples) -> Decoder:
+    axes = Axes(("c", "y", "x"), samples.shape, y=1, x=2, c=0)
+    return replace(decoder, header=replace(decoder.header, axes=axes))
+
+
+def _enhanced(samples: Samples, steps: Sequence[Step], decoder: Decoder, notify: Notify) -> Samples:
+    return enhance(samples, steps, _sized(decoder, samples), _TILE, notify)

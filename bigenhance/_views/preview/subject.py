@@ -1,0 +1,80 @@
+"""Which image a preview shows, and which part of it the steps see."""
+
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+
+import dask.local
+import numpy as np
+
+from bigenhance._config.pipeline import Input
+from bigenhance._engine import surveys
+from bigenhance._engine.frames import Loaded
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.limits import check_image
+from bigenhance._engine.plan import checked_region
+from bigenhance._engine.samples import Decoder
+from bigenhance._errors import InputError
+from bigenhance._formats import open_source
+from bigenhance._formats.base import Source
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.windows import Window
+from bigenhance._views.reduced import read_reduced
+
+WHOLE_PIXELS = 2**24  # an image of up to this many is quick enough at full size
+_BORDER_SIDE = 2048  # of the copy of a larger one in which borders are looked for
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One image, known from its headers alone."""
+
+    source: Source
+    decoder: Decoder
+    frame: int
+    region: Window | None  # None if it is to be found
+
+    @property
+    def whole(self) -> Window:
+        return Window.whole(self.source.header.axes.image)
+
+
+def chosen(frame: int | None, count: int, default: int, holder: str) -> int:
+    if frame is not None and not 0 <= frame < count:
+        choice = f"{count:,} images; choose from 0 to {count - 1}" if count > 1 else "one image, 0"
+        raise InputError(f"--frame is {frame}, but {holder} has {choice}")
+    return default if frame is None else frame
+
+
+def open_subject(path: Path, keys: Input, frame: int | None) -> Subject:
+    source = open_source(path, keys.selection)
+    check_image(source.header.axes)
+    decoder, frames = Decoder.of(source.header, keys.range, keys.nodata), source.header.axes.frames
+    frame = chosen(frame, frames, frames // 2, str(path))
+    region = None if keys.region == "auto" else checked_region(source, keys.region)
+    return Subject(source, decoder, frame, region)
+
+
+def find_region(subject: Subject) -> tuple[Window, str]:
+    """The picture inside its borders, from the frames that a run looks at, and words for it."""
+    whole, frames = subject.whole, subject.source.header.axes.frames
+    exact = prod(whole.shape) <= WHOLE_PIXELS
+    side = max(whole.shape) if exact else _BORDER_SIDE
+    pictures = (_picture(subject, frame, side) for frame in surveys.border_frames(frames))
+    region = surveys.common_picture(pictures) or whole
+    return region, surveys.border_notice(region, whole, exact=exact)
+
+
+def _picture(subject: Subject, frame: int, side: int) -> Window | None:
+    samples = read_reduced(subject.source, frame, side, decoder=subject.decoder)
+    copy, graph = Window.whole(samples.shape[1:]), Graph("", retry=False)
+    surveys.picture(graph, Loaded(Tile(copy, samples)), subject.decoder, copy, copy.shape)
+    found: Window | None = dask.local.get_sync(graph.tasks, graph.last)
+    return found and rescaled(found, copy, subject.whole)
+
+
+def rescaled(window: Window, old: Window, new: Window) -> Window:
+    """The part of ``new`` that is nearest to where ``window`` lies in ``old``."""
+    scale = np.tile(np.divide(new.shape, old.shape), 2)
+    edges = np.rint(np.multiply(window.moved(-old.top, -old.left), scale)).astype(int)
+    return Window(*edges.tolist()).moved(new.top, new.left)

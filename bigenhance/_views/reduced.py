@@ -1,0 +1,229 @@
+"""A small copy of an image: from its pyramid, or else from one pass over all of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from math import ceil, floor, log2, prod
+from typing import Any, TypeVar
+
+import dask.system
+import dask.threaded
+import numpy as np
+from dask.task_spec import Task
+
+from bigenhance._cluster.capacity import check_fit_here
+from bigenhance._engine.plan import Stage
+from bigenhance._engine.samples import Decoder
+from bigenhance._formats.base import Header, Level, Samples, Source
+from bigenhance._numerics.halve import highest
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance._views.areas import Shares, area_sums
+
+_PIECE = 2**22  # samples that one task takes, unless a block is larger
+_AT_ONCE = 2**27  # samples in all the tasks of one round
+_MOST_THREADS = 8
+
+_Result = TypeVar("_Result")
+
+
+def read_reduced(
+    source: Source,
+    frame: int,
+    side: int,
+    window: Window | None = None,
+    decoder: Decoder | None = None,
+) -> Samples:
+    """A window as ``(c, y, x)`` stored samples, averaged to a long side of at most ``side``.
+
+    Samples that ``decoder`` finds missing or transparent are left out of the means.
+    """
+    # Means need no black and white, which some sample types do not have.
+    decoder = decoder or Decoder(source.header, Span())
+    full = source.header.axes.image
+    window = window or Window.whole(full)
+    shape = reduced_shape(window.shape, side)
+
+    def suffices(level: Level) -> bool:
+        # Means of means are blurred, unless the cells are the level's pixels or hold several.
+        own = covered(level, full, window).shape
+        return own == shape or (own[0] >= 2 * shape[0] and own[1] >= 2 * shape[1])
+
+    ample = filter(suffices, usable_levels(source, frame, decoder) if shape != window.shape else ())
+    level = min(ample, key=lambda level: prod(level.image), default=source.full_level(frame))
+    return average(level, full, window, shape, decoder)
+
+
+def reduced_shape(shape: Shape, side: int) -> Shape:
+    """Never larger than ``shape``."""
+    scale = min(side / max(shape), 1)
+    return max(round(shape[0] * scale), 1), max(round(shape[1] * scale), 1)
+
+
+def usable_levels(source: Source, frame: int, decoder: Decoder) -> list[Level]:
+    """None if the file does not know what marks missing samples: its means hold those marks."""
+    return list(source.levels(frame)) if decoder.header.nodata == source.header.nodata else []
+
+
+def in_memory(samples: Samples) -> Level:
+    """A ``(c, y, x)`` array as a level."""
+    return Level(samples.shape[1:], lambda window: samples[:, *window.slices], (1, 1))
+
+
+def covered(level: Level, full: Shape, window: Window) -> Window:
+    """The pixels of a level under a window of the full image."""
+    (top, bottom), (left, right) = _edges(level, full, window, (1, 1))
+    return Window(floor(top), floor(left), ceil(bottom), ceil(right))
+
+
+def average(
+    level: Level,
+    full: Shape,
+    window: Window,
+    shape: Shape,
+    decoder: Decoder,
+    watch: Callable[[Tile], None] | None = None,
+) -> Samples:
+    """A window of the full image as means of a level's pixels, which are each read once.
+
+    ``watch`` is shown each piece that is read, on any thread.
+    """
+    header, area = decoder.header, covered(level, full, window)
+    channels = header.axes.channels
+    precision = np.dtype(np.float32 if header.dtype.itemsize <= 2 else np.float64)
+    sums = 0 if area.shape == shape else (1 + decoder.gaps) * precision.itemsize
+    block = 0 if level.stream else prod(map(min, level.block, area.shape))
+    check_room(header, prod(shape) * sums + (prod(shape) + block) * header.dtype.itemsize)
+    if area.shape == shape:
+        copy = np.empty((channels, *shape), header.dtype)
+
+        def place(tile: Tile) -> None:
+            copy[:, *tile.window.within(area)] = tile.samples
+
+        list(_each_piece(level, area, channels, place, watch))
+        return copy
+
+    summed = _Summed(_edges(level, full, window, shape), decoder, precision)
+    totals = np.zeros((1 + decoder.gaps, channels, *shape), precision)
+    # Float addition is not associative: pieces arrive in a fixed order.
+    for cells, part in _each_piece(level, area, channels, summed, watch):
+        totals[:, :, *cells] += part
+    return _means(totals, header)
+
+
+def check_room(header: Header, channel_bytes: int) -> None:
+    """Refuse to make a picture that takes this much for each channel, if that is too much."""
+    advice = "convert the input to one with fewer channels, or with smaller tiles or chunks"
+    check_fit_here([Stage("picture", 1, header.axes.channels * channel_bytes, advice=advice)])
+
+
+def _edges(level: Level, full: Shape, window: Window, shape: Shape) -> list[Samples]:
+    """Along each axis, where the window's cells begin and end in a level's pixels."""
+    edges = []
+    for part, cells, whole, own in zip(window.slices, shape, full, level.image, strict=True):
+        # Halving an odd length leaves a part of a pixel over, or drops it.
+        power = 2 ** round(log2(whole / own))
+        scale = power if abs(whole / power - own) < 1 else whole / own
+        start, stop = part.start / scale, part.stop / scale
+        edges.append(np.linspace(start if start < own else own - 1, min(stop, own), cells + 1))
+    return edges
+
+
+def _each_piece(
+    level: Level,
+    area: Window,
+    channels: int,
+    work: Callable[[Tile], _Result],
+    watch: Callable[[Tile], None] | None,
+) -> Iterator[_Result]:
+    """``work`` on pieces of bounded size, in order. No block is decoded twice."""
+
+    def run(tile: Tile) -> _Result:
+        if watch:
+            watch(tile)
+        return work(tile)
+
+    def read_and_run(window: Window) -> _Result:
+        return run(Tile(window, level.read(window)))
+
+    pixels = max(_PIECE // channels, 1)
+    tall, wide = (1, level.image[1]) if level.stream else level.block
+    width = wide * max(min(pixels // (tall * wide), -(-area.right // wide)), 1)
+    piece = tall * max(pixels // (tall * width), 1), width
+    windows = list(area.split(piece))
+    if level.stream:
+        streamed = map(Tile, windows, level.stream(windows))
+        yield from on_threads(partial(run, tile) for tile in streamed)
+    elif prod(piece) * channels * _MOST_THREADS <= _AT_ONCE:
+        yield from on_threads(partial(read_and_run, window) for window in windows)
+    else:  # blocks so large that only one is held at a time
+        for window in windows:
+            block = level.read(window)
+            bands = window.split((max(pixels // width, 1), width))
+            tiles = (Tile(band, block[:, *band.within(window)]) for band in bands)
+            yield from on_threads(partial(run, tile) for tile in tiles)
+            del block
+
+
+def on_threads(jobs: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
+    """Their results in order. They run a round at a time, so that few results wait in memory."""
+    threads = min(dask.system.CPU_COUNT, _MOST_THREADS)
+    while some := list(islice(jobs, 4 * threads)):
+        tasks = {f"reduce-{n}": Task(f"reduce-{n}", job) for n, job in enumerate(some)}
+        yield from dask.threaded.get(tasks, list(tasks), num_workers=threads)
+
+
+@dataclass(frozen=True)
+class _Summed:
+    """A piece's part in each cell: of the samples and, if any may be missing, of their weights."""
+
+    edges: list[Samples]
+    decoder: Decoder
+    precision: np.dtype[Any]
+
+    def __call__(self, tile: Tile) -> tuple[tuple[slice, slice], Samples]:
+        rows, columns = (
+            Shares.of(edges, part, self.precision)
+            for edges, part in zip(self.edges, tile.window.slices, strict=True)
+        )
+        header, sums = self.decoder.header, []
+        opacity = None
+        if header.alpha is not None and not header.premultiplied:
+            opacity = np.nan_to_num(self.decoder.opacity(tile.samples)).clip(0, 1)
+        for channel, plane in enumerate(tile.samples):
+            planes = [plane]
+            if self.decoder.gaps:
+                is_alpha = channel == header.alpha
+                weight = np.isfinite(plane) if is_alpha else ~self.decoder.unmeasured(plane)
+                plane = np.where(weight, plane, 0).astype(self.precision, copy=False)
+                if opacity is not None and not is_alpha:
+                    plane, weight = plane * opacity, weight * opacity
+                planes = [plane, weight]
+            sums.append([area_sums(part, rows, columns) for part in planes])
+        return (rows.cells, columns.cells), np.array(sums).swapaxes(0, 1)
+
+
+def _means(totals: Samples, header: Header) -> Samples:
+    """As stored samples. A cell is missing only if all of it is."""
+    dtype, means, whole = header.dtype, totals[0], header.dtype.kind != "f"
+    empty = totals[1] == 0 if len(totals) > 1 else None
+    if empty is not None:
+        np.divide(means, totals[1], out=means, where=~empty)
+    limits: Any = np.iinfo(dtype) if whole else np.finfo(dtype)
+    top = highest(dtype)
+    means.clip(limits.min, top, out=means)
+    samples = (np.rint(means, out=means) if whole else means).astype(dtype)
+    if header.nodata is not None:
+        with np.errstate(over="ignore"):
+            mark = dtype.type(header.nodata)
+        if whole:
+            beside = mark + 1 if mark < top else mark - 1
+        else:
+            beside = np.nextafter(mark, dtype.type(mark == 0))
+        for channel, plane in enumerate(samples):
+            if channel != header.alpha:
+                plane[plane == mark] = beside
+    if empty is not None and (header.nodata is not None or not whole):
+        samples[empty] = np.nan if header.nodata is None else mark
+    return samples

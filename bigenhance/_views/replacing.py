@@ -1,0 +1,43 @@
+"""What a preview or a report may replace. Each holds a mark with a digest of its own content."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from bigenhance._errors import InputError
+from bigenhance._storage import storage
+from bigenhance._storage.retries import retried
+
+State = Literal["untouched", "edited", "foreign"]
+
+
+@dataclass(frozen=True)
+class Marked:
+    """A kind of file that is replaced freely if untouched, and by ``--overwrite`` if edited."""
+
+    name: str
+    read_mark: Callable[[Path], State]  # of a plain file
+
+    def state(self, path: Path) -> State:
+        linked = storage.is_local(path) and path.is_symlink()
+        return "foreign" if linked or not storage.is_file(path) else self.read_mark(path)
+
+    def check_free(self, path: Path, overwrite: bool) -> None:
+        if not storage.exists(path):
+            return
+        state = self.state(path)
+        if state == "foreign":
+            raise InputError(
+                f"{path} exists and is not a {self.name} of bigenhance, so not even --overwrite "
+                "replaces it. Move it, or choose another name"
+            )
+        if state == "edited" and not overwrite:
+            raise InputError(
+                f"{path} is a {self.name} that has been edited since it was written. "
+                "Choose another name, or use --overwrite to lose the edits"
+            )
+
+    def write(self, path: Path, data: bytes, overwrite: bool) -> None:
+        self.check_free(path, overwrite)  # reading a large image leaves time to take the name
+        retried(lambda: storage.write_bytes(path, data))

@@ -1,0 +1,115 @@
+"""What the page of a batch holds. Every list on it has a limit, and so the page has one."""
+
+import json
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigenhance._cluster.hosts import Cluster
+from bigenhance._engine.digests import Listing
+from bigenhance._errors import InputError
+from bigenhance._storage import storage
+from bigenhance._views.report import member
+from bigenhance._views.report.jobs import results_of
+from bigenhance._views.report.member import Member
+from bigenhance._views.report.outputs import Outputs
+from bigenhance._views.report.provenance import Provenance, StageTime
+from bigenhance._views.report.reel import spread
+from bigenhance._views.report.run import Run
+
+ROWS, THUMBNAILS, PROBLEMS, OTHERS = 10_000, 200, 1000, 40
+_RECORD = 100_000  # characters
+_LARGE = 2**30  # bytes of samples; a member with more is shared between workers
+_OPENING = 2**20  # bytes that could be counted in the time that a member takes to open
+_MEMORY = 2**28
+_log = logging.getLogger("bigenhance")
+
+
+def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str, Any]:
+    if moved and not storage.is_folder(moved):
+        raise InputError(f"{moved} is no folder; for a batch, -i is the folder of its inputs")
+    paths = outputs.paths
+    sizes = dict(zip(paths, storage.side_by_side(member.size_of, paths), strict=True))
+    places = {"the first output": Listing.of_output(paths[0])} if paths else {}
+    alone = partial(cluster.reading, sum(sizes.values()) + _OPENING * len(paths), places)
+    together = partial(alone, batch=True)
+
+    small = [path for path in paths if sizes[path] <= _LARGE]
+    results = results_of(
+        together, "images", _MEMORY, [partial(member.examined, path, moved) for path in small]
+    )
+    found = {
+        path: result if isinstance(result, Member) else Member(path, str(result))
+        for path, result in zip(small, results, strict=True)
+    }
+    members = [found.get(path) or member.examined(path, moved, alone) for path in paths]
+    chosen = _chosen(members)
+    jobs = [partial(member.thumbnails, each.path, each.source) for each in chosen]
+    drawn = results_of(together, "thumbnails", _MEMORY, jobs)
+    pictures = [result if isinstance(result, list) else str(result) for result in drawn]
+    if damaged := sum(bool(each.fault) for each in members):
+        _log.warning("%s of %s outputs are not sound", f"{damaged:,}", f"{len(members):,}")
+    return summary(outputs, members, list(zip(chosen, pictures, strict=True)))
+
+
+def summary(
+    outputs: Outputs, members: list[Member], gallery: list[tuple[Member, Any]]
+) -> dict[str, Any]:
+    known = [each.provenance for each in members if each.provenance]
+    notices = Counter(notice for run in known for notice in dict.fromkeys(run.notices))
+    listed = {each.path for each in sorted(members, key=_concern, reverse=True)[:ROWS]}
+    sound = next((each.path for each in members if not each.fault), None)
+    example = Run.of(sound) if sound else None
+    record = json.dumps(example.record, indent=1) if example else ""
+    return {
+        "name": outputs.asked.name,
+        "outputs": outputs,
+        "members": members,
+        "name_of": lambda path: "/".join(path.parts[len(outputs.root.parts) :]),
+        "limits": {"problems": PROBLEMS, "others": OTHERS},
+        "damaged": [each for each in members if each.fault],
+        "orphans": [each for each in members if each.no_before],
+        "rows": [each for each in members if each.path in listed],
+        "gallery": gallery,
+        "pixels": sum(prod(each.shape) for each in members if each.shape),
+        "worst": max((each for each in members if each.after), key=_clipped, default=None),
+        "started": min((run.started for run in known), default=None),
+        "finished": max((run.finished for run in known), default=None),
+        "pipelines": Counter((run.steps, run.pipeline_hash) for run in known).most_common(),
+        "stages": _summed(known)[:OTHERS],
+        "notices": notices.most_common(),
+        "example": example,
+        "record": record if len(record) <= _RECORD else "",
+    }
+
+
+def _clipped(each: Member) -> float:
+    return float(np.nansum(each.after or ()))
+
+
+def _concern(each: Member) -> tuple[bool, float]:
+    """Greater for an output that is more in need of a look: damaged, or newly clipped."""
+    return bool(each.fault), _clipped(each) - float(np.nansum(each.before or ()))
+
+
+def _chosen(members: Sequence[Member]) -> list[Member]:
+    """Those that get thumbnails: half by concern, and the rest evenly through the batch."""
+    readable = [each for each in members if each.shape]
+    paths = {each.path for each in sorted(readable, key=_concern, reverse=True)[: THUMBNAILS // 2]}
+    rest = [each.path for each in readable if each.path not in paths]
+    paths |= {rest[index] for index in spread(len(rest), THUMBNAILS - len(paths))}
+    return [each for each in readable if each.path in paths]
+
+
+def _summed(runs: Sequence[Provenance]) -> list[StageTime]:
+    named = defaultdict(list)
+    for run in runs:
+        for stage in run.stages:
+            named[stage.name].append((stage.tasks, stage.resumed, stage.seconds))
+    return [StageTime(name, *map(sum, zip(*rows, strict=True))) for name, rows in named.items()]

@@ -1,0 +1,78 @@
+"""What reading all of a run's output and input shows."""
+
+import uuid
+from dataclasses import dataclass
+
+from bigenhance._engine.digests import Listing
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.plan import Stage
+from bigenhance._errors import InputError
+from bigenhance._outputs.verify import Running, find_faults
+from bigenhance._storage import storage
+from bigenhance._storage.messages import in_words
+from bigenhance._views.report.census import Census, Subject
+from bigenhance._views.report.run import Run
+
+
+@dataclass(frozen=True)
+class Side:
+    subject: Subject
+    census: Census
+
+
+@dataclass(frozen=True)
+class Findings:
+    faults: list[str]  # of the output, as ``verify`` names them
+    after: Side | None  # None if the output cannot be read
+    before: Side | None
+    no_before: str  # why there is none
+    hashed: bool  # whether the input was known by its SHA-256, and not by sizes and times
+
+
+def examine(run: Run, source: str, running: Running, searched: int | None = None) -> Findings:
+    """Verify the output, make sure of the input at ``source``, and count the samples of both."""
+    faults = find_faults(run.output, run.record, running)
+    before = after = None
+    no_before, hashed = "", False
+    try:
+        subject = run.before(source)
+        hashed = _check_input(run, subject, running)
+        before = _counted(subject, "count-before", running)
+    except Exception as error:
+        if not is_unreadable(error):
+            raise
+        no_before = str(in_words(error))
+    try:
+        subject = run.after(before.subject if before else None)
+        after = _counted(subject, "count-after", running, searched)
+    except InputError as error:
+        faults = faults or [str(error)]
+    return Findings(faults, after, before, no_before, hashed)
+
+
+def is_unreadable(error: Exception) -> bool:
+    """Whether an error is of a file or its storage, and not of the cluster or the code."""
+    return isinstance(error, InputError | OSError) or storage.is_storage_fault(error)
+
+
+def _counted(subject: Subject, name: str, running: Running, searched: int | None = None) -> Side:
+    with running(subject.stage(name)) as runner:
+        return Side(subject, subject.census(name, runner, searched))
+
+
+def _check_input(run: Run, subject: Subject, running: Running) -> bool:
+    """Refuse another input than the recorded one. Returns whether it had to be hashed."""
+    known, files = run.record["input"], Listing.of_source(subject.source)
+    if files.fingerprint == known["fingerprint"]:
+        return False
+    differs = f"it has {files.size:,} bytes, not {known['bytes']:,}"
+    if files.size == known["bytes"]:
+        stage = Stage("input-digest", len(files.batches()), 2**24)
+        with running(stage) as runner:
+            [(_, digest)] = runner([files.add_digest(Graph(uuid.uuid4().hex), stage.name)])
+        if digest == known["sha256"]:
+            return True
+        differs = f"its SHA-256 is {digest}, not {known['sha256']}"
+    raise InputError(
+        f"{subject.source.path} is not the recorded input: {differs}; give the original with -i"
+    )

@@ -1,0 +1,91 @@
+"""One output of a batch, in a form small enough to keep for each of very many."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+
+from bigenhance._cluster.progress import Progress
+from bigenhance._engine.plan import Stage
+from bigenhance._engine.runner import InThread, Runner
+from bigenhance._formats.sequence.names import frame_names, is_pattern
+from bigenhance._outputs.verify import Running
+from bigenhance._storage import storage
+from bigenhance._storage.messages import message_of
+from bigenhance._views.report import channels, pictures
+from bigenhance._views.report.findings import examine
+from bigenhance._views.report.pictures import Picture, Size
+from bigenhance._views.report.provenance import Provenance
+from bigenhance._views.report.run import Run
+
+THUMBNAIL = Size(256, 18_000)
+
+Pair = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Member:
+    path: Path
+    fault: str = ""  # what is wrong with the output
+    no_before: str = ""
+    provenance: Provenance | None = None
+    source: str | None = None  # the input, if it is still the recorded one
+    shape: tuple[int, ...] = ()  # frames, rows and columns; none if it cannot be read
+    before: Pair | None = None  # the worst channel's shares at black and at white
+    after: Pair | None = None
+
+
+def in_thread(stage: Stage) -> AbstractContextManager[Runner]:
+    return nullcontext(InThread(Progress({stage.name: stage.tasks})))
+
+
+def size_of(path: Path) -> int:
+    """The bytes that examining an output decodes, if its record says."""
+    try:
+        return Run.of(path).size
+    except Exception:  # examining it will say what is wrong
+        return 0
+
+
+def examined(path: Path, moved: Path | None, running: Running = in_thread) -> Member:
+    """Whatever one file sets off is its own fault: the rest must go on."""
+    try:
+        run = Run.of(path)
+        source = _moved_to(run.source, moved) if moved else run.source
+        found = examine(run, source, running)
+    except Exception as error:
+        return Member(path, message_of(error))
+    axes = found.after.subject.source.header.axes if found.after else None
+    more = f", and {len(found.faults) - 1:,} more" if found.faults[1:] else ""
+    return Member(
+        path,
+        "".join(found.faults[:1]) + more,
+        found.no_before,
+        replace(run.provenance, groups={}),
+        source if found.before else None,
+        (axes.frames, *axes.image) if axes else (),
+        channels.worst(found.before),
+        channels.worst(found.after),
+    )
+
+
+def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
+    """After and then before, or why they cannot be drawn."""
+    try:
+        run = Run.of(path)
+        before = run.before(source) if source else None
+        after = run.after(before)
+        frame, orientation = len(after.frames) // 2, pictures.orientation_of(after)
+        sides = filter(None, (after, before))
+        return [pictures.draw(side, frame, orientation, THUMBNAIL)[0] for side in sides]
+    except Exception as error:
+        return message_of(error)
+
+
+def _moved_to(recorded: str, folder: Path) -> str:
+    """The file under ``folder`` that has the most of the recorded path's end, or else that path."""
+    parts = PurePosixPath(recorded).parts[1:]
+    for start in range(len(parts)):
+        path = folder.joinpath(*parts[start:])
+        if storage.exists(path) or (is_pattern(path) and frame_names(path)):
+            return str(path)
+    return recorded

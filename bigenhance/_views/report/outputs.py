@@ -1,0 +1,144 @@
+"""From OUT to what is reported on: one output, or those of a batch with its failures."""
+
+import glob
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from bigenhance._engine.workspace import work_folder
+from bigenhance._errors import InputError
+from bigenhance._formats import SUFFIXES, open_source, read_record, sidecar
+from bigenhance._formats.sequence.names import frame_names, is_pattern
+from bigenhance._formats.zarr.marks import is_marked, is_store
+from bigenhance._jobs.failure_lists import lists_in
+from bigenhance._jobs.members import TEMPLATE_FIELD, locate_output, natural_order
+from bigenhance._storage import storage
+
+# What shows that an output is ours, even if it is lost or unfinished.
+_COMPANION = re.compile(r"\.(provenance\.json|sha256|partial)$")
+
+
+@dataclass(frozen=True)
+class Failure:
+    input: str
+    output: str
+    error: str
+
+
+@dataclass(frozen=True)
+class Outputs:
+    asked: Path
+    root: Path  # the folder that names are relative to
+    paths: list[Path]
+    failures: list[Failure]
+    notices: list[str]
+
+
+def find_outputs(text: str) -> Path | Outputs:
+    """``text`` is an output, a folder at any depth of which outputs lie, a glob or a template."""
+    place = locate_output(text)
+    if storage.is_folder(place) and not is_store(place):
+        return _batch(place, place, ["**"], "*")
+    known = any(map(storage.exists, (place, sidecar(place), work_folder(place))))
+    if known or not (glob.has_magic(text) or TEMPLATE_FIELD.search(text)):
+        return place
+    # A folder that exists is meant as it stands, brackets and all.
+    root = next((parent for parent in place.parents if storage.is_folder(parent)), place.parent)
+    *folders, name = (
+        "**" if part == "{folder}" else re.sub(r"\*?(\0\*?)+", "*", TEMPLATE_FIELD.sub("\0", part))
+        for part in place.parts[len(root.parts) :]
+    )
+    return _batch(place, root, [*folders, name] if name == "**" else folders, name)
+
+
+def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
+    notices: list[str] = []
+    entries = list(_entries(root, folders, notices))
+    owners = (e.with_name(_COMPANION.sub("", e.name)) for e in entries if _COMPANION.search(e.name))
+    images, recorded = (
+        {p for p in found if p.suffix.lower() in SUFFIXES and fnmatchcase(p.name, name)}
+        for found in (entries, owners)
+    )
+    stores = [path for path in images - recorded if path.suffix.lower() == ".zarr"]
+    ours = storage.side_by_side(_may_be_ours, stores)
+    recorded |= {store for store, found in zip(stores, ours, strict=True) if found}
+    frames = {p.parent / n for p in recorded - images if is_pattern(p) for n in frame_names(p)}
+
+    failures = _failures(root, entries, name, notices)
+    failed = {failure.output for failure in failures}
+    # What a failed member left half done is listed once, as a failure.
+    paths = [path for path in recorded if path in images or str(path) not in failed]
+    if not paths and not failures:
+        raise InputError(
+            f"{asked}: there are no outputs of bigenhance here; give what -o was in the run, "
+            "in quotes, or the outputs' folder"
+        )
+    if others := sorted(images - recorded - frames, key=natural_order):
+        some = ", ".join(path.name for path in others[:5])
+        notices.append(f"images with no record are left out: {some} ({len(others):,} in all)")
+    return Outputs(asked, root, sorted(paths, key=natural_order), failures, notices)
+
+
+def _entries(folder: Path, patterns: Sequence[str], notices: list[str]) -> Iterator[Path]:
+    """All that is in the folders that match. Stores and unfinished work are not looked into."""
+    try:
+        found = {n: kind for n, kind in storage.entries(folder).items() if not n.startswith(".")}
+    except PermissionError:
+        notices.append(f"there is no permission to read {folder}, so it is left out")
+        return
+    if not patterns:
+        yield from (folder / name for name in found)
+        return
+    first, *rest = patterns
+    if first == "**":
+        yield from _entries(folder, rest, notices)
+    for name, is_folder in found.items():
+        if not is_folder or name.lower().endswith((".zarr", ".partial")):
+            continue
+        if first != "**":
+            if fnmatchcase(name, first):
+                yield from _entries(folder / name, rest, notices)
+        elif not (storage.is_local(folder) and (folder / name).is_symlink()):  # it may be a loop
+            yield from _entries(folder / name, patterns, notices)
+
+
+def _may_be_ours(store: Path) -> bool:
+    """A store's root holds its record, so a damaged one may have had a record."""
+    try:
+        if read_record(store):
+            return True
+        open_source(store)
+    except (InputError, OSError):
+        return True
+    return not is_marked(store)
+
+
+def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]) -> list[Failure]:
+    """The list lies in the whole batch's common folder, which may be above the part asked for."""
+    folders = {root, *root.parents}
+    for parent in {entry.parent for entry in entries}:
+        folders |= {parent, *parent.parents}
+    failures = []
+    for path in (
+        path for folder in sorted(folders, key=natural_order) for path in lists_in(folder)
+    ):
+        above = path.parent in root.parents
+        try:
+            listed = [
+                Failure(str(item["input"]), str(item["output"]), str(item["error"]))
+                for item in json.loads(storage.read_bytes(path))["failures"]
+            ]
+        except (ValueError, LookupError, TypeError, RecursionError, PermissionError):
+            if not above:
+                notices.append(f"{path} cannot be read, so failures may be missing from this page")
+            continue
+        start = f"{root}/" if above else ""
+        failures += [
+            failure
+            for failure in listed
+            if failure.output.startswith(start) and fnmatchcase(Path(failure.output).name, name)
+        ]
+    return failures

@@ -1,0 +1,93 @@
+"""From a page's contents to HTML that stands alone and runs nothing but its own script."""
+
+import hashlib
+from base64 import b64encode
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from functools import cache
+from importlib.resources import files
+from math import isnan
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from bigenhance._errors import printable
+from bigenhance._version import __version__
+from bigenhance._views.describe import counted
+from bigenhance._views.report import charts
+
+
+def render(template: str, contents: Mapping[str, Any]) -> str:
+    style, script = (_asset(name) for name in ("report.css", "report.js"))
+    policy = (
+        f"default-src 'none'; img-src data:; style-src {_source(style)}; "
+        f"script-src {_source(script)}; base-uri 'none'; form-action 'none'"
+    )
+    own = {"style": style, "script": script, "policy": Markup(policy), "now": datetime.now(UTC)}
+    return _environment().get_template(template).render(**contents, **own)
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        finalize=_as_text,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals |= {"version": __version__, "charts": charts}
+    environment.filters |= {
+        "counted": counted,
+        "duration": _duration,
+        "moment": lambda time: f"{time:%Y-%m-%d %H:%M:%S} UTC",
+        "number": "{:,}".format,
+        "per_cent": lambda value, digits=1: "n/a" if isnan(value) else f"{value:.{digits}%}",
+        "share": _share,
+        "shortened": _shortened,
+    }
+    return environment
+
+
+def _asset(name: str) -> Markup:
+    return Markup((files(__package__) / "assets" / name).read_text(encoding="utf-8"))
+
+
+def _source(text: str) -> str:
+    return f"'sha256-{b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+
+
+def _as_text(value: Any) -> Any:
+    """Escaping stops markup, but not controls, direction overrides or undecodable bytes."""
+    if isinstance(value, Markup):
+        return value
+    text = str(value)
+    return text if text.replace("\n", "").isprintable() else printable(text)
+
+
+def _shortened(value: Any, most: int) -> str:
+    """Text less its middle, if it would take more than ``most`` bytes of the page."""
+    text = shown = str(_as_text(value))
+    keep = most // 2
+    while len(escape(shown).encode()) > most:
+        keep = min(keep, len(text) // 2) * 7 // 8
+        shown = f"{text[:keep]}…{text[len(text) - keep :]}"
+    return shown
+
+
+def _share(value: float) -> str:
+    """Only none is 0% and only all is 100%."""
+    if isnan(value):
+        return "n/a"
+    if value in (0, 1):
+        return f"{value:.0%}"
+    return "<0.01%" if value < 1e-4 else ">99.99%" if value > 1 - 1e-4 else f"{value:.2%}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.1f} s"
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes} min {seconds} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"

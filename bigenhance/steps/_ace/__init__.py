@@ -1,0 +1,1 @@
+"""Automatic Color Enhancement. ``step`` has its equations and keys."""

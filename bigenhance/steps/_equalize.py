@@ -1,0 +1,71 @@
+"""Histogram equalisation (Getreuer 2012, eq. 1)."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from bigenhance._numerics.jit import Array, Floats
+from bigenhance._numerics.ranks import Counts
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.windows import Window
+from bigenhance.steps._shared.base import Step
+from bigenhance.steps._shared.distribution import Distribution, measure
+from bigenhance.steps._shared.recipe import MIDDLE, Image
+
+_SLOTS = 2**20  # floats are counted in at least this many bins of about equal mass
+_SHARES = np.linspace(0, 1, 257)  # at which a histogram is steadied along a reel
+
+
+class Equalize(Step):
+    """Histogram equalisation: each sample becomes the share of samples that are no brighter."""
+
+    name: ClassVar[str] = "equalize"
+
+    def recipe(self, image: Image) -> Image:
+        slots = 2**16 if image.integers else 2 * _SLOTS + 2**16
+        found = measure(image, _divide, slots)
+        quantiles = None
+        if image.steadied:
+            quantiles = image.steady(image.solve("quantiles", _quantiles, found), MIDDLE)
+        tables = image.solve("cumulate", _tables, found, quantiles, size=4 * slots * image.channels)
+        return image.map(_look_up, found, tables, planes=1, cost=2)
+
+
+def _divide(counts: Counts) -> Array:
+    bits = np.zeros(2**16, np.uint8)
+    if total := counts.total:
+        bits[counts.slots] = np.ceil(np.log2(counts.counts * (_SLOTS / total))).clip(0, 16)
+        bits[counts.slots[0]] = 16  # so that a constant channel is known exactly
+    return bits
+
+
+def _quantiles(found: list[Distribution]) -> Floats:
+    quantiles = np.full((len(found), len(_SHARES)), np.nan)
+    for row, channel in zip(quantiles, found, strict=True):
+        if total := channel.counts.total:
+            row[:] = channel.samples(np.rint(_SHARES * (total - 1)).astype(int).tolist())
+    return quantiles
+
+
+def _tables(found: list[Distribution], quantiles: Floats | None) -> list[Floats]:
+    tables = []
+    for c, channel in enumerate(found):
+        assert channel.bins
+        counts, table = channel.counts, np.full(channel.bins.size + 1, np.nan, np.float32)
+        if len(counts.slots) == 1:
+            table[counts.slots] = channel.span.values(np.array(channel.samples([0]), np.float32))
+        elif quantiles is not None:
+            samples = channel.bins.samples(counts.slots, channel.integers)
+            table[counts.slots] = np.interp(samples, quantiles[c], _SHARES)
+        else:
+            table[counts.slots] = counts.counts.cumsum() / max(counts.total, 1)
+        tables.append(table)
+    return tables
+
+
+def _look_up(tile: Tile, window: Window, found: list[Distribution], tables: list[Floats]) -> Tile:
+    result = tile.blank(window)
+    for c, (channel, table) in enumerate(zip(found, tables, strict=True)):
+        assert channel.bins
+        channel.bins.look_up(channel.plane(tile, c), table, result.samples[c])
+    return result

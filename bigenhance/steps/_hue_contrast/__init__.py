@@ -1,0 +1,1 @@
+"""Hue-preserving contrast enhancement. ``step`` has its equations and keys."""

@@ -1,0 +1,1 @@
+"""Retinex as a Poisson equation. ``step`` has its equations and keys."""

@@ -1,0 +1,142 @@
+"""Retinex as a Poisson equation, with Horn's and Blake's models (Morel, Petro and Sbert 2009)."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bigenhance._numerics import poisson
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance.steps._retinex.moments import Moments
+from bigenhance.steps._shared import normalize
+from bigenhance.steps._shared.base import Step
+from bigenhance.steps._shared.convolution import Terms, convolve
+from bigenhance.steps._shared.normalize import Line
+from bigenhance.steps._shared.recipe import MIDDLE, Image, Later
+
+_MODELS = {"land": poisson.LAND, "horn": poisson.HORN, "blake": poisson.BLAKE}
+_DARKEST = 2.0**-16  # what black counts as under a logarithm, at any bit depth
+# Of white: the most by which rounding the samples to float32 moves a difference or a Laplacian.
+_ROUNDING = 3e-7
+
+
+class Retinex(Step):
+    """Retinex by a Poisson equation (Morel et al. 2009): rebuilds the image from its edges."""
+
+    name: ClassVar[str] = "retinex"
+    compares_neighbours: ClassVar[bool] = True
+
+    model: Literal["land", "horn", "blake"] = "land"
+    """What is thresholded: each difference, the Laplacian, or the gradient's norm."""
+    lower: float = Field(default=3.0, ge=0)
+    """Differences up to this, on a scale of 0 to 255 at any bit depth, are dropped as shading."""
+    upper: float | None = Field(default=20.0, gt=0)
+    """Differences are capped at this. `null` is the original Retinex, and the default of `horn`."""
+    channel_std: float | None = Field(default=40.0, gt=0)
+    """Thresholds apply as if each channel had this standard deviation. `null` turns that off."""
+    log: bool = False
+    """Take differences of logarithms, for linear data."""
+    normalize: Literal["stretch", "moments"] = "stretch"
+    """`stretch` fills the range; `moments` restores the input's mean and deviation, and clips."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _horn_has_no_cap(cls, keys: Any) -> Any:
+        horn = isinstance(keys, dict) and keys.get("model") == "horn"
+        return {"upper": None} | keys if horn else keys
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.upper is not None and self.upper < self.lower:
+            raise ValueError(
+                f"has 'lower' ({self.lower:g}) above 'upper' ({self.upper:g}). "
+                "Raise 'upper', or set it to null"
+            )
+        return self
+
+    def caveat(self, factor: float, image: Shape) -> str | None:
+        return "retinex thresholds differences between neighbours, which a reduced copy changes"
+
+    def recipe(self, image: Image) -> Image:
+        own = _moments(image, self.log)
+        original = image.solve("range", _flatness, own, image.channels)
+        before = image.steady(own, MIDDLE, MIDDLE)
+        thresholds = image.solve("thresholds", self._thresholds, before, image.channels)
+        image.note("input_moments", before)
+        image.note("thresholds", thresholds)
+        source = _Source(_MODELS[self.model], self.log, ties=not (self.log or self.channel_std))
+        lightness = convolve(image, poisson.InverseLaplacian(), source, thresholds)
+        if self.normalize == "stretch":
+            bounds = normalize.steady_extremes(lightness)
+            lines = image.solve("stretch", normalize.stretch, bounds, original)
+        else:
+            after = image.steady(_moments(lightness, log=False), MIDDLE, MIDDLE)
+            image.note("output_moments", after)
+            lines = image.solve("match", _matching, before, after, original)
+        return normalize.rescale(lightness, lines)
+
+    def _thresholds(self, moments: Floats, channels: int) -> list[tuple[float, float]]:
+        """Scaling the thresholds, and not the channel, leaves integer differences exact."""
+        deviations = moments[-channels:, 1].tolist()
+        units = [own / self.channel_std if self.channel_std else 1 / 255 for own in deviations]
+        return [(self.lower * unit, self.upper * unit if self.upper else inf) for unit in units]
+
+
+@dataclass(frozen=True)
+class _Source(Terms):
+    model: int
+    log: bool
+    ties: bool  # whether differences can be expected to equal the lower threshold
+
+    halo = 1
+    averages = False
+
+    def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
+        plane, span = tile.samples[channel], tile.span
+        if self.log:
+            plane, span = _logarithm(tile, channel), Span()
+        lower, upper = (threshold * span.width for threshold in known[channel])
+        if self.ties:
+            lower += _ROUNDING * max(abs(span.black), abs(span.white))
+        source = poisson.retinex_source(plane, self.model, lower, upper, 1 / span.width)
+        return source[window.within(tile.window)]
+
+
+def _logarithm(tile: Tile, channel: int) -> Floats:
+    return np.log(np.maximum(tile.values(channel), np.float32(_DARKEST)))
+
+
+def _moments(image: Image, log: bool) -> Later:
+    """Each channel's mean and deviation; with ``log``, those of its logarithm follow."""
+    found = image.gather("moments", _measure, _merge, log, planes=3 * log)
+    return image.solve("deviation", _mean_and_deviation, found)
+
+
+def _measure(tile: Tile, window: Window, log: bool) -> list[Moments]:
+    found = [Moments.of(plane).rescaled(tile.span.black, tile.span.width) for plane in tile.samples]
+    return found + [Moments.of(_logarithm(tile, c)) for c in range(len(found)) if log]
+
+
+def _merge(parts: list[list[Moments]]) -> list[Moments]:
+    return [Moments.merged(same) for same in zip(*parts, strict=True)]
+
+
+def _mean_and_deviation(moments: list[Moments]) -> Floats:
+    return np.array([(own.mean, own.deviation) for own in moments])
+
+
+def _flatness(moments: Floats, channels: int) -> Floats:
+    """Stands in for the extremes: two values that are equal only for a constant channel."""
+    return np.array([(mean, inf if deviation else mean) for mean, deviation in moments[:channels]])
+
+
+def _matching(before: Floats, after: Floats, original: Floats) -> list[Line]:
+    lines = [
+        Line(new[0], new[1] / old[1], old[0]) if new[1] and old[1] else Line.flat(old[0])
+        for old, new in zip(before, after, strict=False)
+    ]
+    return normalize.keep_constants(lines, original)

@@ -1,0 +1,93 @@
+"""Between the ways that numbers stand for light."""
+
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.windows import Window
+from bigenhance.steps._shared.base import Step
+from bigenhance.steps._shared.recipe import Image
+
+_Encoding = Literal["linear", "srgb", "cineon"]
+_TOP_CODE = 1023
+_DENSITY_A_CODE = 0.002
+
+
+class Transfer(Step):
+    """Converts between Cineon log, linear light and sRGB, and inverts negatives."""
+
+    name: ClassVar[str] = "transfer"
+
+    from_: _Encoding = Field(default="linear", alias="from")
+    """What the samples are. A file's own gamma and transfer fields are never consulted."""
+    to: _Encoding = "linear"
+    """What they become. `linear` keeps light above white, past 1, for float outputs."""
+    invert: bool = False
+    """First take 1 less each sample, which turns a negative into a positive."""
+    black: float = Field(default=95.0, ge=0, le=_TOP_CODE)
+    """The 10-bit Cineon code of black."""
+    white: float = Field(default=685.0, ge=0, le=_TOP_CODE)
+    """The 10-bit Cineon code of white. Raise it to keep more of the highlights."""
+    gamma: float = Field(default=0.6, ge=0.1, le=10)
+    """The negative's gamma, for Cineon."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.black >= self.white:
+            raise ValueError(f"needs 'black' ({self.black:g}) below 'white' ({self.white:g})")
+        return self
+
+    def recipe(self, image: Image) -> Image:
+        if self.from_ != self.to:
+            image.note("encoding", self.to)
+        return image.map(self._convert, planes=4, cost=1 if image.integers else 8)
+
+    def _convert(self, tile: Tile, window: Window) -> Tile:
+        result = tile.blank(window)
+        if tile.samples.dtype.kind == "u":
+            codes = np.arange(np.iinfo(tile.samples.dtype).max + 1)
+            table = self._curve(np.clip(tile.span.values(codes), 0, 1))
+            np.take(table, tile.samples, out=result.samples, mode="clip")
+        else:
+            for channel, out in enumerate(result.samples):
+                out[...] = self._curve(tile.values(channel))
+        return result
+
+    def _curve(self, values: Floats) -> Floats:
+        if self.invert:
+            values = 1 - values
+        if self.from_ == self.to:
+            return values
+        return self._encoded(self._light(values)).astype(np.float32, copy=False)
+
+    def _light(self, values: Floats) -> Floats:
+        if self.from_ == "cineon":
+            return (10 ** ((values * _TOP_CODE - self.white) * self._rate) - self._toe) / (
+                1 - self._toe
+            )
+        if self.from_ == "srgb":  # IEC 61966-2-1
+            curved = ((np.maximum(values, 0) + 0.055) / 1.055) ** 2.4
+            return np.where(values <= 0.04045, values / 12.92, curved)
+        return values
+
+    def _encoded(self, light: Floats) -> Floats:
+        if self.to == "cineon":
+            exposure = np.maximum(light * (1 - self._toe) + self._toe, 1e-30)
+            return np.clip((self.white + np.log10(exposure) / self._rate) / _TOP_CODE, 0, 1)
+        if self.to == "srgb":
+            light = np.clip(light, 0, 1)
+            return np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+        return light
+
+    @property
+    def _rate(self) -> float:
+        """Powers of ten of exposure for each code."""
+        return _DENSITY_A_CODE / self.gamma
+
+    @property
+    def _toe(self) -> float:
+        """The exposure at black, relative to white."""
+        return 10 ** ((self.black - self.white) * self._rate)
