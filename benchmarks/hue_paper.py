@@ -14,7 +14,7 @@ import numpy as np
 
 import bigenhance
 from benchmarks.papers import filtered, frequencies
-from bigenhance._formats import read_record
+from bigenhance._formats.record import read_record
 
 ITERATIONS = 1000  # in the paper's experiments
 _SETTLED = 1e-6  # the largest move of a sample in one iteration

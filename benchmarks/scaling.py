@@ -15,7 +15,7 @@ from benchmarks.commands import command, emptied
 from benchmarks.stores import Side, make_scan
 from benchmarks.tables import Table, duration, figure, megapixels
 from benchmarks.timing import Rounds, Run, interleave
-from bigenhance._formats import read_record
+from bigenhance._formats.record import read_record
 
 _TINY_TILE = 32
 

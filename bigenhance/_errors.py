@@ -1,6 +1,7 @@
 """Errors whose message is written for the user."""
 
 import logging
+import re
 from typing import Any
 
 
@@ -35,3 +36,8 @@ def make_printable(record: logging.LogRecord) -> bool:
     """A filter for the package's logger, so that any handler can show or encode a message."""
     record.msg, record.args = printable(record.getMessage()), ()
     return True
+
+
+def without_secrets(address: str) -> str:
+    """A URL less its user, password and query."""
+    return re.sub(r"\?.*", "", re.sub(r"(^|//)[^/]*@", r"\1", address))

@@ -10,6 +10,8 @@ import uuid
 
 import pytest
 
+from bigenhance._storage import storage
+
 SECRET = "dummy-secret-that-must-never-leak"
 _running = []  # pytest makes a fixture anew for each module that imports it
 
@@ -63,6 +65,11 @@ def bucket(object_store, monkeypatch):
     S3FileSystem.clear_instance_cache()
     yield f"s3://{name}"
     S3FileSystem.clear_instance_cache()
+
+
+def copy_files(pairs):
+    for source, target in pairs:
+        storage.write_bytes(target, storage.read_bytes(source))
 
 
 def _await(server, port):

@@ -1,6 +1,7 @@
-"""Imports point down the table in docs/adding-a-step.md, and reach only public names."""
+"""Imports point down the table in docs/design.md, and reach only public names."""
 
 import ast
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -13,22 +14,28 @@ MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-API = "the other top-level modules"
+API = "the package itself"
 LAYERS = [
     {"_errors", "_version"},
-    {"_numerics"},
-    {"_formats"},
-    {"_steps"},
-    {"_engine"},
-    {"_pipeline"},
+    {"_numerics", "_storage"},
+    {"_formats", "steps"},
+    {"_engine", "_config"},
+    {"_cluster"},
+    {"_outputs"},
+    {"_jobs"},
+    {"_api", "_views"},
     {API},
-    {"_cli", "_preview", "_report", "__main__"},
+    {"_cli"},
+    {"__main__"},
 ]
 UNKNOWN = {
     "_numerics": ("dask", "distributed", "zarr"),
+    "_storage": ("dask", "distributed", "numpy"),
     "_formats": ("dask", "distributed"),
-    "_steps": ("dask", "distributed", "bigenhance._formats"),
+    "steps": ("dask", "distributed", "bigenhance._storage"),
+    "_engine": ("distributed",),
 }
+MOST_MODULES = 20  # in a folder
 
 
 def part(name):
@@ -69,7 +76,7 @@ def reached(source, package):
 def faults(module, source, package):
     for name in reached(source, package):
         ours, last = within(name, "bigenhance"), name.rpartition(".")[2]
-        if ours and depth(name) > depth(module):
+        if ours and part(name) != part(module) and depth(name) >= depth(module):
             yield f"{module} reaches up to {name}"
         if any(within(name, other) for other in UNKNOWN.get(part(module), ())):
             yield f"{module} must not know {name}"
@@ -85,6 +92,12 @@ def test_the_package_keeps_to_its_layers():
     assert not found
 
 
+def test_folders_are_small_and_few_modules_lie_loose():
+    counts = Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
+    assert max(counts.values()) <= MOST_MODULES
+    assert {path.stem for path in ROOT.glob("*.py")} <= {"__init__"}.union(*LAYERS)
+
+
 def test_every_subpackage_has_a_layer():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} <= set().union(*LAYERS)
 
@@ -92,14 +105,14 @@ def test_every_subpackage_has_a_layer():
 @pytest.mark.parametrize(
     ("module", "source", "words"),
     [
-        ("_job", "def f():\n    from bigenhance import _report", "reaches up"),
-        ("_engine.deep.er", "from ..._pipeline import model", "reaches up"),
+        ("_jobs.job", "def f():\n    from bigenhance import _views", "reaches up"),
+        ("_engine.deep.er", "from ..._cluster import crew", "reaches up"),
         ("_formats.a", "importlib.import_module('bigenhance._engine')", "reaches up"),
         ("_numerics.a", "import bigenhance", "reaches up"),
-        ("_steps.a", "import os, dask.array", "must not know"),
-        ("_steps.a", "from bigenhance import _formats", "must not know"),
-        ("_cli", "from bigenhance._job import (\n    Job,\n    _KEPT,\n)", "private"),
-        ("_cli", "from bigenhance._engine import guards as g\ng._ROOT", "private"),
+        ("steps.a", "import os, dask.array", "must not know"),
+        ("steps.a", "from bigenhance import _formats", "reaches up"),
+        ("_cli.a", "from bigenhance._jobs.job import (\n    Job,\n    _SMALL,\n)", "private"),
+        ("_cli.a", "from bigenhance._outputs import guards as g\ng._LITTER", "private"),
     ],
 )
 def test_faults_are_seen(module, source, words):

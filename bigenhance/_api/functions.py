@@ -10,8 +10,8 @@ from typing import Any
 import dask
 import numpy as np
 
-from bigenhance._config.load import validate, validate_step
 from bigenhance._config.pipeline import Input, Output
+from bigenhance._config.validate import validate, validate_step
 from bigenhance._engine import arrays
 from bigenhance._engine.samples import Decoder
 from bigenhance._errors import InputError

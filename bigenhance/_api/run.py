@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.cluster import Config
-from bigenhance._config.load import load_config, load_pipeline, split_overrides
+from bigenhance._config.load import load_config, load_pipeline
+from bigenhance._config.overrides import split_overrides
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._errors import InputError
 from bigenhance._jobs.batch import run_batch
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members, find_members
-from bigenhance._storage.messages import worded
+from bigenhance._storage.messages import as_user_errors
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,7 +68,7 @@ def run(
     BigenhanceError
         When the run fails for another reason.
     """
-    with worded():
+    with as_user_errors():
         asked, where, members = resolve(pipeline, input, output, config, set)
         with Cluster(where, client, progress) as cluster:
             if members.batch:

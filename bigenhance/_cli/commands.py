@@ -280,9 +280,9 @@ def main() -> None:
 
 
 def _report(error: Exception) -> int:
-    from bigenhance._storage.messages import in_words, message_of
+    from bigenhance._storage.messages import as_user_error, message_of
 
-    error = in_words(error)
+    error = as_user_error(error)
     message = message_of(error)
     if not isinstance(error, BigenhanceError):
         message += ". Set BIGENHANCE_DEBUG=1 for the traceback"

@@ -1,11 +1,10 @@
-"""How many workers to start, and whether a plan fits in them or in this process."""
+"""How many workers to start, and whether a plan fits in them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
-from bigenhance._engine.memory import memory_left
 from bigenhance._engine.plan import Plan, Stage
 from bigenhance._errors import InputError
 
@@ -95,20 +94,6 @@ def check_fit(stages: Sequence[Stage], workers: Workers) -> None:
         f"the plan does not fit: '{worst.name}' needs {needed} a worker, and each has "
         f"{format_bytes(workers.memory or 0)}. To run it, {', or '.join(fixes)}"
     )
-
-
-def check_fit_here(stages: Sequence[Stage], elsewhere: int = 0) -> None:
-    """Refuse stages that one thread of this process cannot run.
-
-    ``elsewhere`` is the memory of another process that may run them instead.
-    """
-    worst, left = max(stages, key=lambda stage: stage.memory(1)), max(memory_left(), elsewhere)
-    if worst.memory(1) > left:
-        fixes = filter(None, [worst.advice, "run it with more memory"])
-        raise InputError(
-            f"the plan does not fit: '{worst.name}' needs {format_bytes(worst.memory(1))}, and "
-            f"there is room for {format_bytes(left)}. To run it, {', or '.join(fixes)}"
-        )
 
 
 def _fits(stages: Sequence[Stage], workers: Workers) -> bool:

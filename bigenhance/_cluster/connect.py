@@ -13,14 +13,13 @@ from bigenhance._cluster import capacity
 from bigenhance._cluster.capacity import Workers
 from bigenhance._config.cluster import Config, JobQueue, Local, Scheduler
 from bigenhance._engine.plan import Stage
-from bigenhance._errors import BigenhanceError, InputError
-from bigenhance._outputs.record import without_secrets
+from bigenhance._errors import BigenhanceError, InputError, without_secrets
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from bigenhance._cluster.queues.queue import Queue
-    from bigenhance._cluster.queues.script import Request
+    from bigenhance._cluster.queues.script import JobRequest
 
 _log = logging.getLogger("bigenhance")
 _CONNECT_SECONDS = 30
@@ -139,11 +138,11 @@ def _join(stack: ExitStack, keys: Scheduler) -> _Opened:
     return _Opened(client, {"kind": keys.kind, **_place(client)})
 
 
-def _request(keys: JobQueue, workers: Workers, scratch: str | None) -> "Request":
-    from bigenhance._cluster.queues.script import Request
+def _request(keys: JobQueue, workers: Workers, scratch: str | None) -> "JobRequest":
+    from bigenhance._cluster.queues.script import JobRequest
 
     as_given = {"kind", "queue", "account", "directives", "prologue", "log_directory"}
-    return Request(
+    return JobRequest(
         **keys.model_dump(include=as_given),
         workers=workers,
         least=keys.workers,

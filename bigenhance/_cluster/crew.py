@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Coroutine, Mapping
 from concurrent import futures
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster import gate
 from bigenhance._cluster.glance import Glance
@@ -18,23 +18,17 @@ from bigenhance._storage.messages import StopsBatch
 if TYPE_CHECKING:
     from distributed import Client
 
+    from bigenhance._cluster.queues.queue import Queue
+
 _POLL = 0.5  # seconds between looks at the scheduler's workers
 _GRACE = 1  # seconds for a worker that failed its check by dying to be missed
 _log = logging.getLogger("bigenhance")
 
 
-class Queue(Protocol):
-    def check(self) -> None:
-        """Raise if no job will ever do the work."""
-
-    def dismiss(self, worker_name: str, reason: str) -> str:
-        """Replace an unfit worker's job, and return its id."""
-
-
 class Crew:
     """``wait`` is the seconds without a fit worker after which to give up."""
 
-    def __init__(self, client: "Client", wait: float, queue: Queue | None = None) -> None:
+    def __init__(self, client: "Client", wait: float, queue: "Queue | None" = None) -> None:
         check_scheduler(client)
         self.client, self._wait, self._queue = client, wait, queue
         self.notices: list[str] = []

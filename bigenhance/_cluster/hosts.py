@@ -8,14 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bigenhance._cluster.capacity import Workers, check_fit, check_fit_here
+from bigenhance._cluster.capacity import Workers, check_fit
 from bigenhance._cluster.connect import Connection, connect, planned_workers
 from bigenhance._cluster.glance import Glance
 from bigenhance._cluster.progress import Progress, tracking
 from bigenhance._config.cluster import Config, Local
 from bigenhance._engine.digests import Listing
+from bigenhance._engine.memory import check_fit_here
 from bigenhance._engine.plan import Stage
-from bigenhance._engine.runner import InThread, OnCluster, Runner
+from bigenhance._engine.runner import InThread, Runner
 from bigenhance._storage import storage
 from bigenhance._storage.retries import retried
 
@@ -82,7 +83,7 @@ class Cluster(ExitStack):
     def scratch(self) -> Path | None:
         return storage.locate(self.config.scratch) if self.config.scratch else None
 
-    def runs_here(self, demand: Demand) -> bool:
+    def runs_without_cluster(self, demand: Demand) -> bool:
         """Whether the work is small, and nobody asked for a cluster."""
         unasked = self.config.cluster == Local() and not (self._client or self._started)
         return demand.small and unasked
@@ -97,17 +98,19 @@ class Cluster(ExitStack):
 
     def check_fit(self, demand: Demand) -> None:
         """Refuse work that cannot fit, without starting anything."""
-        if self.runs_here(demand):
+        if self.runs_without_cluster(demand):
             self._here.check_fit(demand)
         elif workers := self.workers(demand):
             check_fit(demand.stages, workers)
 
     @contextmanager
     def site(self, demand: Demand) -> Iterator[Site]:
-        if self.runs_here(demand):
+        if self.runs_without_cluster(demand):
             with self._here.site(demand) as site:
                 yield site
             return
+        from bigenhance._cluster.runner import OnCluster  # which loads distributed
+
         connection, crew = self._start(demand)
         workers = connection.workers
         if not demand.tolerant:  # each task of a batch sees whether it fits

@@ -9,22 +9,13 @@ from typing import Any
 
 from bigenhance._config.cluster import Config, Tls
 from bigenhance._config.hints import did_you_mean
-from bigenhance._config.overrides import override, split_overrides
+from bigenhance._config.overrides import override
 from bigenhance._config.parse import parse
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._config.text import read_text
 from bigenhance._config.tree import Node, from_python
-from bigenhance._config.validate import Model, build, validate, validate_step
+from bigenhance._config.validate import Model, build
 from bigenhance._errors import InputError
-
-__all__ = [
-    "load_config",
-    "load_pipeline",
-    "shipped",
-    "split_overrides",
-    "validate",
-    "validate_step",
-]
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -171,7 +171,7 @@ class Output(Keys):
     pyramid: bool | None = None
     """Whether a TIFF is tiled and has reduced levels. By default, if a side is over 16,384."""
     quality: int = Field(default=92, ge=1, le=100)
-    """Of a JPEG."""
+    """JPEG quality."""
     md5: bool = False
     """Write an MD5 manifest beside a file, as well as the SHA-256 one."""
 

@@ -2,19 +2,16 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
 from math import ceil
 
-import dask.local
 import dask.system
 import numpy as np
 from dask.task_spec import TaskRef
 
-from bigenhance._cluster.capacity import check_fit_here
 from bigenhance._engine.allocator import keep_freed_memory
 from bigenhance._engine.graph import Builder, Graph
+from bigenhance._engine.memory import check_fit_here
 from bigenhance._engine.plan import program_stages
 from bigenhance._engine.program import Program, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
@@ -60,21 +57,16 @@ def run(
 ) -> Samples:
     source, target = _InMemory(array, axes), _InMemory(np.empty(array.shape, array.dtype), axes)
     keep_freed_memory()
-    with ThreadPoolExecutor(threads) as pool:
-        # Tasks last milliseconds, so a few are queued ahead: a thread that had to ask dask for its
-        # next one would spend a tenth of its time waiting.
-        ahead = partial(dask.local.get_async, pool.submit, 4 * threads)
-        get = ahead if threads > 1 else dask.local.get_sync
-        for frame in range(axes.frames):
-            graph = Graph("", frame, retry=False, solves=threads)
-            builder = Builder(program, graph, lambda *_: source)
-            add = graph.stage("render")
-            done = [
-                add(render, window, *rest, target.read(frame, window))
-                for render, window, *rest in builder.renders(encoder)
-            ]
-            graph.after("done", notice(graph, builder, notify), done)
-            get(graph.tasks, graph.last)
+    for frame in range(axes.frames):
+        graph = Graph("", frame, retry=False, solves=threads)
+        builder = Builder(program, graph, lambda *_: source)
+        add = graph.group("render")
+        done = [
+            add(render, window, *rest, target.read(frame, window))
+            for render, window, *rest in builder.renders(encoder)
+        ]
+        graph.after("done", notice(graph, builder, notify), done)
+        graph.compute(threads)
     return target.array
 
 
@@ -82,7 +74,7 @@ def notice(graph: Graph, builder: Builder, notify: Notify | None = None) -> Task
     program = builder.program
     found = builder.argument(program.span), builder.argument(program.peak)
     warnings = builder.argument([notes.get("warning") for notes in program.notes])
-    return graph.stage("notice")(_report, notify, program.decoder, *found, warnings)
+    return graph.group("notice")(_report, notify, program.decoder, *found, warnings)
 
 
 def _report(

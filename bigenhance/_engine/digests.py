@@ -67,9 +67,9 @@ class Listing:
 
     def add_digest(self, graph: Graph, label: str) -> Graph:
         """``digest`` as tasks."""
-        add = graph.stage(label, label, marked=True, few_readers=True)
+        add = graph.group(label, label, marked=True, few_readers=True)
         parts = [add(hash_files, self.root, batch) for batch in self.batches()]
-        graph.stage(f"{label}-merge")(combine, List(*parts))
+        graph.group(f"{label}-merge")(combine, List(*parts))
         return graph
 
     def batches(self) -> list[list[str]]:

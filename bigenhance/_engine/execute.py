@@ -106,7 +106,7 @@ def execute(
 
 
 def _carry_out(plan: Plan, listing: Listing, work: _Work, algorithms: Sequence[str]) -> Outcome:
-    plan = _informed(plan, work)
+    plan = _replan_from_pixels(plan, work)
     workspace = plan.workspace
     files: Files = retried(partial(workspace.writing, plan.sink.create)).files
     steadied, cuts = _steady(plan, work)
@@ -133,7 +133,7 @@ def _carry_out(plan: Plan, listing: Listing, work: _Work, algorithms: Sequence[s
     return Outcome(plan, digest, [learnt[n] for n in range(plan.frames)], cuts, output, digests)
 
 
-def _informed(plan: Plan, work: _Work) -> Plan:
+def _replan_from_pixels(plan: Plan, work: _Work) -> Plan:
     """The plan again, with what only the pixels can tell."""
     found, gaps = None, False
     if plan.request.region == "auto":
@@ -157,13 +157,13 @@ def _steady(plan: Plan, work: _Work) -> tuple[list[list[Any]], Sequence[int] | N
     """
     steadied: list[list[Any]] = [[] for _ in range(plan.frames)]
     cuts: Sequence[int] | None = plan.cuts
-    for number, stage in enumerate(plan.program.steadied, start=1):
+    for number, solve in enumerate(plan.program.steadied, start=1):
         given = {n: (tuple(known), cuts is None) for n, known in enumerate(steadied)}
         values, thumbnails = zip(
             *work.look(plan, f"steady {number}", frames.statistic, given), strict=True
         )
         cuts = shots.find_cuts(thumbnails) if cuts is None else cuts
-        smooth = shots.steady(np.stack(values), plan.request.window, cuts, stage.shares)
+        smooth = shots.steady(np.stack(values), plan.request.window, cuts, solve.quantiles)
         for known, value in zip(steadied, smooth, strict=True):
             known.append(value)
     return steadied, cuts if plan.program.steadied else None
@@ -200,7 +200,7 @@ def _round(
     jobs: Sequence[Callable[[], None]] = part.jobs()
     for start in range(0, len(jobs), _JOBS_A_GRAPH):
         graph = new(f"round-{number}-{start}")
-        add = graph.stage(part.name, part.name, marked=True, few_readers=True)
+        add = graph.group(part.name, part.name, marked=True, few_readers=True)
         done = [add(workspace.writing, job) for job in jobs[start : start + _JOBS_A_GRAPH]]
         graph.conclude("done", None, all_written, List(*done))
         yield graph

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from math import isfinite
 from typing import Any
 
-import dask.local
 import numpy as np
+from dask.local import identity
 from dask.task_spec import List, Task
 
 from bigenhance._engine import surveys, tasks
@@ -14,7 +14,7 @@ from bigenhance._engine.graph import Builder, Graph
 from bigenhance._engine.plan import Plan
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
 from bigenhance._engine.workspace import Workspace, Written, all_written
-from bigenhance._formats.base import Details, Reader, Stream
+from bigenhance._formats.base import Details, Reader, Stream, nothing_to_do
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
@@ -41,7 +41,7 @@ def complete(plan: Plan, graph: Graph, label: str | None, build: Build, *given: 
         return graph
     # The task needs none of the metadata, which may be larger than the frame.
     source = replace(plan.source, details=Details(), parts=())
-    sink = replace(plan.sink, create=_nothing, seal=_nothing, rounds=())
+    sink = replace(plan.sink, create=nothing_to_do, seal=nothing_to_do, rounds=())
     here = _InOneTask(replace(plan, source=source, sink=sink, cuts=None), build, given)
     graph.conclude(label or "enhance", label or "enhance", here, graph.frame, graph.scope)
     return graph
@@ -57,23 +57,24 @@ class _InOneTask:
         graph = Graph("", frame, scope=scope, retry=False, solves=1)
         graph.conclude("result", None, *self.build(self.plan, graph, *self.given))
         with receipts.collected():  # what it keeps in scratch is of no use to a later run
-            return dask.local.get_sync(graph.tasks, graph.last)
+            return graph.compute()
 
 
 def gaps(plan: Plan, graph: Graph) -> tuple[Any, ...]:
-    return bool, _survey(surveys.gaps, plan, graph, _input(plan, graph), plan.whole)
+    return identity, _survey(surveys.gaps(plan.program.decoder), plan, graph, _input(plan, graph))
 
 
 def picture(plan: Plan, graph: Graph) -> tuple[Any, ...]:
-    return _same, _survey(surveys.picture, plan, graph, _input(plan, graph), plan.whole)
+    survey = surveys.picture(plan.program.decoder, plan.whole.shape)
+    return identity, _survey(survey, plan, graph, _input(plan, graph))
 
 
 def statistic(
     plan: Plan, graph: Graph, steadied: Sequence[Any], thumbnail: bool
 ) -> tuple[Any, ...]:
     """The next statistic to be steadied, and if asked the thumbnail by which cuts are found."""
-    reader = _input(plan, graph)
-    small = _survey(surveys.thumbnail, plan, graph, reader, plan.region) if thumbnail else None
+    reader, survey = _input(plan, graph), surveys.thumbnail(plan.program.decoder, plan.region)
+    small = _survey(survey, plan, graph, reader) if thumbnail else None
     return tuple, List(_builder(plan, graph, reader, steadied).unsteady, small)
 
 
@@ -92,7 +93,7 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
     write = tasks.Write(
         plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
     )
-    add = graph.stage("write", "write", marked=True, few_readers=True)
+    add = graph.group("write", "write", marked=True, few_readers=True)
     written = [
         add(
             plan.workspace.writing,
@@ -111,13 +112,18 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
     return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles
 
 
-def _survey(survey: Callable[..., Any], plan: Plan, graph: Graph, reader: Any, area: Window) -> Any:
-    return survey(graph, reader, plan.program.decoder, area, plan.program.tile)
+def _survey(survey: surveys.Survey, plan: Plan, graph: Graph, reader: Any) -> Any:
+    program = plan.program
+    return surveys.add_survey(
+        graph, survey, reader, program.decoder, plan.whole.shape, program.tile
+    )
 
 
 def _builder(plan: Plan, graph: Graph, reader: Any, steadied: Sequence[Any]) -> Builder:
-    def scratch(stage: int) -> Scratch:
-        return Scratch(plan.workspace.scratch / graph.scope / f"stored-{stage}", plan.program.tile)
+    def scratch(operation: int) -> Scratch:
+        return Scratch(
+            plan.workspace.scratch / graph.scope / f"stored-{operation}", plan.program.tile
+        )
 
     if plan.region != plan.whole:
         reader = Task(None, tasks.Cropped, reader, plan.region)
@@ -128,11 +134,11 @@ def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:
     """The reader that tile tasks use, or the task that gives it."""
     reader, whole = plan.source.reader, plan.whole
     if plan.tiles == 1:
-        return graph.stage("input-read")(Loaded.of, reader, graph.frame, whole)
+        return graph.group("input-read")(Loaded.of, reader, graph.frame, whole)
     if plan.unpacking is None:
         return reader
     store = Scratch(plan.workspace.scratch / graph.scope / "input", plan.unpacking.piece)
-    add = graph.stage(
+    add = graph.group(
         "input-unpack", "input-unpack" if counted else None, marked=True, few_readers=True
     )
     units = whole.split(plan.unpacking.unit)
@@ -162,14 +168,6 @@ class Loaded:
 
     def read(self, frame: int, window: Window) -> Any:
         return self.tile.samples[:, *window.slices]
-
-
-def _nothing(*_: Any) -> None:
-    pass
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def _finish(

@@ -1,18 +1,20 @@
-"""A program's stages as dask tasks, for one frame."""
+"""A program's operations as dask tasks, for one frame."""
 
 import hashlib
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import chain, count
 from typing import Any
 
+import dask.local
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from bigenhance._engine import tasks
 from bigenhance._engine.journal import Attempt, Journal, recall
-from bigenhance._engine.program import Pass, Program, Route, Solve, laters, needs
+from bigenhance._engine.program import Pass, Program, Route, Solve, needs, pending_values
 from bigenhance._engine.samples import Encoder
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
@@ -41,22 +43,24 @@ class Graph:
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
     recalled: Counter[str] = field(default_factory=Counter)  # tasks not added, by stage
     last: Key = ()
-    _stages: int = 0
+    _groups: int = 0
 
-    def stage(
+    def group(
         self,
         name: str,
         label: str | None = None,
         *,
         marked: bool = False,
         few_readers: bool = False,
+        first: int = 0,
     ) -> Callable[..., Any]:
         """A function that adds tasks under one name. Progress counts them under ``label``.
 
         A result with ``few_readers`` is read back by its reader, and needs no task of its own.
+        Tasks are numbered from ``first``.
         """
-        self._stages += 1
-        number, indices = self._stages, count()
+        self._groups += 1
+        number, indices = self._groups, count(first)
 
         def add(function: Callable[..., Any], *arguments: Any) -> Any:
             index = next(indices)
@@ -82,15 +86,26 @@ class Graph:
         marked: bool = True,
     ) -> TaskRef:
         # Float addition is not associative: a fixed tree keeps the bits the same on any cluster.
-        add = self.stage(name)
+        add = self.group(name)
         while len(parts) > fan_in:
             groups = (parts[i : i + fan_in] for i in range(0, len(parts), fan_in))
             parts = [add(tasks.merge_present, merge, List(*group)) for group in groups]
-        return self.stage(name, marked=marked)(tasks.merge_present, merge, List(*parts))
+        return self.group(name, marked=marked)(tasks.merge_present, merge, List(*parts))
 
     def after(self, name: str, value: Any, parts: Sequence[Any]) -> TaskRef:
         """``value``, once all ``parts`` are done."""
-        return self.stage(name)(_first, value, List(*parts))
+        return self.group(name)(_first, value, List(*parts))
+
+    def compute(self, threads: int = 1, ran: Callable[..., None] | None = None) -> Any:
+        """The last task's result, in this process. ``ran`` is given each task's key as it ends."""
+        given = self.tasks, self.last
+        callbacks = [(None, None, None, ran, None)]
+        if threads == 1:
+            return dask.local.get_sync(*given, callbacks=callbacks)
+        # Tasks last milliseconds, so a few are queued ahead: a thread that had to ask dask for its
+        # next one would spend a tenth of its time waiting.
+        with ThreadPoolExecutor(threads) as pool:
+            return dask.local.get_async(pool.submit, 4 * threads, *given, callbacks=callbacks)
 
     def is_recalled(self, task: TaskRef) -> bool:
         return self.tasks[task.key].func is recall
@@ -150,29 +165,30 @@ class Builder:
         self._stores: dict[Pass, TaskRef] = {}
         # A resumed run needs only the results that tiles and the record take.
         ends = [step.given for step in program.result.maps], [[*n.values()] for n in program.notes]
-        passes = [needs(stage) for stage in program.stages if isinstance(stage, Pass)]
-        self._worth_keeping = set(laters([ends, passes, program.span, program.peak]))
+        passes = [needs(op) for op in program.operations if isinstance(op, Pass)]
+        self._worth_keeping = set(pending_values([ends, passes, program.span, program.peak]))
         # Progress counts only the build that reaches the output.
-        labels = stage_labels(program) if len(steadied) == len(program.steadied) else {}
+        writes = len(steadied) == len(program.steadied) and program.result != Route(None, ())
+        labels = stage_labels(program) if writes else {}
         known = dict(zip(program.steadied, steadied, strict=False))
         self.unsteady = None
-        for stage in program.stages:
-            label = labels.get(stage)
-            if isinstance(stage, Pass):
-                self._results[stage] = self._pass(stage, label)
-            elif stage in known:
-                self._results[stage] = self._solve(replace(stage, given=(known[stage],)), label)
-            elif stage.shares:
-                self.unsteady = self.argument(stage.given[0])
+        for op in program.operations:
+            label = labels.get(op)
+            if isinstance(op, Pass):
+                self._results[op] = self._pass(op, label)
+            elif op in known:
+                self._results[op] = self._solve(replace(op, given=(known[op],)), label)
+            elif op.quantiles:
+                self.unsteady = self.argument(op.given[0])
                 break
             else:
-                self._results[stage] = self._solve(stage, label)
+                self._results[op] = self._solve(op, label)
 
     def argument(self, value: Any) -> Any:
         """``value`` as a task's argument, with each ``Later`` in it replaced by its result."""
         if isinstance(value, Later):
             return self._results[value]
-        return List(*map(self.argument, value)) if laters(value) else DataNode(None, value)
+        return List(*map(self.argument, value)) if pending_values(value) else DataNode(None, value)
 
     def renders(
         self, encoder: Encoder, windows: Iterable[Window] | None = None
@@ -195,41 +211,39 @@ class Builder:
             for window in (self.program.windows() if windows is None else windows)
         ]
 
-    def _pass(self, stage: Pass, label: str | None) -> TaskRef:
+    def _pass(self, op: Pass, label: str | None) -> TaskRef:
         store = None
-        if stage.stores and self._scratch:
-            store = self._scratch(self.program.stages.index(stage))
-        route = stage.route
-        gather = tasks.Gather(
-            self._chain(route), stage.summarise, stage.merge, stage.halo, store, stage.survey
-        )
-        rest = self._given(route), self.argument(stage.given), self.argument(stage.where)
-        add, parts = self.graph.stage(stage.name, label, marked=True, few_readers=True), []
+        if op.stores and self._scratch:
+            store = self._scratch(self.program.operations.index(op))
+        route = op.route
+        gather = tasks.Gather(self._chain(route), op.summarise, op.merge, op.halo, store, op.survey)
+        rest = self._given(route), self.argument(op.given), self.argument(op.where)
+        add, parts = self.graph.group(op.name, label, marked=True, few_readers=True), []
         for window in self.program.windows():
-            outer = window.grown(stage.halo, self.program.shape)
+            outer = window.grown(op.halo, self.program.shape)
             parts.append(
-                add(gather, window, self._reader(route, outer, (stage.given, stage.where)), *rest)
+                add(gather, window, self._reader(route, outer, (op.given, op.where)), *rest)
             )
-        merged = self.graph.reduce(f"{stage.name}-merge", stage.merge, parts)
+        merged = self.graph.reduce(f"{op.name}-merge", op.merge, parts)
         if store:
             # A merge that is read back waits for no tile, not even one that must be stored again.
             again = [part for part in parts if isinstance(part, TaskRef)]
             waits = again if self.graph.is_recalled(merged) else [merged]
-            self._stores[stage] = self.graph.after(f"{stage.name}-stored", store, waits)
+            self._stores[op] = self.graph.after(f"{op.name}-stored", store, waits)
         return merged
 
-    def _solve(self, stage: Solve, label: str | None) -> TaskRef:
-        marked = stage in self._worth_keeping
-        add = self.graph.stage(stage.name, label, marked=marked and stage.count is None)
-        given = [self.argument(value) for value in stage.given]
-        if stage.count is None:
-            return add(stage.function, *given)
-        each = -(-stage.count // (self.graph.solves or stage.count))
+    def _solve(self, op: Solve, label: str | None) -> TaskRef:
+        marked = op in self._worth_keeping
+        add = self.graph.group(op.name, label, marked=marked and op.count is None)
+        given = [self.argument(value) for value in op.given]
+        if op.count is None:
+            return add(op.function, *given)
+        each = -(-op.count // (self.graph.solves or op.count))
         parts = [
-            add(stage.function, range(stage.count)[i : i + each], *given)
-            for i in range(0, stage.count, each)
+            add(op.function, range(op.count)[i : i + each], *given)
+            for i in range(0, op.count, each)
         ]
-        return self.graph.stage(f"{stage.name}-collect", marked=marked)(joined, List(*parts))
+        return self.graph.group(f"{op.name}-collect", marked=marked)(joined, List(*parts))
 
     def _chain(self, route: Route) -> tasks.Chain:
         transforms = tuple(step.transform for step in route.maps)
@@ -242,7 +256,7 @@ class Builder:
     def _reader(self, route: Route, window: Window, given: Any) -> Any:
         if route.stored_by:
             return self._stores[route.stored_by]
-        waits = laters([given, [step.given for step in route.maps]])
+        waits = pending_values([given, [step.given for step in route.maps]])
         before = tuple(self._results[later].key for later in waits)
         return self._access(window.grown(route.halo, self.program.shape), before)
 
@@ -251,14 +265,14 @@ def stage_labels(program: Program) -> dict[Pass | Solve, str]:
     """A distinct name for each pass, and one for each run of solves between two passes."""
     labels: dict[Pass | Solve, str] = {}
     previous: Pass | Solve | None = None
-    for stage in program.stages:
-        if isinstance(stage, Solve) and isinstance(previous, Solve):
-            labels[stage] = labels[previous]
+    for op in program.operations:
+        if isinstance(op, Solve) and isinstance(previous, Solve):
+            labels[op] = labels[previous]
         else:
-            name = stage.name if isinstance(stage, Pass) else f"{stage.name.split('-')[0]}-solve"
+            name = op.name if isinstance(op, Pass) else f"{op.name.split('-')[0]}-solve"
             repeats = sum(label.split(" ")[0] == name for label in set(labels.values()))
-            labels[stage] = f"{name} {repeats + 1}" if repeats else name
-        previous = stage
+            labels[op] = f"{name} {repeats + 1}" if repeats else name
+        previous = op
     return labels
 
 

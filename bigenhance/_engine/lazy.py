@@ -17,10 +17,10 @@ from dask.core import get_dependencies, istask
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
-from bigenhance._cluster.capacity import check_fit_here
 from bigenhance._engine import arrays
 from bigenhance._engine.graph import MARK, Builder, Graph, Key
 from bigenhance._engine.limits import check_tiles
+from bigenhance._engine.memory import check_fit_here
 from bigenhance._engine.plan import program_stages
 from bigenhance._engine.program import Program, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header

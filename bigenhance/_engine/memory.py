@@ -1,11 +1,16 @@
-"""How much more memory this process may take."""
+"""How much more memory this process may take, and whether a plan fits in it."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 
 import psutil
+from dask.utils import format_bytes
+
+from bigenhance._engine.plan import Stage
+from bigenhance._errors import InputError
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By a group's controller: version 2 of cgroups names none.
@@ -39,3 +44,17 @@ def _group_limits(membership: Path, groups: Path) -> list[int]:
                     file = groups / controller / folder / _LIMIT_FILES[controller]
                     limits.append(int(file.read_text()))
     return limits
+
+
+def check_fit_here(stages: Sequence[Stage], elsewhere: int = 0) -> None:
+    """Refuse stages that one thread of this process cannot run.
+
+    ``elsewhere`` is the memory of another process that may run them instead.
+    """
+    worst, left = max(stages, key=lambda stage: stage.memory(1)), max(memory_left(), elsewhere)
+    if worst.memory(1) > left:
+        fixes = filter(None, [worst.advice, "run it with more memory"])
+        raise InputError(
+            f"the plan does not fit: '{worst.name}' needs {format_bytes(worst.memory(1))}, and "
+            f"there is room for {format_bytes(left)}. To run it, {', or '.join(fixes)}"
+        )

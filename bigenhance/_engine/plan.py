@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from bigenhance._engine.graph import stage_labels
-from bigenhance._engine.program import Pass, Program, Route, laters, needs, trace
+from bigenhance._engine.program import Pass, Program, Route, needs, pending_values, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._engine.surveys import border_frames
 from bigenhance._engine.workspace import Workspace
@@ -18,9 +18,9 @@ from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
 from bigenhance._formats.base import Details, Options, Sink, Source
 from bigenhance._formats.encoding import recoded
+from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.windows import Shape, Window, count_pieces
-from bigenhance._outputs.manifests import companions
 from bigenhance.steps._shared.base import Step
 
 DIGESTS_A_TASK = 8
@@ -111,7 +111,7 @@ class Plan:
     def scratch_bytes(self) -> int:
         """For one frame at a time, and for what the sink parks."""
         header, program = self.source.header, self.program
-        stores = sum(isinstance(stage, Pass) and stage.stores for stage in program.stages)
+        stores = sum(isinstance(stage, Pass) and stage.stores for stage in program.operations)
         pixel = 4 * stores * len(program.decoder.colours)
         if self.unpacking:
             pixel += header.axes.channels * header.dtype.itemsize
@@ -167,9 +167,9 @@ class Plan:
 def program_stages(program: Program, read_memory: int = 0) -> list[Stage]:
     """What one frame costs, wherever its pixels come from. The last stage renders the result."""
     channels, advice = len(program.decoder.colours), _advice(program, read_memory)
-    last_use = {need: i for i, stage in enumerate(program.stages) for need in needs(stage)}
-    kept = laters([[step.given for step in program.result.maps]])
-    last_use |= dict.fromkeys(kept, len(program.stages))
+    last_use = {need: i for i, stage in enumerate(program.operations) for need in needs(stage)}
+    kept = pending_values([[step.given for step in program.result.maps]])
+    last_use |= dict.fromkeys(kept, len(program.operations))
     lines: dict[str, Stage] = {}
     freed: Counter[int] = Counter()  # bytes of results, by the last stage that needs them
     live = 0

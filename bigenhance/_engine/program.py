@@ -1,4 +1,4 @@
-"""A pipeline as a short list of stages, traced from its recipes. It holds no pixels and no
+"""A pipeline as a short list of operations, traced from its recipes. It holds no pixels and no
 per-tile entries, so it is as small for a hundred gigapixels as for one."""
 
 from collections.abc import Callable, Iterator, Sequence
@@ -44,34 +44,34 @@ class Route:
 
 @dataclass(frozen=True, eq=False)
 class Pass(Later):
-    """A task for each tile, and a tree of merges."""
+    """An operation with a task for each tile, and a tree of merges."""
 
     name: str
     route: Route
     summarise: Callable[..., Any]
     merge: Callable[[list[Any]], Any]
-    given: tuple[Any, ...]
-    halo: int
-    where: Later | None
-    planes: float
-    size: int
-    stores: bool
+    given: tuple[Any, ...] = ()
+    halo: int = 0
+    where: Later | None = None
+    planes: float = 0
+    size: int = 0
+    stores: bool = False
     # If set, each summary is paired with this function's of the stored samples.
     survey: Callable[[Tile, Window], Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solve(Later):
-    """One task, or ``count`` of them whose lists are joined."""
+    """An operation of one task, or of ``count`` whose lists are joined."""
 
     name: str
     function: Callable[..., Any]
     given: tuple[Any, ...]
-    count: int | None
-    size: int
-    memory: int
-    # If set, the result is the one given value as the driver steadied it over frames, by these.
-    shares: tuple[float, ...] = ()
+    count: int | None = None
+    size: int = 0
+    memory: int = 0
+    # Quantiles for smoothing this value over neighbouring frames. Empty if it is not smoothed.
+    quantiles: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -81,16 +81,16 @@ class Program:
     decoder: Decoder
     shape: Shape
     tile: Shape
-    stages: tuple[Pass | Solve, ...]
+    operations: tuple[Pass | Solve, ...]
     result: Route
     span: Span | Later  # of the input's samples
-    notes: tuple[dict[str, Any], ...]  # for each step
-    peak: Later | None  # the greatest stored sample, where it may be far below white
-    savings: tuple[str, ...]  # changes to the steps' keys that would save memory
+    notes: tuple[dict[str, Any], ...] = ()  # for each step
+    peak: Later | None = None  # the greatest stored sample, where it may be far below white
+    savings: tuple[str, ...] = ()  # changes to the steps' keys that would save memory
 
     @property
     def steadied(self) -> list[Solve]:
-        return [stage for stage in self.stages if isinstance(stage, Solve) and stage.shares]
+        return [op for op in self.operations if isinstance(op, Solve) and op.quantiles]
 
     @property
     def tiles(self) -> int:
@@ -98,8 +98,8 @@ class Program:
 
     @property
     def has_halos(self) -> bool:
-        passes = (stage for stage in self.stages if isinstance(stage, Pass))
-        return bool(self.result.halo) or any(stage.halo or stage.route.halo for stage in passes)
+        passes = (op for op in self.operations if isinstance(op, Pass))
+        return bool(self.result.halo) or any(op.halo or op.route.halo for op in passes)
 
     def windows(self) -> Iterator[Window]:
         return Window.whole(self.shape).split(self.tile)
@@ -144,31 +144,31 @@ def trace(
         [step.given for step in result.maps],
         [[*n.values()] for n in notes],
     ]
-    stages = _used(tracer.stages, {*laters(wanted)})
+    operations = _used(tracer.operations, {*pending_values(wanted)})
     savings = tuple(dict.fromkeys(saving for step in steps for saving in step.savings()))
     return Program(
-        decoder, shape, (tile, tile), stages, result, span, tuple(notes), tracer.peak, savings
+        decoder, shape, (tile, tile), operations, result, span, tuple(notes), tracer.peak, savings
     )
 
 
-def _used(stages: list[Pass | Solve], wanted: set[Later]) -> tuple[Pass | Solve, ...]:
+def _used(operations: list[Pass | Solve], wanted: set[Later]) -> tuple[Pass | Solve, ...]:
     """Without those whose results nothing takes, such as a measurement that a step only offers."""
-    for stage in reversed(stages):
-        if stage in wanted or (isinstance(stage, Pass) and stage.stores):
-            wanted |= {stage, *needs(stage)}
-    return tuple(stage for stage in stages if stage in wanted)
+    for op in reversed(operations):
+        if op in wanted or (isinstance(op, Pass) and op.stores):
+            wanted |= {op, *needs(op)}
+    return tuple(op for op in operations if op in wanted)
 
 
-def needs(stage: Pass | Solve) -> list[Later]:
-    """The stages whose results a stage takes."""
-    if isinstance(stage, Solve):
-        return laters(stage.given)
-    return laters([stage.given, stage.where, [step.given for step in stage.route.maps]])
+def needs(op: Pass | Solve) -> list[Later]:
+    """The operations whose results an operation takes."""
+    if isinstance(op, Solve):
+        return pending_values(op.given)
+    return pending_values([op.given, op.where, [step.given for step in op.route.maps]])
 
 
-def laters(value: Any) -> list[Later]:
+def pending_values(value: Any) -> list[Later]:
     if type(value) in (list, tuple):
-        return [later for item in value for later in laters(item)]
+        return [later for item in value for later in pending_values(item)]
     return [value] if isinstance(value, Later) else []
 
 
@@ -196,13 +196,13 @@ class _Tracer:
     steadied: bool
     survey: Callable[[Tile, Window], Any] | None = None  # waits for the first pass
     peak: Later | None = None
-    stages: list[Pass | Solve] = field(default_factory=list)
+    operations: list[Pass | Solve] = field(default_factory=list)
     prefix: str = "input"
     notes: dict[str, Any] = field(default_factory=dict)
 
-    def add(self, stage: Pass | Solve) -> Later:
-        self.stages.append(replace(stage, name=f"{self.prefix}-{stage.name}"))
-        return self.stages[-1]
+    def add(self, op: Pass | Solve) -> Later:
+        self.operations.append(replace(op, name=f"{self.prefix}-{op.name}"))
+        return self.operations[-1]
 
 
 class _Image:
@@ -237,21 +237,21 @@ class _Image:
         stores = costly and self._tracer.scratch and where is None
         survey, self._tracer.survey = self._tracer.survey, None
         merge = partial(_merge_pairs, merge) if survey else merge
-        stage = self._tracer.add(
+        op = self._tracer.add(
             Pass(name, route, summarise, merge, given, halo, where, planes, size, stores, survey)
         )
         if stores:
-            assert isinstance(stage, Pass)
-            self._stored_by = stage
+            assert isinstance(op, Pass)
+            self._stored_by = op
         if survey:
-            self._tracer.peak = self.solve("peak", _greatest, stage)
-            return self.solve("summary", itemgetter(0), stage, size=size)
-        return stage
+            self._tracer.peak = self.solve("peak", _greatest, op)
+            return self.solve("summary", itemgetter(0), op, size=size)
+        return op
 
-    def steady(self, statistic: Later, *shares: float) -> Later:
+    def steady(self, statistic: Later, *quantiles: float) -> Later:
         if not self.steadied:
             return statistic
-        return self._tracer.add(Solve("steady", np.asarray, (statistic,), None, 0, 0, shares))
+        return self._tracer.add(Solve("steady", np.asarray, (statistic,), None, 0, 0, quantiles))
 
     def map(
         self,

@@ -5,11 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.task_spec import TaskRef
 
-from bigenhance._engine.graph import Graph
+from bigenhance._engine.graph import Builder, Graph
+from bigenhance._engine.program import Pass, Program, Route, Solve
 from bigenhance._engine.samples import Decoder
-from bigenhance._formats.base import Reader
 from bigenhance._numerics import borders, shots
 from bigenhance._numerics.cells import Patch, paste
 from bigenhance._numerics.jit import Array, Floats
@@ -18,20 +17,27 @@ from bigenhance._numerics.windows import Shape, Window
 
 _BORDER_FRAMES = 9
 
+Survey = tuple[Pass, Solve]  # a pass over the stored samples, and what is concluded from it
 
-def gaps(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:
+
+def add_survey(
+    graph: Graph, survey: Survey, reader: Any, decoder: Decoder, image: Shape, tile: Shape
+) -> Any:
+    """The task with a survey's result, for the image that ``reader`` has."""
+    program = Program(decoder, image, tile, survey, Route(None, ()), decoder.span)
+    return Builder(program, graph, lambda *_: reader).argument(survey[-1])
+
+
+def gaps(decoder: Decoder) -> Survey:
     """Whether any sample has no value."""
-    return _each_tile(graph, "input-gaps", _has_gaps, any, reader, decoder, area, tile)
+    return _survey("gaps", partial(_has_gaps, decoder), any, bool)
 
 
-def picture(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:
+def picture(decoder: Decoder, image: Shape) -> Survey:
     """The window inside plain borders, or None for a blank frame."""
-    some = [borders.spread(length, borders.POINTS) for length in area.shape]
-    grids = (area.shape[0], some[1]), (some[0], area.shape[1])
-    found = _each_tile(
-        graph, "input-borders", partial(_points, grids), _paste_each, reader, decoder, area, tile
-    )
-    return graph.stage("input-picture")(_picture, found)
+    some = [borders.spread(length, borders.POINTS) for length in image]
+    grids = (image[0], some[1]), (some[0], image[1])
+    return _survey("borders", partial(_points, grids, decoder), _paste_each, _picture)
 
 
 def border_frames(frames: int) -> list[int]:
@@ -51,43 +57,22 @@ def border_notice(region: Window, whole: Window, *, exact: bool = True) -> str:
     return f"the picture was found {'at' if exact else 'near'} input.region: {list(region)}"
 
 
-def thumbnail(graph: Graph, reader: Any, decoder: Decoder, area: Window, tile: Shape) -> TaskRef:
+def thumbnail(decoder: Decoder, area: Window) -> Survey:
     rows, columns = (borders.spread(length, shots.POINTS) for length in area.shape)
-    look = partial(_points, [(area.top + rows, area.left + columns)])
-    found = _each_tile(graph, "input-points", look, _paste_each, reader, decoder, area, tile)
-    return graph.stage("input-thumbnail")(_thumbnail, found)
+    look = partial(_points, [(area.top + rows, area.left + columns)], decoder)
+    return _survey("points", look, _paste_each, _thumbnail)
 
 
-def _each_tile(
-    graph: Graph,
-    name: str,
-    look: Callable[[Decoder, Tile], Any],
-    merge: Callable[[list[Any]], Any],
-    reader: Any,
-    decoder: Decoder,
-    area: Window,
-    tile: Shape,
-) -> TaskRef:
-    add = graph.stage(name)
-    parts = [add(_look, look, reader, decoder, graph.frame, window) for window in area.split(tile)]
-    return graph.reduce(f"{name}-merge", merge, parts)
+def _survey(name: str, look: Any, merge: Any, conclude: Callable[[Any], Any]) -> Survey:
+    seen = Pass(f"input-{name}", Route(None, ()), look, merge)
+    return seen, Solve(f"input-{name}-found", conclude, (seen,))
 
 
-def _look(
-    look: Callable[[Decoder, Tile], Any],
-    reader: Reader,
-    decoder: Decoder,
-    frame: int,
-    window: Window,
-) -> Any:
-    return look(decoder, Tile(window, reader.read(frame, window)))
-
-
-def _has_gaps(decoder: Decoder, stored: Tile) -> bool:
+def _has_gaps(decoder: Decoder, stored: Tile, window: Window) -> bool:
     return bool(decoder.unmeasured(stored.samples[decoder.colours]).any())
 
 
-def _points(grids: Any, decoder: Decoder, stored: Tile) -> list[Patch]:
+def _points(grids: Any, decoder: Decoder, stored: Tile, window: Window) -> list[Patch]:
     """For each grid, given by its rows and its columns or their number, the values in this tile."""
     patches = []
     for grid in grids:

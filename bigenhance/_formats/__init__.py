@@ -12,21 +12,9 @@ import numpy as np
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Details, Header, Options, Part, Selection, Sink, Source
 from bigenhance._formats.faults import reading_header
-from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.marks import MARKS, is_marked
 from bigenhance._storage import storage
-
-__all__ = [
-    "FORMATS",
-    "SUFFIXES",
-    "default_dtype",
-    "open_source",
-    "plan_sink",
-    "read_record",
-    "sidecar",
-    "stored_parts",
-]
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def _same_frame(frame: int) -> int:
     return frame
 
 
-def _nothing_to_do(frame: int) -> None:
+def nothing_to_do(*_: Any) -> None:
     pass
 
 
@@ -217,6 +217,6 @@ class Sink:
     # The number that an input's frame has in the output, when that is opened as a source.
     stored_frame: Callable[[int], int] = _same_frame
     # Makes a frame's file once all its tiles are written. Repeatable and picklable.
-    finish_frame: Callable[[int], None] = _nothing_to_do
-    free_frame: Callable[[int], None] = _nothing_to_do  # then deletes those tiles from scratch
+    finish_frame: Callable[[int], None] = nothing_to_do
+    free_frame: Callable[[int], None] = nothing_to_do  # then deletes those tiles from scratch
     frame_memory: int = 0  # bytes that ``finish_frame`` holds at its peak

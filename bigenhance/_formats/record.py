@@ -1,4 +1,4 @@
-"""Where an output keeps its provenance record."""
+"""Where an output keeps its provenance record and its checksums."""
 
 import json
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from bigenhance._storage import storage
 
 # The record does not exist yet when an output's size is planned.
 RECORD_BYTES = 2**16
+ALGORITHMS = ("sha256", "md5")  # of manifests
 
 
 def sidecar(path: Path) -> Path:
@@ -37,3 +38,14 @@ def write_sidecar(path: Path, record: Mapping[str, Any]) -> None:
 def _load(path: Path) -> Any:
     # Opening a named pipe would wait for ever.
     return json.loads(storage.read_bytes(path)) if storage.is_file(path) else None
+
+
+def manifest(output: Path, algorithm: str) -> Path:
+    return output.with_name(f"{output.name}.{algorithm}")
+
+
+def companions(output: Path) -> list[Path]:
+    """The files that may stand beside an output that is not a store."""
+    if output.suffix.lower() == ".zarr":
+        return []
+    return [sidecar(output), *(manifest(output, algorithm) for algorithm in ALGORITHMS)]

@@ -18,13 +18,13 @@ from bigenhance._engine.digests import Listing
 from bigenhance._engine.plan import Stage
 from bigenhance._engine.runner import run_each
 from bigenhance._errors import BatchError
-from bigenhance._formats import read_record
+from bigenhance._formats.record import read_record
 from bigenhance._jobs import failure_lists
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members
 from bigenhance._outputs.guards import counted_files
 from bigenhance._storage.locks import Busy
-from bigenhance._storage.messages import StopsBatch, message_of, worded
+from bigenhance._storage.messages import StopsBatch, as_user_errors, message_of
 from bigenhance._storage.retries import retried
 
 # The most pixels that one task takes whole: when there are few images, and when there are enough
@@ -61,7 +61,7 @@ class _Batch:
         notices: list[str] = []
         run_id = str(uuid.uuid5(self.token, ascii(str(target))))
         try:
-            with worded():
+            with as_user_errors():
                 job = Job.prepare(self.pipeline, source, target, self.scratch)
                 # A worker may have been lost after it published, and before it said so.
                 made = retried(lambda: read_record(job.output)) or {}

@@ -24,7 +24,7 @@ from bigenhance._outputs import guards, publishing, record
 from bigenhance._outputs.existing import Existing, check_existing
 from bigenhance._outputs.manifests import algorithms, write_manifests
 from bigenhance._storage import storage
-from bigenhance._storage.messages import worded
+from bigenhance._storage.messages import as_user_errors
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
@@ -242,7 +242,7 @@ def _frames_named(source: Source, target: Path) -> Path:
 def _resumable(workspace: Workspace) -> Iterator[None]:
     """Tell the user that a failed run's work is kept."""
     try:
-        with worded():
+        with as_user_errors():
             yield
     except BigenhanceError as error:
         with suppress(OSError):

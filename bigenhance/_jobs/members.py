@@ -3,20 +3,20 @@
 import glob
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from bigenhance._engine.digests import digest_of_lines
 from bigenhance._errors import InputError
-from bigenhance._formats import SUFFIXES, read_record
+from bigenhance._formats import SUFFIXES
+from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.marks import is_store
 from bigenhance._jobs.lists import Member, read_list
 from bigenhance._storage import storage
+from bigenhance._storage.walk import matches, split_glob
 
 _OURS = (".provenance.json", ".sha256", ".md5", ".partial")
 _LITTER = ("thumbs.db", "desktop.ini")
@@ -90,12 +90,10 @@ def _batch(source: str) -> tuple[list[Member], list[str]]:
             raise InputError(f"{place} lists no inputs")
         return found, []
     if storage.is_folder(place) and not is_store(place):
-        found, notices = _images(place, _matches(place, ["*"]))
+        found, notices = _images(place, ["*"])
     elif glob.has_magic(source) and not storage.exists(place):
-        # A folder that exists is meant as it stands, brackets and all.
-        root = next((p for p in place.parents if storage.is_folder(p)), place)
-        patterns = place.parts[len(root.parts) :]
-        found, notices = _images(root, _matches(root, patterns) if patterns else ())
+        root, patterns = split_glob(place)
+        found, notices = _images(root, patterns) if storage.is_folder(root) else ([], [])
     else:
         return [], []
     if not found:
@@ -112,39 +110,11 @@ def _names_a_folder(output: str) -> bool:
     return output.endswith("/") or storage.is_folder(place)
 
 
-def _matches(folder: Path, patterns: Sequence[str], seen: set[Any] | None = None) -> Iterator[Path]:
-    """Glob on any storage, without looking inside stores or unfinished work.
-
-    ``**`` enters each folder once, however many links lead to it.
-    """
-    seen = set() if seen is None else seen
-    pattern, *rest = patterns
-    found = storage.entries(folder)
-    if pattern == "**":
-        if (visit := (storage.real(folder), len(rest))) in seen:
-            return
-        seen.add(visit)
-        yield from _matches(folder, rest or ["*"], seen)
-        pattern, rest = "*", list(patterns)
-    # Links come last, so that a folder is known by its own name if it can be.
-    for name in sorted(found, key=lambda name: bool(rest) and _is_link(folder / name)):
-        if not fnmatchcase(name, pattern):
-            continue
-        if not rest:
-            yield folder / name
-        elif found[name] and not name.startswith(".") and not name.endswith((".zarr", ".partial")):
-            yield from _matches(folder / name, rest, seen)
-
-
-def _is_link(path: Path) -> bool:
-    return storage.is_local(path) and path.is_symlink()
-
-
-def _images(root: Path, entries: Iterable[Path]) -> tuple[list[Member], list[str]]:
-    found, others = [], []
-    for entry in sorted(entries, key=natural_order):
+def _images(root: Path, patterns: Sequence[str]) -> tuple[list[Member], list[str]]:
+    found, others, notices = [], [], list[str]()
+    for entry in sorted(matches(root, patterns, notices), key=natural_order):
         name = entry.name.lower()
-        if name.startswith((".", "bigenhance-failures")) or name.endswith(_OURS) or name in _LITTER:
+        if name.startswith("bigenhance-failures") or name.endswith(_OURS) or name in _LITTER:
             continue
         if entry.suffix.lower() in SUFFIXES:
             found.append(
@@ -155,7 +125,7 @@ def _images(root: Path, entries: Iterable[Path]) -> tuple[list[Member], list[str
     skipped = (
         f"not named like images, so left out: {', '.join(others[:5])} ({len(others):,} in all)"
     )
-    return found, [skipped] if others else []
+    return found, [*notices, skipped] if others else notices
 
 
 def natural_order(path: Path) -> list[str | int]:

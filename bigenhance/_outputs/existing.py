@@ -8,18 +8,11 @@ from bigenhance._config.hashing import pixel_keys
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._errors import InputError
-from bigenhance._formats import read_record
+from bigenhance._formats.record import ALGORITHMS, companions, manifest, read_record
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr import metadata as zarr_metadata
 from bigenhance._outputs.guards import counted_files, inventory
-from bigenhance._outputs.manifests import (
-    ALGORITHMS,
-    algorithms,
-    companions,
-    lists_only,
-    lists_record,
-    manifest,
-)
+from bigenhance._outputs.manifests import algorithms, lists_only, lists_record
 from bigenhance._outputs.record import Record, changes, is_ours, recorded_pipeline
 from bigenhance._storage import storage
 
@@ -96,7 +89,7 @@ def _check_manifests(output: Path, record: Record) -> None:
 def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
     """Refuse what holds someone else's work, and name any damage."""
     written, found = record["output"], Listing.of_output(output)
-    if storage.is_local(output) and output.is_symlink():
+    if storage.is_link(output):
         raise _foreign(output, "is a link")
     now = inventory(output, found)
     if storage.is_folder(output):

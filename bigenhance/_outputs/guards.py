@@ -10,10 +10,10 @@ from bigenhance._engine.digests import Listing
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
+from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr.marks import is_marked
 from bigenhance._formats.zarr.metadata import ROOT, root_attributes
-from bigenhance._outputs.manifests import companions
 from bigenhance._storage import storage
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave

@@ -6,21 +6,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from bigenhance._engine.digests import file_digest
-from bigenhance._formats import sidecar
+from bigenhance._formats.record import ALGORITHMS, manifest, sidecar
 from bigenhance._storage import storage
-
-ALGORITHMS = ("sha256", "md5")
-
-
-def manifest(output: Path, algorithm: str) -> Path:
-    return output.with_name(f"{output.name}.{algorithm}")
-
-
-def companions(output: Path) -> list[Path]:
-    """The files that may stand beside an output that is not a store."""
-    if output.suffix.lower() == ".zarr":
-        return []
-    return [sidecar(output), *(manifest(output, algorithm) for algorithm in ALGORITHMS)]
 
 
 def algorithms(md5: bool) -> tuple[str, ...]:

@@ -23,8 +23,7 @@ from bigenhance._engine.digests import file_digest
 from bigenhance._engine.journal import holds_work
 from bigenhance._engine.workspace import NOTE, Workspace
 from bigenhance._errors import InputError
-from bigenhance._formats import read_record
-from bigenhance._outputs.manifests import companions
+from bigenhance._formats.record import companions, read_record
 from bigenhance._storage import locks, storage
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried

@@ -2,7 +2,6 @@
 
 import json
 import platform
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -19,8 +18,8 @@ from bigenhance._engine.execute import Outcome
 from bigenhance._engine.plan import frame_numbers
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import InputError
-from bigenhance._formats import read_record
 from bigenhance._formats.base import Header
+from bigenhance._formats.record import read_record
 from bigenhance._formats.zarr.metadata import metadata_digests
 from bigenhance._outputs.guards import inventory
 from bigenhance._storage import storage
@@ -36,11 +35,6 @@ Record = dict[str, Any]
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-
-
-def without_secrets(address: str) -> str:
-    """A URL less its user, password and query."""
-    return re.sub(r"\?.*", "", re.sub(r"(^|//)[^/]*@", r"\1", address))
 
 
 @cache

@@ -17,13 +17,14 @@ from bigenhance._engine.tasks import samples_digest
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source, stored_parts
 from bigenhance._formats.base import Level, Samples, Source
+from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr import metadata as zarr_metadata
 from bigenhance._formats.zarr.layout import COARSEST
 from bigenhance._numerics.halve import halve
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._outputs import record
-from bigenhance._outputs.manifests import companions, lists_record
+from bigenhance._outputs.manifests import lists_record
 from bigenhance._storage import storage
 
 # Gives a runner for one stage, and counts its tasks under the stage's name.

@@ -13,7 +13,7 @@ class StopsBatch(BigenhanceError):
     """A full disk, or a cluster that is gone: no other image of a batch would fare better."""
 
 
-def in_words(error: Exception) -> Exception:
+def as_user_error(error: Exception) -> Exception:
     """The error with a message for the user, or itself if it has one or is a bug."""
     if isinstance(error, MemoryError):
         return BigenhanceError("there is not enough memory; lower output.tile")
@@ -32,15 +32,15 @@ def in_words(error: Exception) -> Exception:
 
 def message_of(error: Exception) -> str:
     """One line for a list of failures. A bug is named by its type."""
-    error = in_words(error)
+    error = as_user_error(error)
     return str(error) if isinstance(error, BigenhanceError) else f"{type(error).__name__}: {error}"
 
 
 @contextmanager
-def worded() -> Iterator[None]:
+def as_user_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if (better := in_words(error)) is error:
+        if (better := as_user_error(error)) is error:
             raise
         raise better from error

@@ -25,7 +25,6 @@ from typing import BinaryIO, TypeAlias, TypeVar, cast
 from bigenhance._errors import InputError
 from bigenhance._storage import receipts, s3, s3_file
 from bigenhance._storage.faults import is_storage_fault as is_storage_fault
-from bigenhance._storage.faults import is_transient as is_transient
 
 Place: TypeAlias = Path
 THREADS = 8
@@ -75,6 +74,10 @@ def below(place: Place, name: str) -> Place:
 
 def is_file(place: Place) -> bool:
     return stat.S_ISREG(_mode(place)) if is_local(place) else s3.head(place) is not None
+
+
+def is_link(place: Place) -> bool:
+    return is_local(place) and place.is_symlink()
 
 
 def is_folder(place: Place) -> bool:
@@ -248,11 +251,10 @@ def move(source: Place, target: Place, root: str) -> None:
         source.replace(target)
         return
     names = set(listing(source))
-    if names == {""}:
-        return _move_object(source, target)
-    copy_files((source / name, target / name) for name in names - {root})
+    side_by_side(lambda name: s3.copy(below(source, name), below(target, name)), names - {root})
     if root in names:
-        _move_object(source / root, target / root)
+        s3.copy(source / root, target / root)
+        s3.remove(source / root)
     remove(source)
 
 
@@ -278,11 +280,6 @@ def remove_if_empty(folder: Place) -> None:
 def is_deleted(name: str) -> bool:
     """NFS and FUSE keep a deleted file under a hidden name until it is closed."""
     return name.startswith((".nfs", ".fuse_hidden"))
-
-
-def copy_files(pairs: Iterable[tuple[Place, Place]]) -> None:
-    """Copy each source to its target, atomically. Between objects, no data leaves the store."""
-    side_by_side(lambda pair: _copy(*pair), pairs)
 
 
 def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
@@ -321,19 +318,6 @@ def _patiently(remove: Callable[[Path], None], folder: Path) -> None:
                 raise
         time.sleep(pause)
     remove(folder)
-
-
-def _move_object(source: Place, target: Place) -> None:
-    s3.copy(source, target)
-    s3.remove(source)
-
-
-def _copy(source: Place, target: Place) -> None:
-    if not is_local(target):
-        return s3.upload(source, target) if is_local(source) else s3.copy(source, target)
-    make_folder(target.parent)
-    with open_file(source) as file, replacing(target) as unfinished, unfinished.open("wb") as out:
-        shutil.copyfileobj(file, out, 2**23)
 
 
 def _create_local(path: Path, data: bytes) -> None:

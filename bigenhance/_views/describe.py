@@ -7,8 +7,9 @@ from typing import Any
 
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import printable
-from bigenhance._formats import open_source, read_record
+from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection
+from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._outputs import record
 from bigenhance._storage import storage

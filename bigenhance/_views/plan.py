@@ -31,7 +31,7 @@ def plan_sections(
     else:
         job = Job.prepare(pipeline, *members.pairs[0], cluster.scratch)
         workers = cluster.workers(job.demand)
-    alone = not members.batch and cluster.runs_here(job.demand)
+    alone = not members.batch and cluster.runs_without_cluster(job.demand)
     yield _job_text(job, None if alone else cluster.config.cluster.kind, None if alone else workers)
     try:
         if script := workers and job_script(cluster.config, workers):

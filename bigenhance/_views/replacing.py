@@ -20,7 +20,7 @@ class Marked:
     read_mark: Callable[[Path], State]  # of a plain file
 
     def state(self, path: Path) -> State:
-        linked = storage.is_local(path) and path.is_symlink()
+        linked = storage.is_link(path)
         return "foreign" if linked or not storage.is_file(path) else self.read_mark(path)
 
     def check_free(self, path: Path, overwrite: bool) -> None:

@@ -1,6 +1,7 @@
 import pytest
 
-from bigenhance._config.load import load_config, load_pipeline, split_overrides
+from bigenhance._config.load import load_config, load_pipeline
+from bigenhance._config.overrides import split_overrides
 from bigenhance._errors import InputError
 from bigenhance.steps._ace.step import Ace
 

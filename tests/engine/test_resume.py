@@ -22,7 +22,7 @@ from tornado.ioloop import PeriodicCallback
 import bigenhance
 from bigenhance._engine import execute, journal
 from bigenhance._engine.workspace import Workspace, Written
-from bigenhance._formats import read_record
+from bigenhance._formats.record import read_record
 from bigenhance._formats.zarr.source import ZarrReader
 from bigenhance._formats.zarr.tiles import ZarrWriter
 from bigenhance._storage import retries, storage

@@ -8,8 +8,9 @@ from formats.pictures import noise, pixels
 from PIL import Image
 
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source, read_record, sidecar
+from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection
+from bigenhance._formats.record import read_record, sidecar
 
 formats = pytest.mark.parametrize("format", ["PNG", "TIFF", "JPEG"])
 

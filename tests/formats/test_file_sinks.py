@@ -7,8 +7,9 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source, plan_sink, read_record
+from bigenhance._formats import open_source, plan_sink
 from bigenhance._formats.base import Axes, Coordinate, Details, Header
+from bigenhance._formats.record import read_record
 from bigenhance._formats.tiff import sink as tiff_sink
 
 

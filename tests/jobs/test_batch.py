@@ -12,8 +12,8 @@ from running import command, contents, pixels
 import bigenhance
 from bigenhance._cluster.crew import Crew
 from bigenhance._cluster.progress import Progress
+from bigenhance._cluster.runner import OnCluster
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.runner import OnCluster
 from bigenhance._jobs import batch as _batch
 from bigenhance._jobs.members import find_members
 from bigenhance._views.report.outputs import find_outputs
@@ -133,7 +133,7 @@ def test_tasks_in_flight_are_bounded(client):
     def graphs():
         for n in range(200):
             made.append(Graph("bounded", n))
-            made[-1].stage("enhance")(abs, n)
+            made[-1].group("enhance")(abs, n)
             yield made[-1]
 
     crew.require({})

@@ -10,7 +10,7 @@ from object_store import SECRET, bucket, object_store  # noqa: F401
 from running import command
 
 import bigenhance
-from bigenhance._engine import runner
+from bigenhance._cluster import runner
 from bigenhance._formats.zarr.tiles import ZarrWriter
 from bigenhance._storage import locks, storage
 
@@ -48,7 +48,7 @@ def test_from_bucket_to_bucket_with_no_secret_anywhere(remote, scan, tmp_path):
 def test_a_failed_overwrite_keeps_the_old_output_and_resumes(remote, client, monkeypatch):
     source, output = f"{remote}/in/scan [1].tif", f"{remote}/out.zarr"
     old = bigenhance.run("equalize", source, output, client=client, set=["output.tile=64"])
-    write, needed, payloads = ZarrWriter.write, runner._needed, []
+    write, needed, payloads = ZarrWriter.write, runner.needed_tasks, []
 
     def failing(self, frame, window, samples):
         if window.top and window.left:
@@ -61,7 +61,7 @@ def test_a_failed_overwrite_keeps_the_old_output_and_resumes(remote, client, mon
         return tasks
 
     again = {"client": client, "set": ["output.tile=128"], "overwrite": True}
-    monkeypatch.setattr(runner, "_needed", watched)
+    monkeypatch.setattr(runner, "needed_tasks", watched)
     with monkeypatch.context() as patch:
         patch.setattr(ZarrWriter, "write", failing)
         with pytest.raises(bigenhance.BigenhanceError, match="Access denied"):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from running import pixels
 
 import bigenhance
-from bigenhance._outputs.record import without_secrets
+from bigenhance._errors import without_secrets
 
 
 def sha256(data):

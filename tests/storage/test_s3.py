@@ -9,15 +9,16 @@ import xarray as xr
 import zarr
 from formats.pictures import RECORD, header_of, interleaved, noise, pixels, write
 from numpy.testing import assert_array_equal
-from object_store import SECRET, bucket, object_store  # noqa: F401
+from object_store import SECRET, bucket, copy_files, object_store  # noqa: F401
 from PIL import Image
 
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source, plan_sink, read_record, stored_parts
+from bigenhance._formats import open_source, plan_sink, stored_parts
 from bigenhance._formats.base import Coordinate, Details, Options
+from bigenhance._formats.record import read_record
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
-from bigenhance._storage import s3, storage
+from bigenhance._storage import faults, s3, storage
 
 IMAGE = noise((70, 90, 3))
 DATASET = xr.Dataset({"v": (("y", "x", "c"), IMAGE.astype("int16"))})
@@ -62,7 +63,7 @@ def fetched(monkeypatch):
 
 
 def upload(path, place):
-    storage.copy_files((path / name, place / name) for name in storage.listing(path))
+    copy_files((path / name, place / name) for name in storage.listing(path))
 
 
 def sent(value):
@@ -191,4 +192,4 @@ def test_a_failed_request_is_not_taken_for_damage(tmp_path, root, monkeypatch):
     for attempt in (lambda: open_source(root), lambda: interleaved(source)):
         with pytest.raises(OSError, match="fault") as caught:
             attempt()
-        assert storage.is_transient(caught.value)
+        assert faults.is_transient(caught.value)

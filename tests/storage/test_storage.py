@@ -7,7 +7,7 @@ import pytest
 from object_store import SECRET, bucket, object_store  # noqa: F401
 
 from bigenhance._errors import InputError
-from bigenhance._storage import storage
+from bigenhance._storage import faults, storage
 
 AWKWARD = "é [1] #a%20*+"
 
@@ -37,9 +37,8 @@ def test_files_and_folders(root):
         os.utime(unfinished, (1, 1))
     assert not unfinished.exists()
     assert storage.listing(root / "a/x")[""] != before["x"]
-    storage.copy_files([(root / "a/[x]", root / "b/[y]")])
+    storage.move(root / "a/[x]", root / "b/[y]", "root")
     assert storage.read_bytes(root / "b/[y]") == b"one"
-    storage.remove(root / "a/[x]")
     assert list(storage.listing(root / "a")) == ["x"]
     for _ in range(2):
         storage.remove(root / "a")
@@ -89,9 +88,9 @@ def test_a_missing_extra(request, monkeypatch):
 
 def test_faults_of_the_machine():
     for number in (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ECONNRESET):
-        assert storage.is_transient(OSError(number, "fault"))
+        assert faults.is_transient(OSError(number, "fault"))
     for number in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.ENOENT):
-        assert not storage.is_transient(OSError(number, "fault"))
+        assert not faults.is_transient(OSError(number, "fault"))
         assert storage.is_storage_fault(OSError(number, "fault"))
     assert not any(map(storage.is_storage_fault, [OSError("not a gzip file"), ValueError()]))
 
@@ -109,6 +108,6 @@ def test_faults_of_the_network():
     passing += [ClientPayloadError(), ServerDisconnectedError(), TimeoutError()]
     passing += [exceptions.EndpointConnectionError(endpoint_url="")]
     lasting = [reply(403, "Novel"), reply(404, "NoSuchKey"), exceptions.NoCredentialsError()]
-    assert all(map(storage.is_transient, passing))
-    assert not any(map(storage.is_transient, lasting))
+    assert all(map(faults.is_transient, passing))
+    assert not any(map(faults.is_transient, lasting))
     assert all(map(storage.is_storage_fault, passing + lasting))

@@ -6,26 +6,26 @@ import time
 from pathlib import Path
 
 from bigenhance._cluster.queues.commands import Status
-from bigenhance._cluster.queues.script import LAST_LINE, Request
+from bigenhance._cluster.queues.script import LAST_LINE, JobRequest
 from bigenhance._errors import InputError
 
 _TAIL_LINES, _TAIL_BYTES = 15, 4000
 
 
-def shared_folder(request: Request) -> Path:
+def shared_folder(request: JobRequest) -> Path:
     """A folder that the jobs should see under the same path."""
     if request.scratch and "://" not in request.scratch:
         return _nameable(request.scratch)
     return _nameable(os.path.expandvars(request.site("shared-temp-directory") or "."))
 
 
-def named_folder(request: Request) -> Path | None:
+def named_folder(request: JobRequest) -> Path | None:
     """The folder that the user chose for logs, if any."""
     named = request.log_directory or os.path.expandvars(request.site("log-directory") or "")
     return _nameable(named) if named else None
 
 
-def log_folder(request: Request, run: str) -> Path:
+def log_folder(request: JobRequest, run: str) -> Path:
     return named_folder(request) or shared_folder(request) / f"bigenhance-logs-{run}"
 
 

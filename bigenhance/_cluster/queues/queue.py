@@ -20,8 +20,8 @@ from distributed.utils import format_dashboard_link, get_ip_interface
 from bigenhance._cluster.queues import commands as jobcommands
 from bigenhance._cluster.queues import logs as joblogs
 from bigenhance._cluster.queues.commands import CommandError, Status
-from bigenhance._cluster.queues.script import Request, describe_job, job_class, log_name
-from bigenhance._cluster.queues.watch import Job, Watch, named
+from bigenhance._cluster.queues.script import JobRequest, describe_job, job_class, log_name
+from bigenhance._cluster.queues.watch import QueuedJob, Watch, named
 from bigenhance._cluster.start import LOOPBACK, SETTINGS, uninterrupted
 from bigenhance._errors import BigenhanceError, InputError, printable
 
@@ -31,7 +31,7 @@ _REPORT_SECONDS = 2  # over which like events are gathered into one line
 _HANDOVER_SECONDS = 15
 
 
-def script(request: Request) -> str:
+def script(request: JobRequest) -> str:
     """The script of a job, with names in capitals for what only a run can know."""
     job_class(request.kind, request.tls)
     address = f"{'tls' if request.tls else 'tcp'}://SCHEDULER_ADDRESS"
@@ -39,7 +39,7 @@ def script(request: Request) -> str:
     return str(describe_job(request, address, "WORKER_NAME", pem, logs).job_script())
 
 
-def start(stack: ExitStack, request: Request) -> tuple[Client, "Queue"]:
+def start(stack: ExitStack, request: JobRequest) -> tuple[Client, "Queue"]:
     """A client, and the jobs that are submitted for it until `stack` closes."""
     commands = job_class(request.kind, request.tls)
     for command in (commands.submit_command, commands.cancel_command):
@@ -102,7 +102,7 @@ def _temporary_key(stack: ExitStack, parent: Path) -> str:
     return str(pem)
 
 
-def _scheduler_alone(request: Request, pem: str | None) -> SpecCluster:
+def _scheduler_alone(request: JobRequest, pem: str | None) -> SpecCluster:
     security = None
     if pem:
         roles = ("client", "scheduler", "worker")
@@ -147,7 +147,7 @@ class Queue:
 
     def __init__(
         self,
-        request: Request,
+        request: JobRequest,
         scheduler: Scheduler,
         watch: Watch,
         prefix: str,
@@ -280,18 +280,18 @@ class Queue:
         self._answers = True
         return listing
 
-    def _read_logs(self, jobs: list[Job]) -> dict[str, Status | None]:
+    def _read_logs(self, jobs: list[QueuedJob]) -> dict[str, Status | None]:
         unseen = [job for job in jobs if not job.connected or job.ended is not None]
         found = {job.name: joblogs.status_from(self._log_of(job)) for job in unseen}
         return {name: status for name, status in found.items() if status}
 
-    def _log_of(self, job: Job) -> Path:
+    def _log_of(self, job: QueuedJob) -> Path:
         return self._logs / log_name(self._kind, job.name, job.id)
 
     async def _cancel_due(self) -> None:
         await self._cancel(self._watch.to_cancel())
 
-    async def _cancel(self, jobs: list[Job]) -> CommandError | None:
+    async def _cancel(self, jobs: list[QueuedJob]) -> CommandError | None:
         """Gives the error, if any. A job stays `queued` then, and is cancelled again at the end."""
         try:
             if jobs:

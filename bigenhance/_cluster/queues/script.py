@@ -35,7 +35,7 @@ _OUTPUT = {
 
 
 @dataclass(frozen=True)
-class Request:
+class JobRequest:
     """What to ask of a queue. Names and directives must already be safe in a job script."""
 
     kind: str
@@ -74,7 +74,7 @@ def job_class(kind: str, tls: bool = False) -> Any:
     return getattr(module, _CLUSTERS[kind]).job_cls
 
 
-def describe_job(request: Request, address: str, name: str, pem: str | None, logs: Path) -> Any:
+def describe_job(request: JobRequest, address: str, name: str, pem: str | None, logs: Path) -> Any:
     """dask-jobqueue's object for the job of the worker `name`. Nothing is written or submitted."""
     arguments = [
         *("--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
@@ -108,12 +108,12 @@ def log_name(kind: str, worker: str, job_id: str) -> str:
     return f"{job_id if kind == 'slurm' else worker}.log"
 
 
-def _quoted(request: Request, text: str) -> str:
+def _quoted(request: JobRequest, text: str) -> str:
     # HTCondor expands $(...) even between quotes.
     return shlex.quote(text.replace("$", "$(DOLLAR)") if request.kind == "htcondor" else text)
 
 
-def _prologue(request: Request, name: str, logs: Path) -> list[str]:
+def _prologue(request: JobRequest, name: str, logs: Path) -> list[str]:
     log = log_name(request.kind, name, "$SLURM_JOB_ID")
     return [
         # The shell can name any path, and writes at once; PBS keeps output until a job ends.
@@ -128,7 +128,7 @@ def _prologue(request: Request, name: str, logs: Path) -> list[str]:
     ]
 
 
-def _queue_options(request: Request, name: str, logs: Path) -> dict[str, Any]:
+def _queue_options(request: JobRequest, name: str, logs: Path) -> dict[str, Any]:
     """The same request in each queue's own terms."""
     kind, site = request.kind, request.site("job-extra-directives") or ()
     # The queues have no common way of quoting a path, and each expands some characters in it.

@@ -31,7 +31,7 @@ _LONGEST_PAUSE = 60  # before a submission, after wasted or refused ones
 
 
 @dataclass
-class Job:
+class QueuedJob:
     name: str  # of its worker
     id: str
     submitted: float
@@ -54,7 +54,7 @@ class Job:
 @dataclass(frozen=True)
 class Failure:
     message: str
-    job: Job | None = None  # whose log explains it
+    job: QueuedJob | None = None  # whose log explains it
 
 
 class Watch:
@@ -62,22 +62,22 @@ class Watch:
         self, least: int, most: int, lifetime: float, clock: Callable[[], float] = time.monotonic
     ) -> None:
         self.least, self.most, self.lifetime, self.clock = least, most, lifetime, clock
-        self.jobs: dict[str, Job] = {}  # by worker name
+        self.jobs: dict[str, QueuedJob] = {}  # by worker name
         self.failure: Failure | None = None
         self.losses = 0
         self._target = least
         self._vacancies: list[tuple[float, ...]] = []  # `wasted`, for jobs yet to be submitted
         self._crashes: list[float] = []
-        self._last_wasted: Job | None = None
+        self._last_wasted: QueuedJob | None = None
         self._last_work = -inf
         self._all_needed = clock()
         self._refusals: list[str] = []  # in a row
         self._submit_at = -inf
         self._asked, self._interval = clock(), _SOON
-        self._news: defaultdict[str, list[Job]] = defaultdict(list)
+        self._news: defaultdict[str, list[QueuedJob]] = defaultdict(list)
 
     @property
-    def live(self) -> list[Job]:
+    def live(self) -> list[QueuedJob]:
         return [job for job in self.jobs.values() if job.ended is None]
 
     def wants_job(self) -> bool:
@@ -93,7 +93,7 @@ class Watch:
         if wasted:
             self._vacancies.remove(wasted)
             self._interval = _SOON
-        self.jobs[name] = job = Job(name, job_id, now, wasted)
+        self.jobs[name] = job = QueuedJob(name, job_id, now, wasted)
         self._refusals.clear()
         self._news["submitted"].append(job)
 
@@ -164,7 +164,7 @@ class Watch:
         self.failure = self.failure or self._hopeless()
         return [job.name for job in before if job.ended is not None and job.connected]
 
-    def to_cancel(self) -> list[Job]:
+    def to_cancel(self) -> list[QueuedJob]:
         """The jobs whose time has come, each only once."""
         now = self.clock()
         due = [job for job in self.jobs.values() if job.queued and now >= job.cancel_at]
@@ -199,7 +199,7 @@ class Watch:
             for job in list(self.jobs.values())
         ]
 
-    def _update(self, job: Job, status: Status) -> None:
+    def _update(self, job: QueuedJob, status: Status) -> None:
         job.status, job.node = status, status.node or job.node
         job.queued = status.phase not in ("ended", "failed")
         if job.ended is not None:
@@ -215,16 +215,16 @@ class Watch:
         else:
             self._lose(job, status.words, crashed=status.phase != "ended")
 
-    def _start(self, job: Job) -> None:
+    def _start(self, job: QueuedJob) -> None:
         if job.started is None:
             job.started = self.clock()
             self._news["started"].append(job)
 
-    def _end(self, job: Job, outcome: str, grace: float = 0) -> None:
+    def _end(self, job: QueuedJob, outcome: str, grace: float = 0) -> None:
         job.ended, job.outcome, job.cancel_at = self.clock(), outcome, self.clock() + grace
         self._news[outcome].append(job)
 
-    def _lose(self, job: Job, how: str, crashed: bool = False) -> None:
+    def _lose(self, job: QueuedJob, how: str, crashed: bool = False) -> None:
         self._end(job, f"lost ({how})")
         self.losses += 1
         self._interval = _SOON

@@ -31,9 +31,9 @@ def predictor(dtype: np.dtype[np.generic]) -> int:
 
 
 @dataclass(frozen=True)
-class Pass:
+class LevelEncoder:
     """Takes one level in square blocks. It encodes and halves each for as long as that gives whole
-    tiles, and leaves the rest to the next pass."""
+    tiles, and leaves the rest to the next encoder."""
 
     folder: Path
     header: Header
@@ -125,7 +125,7 @@ class Pass:
         return self.folder / f"{frame}-{level}-{row}-{column}"
 
 
-def plan_passes(folder: Path, header: Header, order: list[int], tile: int) -> list[Pass]:
+def plan_encoders(folder: Path, header: Header, order: list[int], tile: int) -> list[LevelEncoder]:
     """The first takes the output's tiles. The last ends with a level of one TIFF tile."""
     total = 1
     while max(level_shape(header.axes.image, total - 1)) > TILE:
@@ -133,13 +133,15 @@ def plan_passes(folder: Path, header: Header, order: list[int], tile: int) -> li
     later = TILE
     while (2 * later) ** 2 * len(order) * header.dtype.itemsize <= _BLOCK_BYTES:
         later *= 2
-    passes: list[Pass] = []
+    encoders: list[LevelEncoder] = []
     start, side = 0, tile
     while start < total:
         stop = start
         while stop < total and side % (TILE << (stop - start)) == 0:
             stop += 1
-        place = folder / str(len(passes))
-        passes.append(Pass(place, header, tuple(order), side, range(start, stop), stop == total))
+        place = folder / str(len(encoders))
+        encoders.append(
+            LevelEncoder(place, header, tuple(order), side, range(start, stop), stop == total)
+        )
         start, side = stop, later
-    return passes
+    return encoders

@@ -13,7 +13,13 @@ from bigenhance._formats.base import Header, Round, Sink
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
 from bigenhance._formats.scratch import NPY_HEADER
 from bigenhance._formats.tiff import tags as tiff_tags
-from bigenhance._formats.tiff.levels import TILE, Pass, level_shape, plan_passes, predictor
+from bigenhance._formats.tiff.levels import (
+    TILE,
+    LevelEncoder,
+    level_shape,
+    plan_encoders,
+    predictor,
+)
 from bigenhance._numerics.windows import count_pieces
 from bigenhance._storage import storage
 
@@ -33,18 +39,18 @@ def plan_pyramid(
 ) -> Sink:
     """``samples`` are tifffile's arguments for the kind of pixel."""
     axes, pixel = header.axes, header.axes.channels * header.dtype.itemsize
-    passes = plan_passes(scratch, header, order, tile)
-    pages = [samples | _page(header, tags, level) for step in passes for level in step.levels]
+    encoders = plan_encoders(scratch, header, order, tile)
+    pages = [samples | _page(header, tags, level) for step in encoders for level in step.levels]
     tiles = [count_pieces(page["shape"][:2], (TILE, TILE)) for page in pages]
     tile_bytes = TILE * TILE * pixel * 257 // 256 + 64  # noise grows a little when deflated
     encoded = axes.frames * sum(tiles) * tile_bytes
     headers = axes.frames * sum(1024 + 2 * len(repr(page)) + 6 * axes.channels for page in pages)
     rests = sum(
         axes.frames * pixel * prod(after.image) + NPY_HEADER * before.blocks
-        for before, after in pairwise(passes)
+        for before, after in pairwise(encoders)
     )
 
-    def working(step: Pass) -> int:
+    def working(step: LevelEncoder) -> int:
         """A block made contiguous, or as float32 for halving; its half; a tile's three forms."""
         block = step.block_bytes * (3 if header.dtype == "float16" else 2)
         return block + 4 * tile_bytes + storage.write_overhead(scratch, step.block_bytes)
@@ -56,19 +62,19 @@ def plan_pyramid(
             step.block_bytes + working(step) + storage.read_overhead(scratch),
             partial(step.jobs, before.rest),
         )
-        for before, step in pairwise(passes)
+        for before, step in pairwise(encoders)
     ]
     memory = 4 * tile_bytes + _TILE_RECORD * tiles[0] + headers
     memory += storage.write_overhead(path, encoded) + storage.read_overhead(scratch)
-    assemble = partial(_assemble, path, passes, pages)
+    assemble = partial(_assemble, path, encoders, pages)
     return Sink(
         format="TIFF",
         header=header,
-        writer=passes[0],
+        writer=encoders[0],
         create=partial(storage.make_folder, path.parent),
         rounds=(*rounds, Round("assemble TIFF", 1, memory, partial(list, [assemble]))),
         seal=partial(write_sidecar, path),
-        write_memory=working(passes[0]),
+        write_memory=working(encoders[0]),
         size=encoded + headers + RECORD_BYTES,
         files=2,
         scratch=encoded + rests,
@@ -92,13 +98,13 @@ def _page(header: Header, tags: Mapping[str, Any], level: int) -> dict[str, Any]
     }
 
 
-def _assemble(path: Path, passes: list[Pass], pages: list[dict[str, Any]]) -> None:
+def _assemble(path: Path, encoders: list[LevelEncoder], pages: list[dict[str, Any]]) -> None:
     with (
         storage.replacing(path) as unfinished,
         tifffile.TiffWriter(unfinished, bigtiff=True, ome=False) as tiff,
     ):
-        for frame in range(passes[0].header.axes.frames):
-            for step in passes:
+        for frame in range(encoders[0].header.axes.frames):
+            for step in encoders:
                 for level in step.levels:
                     below = None if level else len(pages) - 1
                     tiff.write(step.tiles(frame, level), subifds=below, **pages[level])

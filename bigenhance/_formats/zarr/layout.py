@@ -31,7 +31,7 @@ def compressors(dtype: np.dtype[Any]) -> tuple[Any, ...]:
 
 
 @dataclass(frozen=True)
-class Level:
+class ArrayLayout:
     """One array of the pyramid. A shard holds all channels of one frame's rectangle."""
 
     number: int
@@ -51,12 +51,12 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Pass:
+class Reduction:
     """Tasks that each hold one square of ``source`` and own one shard of every ``reduced``."""
 
-    source: Level
+    source: ArrayLayout
     side: int
-    reduced: tuple[Level, ...]
+    reduced: tuple[ArrayLayout, ...]
 
 
 def output_dims(axes: Axes) -> dict[str, tuple[int, ...]]:
@@ -80,7 +80,7 @@ def output_axes(axes: Axes) -> Axes:
     return Axes(names, shape, len(names) - 2, len(names) - 1, channel)
 
 
-def plan_passes(image: Shape, tile: int, pixel_bytes: int) -> list[Pass]:
+def plan_reductions(image: Shape, tile: int, pixel_bytes: int) -> list[Reduction]:
     """The tiles themselves, then as many rounds as it takes to finish the pyramid."""
     window = ROUND_WINDOW
     while window > SMALLEST_SHARD and window**2 * pixel_bytes > ROUND_BYTES:
@@ -90,7 +90,7 @@ def plan_passes(image: Shape, tile: int, pixel_bytes: int) -> list[Pass]:
         for depth in range(1, LEVELS_AT_ONCE + 1)
     )
 
-    passes = []
+    reductions = []
     source, side, depth = _level(0, image, tile), tile, with_tile
     while True:
         chain = [source]
@@ -98,15 +98,15 @@ def plan_passes(image: Shape, tile: int, pixel_bytes: int) -> list[Pass]:
             height, width = chain[-1].image
             half = (height + 1) // 2, (width + 1) // 2
             chain.append(_level(chain[-1].number + 1, half, side >> len(chain)))
-        passes.append(Pass(source, side, tuple(chain[1:])))
+        reductions.append(Reduction(source, side, tuple(chain[1:])))
         source, side, depth = chain[-1], window, LEVELS_AT_ONCE
         if max(source.image) <= COARSEST:
-            return passes
+            return reductions
 
 
-def _level(number: int, image: Shape, side: int) -> Level:
+def _level(number: int, image: Shape, side: int) -> ArrayLayout:
     shard, chunk = zip(*(_cut(length, side) for length in image), strict=True)
-    return Level(number, image, shard, chunk)
+    return ArrayLayout(number, image, shard, chunk)
 
 
 def _cut(length: int, side: int) -> tuple[int, int]:

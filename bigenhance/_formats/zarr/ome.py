@@ -15,7 +15,7 @@ _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
 
 @dataclass(frozen=True)
-class Level:
+class Scale:
     """What a multiscale group says about one of its arrays."""
 
     names: tuple[str, ...]
@@ -31,7 +31,7 @@ def level_paths(attrs: Mapping[str, Any]) -> list[str]:
     return [path for path in paths if not {"..", "/"} & set(PurePosixPath(path).parts)]
 
 
-def read_level(attrs: Mapping[str, Any], path: str) -> Level | None:
+def read_level(attrs: Mapping[str, Any], path: str) -> Scale | None:
     multiscale = _multiscale(attrs)
     dataset = next((d for d in multiscale.get("datasets", ()) if str(d["path"]) == path), None)
     if dataset is None:
@@ -55,7 +55,7 @@ def read_level(attrs: Mapping[str, Any], path: str) -> Level | None:
     listed = (_section(attrs).get("omero") or {}).get("channels") or ()
     channels = tuple({k: v for k, v in channel.items() if k != "window"} for channel in listed)
     names = tuple(axis["name"] for axis in axes)
-    return Level(names, _roles(axes), calibration, channels, multiscale.get("name"))
+    return Scale(names, _roles(axes), calibration, channels, multiscale.get("name"))
 
 
 def describe(header: Header, paths: Sequence[str], tags: Mapping[str, Any]) -> dict[str, Any]:

@@ -39,8 +39,8 @@ def plan_sink(
     header = replace(header, axes=layout.output_axes(source_axes), bits=None)
     axes, itemsize = header.axes, header.dtype.itemsize
     pixel = axes.channels * itemsize
-    tiles, *later = passes = layout.plan_passes(axes.image, tile, pixel)
-    levels = [tiles.source, *(level for step in passes for level in step.reduced)]
+    tiles, *later = reductions = layout.plan_reductions(axes.image, tile, pixel)
+    levels = [tiles.source, *(level for step in reductions for level in step.reduced)]
 
     coords = output_coords(source_axes, details.coords)
     root_attrs = _root_attrs(header, levels, details)
@@ -84,11 +84,13 @@ def plan_sink(
     )
 
 
-def _fetching(path: Path, header: Header, step: layout.Pass) -> int:
+def _fetching(path: Path, header: Header, step: layout.Reduction) -> int:
     return 0 if storage.is_local(path) else level_chunks(path, header, step.source).read_memory
 
 
-def _root_attrs(header: Header, levels: list[layout.Level], details: Details) -> dict[str, Any]:
+def _root_attrs(
+    header: Header, levels: list[layout.ArrayLayout], details: Details
+) -> dict[str, Any]:
     attrs = _plain(details.dataset_attrs)
     if "provenance" in attrs:
         attrs["source_provenance"] = attrs.pop("provenance")
@@ -113,7 +115,7 @@ def _image_attrs(attrs: Mapping[str, Any], coords: dict[str, Coordinate]) -> dic
 def _create(
     path: Path,
     header: Header,
-    levels: list[layout.Level],
+    levels: list[layout.ArrayLayout],
     root_attrs: dict[str, Any],
     image_attrs: dict[str, Any],
     coords: dict[str, Coordinate],

@@ -144,7 +144,7 @@ def _levels(full: ZarrReader, dtype: Any, folders: list[Path], frame: int) -> li
 
 def _owner(
     root: Path, place: PurePosixPath, ndim: int, names: list[str | None] | None
-) -> tuple[PurePosixPath, ome.Level | None]:
+) -> tuple[PurePosixPath, ome.Scale | None]:
     """The group that describes the array: a multiscale image above it, or else its parent."""
     for group in place.parents:
         level = ome.read_level(nodes.group_attrs(root / group), str(place.relative_to(group)))
@@ -154,7 +154,7 @@ def _owner(
     return place.parent, None
 
 
-def _ome_tags(level: ome.Level, axes: Axes, named: bool) -> dict[str, Any]:
+def _ome_tags(level: ome.Scale, axes: Axes, named: bool) -> dict[str, Any]:
     dims = output_dims(axes)
     calibration = {
         dim: level.calibration[merged[0]]
@@ -174,7 +174,7 @@ def _alpha(
     coords: dict[str, Coordinate],
     tags: dict[str, Any],
     own: dict[str, Any] | None,
-    level: ome.Level | None,
+    level: ome.Scale | None,
     declared: bool | None,
 ) -> tuple[int | None, bool]:
     """The opacity channel, and whether it is a guess."""

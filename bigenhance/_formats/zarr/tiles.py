@@ -10,7 +10,7 @@ import numpy as np
 from bigenhance._formats.base import Header, Samples
 from bigenhance._formats.tiles import check_tile
 from bigenhance._formats.zarr.chunks import Chunks, for_numcodecs
-from bigenhance._formats.zarr.layout import Level, Pass, compressors
+from bigenhance._formats.zarr.layout import ArrayLayout, Reduction, compressors
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
 
@@ -21,7 +21,7 @@ class ZarrWriter:
 
     path: Path
     header: Header
-    tiles: Pass
+    tiles: Reduction
     # The input's count of z, and of frames from one z to the next. The output has z last.
     depth: int = 1
     stride: int = 1
@@ -41,7 +41,7 @@ class ZarrWriter:
         return (outer * self.stride + inner) * self.depth + z
 
 
-def pyramid_jobs(path: Path, header: Header, step: Pass) -> list[Callable[[], None]]:
+def pyramid_jobs(path: Path, header: Header, step: Reduction) -> list[Callable[[], None]]:
     return [
         partial(_reduce, path, header, step, frame, window)
         for frame in range(header.axes.frames)
@@ -49,14 +49,14 @@ def pyramid_jobs(path: Path, header: Header, step: Pass) -> list[Callable[[], No
     ]
 
 
-def _reduce(path: Path, header: Header, step: Pass, frame: int, window: Window) -> None:
+def _reduce(path: Path, header: Header, step: Reduction, frame: int, window: Window) -> None:
     axes = header.axes
     samples = axes.planes(level_chunks(path, header, step.source).read(axes.index(frame, window)))
     _store_reduced(path, header, step, frame, window, samples)
 
 
 def _store_reduced(
-    path: Path, header: Header, step: Pass, frame: int, window: Window, samples: Samples
+    path: Path, header: Header, step: Reduction, frame: int, window: Window, samples: Samples
 ) -> None:
     for level in step.reduced:
         # Planning an output should not wait for numba to load.
@@ -68,12 +68,12 @@ def _store_reduced(
 
 
 def _store(
-    path: Path, header: Header, level: Level, frame: int, window: Window, samples: Samples
+    path: Path, header: Header, level: ArrayLayout, frame: int, window: Window, samples: Samples
 ) -> None:
     level_chunks(path, header, level).write(header.axes.index(frame, window), samples)
 
 
-def level_chunks(path: Path, header: Header, level: Level) -> Chunks:
+def level_chunks(path: Path, header: Header, level: ArrayLayout) -> Chunks:
     """How a level is stored. Its metadata is made from this, so no task need read that."""
     axes, dtype = header.axes, header.dtype
     outer = axes.shape[:-2]

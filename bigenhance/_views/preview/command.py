@@ -1,19 +1,19 @@
 """From the command's arguments to its picture. All of them are checked before a pixel is read."""
 
 import logging
-import os
 from collections.abc import Mapping, Sequence
 from math import sqrt
 from pathlib import Path, PurePath
 
-from bigenhance._config.load import load_config, split_overrides
+from bigenhance._config.load import load_config
+from bigenhance._config.overrides import split_overrides
 from bigenhance._config.pipeline import Input, Pipeline
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._jobs.members import batch_inputs
 from bigenhance._outputs.guards import check_apart
 from bigenhance._storage import storage
-from bigenhance._storage.messages import worded
+from bigenhance._storage.messages import as_user_errors
 from bigenhance._views.preview import file
 from bigenhance._views.preview.lettering import shortened
 from bigenhance._views.preview.scene import Scene
@@ -39,7 +39,7 @@ def write_preview(
 
     ``config`` lets a run's arguments be reused, and changes nothing: the work is done here.
     """
-    with worded():
+    with as_user_errors():
         for_pipeline, for_config = split_overrides(set)
         table = variants(pipeline, for_pipeline, sweep)
         load_config(config, for_config)
@@ -78,12 +78,6 @@ def write_preview(
     _log.info("wrote %s", target)
 
 
-def _same(one: Path, other: Path) -> bool:
-    if storage.is_local(one) and storage.is_local(other):
-        return os.path.realpath(one) == os.path.realpath(other)
-    return str(one) == str(other)
-
-
 def _check_not_the_result(pipeline: Pipeline, target: Path) -> None:
     result = pipeline.output.path
     if result and (str(target) == result if "://" in result else _same(Path(result), target)):
@@ -98,7 +92,7 @@ def _choose_input(
         raise InputError("there is no input: give -i, or input.path in the pipeline")
     if not (paths := batch_inputs(text, pipeline.input.sequence)):
         return storage.locate(text), None
-    others = [path for path in paths if not _same(path, target)]
+    others = [path for path in paths if not storage.real(path) == storage.real(target)]
     if len(others) < len(paths):
         if not (others and file.PREVIEW.state(target) == "untouched"):
             raise InputError(f"{target} is an input, which is never written to; choose another -o")

@@ -13,7 +13,7 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from bigenhance._errors import InputError
-from bigenhance._formats import sidecar
+from bigenhance._formats.record import sidecar
 from bigenhance._outputs.guards import check_writable
 from bigenhance._storage import storage
 from bigenhance._views.replacing import Marked, State

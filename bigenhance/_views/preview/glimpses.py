@@ -25,7 +25,7 @@ _PATCH_CELLS = 16  # on a patch's side, as far as a probe allows
 _GUESSES = ((1, 0.1), (3, 0.5), (8, 1.0), (1, 1.0))
 
 
-class Glimpses:
+class FullSizeSamples:
     """Collects from the pieces of a region that ``see`` is shown, in any order and on any thread.
 
     ``extremes`` is ``(2, c, y, x)``: the least and greatest stored colour under each group of

@@ -14,7 +14,7 @@ from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._views.areas import Shares, area_sums
 from bigenhance._views.preview import texture
-from bigenhance._views.preview.glimpses import Glimpses, probes
+from bigenhance._views.preview.glimpses import FullSizeSamples, probes
 from bigenhance._views.preview.subject import Subject, rescaled
 from bigenhance._views.preview.texture import CELL, GROUP, Texture
 from bigenhance._views.reduced import average, covered, on_threads, usable_levels
@@ -73,14 +73,14 @@ class _Maker:
         return Window(min(top, bottom - 1), min(left, right - 1), bottom, right)  # never empty
 
     def from_all(self) -> StandIn:
-        seen = Glimpses(self.decoder, self.view, self.region, self.shape)
+        seen = FullSizeSamples(self.decoder, self.view, self.region, self.shape)
         means = average(self.full, self.full.image, self.view, self.shape, self.decoder, seen.see)
         copy = self._plain(means, seen)
         return self._restored(copy, seen, self._compared(copy, seen))
 
     def from_level(self, level: Level) -> StandIn | None:
         """None if the level is of another picture, as when only the image was edited."""
-        seen = Glimpses(self.decoder, self.view, self.region, self.shape)
+        seen = FullSizeSamples(self.decoder, self.view, self.region, self.shape)
         means = average(level, self.full.image, self.view, self.shape, self.decoder)
         copy = self._plain(means, seen)
         windows = probes(
@@ -106,7 +106,7 @@ class _Maker:
             return None
         return self._restored(copy, seen, compared)
 
-    def _plain(self, means: Samples, seen: Glimpses) -> StandIn:
+    def _plain(self, means: Samples, seen: FullSizeSamples) -> StandIn:
         decoder, inside = self.decoder, self.inside
         own = Tile(Window.whole(self.shape), means)
         ends = seen.extremes[np.isfinite(seen.extremes)]
@@ -143,7 +143,7 @@ class _Maker:
         tile = self.decoder.decode(stored, stored.window, span)
         return tile.span.values(tile.samples)
 
-    def _compared(self, copy: StandIn, seen: Glimpses) -> list[Floats]:
+    def _compared(self, copy: StandIn, seen: FullSizeSamples) -> list[Floats]:
         """For each patch's whole cells, as ``(3, c, cell)``: how far the copy's mean is from the
         image's, the image's variance, and the copy's."""
         compared = []
@@ -165,7 +165,7 @@ class _Maker:
             compared.append(found.reshape(3, len(fine), -1))
         return compared
 
-    def _restored(self, copy: StandIn, seen: Glimpses, compared: list[Floats]) -> StandIn:
+    def _restored(self, copy: StandIn, seen: FullSizeSamples, compared: list[Floats]) -> StandIn:
         values = copy.values
         cells = np.concatenate([np.empty((3, len(values), 0)), *compared], axis=2)
         textures = list(map(Texture.fitted, cells[1], cells[2].clip(0)))

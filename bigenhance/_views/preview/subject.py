@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from math import prod
 from pathlib import Path
 
-import dask.local
 import numpy as np
 
 from bigenhance._config.pipeline import Input
@@ -68,8 +67,9 @@ def find_region(subject: Subject) -> tuple[Window, str]:
 def _picture(subject: Subject, frame: int, side: int) -> Window | None:
     samples = read_reduced(subject.source, frame, side, decoder=subject.decoder)
     copy, graph = Window.whole(samples.shape[1:]), Graph("", retry=False)
-    surveys.picture(graph, Loaded(Tile(copy, samples)), subject.decoder, copy, copy.shape)
-    found: Window | None = dask.local.get_sync(graph.tasks, graph.last)
+    survey, reader = surveys.picture(subject.decoder, copy.shape), Loaded(Tile(copy, samples))
+    surveys.add_survey(graph, survey, reader, subject.decoder, copy.shape, copy.shape)
+    found: Window | None = graph.compute()
     return found and rescaled(found, copy, subject.whole)
 
 

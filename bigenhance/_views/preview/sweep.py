@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from itertools import product
 from math import prod
 
-from bigenhance._config.load import load_pipeline, split_overrides
+from bigenhance._config.load import load_pipeline
+from bigenhance._config.overrides import split_overrides
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._errors import InputError
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.load import load_config
 from bigenhance._storage import storage
-from bigenhance._storage.messages import worded
+from bigenhance._storage.messages import as_user_errors
 from bigenhance._views.report import batch, single
 from bigenhance._views.report.outputs import Outputs, find_outputs
 from bigenhance._views.report.page import render
@@ -28,7 +28,7 @@ def write_report(
     ``input`` is where the input is now, or for a batch the inputs' folder. Damage to the output or
     the input is no error: the page tells of it.
     """
-    with worded():
+    with as_user_errors():
         target = Target(storage.locate(output), overwrite)
         target.check()
         where, moved = load_config(config, set), storage.locate(input) if input else None

@@ -17,11 +17,11 @@ from bigenhance._errors import InputError
 from bigenhance._storage import storage
 from bigenhance._views.report import member
 from bigenhance._views.report.jobs import results_of
-from bigenhance._views.report.member import Member
+from bigenhance._views.report.member import Row
 from bigenhance._views.report.outputs import Outputs
 from bigenhance._views.report.provenance import Provenance, StageTime
 from bigenhance._views.report.reel import spread
-from bigenhance._views.report.run import Run
+from bigenhance._views.report.run import FinishedRun
 
 ROWS, THUMBNAILS, PROBLEMS, OTHERS = 10_000, 200, 1000, 40
 _RECORD = 100_000  # characters
@@ -45,7 +45,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
         together, "images", _MEMORY, [partial(member.examined, path, moved) for path in small]
     )
     found = {
-        path: result if isinstance(result, Member) else Member(path, str(result))
+        path: result if isinstance(result, Row) else Row(path, str(result))
         for path, result in zip(small, results, strict=True)
     }
     members = [found.get(path) or member.examined(path, moved, alone) for path in paths]
@@ -58,14 +58,12 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
     return summary(outputs, members, list(zip(chosen, pictures, strict=True)))
 
 
-def summary(
-    outputs: Outputs, members: list[Member], gallery: list[tuple[Member, Any]]
-) -> dict[str, Any]:
+def summary(outputs: Outputs, members: list[Row], gallery: list[tuple[Row, Any]]) -> dict[str, Any]:
     known = [each.provenance for each in members if each.provenance]
     notices = Counter(notice for run in known for notice in dict.fromkeys(run.notices))
     listed = {each.path for each in sorted(members, key=_concern, reverse=True)[:ROWS]}
     sound = next((each.path for each in members if not each.fault), None)
-    example = Run.of(sound) if sound else None
+    example = FinishedRun.of(sound) if sound else None
     record = json.dumps(example.record, indent=1) if example else ""
     return {
         "name": outputs.asked.name,
@@ -89,16 +87,16 @@ def summary(
     }
 
 
-def _clipped(each: Member) -> float:
+def _clipped(each: Row) -> float:
     return float(np.nansum(each.after or ()))
 
 
-def _concern(each: Member) -> tuple[bool, float]:
+def _concern(each: Row) -> tuple[bool, float]:
     """Greater for an output that is more in need of a look: damaged, or newly clipped."""
     return bool(each.fault), _clipped(each) - float(np.nansum(each.before or ()))
 
 
-def _chosen(members: Sequence[Member]) -> list[Member]:
+def _chosen(members: Sequence[Row]) -> list[Row]:
     """Those that get thumbnails: half by concern, and the rest evenly through the batch."""
     readable = [each for each in members if each.shape]
     paths = {each.path for each in sorted(readable, key=_concern, reverse=True)[: THUMBNAILS // 2]}

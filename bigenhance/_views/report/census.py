@@ -34,7 +34,7 @@ class Census:
 
 
 @dataclass(frozen=True)
-class Subject:
+class Imagery:
     """One side of a run, its input or its output, as the run understood it."""
 
     source: Source
@@ -69,7 +69,7 @@ class Subject:
         for number, (frame, span) in enumerate(self.frames):
             graph = Graph(token, number)
             count = _Counter(source.reader, source.stream, self.decoder, span, number == searched)
-            add = graph.stage(name, name)
+            add = graph.group(name, name)
             parts = [add(count, frame, share) for share in shares]
             if len(parts) > 1:
                 graph.reduce(f"{name}-merge", _merged, parts)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigenhance._views.report import charts
-from bigenhance._views.report.census import Subject
+from bigenhance._views.report.census import Imagery
 from bigenhance._views.report.findings import Side
 from bigenhance._views.report.tones import Tones
 
@@ -36,7 +36,7 @@ class Channel:
 def channels(before: Side | None, after: Side) -> list[Channel]:
     sides = [side.census.tones for side in (after, before) if side]
     found = []
-    for c, name in enumerate(_names(after.subject)):
+    for c, name in enumerate(_names(after.imagery)):
         outlines = charts.histograms([tones.histogram[c] for tones in sides])
         new, *old = (_figures(tones, c, line) for tones, line in zip(sides, outlines, strict=True))
         hue = name.lower() if name.capitalize() in _PLAIN[3] else "plain"
@@ -68,8 +68,8 @@ def _figures(tones: Tones, c: int, outline: str) -> Figures:
     return Figures(outline, float(tones.means[c]), black, white, *counts)
 
 
-def _names(subject: Subject) -> list[str]:
-    colours, listed = subject.decoder.colours, subject.source.details.tags.get("channels", ())
+def _names(imagery: Imagery) -> list[str]:
+    colours, listed = imagery.decoder.colours, imagery.source.details.tags.get("channels", ())
     plain = _PLAIN.get(len(colours)) or [f"Channel {c}" for c in colours]
     return [
         str(listed[c].get("label") or name) if c < len(listed) else name

@@ -9,14 +9,14 @@ from bigenhance._engine.plan import Stage
 from bigenhance._errors import InputError
 from bigenhance._outputs.verify import Running, find_faults
 from bigenhance._storage import storage
-from bigenhance._storage.messages import in_words
-from bigenhance._views.report.census import Census, Subject
-from bigenhance._views.report.run import Run
+from bigenhance._storage.messages import as_user_error
+from bigenhance._views.report.census import Census, Imagery
+from bigenhance._views.report.run import FinishedRun
 
 
 @dataclass(frozen=True)
 class Side:
-    subject: Subject
+    imagery: Imagery
     census: Census
 
 
@@ -29,22 +29,24 @@ class Findings:
     hashed: bool  # whether the input was known by its SHA-256, and not by sizes and times
 
 
-def examine(run: Run, source: str, running: Running, searched: int | None = None) -> Findings:
+def examine(
+    run: FinishedRun, source: str, running: Running, searched: int | None = None
+) -> Findings:
     """Verify the output, make sure of the input at ``source``, and count the samples of both."""
     faults = find_faults(run.output, run.record, running)
     before = after = None
     no_before, hashed = "", False
     try:
-        subject = run.before(source)
-        hashed = _check_input(run, subject, running)
-        before = _counted(subject, "count-before", running)
+        imagery = run.before(source)
+        hashed = _check_input(run, imagery, running)
+        before = _counted(imagery, "count-before", running)
     except Exception as error:
         if not is_unreadable(error):
             raise
-        no_before = str(in_words(error))
+        no_before = str(as_user_error(error))
     try:
-        subject = run.after(before.subject if before else None)
-        after = _counted(subject, "count-after", running, searched)
+        imagery = run.after(before.imagery if before else None)
+        after = _counted(imagery, "count-after", running, searched)
     except InputError as error:
         faults = faults or [str(error)]
     return Findings(faults, after, before, no_before, hashed)
@@ -55,14 +57,14 @@ def is_unreadable(error: Exception) -> bool:
     return isinstance(error, InputError | OSError) or storage.is_storage_fault(error)
 
 
-def _counted(subject: Subject, name: str, running: Running, searched: int | None = None) -> Side:
-    with running(subject.stage(name)) as runner:
-        return Side(subject, subject.census(name, runner, searched))
+def _counted(imagery: Imagery, name: str, running: Running, searched: int | None = None) -> Side:
+    with running(imagery.stage(name)) as runner:
+        return Side(imagery, imagery.census(name, runner, searched))
 
 
-def _check_input(run: Run, subject: Subject, running: Running) -> bool:
+def _check_input(run: FinishedRun, imagery: Imagery, running: Running) -> bool:
     """Refuse another input than the recorded one. Returns whether it had to be hashed."""
-    known, files = run.record["input"], Listing.of_source(subject.source)
+    known, files = run.record["input"], Listing.of_source(imagery.source)
     if files.fingerprint == known["fingerprint"]:
         return False
     differs = f"it has {files.size:,} bytes, not {known['bytes']:,}"
@@ -74,5 +76,5 @@ def _check_input(run: Run, subject: Subject, running: Running) -> bool:
             return True
         differs = f"its SHA-256 is {digest}, not {known['sha256']}"
     raise InputError(
-        f"{subject.source.path} is not the recorded input: {differs}; give the original with -i"
+        f"{imagery.source.path} is not the recorded input: {differs}; give the original with -i"
     )

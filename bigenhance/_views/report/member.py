@@ -1,12 +1,11 @@
 """One output of a batch, in a form small enough to keep for each of very many."""
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 
-from bigenhance._cluster.progress import Progress
-from bigenhance._engine.plan import Stage
-from bigenhance._engine.runner import InThread, Runner
+from bigenhance._cluster.hosts import Cluster
+from bigenhance._config.cluster import Config
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._outputs.verify import Running
 from bigenhance._storage import storage
@@ -15,15 +14,16 @@ from bigenhance._views.report import channels, pictures
 from bigenhance._views.report.findings import examine
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.provenance import Provenance
-from bigenhance._views.report.run import Run
+from bigenhance._views.report.run import FinishedRun
 
 THUMBNAIL = Size(256, 18_000)
+_IN_THREAD = partial(Cluster(Config()).reading, 0, {})  # no bytes repay a cluster
 
 Pair = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Member:
+class Row:
     path: Path
     fault: str = ""  # what is wrong with the output
     no_before: str = ""
@@ -34,29 +34,25 @@ class Member:
     after: Pair | None = None
 
 
-def in_thread(stage: Stage) -> AbstractContextManager[Runner]:
-    return nullcontext(InThread(Progress({stage.name: stage.tasks})))
-
-
 def size_of(path: Path) -> int:
     """The bytes that examining an output decodes, if its record says."""
     try:
-        return Run.of(path).size
+        return FinishedRun.of(path).size
     except Exception:  # examining it will say what is wrong
         return 0
 
 
-def examined(path: Path, moved: Path | None, running: Running = in_thread) -> Member:
+def examined(path: Path, moved: Path | None, running: Running = _IN_THREAD) -> Row:
     """Whatever one file sets off is its own fault: the rest must go on."""
     try:
-        run = Run.of(path)
+        run = FinishedRun.of(path)
         source = _moved_to(run.source, moved) if moved else run.source
         found = examine(run, source, running)
     except Exception as error:
-        return Member(path, message_of(error))
-    axes = found.after.subject.source.header.axes if found.after else None
+        return Row(path, message_of(error))
+    axes = found.after.imagery.source.header.axes if found.after else None
     more = f", and {len(found.faults) - 1:,} more" if found.faults[1:] else ""
-    return Member(
+    return Row(
         path,
         "".join(found.faults[:1]) + more,
         found.no_before,
@@ -71,7 +67,7 @@ def examined(path: Path, moved: Path | None, running: Running = in_thread) -> Me
 def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
     """After and then before, or why they cannot be drawn."""
     try:
-        run = Run.of(path)
+        run = FinishedRun.of(path)
         before = run.before(source) if source else None
         after = run.after(before)
         frame, orientation = len(after.frames) // 2, pictures.orientation_of(after)

@@ -3,19 +3,21 @@
 import glob
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from bigenhance._engine.workspace import work_folder
 from bigenhance._errors import InputError
-from bigenhance._formats import SUFFIXES, open_source, read_record, sidecar
+from bigenhance._formats import SUFFIXES, open_source
+from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr.marks import is_marked, is_store
 from bigenhance._jobs.failure_lists import lists_in
 from bigenhance._jobs.members import TEMPLATE_FIELD, locate_output, natural_order
 from bigenhance._storage import storage
+from bigenhance._storage.walk import matches, split_glob
 
 # What shows that an output is ours, even if it is lost or unfinished.
 _COMPANION = re.compile(r"\.(provenance\.json|sha256|partial)$")
@@ -45,18 +47,17 @@ def find_outputs(text: str) -> Path | Outputs:
     known = any(map(storage.exists, (place, sidecar(place), work_folder(place))))
     if known or not (glob.has_magic(text) or TEMPLATE_FIELD.search(text)):
         return place
-    # A folder that exists is meant as it stands, brackets and all.
-    root = next((parent for parent in place.parents if storage.is_folder(parent)), place.parent)
+    root, parts = split_glob(place)
     *folders, name = (
         "**" if part == "{folder}" else re.sub(r"\*?(\0\*?)+", "*", TEMPLATE_FIELD.sub("\0", part))
-        for part in place.parts[len(root.parts) :]
+        for part in parts
     )
     return _batch(place, root, [*folders, name] if name == "**" else folders, name)
 
 
 def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
     notices: list[str] = []
-    entries = list(_entries(root, folders, notices))
+    entries = list(matches(root, [*folders, "*"], notices))
     owners = (e.with_name(_COMPANION.sub("", e.name)) for e in entries if _COMPANION.search(e.name))
     images, recorded = (
         {p for p in found if p.suffix.lower() in SUFFIXES and fnmatchcase(p.name, name)}
@@ -80,29 +81,6 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
         some = ", ".join(path.name for path in others[:5])
         notices.append(f"images with no record are left out: {some} ({len(others):,} in all)")
     return Outputs(asked, root, sorted(paths, key=natural_order), failures, notices)
-
-
-def _entries(folder: Path, patterns: Sequence[str], notices: list[str]) -> Iterator[Path]:
-    """All that is in the folders that match. Stores and unfinished work are not looked into."""
-    try:
-        found = {n: kind for n, kind in storage.entries(folder).items() if not n.startswith(".")}
-    except PermissionError:
-        notices.append(f"there is no permission to read {folder}, so it is left out")
-        return
-    if not patterns:
-        yield from (folder / name for name in found)
-        return
-    first, *rest = patterns
-    if first == "**":
-        yield from _entries(folder, rest, notices)
-    for name, is_folder in found.items():
-        if not is_folder or name.lower().endswith((".zarr", ".partial")):
-            continue
-        if first != "**":
-            if fnmatchcase(name, first):
-                yield from _entries(folder / name, rest, notices)
-        elif not (storage.is_local(folder) and (folder / name).is_symlink()):  # it may be a loop
-            yield from _entries(folder / name, patterns, notices)
 
 
 def _may_be_ours(store: Path) -> bool:

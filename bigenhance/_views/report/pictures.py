@@ -15,7 +15,7 @@ from bigenhance._formats.base import Samples, no_levels
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._views.display import displayed
 from bigenhance._views.reduced import read_reduced
-from bigenhance._views.report.census import Subject
+from bigenhance._views.report.census import Imagery
 
 _QUALITIES = 88, 75, 60, 45
 
@@ -36,10 +36,10 @@ class Size:
 
 
 def draw(
-    subject: Subject, number: int, orientation: int, size: Size, crops: Sequence[Window] = ()
+    imagery: Imagery, number: int, orientation: int, size: Size, crops: Sequence[Window] = ()
 ) -> list[Picture]:
     """A frame reduced to ``size``, and then each of its ``crops`` without loss."""
-    source, (frame, span) = subject.source, subject.frames[number]
+    source, (frame, span) = imagery.source, imagery.frames[number]
     whole = Window.whole(source.header.axes.image)
     if crops and source.block == whole.shape and not source.stream:  # so as to decode it once
         source = replace(source, reader=Loaded.of(source.reader, frame, whole))
@@ -47,9 +47,9 @@ def draw(
     details = replace(source.details, tags={**source.details.tags, "orientation": orientation})
 
     def shown(samples: Samples) -> Image.Image:
-        return displayed(samples, subject.decoder, span, details)
+        return displayed(samples, imagery.decoder, span, details)
 
-    read = partial(read_reduced, frame=frame, side=size.side, decoder=subject.decoder)
+    read = partial(read_reduced, frame=frame, side=size.side, decoder=imagery.decoder)
     try:
         reduced = shown(read(source))
     except InputError:  # a damaged pyramid: the image itself has just been counted
@@ -58,8 +58,8 @@ def draw(
     return [_within(reduced, size), *(_picture(crop, "png") for crop in exact)]
 
 
-def orientation_of(subject: Subject) -> int:
-    return int(subject.source.details.tags.get("orientation", 1))
+def orientation_of(imagery: Imagery) -> int:
+    return int(imagery.source.details.tags.get("orientation", 1))
 
 
 def upright(window: Window, image: Shape, orientation: int) -> tuple[float, float, float, float]:

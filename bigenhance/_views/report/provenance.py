@@ -38,7 +38,7 @@ def summarise(known: Record) -> Provenance:
         "Input": _side(known["input"]),
         "Output": _side(known["output"]),
         "Pipeline": _pipeline(known),
-        "Run": [
+        "FinishedRun": [
             ("ID", known["run_id"]),
             ("Started", known["started"]),
             ("Finished", known["finished"]),

@@ -16,7 +16,7 @@ _LABELS = 6
 
 
 @dataclass(frozen=True)
-class Reel:
+class Timeline:
     numbers: list[int]  # of the frames, as their files have them
     cuts: list[int] | None  # by number; None if the run looked for none
     cut_positions: list[float]
@@ -26,13 +26,13 @@ class Reel:
     shown: dict[int, str]  # frames by index, with why each is of interest
 
 
-def describe_reel(before: Side | None, after: Side, cuts: list[int] | None) -> Reel:
-    numbers = frame_numbers((before or after).subject.source)
+def describe_reel(before: Side | None, after: Side, cuts: list[int] | None) -> Timeline:
+    numbers = frame_numbers((before or after).imagery.source)
     count, listed = len(numbers), set(cuts or ())
     starts = [index for index, number in enumerate(numbers) if number in listed and index]
     series = [side.census.brightness for side in (after, before) if side]
     changes = [_changes(brightness, starts) for brightness in series]
-    return Reel(
+    return Timeline(
         numbers,
         cuts,
         # Cuts that would be drawn over one another are drawn once.

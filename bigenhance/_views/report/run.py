@@ -16,7 +16,7 @@ from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 from bigenhance._outputs.record import Record, describe, record_of, recorded_pipeline
 from bigenhance._storage import storage
-from bigenhance._views.report.census import Subject
+from bigenhance._views.report.census import Imagery
 from bigenhance._views.report.provenance import Provenance, summarise
 
 # Keys of the record that are not read until the pixels are.
@@ -27,7 +27,7 @@ _NEEDED = (
 
 
 @dataclass(frozen=True)
-class Run:
+class FinishedRun:
     output: Path
     record: Record
     pipeline: Pipeline
@@ -39,7 +39,7 @@ class Run:
     size: int  # of the input's and the output's samples, in bytes
 
     @classmethod
-    def of(cls, output: Path) -> "Run":
+    def of(cls, output: Path) -> "FinishedRun":
         known = record_of(output)
         if output.suffix == ".json":
             raise InputError(f"{output} is a record alone; a report needs the output itself")
@@ -66,7 +66,7 @@ class Run:
                 "restore it from a copy"
             ) from None
 
-    def before(self, location: str) -> Subject:
+    def before(self, location: str) -> Imagery:
         """The input, if it is at ``location``. Its content is not checked here."""
         path, keys = storage.locate(location), self.pipeline.input
         reel = keys.sequence or self.record["input"]["format"].endswith(" sequence")
@@ -74,9 +74,9 @@ class Run:
             raise InputError(f"{path} is not there; if it has moved, give its place with -i")
         source = open_source(path, replace(keys.selection, sequence=reel))
         decoder = Decoder.of(self._header(source, "input"), keys.range)
-        return Subject(source, decoder, self.region, list(enumerate(self.spans)))
+        return Imagery(source, decoder, self.region, list(enumerate(self.spans)))
 
-    def after(self, before: Subject | None) -> Subject:
+    def after(self, before: Imagery | None) -> Imagery:
         """The output, with its frames in the order of the input's."""
         source = open_source(self.output)
         header = self._header(source, "output")
@@ -88,7 +88,7 @@ class Run:
             sink = plan_sink(Path("planned.zarr"), before.source.header, Details(), tile, Path())
             frames = [sink.stored_frame(frame) for frame in frames]
         decoder = Decoder(header, None if full_scale(header) else span)
-        return Subject(source, decoder, self.region, [(frame, span) for frame in frames])
+        return Imagery(source, decoder, self.region, [(frame, span) for frame in frames])
 
     def _header(self, source: Source, side: str) -> Header:
         """With the run's idea of which samples are missing, which a file may not hold."""

@@ -21,7 +21,7 @@ from bigenhance._views.report.jobs import results_of
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.places import CELL, choose_crops, seam
 from bigenhance._views.report.reel import describe_reel
-from bigenhance._views.report.run import Run
+from bigenhance._views.report.run import FinishedRun
 from bigenhance._views.report.target import Target
 
 _OVERVIEW, _FRAME, _CROP = Size(1800, 1_500_000), Size(480, 100_000), 280
@@ -47,7 +47,7 @@ class Crop:
 
 
 def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target) -> dict[str, Any]:
-    run = Run.of(output)
+    run = FinishedRun.of(output)
     source = str(moved or run.source)
     places = {"the output": Listing.of_output(output)}
     if found_input := _present(source):
@@ -87,9 +87,9 @@ def _present(location: str) -> Listing | None:
         return None
 
 
-def _figures(run: Run, before: Side | None, after: Side) -> dict[str, Any]:
-    axes = after.subject.source.header.axes
-    samples = axes.frames * prod(run.region.shape) * len(after.subject.decoder.colours)
+def _figures(run: FinishedRun, before: Side | None, after: Side) -> dict[str, Any]:
+    axes = after.imagery.source.header.axes
+    samples = axes.frames * prod(run.region.shape) * len(after.imagery.decoder.colours)
     return {
         "axes": axes,
         "region": None if run.region == Window.whole(axes.image) else run.region,
@@ -102,20 +102,25 @@ def _figures(run: Run, before: Side | None, after: Side) -> dict[str, Any]:
 
 
 def _pictures(
-    run: Run, before: Side | None, after: Side, middle: int, frames: list[int], running: Running
+    run: FinishedRun,
+    before: Side | None,
+    after: Side,
+    middle: int,
+    frames: list[int],
+    running: Running,
 ) -> dict[str, Any]:
-    subjects = [each.subject for each in (after, before) if each]
-    axes, tile = after.subject.source.header.axes, run.pipeline.output.tile
-    orientation = pictures.orientation_of(after.subject)
+    subjects = [each.imagery for each in (after, before) if each]
+    axes, tile = after.imagery.source.header.axes, run.pipeline.output.tile
+    orientation = pictures.orientation_of(after.imagery)
     side = min(_CROP, max(CELL, min(run.region.shape) // 3))  # so that they do not fill a small one
     crops = choose_crops(after.census.places, run.region, side, tile)
     wanted = [(middle, _OVERVIEW, list(crops)), *((frame, _FRAME, []) for frame in frames)]
     jobs = [
-        partial(pictures.draw, subject, frame, orientation, size, windows)
+        partial(pictures.draw, imagery, frame, orientation, size, windows)
         for frame, size, windows in wanted
-        for subject in subjects
+        for imagery in subjects
     ]
-    memory = _DRAWING + max(subject.source.read_memory for subject in subjects)
+    memory = _DRAWING + max(imagery.source.read_memory for imagery in subjects)
     drawn = iter(results_of(running, "pictures", memory, jobs))
     # Each is a picture after, and then before if there is a before.
     overview, *pairs = (

@@ -48,7 +48,7 @@ def _separated() -> Floats:
 
 
 @dataclass(frozen=True)
-class Census:
+class Intensities:
     """The intensities of part of an image, cell by cell."""
 
     histogram: Histogram
@@ -56,13 +56,13 @@ class Census:
     sums: Patch
 
     @classmethod
-    def of(cls, intensity: Floats, window: Window, cells: Cells, ladder: Ladder) -> "Census":
+    def of(cls, intensity: Floats, window: Window, cells: Cells, ladder: Ladder) -> "Intensities":
         histogram = level_histogram.gather(intensity, Span(), window, cells, ladder)
         rows, columns = ((owners - owners[0]).astype(index) for owners in cells.owners(window))
         return cls(histogram, Patch(histogram.weights.window, _sums(intensity, rows, columns)))
 
     @classmethod
-    def merged(cls, ladder: Ladder, parts: Sequence["Census"]) -> "Census":
+    def merged(cls, ladder: Ladder, parts: Sequence["Intensities"]) -> "Intensities":
         histogram = level_histogram.merge(ladder, [part.histogram for part in parts])
         return cls(histogram, paste([part.sums for part in parts]))
 
@@ -91,7 +91,7 @@ class Pull:
 class Grid:
     """The levels of a whole image's census, as they move under eq. 2. They start at the input."""
 
-    def __init__(self, census: Census, cells: Cells, multiplier: Floats) -> None:
+    def __init__(self, census: Intensities, cells: Cells, multiplier: Floats) -> None:
         histogram = census.histogram
         self._cells, self._multiplier, self._weights = cells, multiplier, histogram.weights.values
         self._centre = sum(histogram.extremes) / 2
@@ -163,7 +163,7 @@ def _strength(gain: float) -> float:
     return (1 - 1 / gain) / STEEPEST
 
 
-def _placed(census: Census) -> tuple[Floats, Floats]:
+def _placed(census: Intensities) -> tuple[Floats, Floats]:
     """Each cell's first level and their spacing, moved to give it its true mean and variance."""
     weights = census.histogram.weights.values
     steps = np.arange(len(weights), dtype=float)

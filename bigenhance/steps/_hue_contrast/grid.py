@@ -13,7 +13,7 @@ from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.level_histogram import Ladder
 from bigenhance._numerics.weights import Gaussian
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance.steps._hue_contrast.contrast import POWERS, Census, Grid
+from bigenhance.steps._hue_contrast.contrast import POWERS, Grid, Intensities
 from bigenhance.steps._shared.recipe import Image, Later
 
 _CELLS_A_SIGMA, _FEWEST_CELLS_A_SIGMA = 4, 2
@@ -24,7 +24,7 @@ _USUAL_CELLS, _MOST_CELLS = 2**16, 2**20  # cells widen, as far as they may, to 
 class Seen:
     """What a pass finds."""
 
-    census: Census
+    census: Intensities
     noise: Array
 
 
@@ -67,7 +67,7 @@ class Layout:
         return image.solve(name, function, self, *given, size=planes, memory=memory)
 
     def seen(self, intensity: Floats, window: Window, noise: Array | None = None) -> Seen:
-        census = Census.of(intensity, window, self.cells, self.ladder)
+        census = Intensities.of(intensity, window, self.cells, self.ladder)
         return Seen(census, np.zeros(1, int) if noise is None else noise)
 
     def grid(self, seen: Seen) -> Grid:
@@ -78,5 +78,5 @@ class Layout:
         return (4 * self.ladder.most_levels + 32) * self.cells.size
 
     def _merge(self, parts: list[Seen]) -> Seen:
-        census = Census.merged(self.ladder, [part.census for part in parts])
+        census = Intensities.merged(self.ladder, [part.census for part in parts])
         return Seen(census, np.sum([part.noise for part in parts], axis=0))

@@ -7,7 +7,7 @@ from pictures import textured
 from running import command
 
 import bigenhance
-from bigenhance._formats import read_record
+from bigenhance._formats.record import read_record
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.tif", "%04d.png"])

@@ -13,8 +13,9 @@ from object_store import bucket, object_store  # noqa: F401
 from reels import dpx_bytes, timecode, write_reel
 
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source, plan_sink, read_record
+from bigenhance._formats import open_source, plan_sink
 from bigenhance._formats.base import Axes, Coordinate, Details, Header, Selection
+from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import reel as sequence_reel
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._numerics.windows import Window

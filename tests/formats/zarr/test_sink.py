@@ -14,9 +14,10 @@ from numpy.testing import assert_array_equal
 from ome_zarr_models.v05.image import Image
 
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source, plan_sink, read_record
+from bigenhance._formats import open_source, plan_sink
 from bigenhance._formats.base import Axes, Details, Header, Selection
-from bigenhance._formats.zarr.layout import plan_passes
+from bigenhance._formats.record import read_record
+from bigenhance._formats.zarr.layout import plan_reductions
 from bigenhance._numerics.windows import Window
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -86,7 +87,7 @@ def test_pyramid_levels_are_means(out, shape, tile, rounds):
     pixel_bytes=st.integers(1, 4000),
 )
 def test_every_task_owns_whole_shards(image, tile, pixel_bytes):
-    passes = plan_passes(image, tile, pixel_bytes)
+    passes = plan_reductions(image, tile, pixel_bytes)
     written = [(passes[0], passes[0].source)] + [(p, new) for p in passes for new in p.reduced]
     assert [level.number for _, level in written] == list(range(len(written)))
     for step, level in written:

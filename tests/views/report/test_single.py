@@ -10,7 +10,7 @@ import pytest
 import tifffile
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from object_store import SECRET, bucket, object_store  # noqa: F401
+from object_store import SECRET, bucket, copy_files, object_store  # noqa: F401
 from pictures import textured
 from PIL import Image, ImageOps
 from reels import write_reel
@@ -257,7 +257,7 @@ def test_from_a_bucket_to_a_bucket(bucket, scan, tmp_path):  # noqa: F811
     storage.write_bytes(source, scan[0].read_bytes())
     made = enhance(scan[0], tmp_path / "out" / "a.tif")
     output = storage.locate(f"{bucket}/out/a.tif")
-    storage.copy_files((path, output.parent / path.name) for path in made.parent.iterdir())
+    copy_files((path, output.parent / path.name) for path in made.parent.iterdir())
     write_report(str(output), str(page), str(source))
     shown = storage.read_bytes(page).decode()
     assert_counts(figures(shown)["before"], scan[1], 0, 65535)
