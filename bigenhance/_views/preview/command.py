@@ -80,7 +80,11 @@ def write_preview(
 
 def _check_not_the_result(pipeline: Pipeline, target: Path) -> None:
     result = pipeline.output.path
-    if result and (str(target) == result if "://" in result else _same(Path(result), target)):
+    if result and (
+        str(target) == result
+        if "://" in result
+        else storage.real(Path(result)) == storage.real(target)
+    ):
         raise InputError(f"{target} is the pipeline's output.path; give the preview another name")
 
 
@@ -92,7 +96,7 @@ def _choose_input(
         raise InputError("there is no input: give -i, or input.path in the pipeline")
     if not (paths := batch_inputs(text, pipeline.input.sequence)):
         return storage.locate(text), None
-    others = [path for path in paths if not storage.real(path) == storage.real(target)]
+    others = [path for path in paths if storage.real(path) != storage.real(target)]
     if len(others) < len(paths):
         if not (others and file.PREVIEW.state(target) == "untouched"):
             raise InputError(f"{target} is an input, which is never written to; choose another -o")
