@@ -24,9 +24,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(if $(KODAK),--kodak "$(KODAK)") $(ARGS)
 
-# The tables of keys are generated from their declarations.
+# The tables of keys and the functions' stubs are generated from their declarations.
 reference: $(VENV)/.test
-	$(BIN)/python docs/reference.py > docs/reference.md
+	$(BIN)/python docs/reference.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -4,23 +4,23 @@
 """
 
 import logging
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bigenhance._errors import BatchError, BigenhanceError, InputError, make_printable
 from bigenhance._version import __version__
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from bigenhance._api.run import run
-
-    ace: Callable[..., Any]
-    color_balance: Callable[..., Any]
-    equalize: Callable[..., Any]
-    hue_contrast: Callable[..., Any]
-    retinex: Callable[..., Any]
-    screened_poisson: Callable[..., Any]
-    transfer: Callable[..., Any]
+    from bigenhance._api.typed_functions import (
+        ace,
+        color_balance,
+        equalize,
+        hue_contrast,
+        retinex,
+        screened_poisson,
+        transfer,
+    )
 
 __all__ = [
     "BatchError",
@@ -40,19 +40,17 @@ __all__ = [
 logging.getLogger(__name__).addFilter(make_printable)
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     """Import dask, numba and the rest on first use, so that the command starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'bigenhance' has no attribute {name!r}")
-    if name == "run":
-        from bigenhance._api.run import run as value
-    else:
-        from bigenhance._api.functions import step_function
-        from bigenhance.steps._registry import STEPS
+    module = name if name in ("enhance", "run") else "functions"
+    globals()[name] = getattr(import_module(f"bigenhance._api.{module}"), name)
+    return globals()[name]
 
-        value = step_function(STEPS[name])
-    globals()[name] = value
-    return value
+
+if not TYPE_CHECKING:  # or a mistyped name would pass a type checker
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -1,110 +1,34 @@
-"""One Python function for each step, generated from its declared keys."""
+"""One Python function for each built-in step, made from its declared keys.
 
-import inspect
-import os
-import sys
-import textwrap
+Editors read ``typed_functions.pyi``, which ``make reference`` writes from the same keys.
+"""
+
 from collections.abc import Callable
 from typing import Any
 
-import dask
-import numpy as np
-
+from bigenhance._api.arrays import enhance_image
+from bigenhance._api.signatures import INPUT_KEYS, docstring, signature
 from bigenhance._config.pipeline import Input, Output
 from bigenhance._config.validate import validate, validate_step
-from bigenhance._engine import arrays
-from bigenhance._engine.samples import Decoder
-from bigenhance._errors import InputError
-from bigenhance._formats.axes import find_alpha, infer_axes
-from bigenhance._formats.base import Header
+from bigenhance.steps._registry import BUILT_IN
 from bigenhance.steps._shared.base import Step
 
-_INPUT_KEYS = ("dims", "range", "nodata", "alpha_channel")
-_IMAGE = """\
-image : NumPy, dask or xarray array
-    ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
-    their type; floats inside 0..1 are taken as they are. It is never changed."""
-_RETURNS = """\
-Returns
--------
-array
-    Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
-    The result of a chunked array is lazy."""
 
-
-def step_function(step: type[Step]) -> Callable[..., Any]:
+def _function(step: type[Step]) -> Callable[..., Any]:
     def function(image: Any, **keys: Any) -> Any:
         if keys.get("nodata") != keys.get("nodata"):
             del keys["nodata"]  # NaN, which is always missing
-        source = validate(Input, {k: keys.pop(k) for k in _INPUT_KEYS if k in keys}, step.name)
+        source = validate(Input, {k: keys.pop(k) for k in INPUT_KEYS if k in keys}, step.name)
         output = validate(Output, {"tile": keys.pop("tile")} if "tile" in keys else {}, step.name)
-        return _enhance(image, validate_step(step.name, keys), source, output.tile)
+        return enhance_image(image, validate_step(step.name, keys), source, output.tile)
 
-    fields = {
-        **step.model_fields,
-        **{key: Input.model_fields[key] for key in _INPUT_KEYS},
-        "tile": Output.model_fields["tile"],
-    }
-    parameters = [inspect.Parameter("image", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
-    entries = [_IMAGE]
-    for key, field in fields.items():
-        parameters.append(
-            inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=field.default)
-        )
-        entries.append(f"{key}\n{textwrap.indent(field.description or '', '    ')}")
     function.__name__ = function.__qualname__ = step.name
-    function.__module__ = "bigenhance"
-    function.__doc__ = "\n".join(
-        [inspect.getdoc(step) or "", "", "Parameters", "----------", *entries, "", _RETURNS]
-    )
-    vars(function)["__signature__"] = inspect.Signature(parameters)
+    function.__module__, function.__doc__ = "bigenhance", docstring(step)
+    vars(function)["__signature__"] = signature(step)
     return function
 
 
-def _enhance(image: Any, step: Step, keys: Input, tile: int) -> Any:
-    xarray = sys.modules.get("xarray")
-    if xarray and isinstance(image, xarray.Dataset):
-        return _enhance_dataset(image, step, keys, tile)
-    if xarray and isinstance(image, xarray.DataArray):
-        axes = infer_axes(image.shape, [str(dim) for dim in image.dims], keys.dims)
-        labels = None
-        if axes.c is not None and image[image.dims[axes.c]].dtype.kind in "OSTU":
-            labels = image[image.dims[axes.c]].values.astype(str).tolist()
-        nodata = image.attrs.get("_FillValue") if keys.nodata is None else keys.nodata
-        header = Header(axes, image.dtype, None, find_alpha(axes, labels, keys.alpha_channel))
-        result = image.copy(data=_enhance_array(image.data, header, nodata, step, keys, tile))
-        if "scale_factor" in result.encoding or "add_offset" in result.encoding:
-            result.encoding = {}  # the input's packing would ruin values that now run from 0 to 1
-        return result
-    if isinstance(image, str | os.PathLike):
-        raise InputError(f"{step.name} takes an array; for a file, use bigenhance.run")
-    if np.ma.isMaskedArray(image):
-        raise InputError("masked arrays are not supported; fill the mask with NaN or with nodata")
-    array = image if dask.is_dask_collection(image) else np.asarray(image)
-    if np.isnan(array.shape).any():
-        raise InputError("the array's shape is unknown; call its compute_chunk_sizes() first")
-    axes = infer_axes(array.shape, None, keys.dims or {3: ("y", "x", "c")}.get(array.ndim))
-    header = Header(axes, array.dtype, None, find_alpha(axes, None, keys.alpha_channel))
-    return _enhance_array(array, header, keys.nodata, step, keys, tile)
-
-
-def _enhance_dataset(dataset: Any, step: Step, keys: Input, tile: int) -> Any:
-    images = [name for name, variable in dataset.data_vars.items() if variable.ndim >= 2]
-    if len(images) != 1:
-        raise InputError(f"the dataset has the images {images}; pass one of them, as dataset[name]")
-    return dataset.assign({images[0]: _enhance(dataset[images[0]], step, keys, tile)})
-
-
-def _enhance_array(
-    array: Any, header: Header, nodata: float | None, step: Step, keys: Input, tile: int
-) -> Any:
-    native = header.dtype.newbyteorder("=")
-    nodata = None if nodata is None or np.isnan(nodata) else float(nodata)
-    header = Header(header.axes, native, alpha=header.alpha, nodata=nodata)
-    decoder = Decoder.of(header, keys.range)
-    enhance: Callable[..., Any] = arrays.enhance
-    if dask.is_dask_collection(array):
-        from bigenhance._engine.lazy import enhance
-    if array.dtype == native:
-        return enhance(array, [step], decoder, tile)
-    return enhance(array.astype(native), [step], decoder, tile).astype(array.dtype)
+def __getattr__(name: str) -> Callable[..., Any]:
+    if name not in BUILT_IN:
+        raise AttributeError(name)
+    return _function(BUILT_IN[name])

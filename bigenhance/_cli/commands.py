@@ -7,24 +7,37 @@ import logging
 import os
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated
 
 import typer
 
+from bigenhance._config.shipped import shipped
 from bigenhance._engine.allocator import use_one_heap
 from bigenhance._errors import BigenhanceError, InputError, printable
 from bigenhance._version import __version__
 
 app = typer.Typer(
-    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 
+
+def _completing(kind: str) -> Callable[[str], list[str]]:
+    """Shipped names. Where none fits, the shell offers files."""
+    return lambda incomplete: [name for name in shipped(kind) if name.startswith(incomplete)]
+
+
 Pipeline = Annotated[
-    str, typer.Argument(metavar="PIPELINE", help="A YAML file, or a shipped one such as 'ace'.")
+    str,
+    typer.Argument(
+        metavar="PIPELINE",
+        help="A YAML file, or a shipped one such as 'ace'.",
+        autocompletion=_completing("pipeline"),
+    ),
 ]
 Input = Annotated[
     str | None,
@@ -39,7 +52,11 @@ Output = Annotated[
 Config = Annotated[
     str | None,
     typer.Option(
-        "--config", "-c", metavar="CONFIG", help="Where to run. By default, this machine."
+        "--config",
+        "-c",
+        metavar="CONFIG",
+        help="Where to run. By default, this machine.",
+        autocompletion=_completing("config"),
     ),
 ]
 Set = Annotated[
@@ -221,6 +238,14 @@ def info(
     selection = load_pipeline({"steps": []}, set or ()).input.selection
     facts = _describe.info(locate_output(path), selection)
     print(json.dumps(facts, indent=2) if as_json else _describe.info_text(facts))
+
+
+@app.command("list")
+def list_shipped() -> None:
+    """List the shipped pipelines and configs, and the steps."""
+    from bigenhance._views.describe import list_text
+
+    print(list_text())
 
 
 @app.command()

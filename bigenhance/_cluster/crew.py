@@ -33,17 +33,17 @@ class Crew:
         self.client, self._wait, self._queue = client, wait, queue
         self.notices: list[str] = []
         self._run = client.id, uuid.uuid4().hex
-        self._places: Mapping[str, Glance] = {}
+        self._needs: tuple[Mapping[str, Glance], Mapping[str, str]] = {}, {}
         self._checks: dict[str, futures.Future[Verdict]] = {}  # these and the sets are by worker id
         self._doubted: dict[str, float] = {}
         self._fit: set[str] = set()
         self._fault = ""
         self._looked = self._last_fit = time.monotonic()
 
-    def require(self, places: Mapping[str, Glance]) -> None:
-        """From now on, admit only workers that see these. Returns once there is one."""
+    def require(self, places: Mapping[str, Glance], packages: Mapping[str, str]) -> None:
+        """From now on, admit only workers that have these. Returns once there is one."""
         self._cancel_checks()
-        self._places, self._fault, self._last_fit = places, "", time.monotonic()
+        self._needs, self._fault, self._last_fit = (places, packages), "", time.monotonic()
         self.client.run_on_scheduler(gate.close_to_newcomers, self._run)
         self._look()
         # These are not held at the gate, so no task may be sent until all are judged.
@@ -99,7 +99,7 @@ class Crew:
             if key in verdicts:
                 self._report(address, name, verdicts[key])
             elif fit is None and key not in self._checks:
-                self._checks[key] = self.soon(check_worker(self.client, address, self._places))
+                self._checks[key] = self.soon(check_worker(self.client, address, *self._needs))
         if self._fit or self._checks:
             self._last_fit = now
         elif now - self._last_fit > self._wait:

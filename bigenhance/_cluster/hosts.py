@@ -33,6 +33,7 @@ class Demand:
     stages: Sequence[Stage]
     reads: Mapping[str, Listing] = field(default_factory=dict)
     writes: Mapping[str, Path] = field(default_factory=dict)  # folders
+    packages: Mapping[str, str] = field(default_factory=dict)  # of outside steps, with versions
     name: str = "run"  # tells it from other work in those folders
     small: bool = False  # whether it would be done before a cluster had started
     processes: bool = False  # whether its tasks hold Python's lock
@@ -122,7 +123,8 @@ class Cluster(ExitStack):
 
         with _tokens(demand) as tokens:
             places = {**demand.reads, **tokens}
-            crew.require(retried(lambda: {n: Glance.of(files) for n, files in places.items()}))
+            seen = retried(lambda: {name: Glance.of(files) for name, files in places.items()})
+            crew.require(seen, demand.packages)
             with tracking(demand.tasks, self.shown) as progress:
                 threads = workers.count * workers.threads
                 runner = OnCluster(crew, progress, threads, demand.tolerant, demand.resumes)

@@ -31,7 +31,9 @@ def check_scheduler(client: "Client") -> None:
         raise BigenhanceError(printable(f"the scheduler {fault}"))
 
 
-async def check_worker(client: "Client", address: str, places: Mapping[str, Glance]) -> Verdict:
+async def check_worker(
+    client: "Client", address: str, places: Mapping[str, Glance], packages: Mapping[str, str]
+) -> Verdict:
     """On the client's loop. ``places`` are by descriptions, such as "the input"."""
 
     async def ask(*call: Any) -> Any:
@@ -39,7 +41,7 @@ async def check_worker(client: "Client", address: str, places: Mapping[str, Glan
 
     # Packed, so that a worker which lacks our package or a path's library can say so.
     packed = {name: pickle.dumps(place) for name, place in places.items()}
-    report = await ask(_make_probe(), __version__, packed, _LIBRARIES, _SECONDS)
+    report = await ask(_make_probe(), __version__, packed, (*_LIBRARIES, *packages), _SECONDS)
     if isinstance(report, dict):
         for name in [name for name, seen in report.get("places", {}).items() if seen == "copy"]:
             ours = asyncio.to_thread(getattr, places[name], "digests")
@@ -47,6 +49,9 @@ async def check_worker(client: "Client", address: str, places: Mapping[str, Glan
             report["places"][name] = "same" if same else "other"
     if fault := _fault(report, places):
         return Verdict(printable(fault))
+    for name, wanted in packages.items():
+        if (found := report["libraries"].pop(name)) != wanted:
+            return Verdict(printable(f"needs {name} {wanted} for a step, and has {found}"))
     notices = (
         f"some workers have {name} {theirs} and this machine has {metadata.version(name)}, "
         "so the last bits of the output may depend on which worker made a tile"
@@ -95,9 +100,12 @@ def _make_probe() -> Callable[..., Any]:
         def look() -> Any:
             try:
                 version = import_module("bigenhance").__version__
-                found = {name: metadata.version(name) for name in libraries}
             except Exception as error:
                 return {"broken": str(error)}
+            found = {
+                name: next((each.version for each in metadata.distributions(name=name)), "none")
+                for name in libraries
+            }
             seen = {}
             for name, place in places.items() if version == wanted else ():
                 try:

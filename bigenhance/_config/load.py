@@ -12,6 +12,7 @@ from bigenhance._config.hints import did_you_mean
 from bigenhance._config.overrides import override
 from bigenhance._config.parse import parse
 from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.shipped import shipped
 from bigenhance._config.text import read_text
 from bigenhance._config.tree import Node, from_python
 from bigenhance._config.validate import Model, build
@@ -19,7 +20,6 @@ from bigenhance._errors import InputError
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 
-_PACKAGE = Path(__file__).resolve().parents[1]
 _LOCATIONS = (
     ("input", "path"),
     ("output", "path"),
@@ -38,14 +38,6 @@ def load_pipeline(spec: Spec | Pipeline, overrides: Sequence[str] = ()) -> Pipel
 def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Config:
     """A validated config with absolute paths. None is a local cluster."""
     return _load(Config, {} if spec is None else spec, overrides)
-
-
-def shipped(kind: str) -> dict[str, Path]:
-    """The shipped files of a kind, 'pipeline' or 'config', by name."""
-    # An editable install also copies these into site-packages, where they go stale.
-    in_wheel = _PACKAGE / "_shipped"
-    folder = (in_wheel if in_wheel.is_dir() else _PACKAGE.parent) / f"{kind}s"
-    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def _load(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> Model:

@@ -44,8 +44,8 @@ def _read_step(written: Any) -> Step:
         return written
     if isinstance(written, str):
         written = {written: None}
-    if not isinstance(written, dict) or len(written) != 1 or not written.keys() <= STEPS.keys():
-        raise PydanticCustomError("step", "must be one of: " + ", ".join(STEPS))
+    if not isinstance(written, dict) or len(written) != 1 or next(iter(written)) not in STEPS:
+        raise PydanticCustomError("step", "must be a step")
     [(name, keys)] = written.items()
     step = STEPS[name]
     keys = with_tuples(step, keys) if isinstance(keys, dict) else or_empty(keys)

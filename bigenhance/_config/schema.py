@@ -5,7 +5,7 @@ from typing import Any
 
 from bigenhance._config.cluster import Config, Tls
 from bigenhance._config.pipeline import Pipeline
-from bigenhance.steps._registry import STEPS
+from bigenhance.steps._registry import BUILT_IN, STEPS
 from bigenhance.steps._shared.base import Keys
 
 Schema = dict[str, Any]
@@ -35,6 +35,8 @@ def schema_of(model: type[Keys]) -> Schema:
     """A model's schema with no references, and with the short forms that the loader accepts."""
     schema = model.model_json_schema()
     definitions = schema.pop("$defs", {})
+    if "description" in schema:
+        schema["description"] = schema["description"].partition("\n\nExamples\n")[0]
 
     def expand(part: Any) -> Any:
         if isinstance(part, list):
@@ -119,7 +121,7 @@ def reference_tables() -> str:
     """Markdown sections, each with a table of keys: input, output, every step, and the config."""
     pipeline, config = schema_of(Pipeline), schema_of(Config)
     sections = {f"`{key}`": pipeline["properties"][key] for key in ("input", "temporal", "output")}
-    sections |= {f"Step `{name}`": schema_of(step) for name, step in STEPS.items()}
+    sections |= {f"Step `{name}`": schema_of(step) for name, step in BUILT_IN.items()}
     sections["Config"] = config
     for cluster in branches(config["properties"]["cluster"]):
         sections[f"`cluster` with `kind: {' | '.join(kinds(cluster))}`"] = cluster

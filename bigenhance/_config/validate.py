@@ -37,6 +37,9 @@ def build(model: type[Model], root: Node, where: str = "") -> Model:
     try:
         return model.model_validate(with_tuples(model, keys) if isinstance(keys, dict) else keys)
     except ValidationError as error:
+        causes = (found.get("ctx", {}).get("error") for found in error.errors())
+        if broken := next((cause for cause in causes if isinstance(cause, InputError)), None):
+            raise broken from None  # a step's package, and not its keys
         # A misspelt key explains a missing one, and a validator's own words beat general ones.
         fault = min(
             error.errors(),

@@ -16,6 +16,7 @@ from bigenhance._errors import BigenhanceError
 from bigenhance._storage import storage
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
+from bigenhance.steps._registry import is_from_a_steps_package
 
 _SUFFIX = ".done"
 _NUMPY_PARTS = {"_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"}
@@ -169,8 +170,10 @@ class _DataOnly(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "numpy" and name in _NUMPY_PARTS:
             return super().find_class(module, name)
-        ours = module.startswith(("bigenhance._numerics.", "bigenhance.steps.")) or name in _RECORDS
-        if ours and module.startswith("bigenhance.") and "." not in name:
+        ours = module.startswith(("bigenhance._numerics.", "bigenhance.steps.")) or (
+            module.startswith("bigenhance.") and name in _RECORDS
+        )
+        if "." not in name and (ours or is_from_a_steps_package(module)):
             found = super().find_class(module, name)
             if isinstance(found, type) and (is_dataclass(found) or issubclass(found, tuple)):
                 return found

@@ -23,6 +23,7 @@ from bigenhance._jobs import failure_lists
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members
 from bigenhance._outputs.guards import counted_files
+from bigenhance._outputs.record import step_packages
 from bigenhance._storage.locks import Busy
 from bigenhance._storage.messages import StopsBatch, as_user_errors, message_of
 from bigenhance._storage.retries import retried
@@ -107,7 +108,7 @@ def _is_confirmed(result: _Result) -> bool:
     return found.get("run_id") == run_id and sum(files.values()) == size
 
 
-def batch_demand(members: Members, scratch: Path | None) -> Demand:
+def batch_demand(pipeline: Pipeline, members: Members, scratch: Path | None) -> Demand:
     folders = {"the outputs' folder": members.folder, "the scratch folder": scratch}
     inputs = (_glance(source) for source, _ in members.pairs)
     first = next((glance for glance in inputs if glance.files), None)
@@ -115,6 +116,7 @@ def batch_demand(members: Members, scratch: Path | None) -> Demand:
         [Stage("images", len(members.pairs), _TYPICAL, side_by_side=2**10)],
         reads={"the input": Listing.of(first.root)} if first else {},
         writes={what: folder for what, folder in folders.items() if folder},
+        packages=step_packages(pipeline),
         name=members.name,
         processes=True,
         tolerant=True,
@@ -175,7 +177,7 @@ def _results(
 ) -> Iterator[tuple[int, _Result]]:
     cluster.shared = True
     batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4())
-    demand, later = batch_demand(members, cluster.scratch), {}
+    demand, later = batch_demand(pipeline, members, cluster.scratch), {}
     with cluster.site(demand) as site:
         workers = cluster.workers(demand)
         assert workers

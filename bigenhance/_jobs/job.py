@@ -52,7 +52,7 @@ class Job:
         origin = {
             "input": digest_of_lines([str(source), read.fingerprint]),
             "pipeline": pipeline_hash(pipeline),
-            "software": str(record.software()),
+            "software": str(record.software(pipeline)),
         }
         identity = digest_of_lines(origin.values())[:20]
         request = Request(
@@ -102,6 +102,7 @@ class Job:
             # Many small frames are bound by Python's lock for long enough to repay more processes.
             processes=plan.small_frames and plan.frames > 100,
             resumes=True,
+            packages=record.step_packages(self.pipeline),
         )
 
     @property

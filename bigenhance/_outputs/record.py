@@ -24,6 +24,7 @@ from bigenhance._formats.zarr.metadata import metadata_digests
 from bigenhance._outputs.guards import inventory
 from bigenhance._storage import storage
 from bigenhance._version import __version__
+from bigenhance.steps._registry import STEPS, packages
 
 FORMAT, VERSION = "bigenhance-provenance", 1
 _LIBRARIES = (
@@ -37,8 +38,18 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+def software(pipeline: Pipeline) -> dict[str, str]:
+    """The version of all that makes the pixels."""
+    return _libraries() | step_packages(pipeline)
+
+
+def step_packages(pipeline: Pipeline) -> dict[str, str]:
+    found = packages(step.name for step in pipeline.steps)
+    return {source["package"]: source["version"] for source in found.values()}
+
+
 @cache
-def software() -> dict[str, str]:
+def _libraries() -> dict[str, str]:
     versions = {"bigenhance": __version__, "python": platform.python_version()}
     for name in _LIBRARIES.split():
         with suppress(metadata.PackageNotFoundError):
@@ -68,26 +79,29 @@ def record_of(path: Path) -> Record:
 
 def changes(record: Record) -> list[str]:
     """How a record contradicts itself. Release 1 gave the whole of it no digest."""
+    rest = {key: value for key, value in record.items() if key != "record_sha256"}
+    if digest_of_json(rest) == record.get("record_sha256"):
+        return []
     found, written = [], record["output"]
     if digest_of_lines(written["tile_sha256"]) != written["pixels_sha256"]:
         found.append("the record's tile digests were changed")
-    if record["version"] <= VERSION:
-        try:
-            same = pipeline_hash(recorded_pipeline(record)) == record["pipeline_hash"]
-        except InputError:  # it may have keys of a later release
-            same = "record_sha256" in record
-        if not same:
-            found.append("the record's pipeline is not the one that was hashed")
-    rest = {key: value for key, value in record.items() if key != "record_sha256"}
-    if not found and "record_sha256" in record and digest_of_json(rest) != record["record_sha256"]:
-        found.append("the record was changed")
-    return found
+    try:
+        same = pipeline_hash(recorded_pipeline(record)) == record["pipeline_hash"]
+    except InputError:
+        same = False
+    if not same:
+        found.append("the record's pipeline is not the one that was hashed")
+    return found or (["the record was changed"] if "record_sha256" in record else [])
 
 
 def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
     """The record's pipeline. Keys added since it was written take their defaults."""
     if record["version"] > VERSION:
         raise InputError(f"its record has version {record['version']}; upgrade bigenhance")
+    for name, source in record.get("step_packages", {}).items():
+        if name not in STEPS:
+            wanted = f"{source['package']} {source['version']}"
+            raise InputError(f"its step {name} came from the package {wanted}; install that")
     return load_pipeline(record["pipeline"])
 
 
@@ -155,7 +169,8 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             }
             for frame in outcome.frames
         ],
-        "software": dict(software()),
+        "software": software(pipeline),
+        "step_packages": packages(names),
         **run,
     }
     return record | {"record_sha256": digest_of_json(record)}

@@ -1,10 +1,12 @@
-"""Inputs and records as text for people."""
+"""Inputs, records and what is shipped as text for people."""
 
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from textwrap import indent
 from typing import Any
 
+from bigenhance._config.shipped import shipped, summary
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import printable
 from bigenhance._formats import open_source
@@ -13,6 +15,22 @@ from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._outputs import record
 from bigenhance._storage import storage
+from bigenhance.steps._registry import STEPS, packages
+
+
+def list_text() -> str:
+    sections = {
+        f"{kind.capitalize()}s": [(name, summary(path)) for name, path in shipped(kind).items()]
+        for kind in ("pipeline", "config")
+    }
+    outside = {n: " From {package} {version}.".format(**at) for n, at in packages(STEPS).items()}
+    sections["Steps"] = [
+        (name, (step.__doc__ or "").strip().partition("\n")[0] + outside.get(name, ""))
+        for name, step in STEPS.items()
+    ]
+    return "\n\n".join(
+        f"{title}\n{indent(aligned(rows), '  ')}" for title, rows in sections.items()
+    )
 
 
 def info(path: Path, selection: Selection) -> dict[str, Any]:

@@ -27,7 +27,7 @@ def plan_sections(
         yield totals
         if job is None:
             return
-        workers = cluster.workers(batch_demand(members, cluster.scratch))
+        workers = cluster.workers(batch_demand(pipeline, members, cluster.scratch))
     else:
         job = Job.prepare(pipeline, *members.pairs[0], cluster.scratch)
         workers = cluster.workers(job.demand)

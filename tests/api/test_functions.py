@@ -17,17 +17,17 @@ from pictures import floats, textured
 from running import LOOPBACK
 
 import bigenhance
-from bigenhance.steps._registry import STEPS
+from bigenhance.steps._registry import BUILT_IN
 
 IMAGE = textured((130, 170, 3))
 
 
 def test_every_step_is_a_function_with_its_keys():
-    for name, step in STEPS.items():
+    for name, step in BUILT_IN.items():
         function = getattr(bigenhance, name)
         assert name in bigenhance.__all__
         assert set(step.model_fields) < set(inspect.signature(function).parameters)
-        assert all(f"\n{key}\n" in function.__doc__ for key in step.model_fields)
+        assert all(f"\n{key} : " in function.__doc__ for key in step.model_fields)
 
 
 def test_importing_loads_nothing_heavy():
@@ -108,7 +108,7 @@ def test_four_bands_are_rgba_unless_told():
 
 
 @pytest.mark.parametrize("tile", [2048, 64])
-@pytest.mark.parametrize("name", list(STEPS))
+@pytest.mark.parametrize("name", list(BUILT_IN))
 def test_dask_arrays_are_lazy_and_give_the_same(name, tile):
     step, chunked = getattr(bigenhance, name), da.from_array(floats(IMAGE), chunks=(50, 37, 1))
 

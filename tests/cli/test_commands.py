@@ -14,6 +14,8 @@ from pictures import textured
 from running import COMMAND, command, contents, pixels
 
 import bigenhance
+from bigenhance._config.shipped import shipped
+from bigenhance.steps._registry import BUILT_IN
 
 
 def test_plan_run_and_info(scan, tmp_path):
@@ -62,6 +64,25 @@ def test_a_terminal_gets_bars_with_an_eta(scan, tmp_path):
     assert process.wait() == 0
     os.close(ours)
     assert b"ETA" in shown
+
+
+def test_list_and_short_help():
+    lines = [line.split(None, 1) for line in command("list").stdout.splitlines() if line[:1] == " "]
+    assert [name for name, _ in lines] == [*shipped("pipeline"), *shipped("config"), *BUILT_IN]
+    assert all(text.endswith(".") and len(text) > 12 for _, text in lines)
+    assert command("run", "-h").stdout == command("run", "--help").stdout
+
+
+def test_the_shell_completes_commands_and_shipped_names(monkeypatch):
+    monkeypatch.setenv("_BIGENHANCE_COMPLETE", "complete_bash")
+    for typed, offered in {
+        "ver": "verify",
+        "run faded-s": "faded-slide",
+        "run -c sl": "slurm",
+    }.items():
+        monkeypatch.setenv("COMP_WORDS", f"bigenhance {typed}")
+        monkeypatch.setenv("COMP_CWORD", str(len(typed.split())))
+        assert command().stdout.split() == [offered]
 
 
 def test_schema():

@@ -118,12 +118,12 @@ def test_other_software_on_a_worker_is_named(empty, tmp_path):
         client = connection.client
         crew = Crew(client, wait=0.1)
         with pytest.raises(BigenhanceError, match=r"worker tcp:.* cannot import bigenhance"):
-            crew.require({})
+            crew.require({}, {})
         (tmp_path / "bigenhance.py").write_text("__version__ = '0.0'")
         with pytest.raises(BigenhanceError, match=r"worker tcp:.* has bigenhance 0\.0, not"):
-            crew.require({})
+            crew.require({}, {})
         client.run(exec, f"import bigenhance; bigenhance.__version__ = {bigenhance.__version__!r}")
-        crew.require({})
+        crew.require({}, {})
         assert "numba 0.1" in crew.notices[-1]
 
         class Fatal:
@@ -131,7 +131,7 @@ def test_other_software_on_a_worker_is_named(empty, tmp_path):
                 return os._exit, (1,)
 
         with pytest.raises(BigenhanceError, match=r"no worker for 0\.1 s \(cluster.wait\)$"):
-            crew.require({"the input": Fatal()})
+            crew.require({"the input": Fatal()}, {})
 
 
 def test_batches_get_a_process_for_each_cpu(monkeypatch):

@@ -3,7 +3,7 @@ from typing import Annotated, ClassVar
 import pytest
 from pydantic import Field
 
-from bigenhance.steps._registry import STEPS
+from bigenhance.steps._registry import BUILT_IN
 from bigenhance.steps._shared.base import Step
 
 Percent = Annotated[float, Field(ge=0, lt=50)]
@@ -22,7 +22,7 @@ class Smooth(Step):
 
 @pytest.fixture
 def smooth(monkeypatch):
-    monkeypatch.setitem(STEPS, "smooth", Smooth)
+    monkeypatch.setitem(BUILT_IN, "smooth", Smooth)
 
 
 @pytest.fixture

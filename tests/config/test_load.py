@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from bigenhance._config import load
 from bigenhance._config.cluster import Config, Local, Scheduler
-from bigenhance._config.load import load_config, load_pipeline, shipped
+from bigenhance._config.load import load_config, load_pipeline
 from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.shipped import shipped
 from bigenhance._errors import InputError
 from bigenhance.steps._ace.step import Ace
 
@@ -88,7 +88,7 @@ def test_shipped_files_are_the_checkouts_and_load():
 def test_a_wheel_has_its_own_shipped_files(write, monkeypatch, tmp_path):
     (tmp_path / "_shipped").mkdir()
     write("steps: []", "_shipped/pipelines/copy.yaml")
-    monkeypatch.setattr(load, "_PACKAGE", tmp_path)
+    monkeypatch.setattr("bigenhance._config.shipped._PACKAGE", tmp_path)
     assert load_pipeline("copy").steps == ()
 
 

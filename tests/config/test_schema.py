@@ -1,9 +1,10 @@
 import pytest
 from jsonschema import Draft202012Validator
 
-from bigenhance._config.load import load_pipeline, shipped
+from bigenhance._config.load import load_pipeline
 from bigenhance._config.parse import parse
 from bigenhance._config.schema import pipeline_schema, reference_tables
+from bigenhance._config.shipped import shipped
 from bigenhance._errors import InputError
 
 

@@ -136,7 +136,7 @@ def test_tasks_in_flight_are_bounded(client):
             made[-1].group("enhance")(abs, n)
             yield made[-1]
 
-    crew.require({})
+    crew.require({}, {})
     for done, _ in enumerate(OnCluster(crew, Progress({}), threads=2)(graphs())):
         most = max(most, len(made) - done)
     crew.close()

@@ -15,7 +15,7 @@ from PIL import Image
 from running import pixels, prepare
 
 import bigenhance
-from bigenhance._config.load import shipped
+from bigenhance._config.shipped import shipped
 from bigenhance._engine import plan
 
 

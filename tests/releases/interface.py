@@ -12,8 +12,8 @@ import typer
 import bigenhance
 from bigenhance._cli.commands import app
 from bigenhance._config.cluster import Config
-from bigenhance._config.load import shipped
 from bigenhance._config.schema import branches, kinds, pipeline_schema, schema_of
+from bigenhance._config.shipped import shipped
 
 # In a record: keys that are declared, another record, and file names.
 _UNLISTED = ".pipeline", ".input.provenance", ".output.file_sha256"

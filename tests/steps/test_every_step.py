@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pictures import textured
 
 import bigenhance
-from bigenhance.steps._registry import STEPS
+from bigenhance.steps._registry import BUILT_IN
 
 VARIANTS = [
-    *((name, {}) for name in STEPS if name != "transfer"),
+    *((name, {}) for name in BUILT_IN if name != "transfer"),
     ("ace", {"method": "levels", "levels": 3}),
     ("ace", {"method": "polynomial", "degree": 3, "normalize": "gray_world"}),
     ("ace", {"weight": "gaussian", "sigma": 1.5}),

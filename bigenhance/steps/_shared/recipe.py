@@ -94,10 +94,10 @@ class Image(Protocol):
     def steadied(self) -> bool:
         """Whether ``steady`` does anything."""
 
-    def steady(self, statistic: Later, *shares: float) -> Later:
+    def steady(self, statistic: Later, *quantiles: float) -> Later:
         """A ``(c, k)`` statistic, smoothed over neighbouring frames if the pipeline asks for that.
 
-        ``shares`` gives each column's quantile over those frames: ``LOW``, ``HIGH`` or ``MIDDLE``.
+        ``quantiles`` gives the one to take over those frames for each column: 0.5 is the median.
         """
 
     def note(self, key: str, value: Any) -> None:

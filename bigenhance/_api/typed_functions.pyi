@@ -1,0 +1,337 @@
+# Written by `make reference`, from the steps' declared keys.
+
+from collections.abc import Sequence
+from typing import Literal
+
+from bigenhance._api.arrays import Picture
+
+def ace(
+    image: Picture,
+    *,
+    alpha: float = 5.0,
+    weight: Literal["inverse_distance", "uniform", "gaussian"] = "inverse_distance",
+    sigma: float | str | None = None,
+    method: Literal["grid", "levels", "polynomial"] = "grid",
+    levels: int | None = None,
+    cells: int | None = None,
+    degree: int = 9,
+    normalize: Literal["stretch", "gray_world"] = "stretch",
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Automatic Color Enhancement (Getreuer 2012): local contrast and a neutral colour balance.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    alpha : a number from 1 up, default 5.0
+        The slope. Higher is stronger; the limit is a local histogram equalisation.
+    weight : 'inverse_distance', 'uniform' or 'gaussian', default 'inverse_distance'
+        How a pixel's influence falls with distance.
+    sigma : a number above 0 or a percentage, default None
+        The Gaussian weight's deviation: pixels, or a share of the short side such as `5%`.
+    method : 'grid', 'levels' or 'polynomial', default 'grid'
+        `grid` is the fastest and the most accurate. The others are the paper's sections 5 and 4.
+    levels : a whole number from 2 to 65536, default None
+        Intensity levels: 8 for `levels`. `grid` picks its own, and takes this as the least.
+    cells : a whole number from 1 up, default None
+        The least number of grid cells on the short side. `grid` picks its own.
+    degree : a whole number from 1 to 15, default 9
+        The odd degree of `polynomial`.
+    normalize : 'stretch' or 'gray_world', default 'stretch'
+        `stretch` fills the range (eq. 4); `gray_world` puts a response of zero at mid-grey.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+    """
+
+def screened_poisson(
+    image: Picture,
+    *,
+    lambda_: float | None = None,
+    scale: float | str | None = None,
+    saturation: float | Sequence[float] = 0.1,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Screened Poisson equation (Morel et al. 2014): evens out the light and keeps the detail.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    lambda_ : a number from 0 to 1000, default None
+        The strength, per square pixel: 1e-4 unless `scale` is given. 0 only balances.
+    scale : a number above 0 or a percentage, default None
+        In place of `lambda`: the size from which shading is removed. `lambda` is 1 / scale^2.
+    saturation : a number from 0 up and below 50 or a list of 2 items, each a number from 0 up and below 100, default 0.1
+        The percentage clipped on each side by the balances before and after, or `[dark, light]`.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+    """
+
+def retinex(
+    image: Picture,
+    *,
+    model: Literal["land", "horn", "blake"] = "land",
+    lower: float = 3.0,
+    upper: float | None = 20.0,
+    channel_std: float | None = 40.0,
+    log: bool = False,
+    normalize: Literal["stretch", "moments"] = "stretch",
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Retinex by a Poisson equation (Morel et al. 2009): rebuilds the image from its edges.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    model : 'land', 'horn' or 'blake', default 'land'
+        What is thresholded: each difference, the Laplacian, or the gradient's norm.
+    lower : a number from 0 up, default 3.0
+        Differences up to this, on a scale of 0 to 255 at any bit depth, are dropped as shading.
+    upper : a number above 0, default 20.0
+        Differences are capped at this. `null` is the original Retinex, and the default of `horn`.
+    channel_std : a number above 0, default 40.0
+        Thresholds apply as if each channel had this standard deviation. `null` turns that off.
+    log : true or false, default False
+        Take differences of logarithms, for linear data.
+    normalize : 'stretch' or 'moments', default 'stretch'
+        `stretch` fills the range; `moments` restores the input's mean and deviation, and clips.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+    """
+
+def hue_contrast(
+    image: Picture,
+    *,
+    contrast: float = 2.0,
+    scale: float | str = "5%",
+    fidelity: float = 0.1,
+    hue_coupling: float = 10.0,
+    offset_penalty: float = 1.0,
+    denoise: float | None = None,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Hue-preserving contrast (Pierre et al. 2016): more local contrast, with the colours kept.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    contrast : a number from 1 to 100, default 2.0
+        The target, c: the result's contrast over the input's. Detail grows by about its root.
+    scale : a number above 0 or a percentage, default '5%'
+        The deviation of the Gaussian within which contrast is measured. Broader shading is kept.
+    fidelity : a number from 0 to 1e+06, default 0.1
+        How much staying near the input counts against reaching the target (the paper's beta).
+    hue_coupling : a number from 0.1 to 10000, default 10.0
+        The cost of scaling a pixel's channels differently (mu). Lower lets hues give way.
+    offset_penalty : a number from 0.1 to 10000, default 1.0
+        The cost of adding grey, d (lambda). Lower lets full colours brighten by turning paler.
+    denoise : a number from 0 to 4, default None
+        Total variation, relative to the measured noise. Unless given, 1 for colour, 0 for grey.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+    """
+
+def color_balance(
+    image: Picture,
+    *,
+    saturation: float | Sequence[float] = 0.1,
+    mode: Literal["channels", "intensity"] = "channels",
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Simplest colour balance (Limare et al. 2011): clip the tails, and stretch what is left.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    saturation : a number from 0 up and below 50 or a list of 2 items, each a number from 0 up and below 100, default 0.1
+        The percentage of samples to clip on each side, or `[dark, light]`.
+    mode : 'channels' or 'intensity', default 'channels'
+        `channels` stretches each alone. `intensity` stretches their mean, and keeps hues.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+    """
+
+def equalize(
+    image: Picture,
+    *,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Histogram equalisation: each sample becomes the share of samples that are no brighter.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+    """
+
+def transfer(
+    image: Picture,
+    *,
+    from_: Literal["linear", "srgb", "cineon"] = "linear",
+    to: Literal["linear", "srgb", "cineon"] = "linear",
+    invert: bool = False,
+    black: float = 95.0,
+    white: float = 685.0,
+    gamma: float = 0.6,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Converts between Cineon log, linear light and sRGB, and inverts negatives.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    from_ : 'linear', 'srgb' or 'cineon', default 'linear'
+        What the samples are. A file's own gamma and transfer fields are never consulted.
+    to : 'linear', 'srgb' or 'cineon', default 'linear'
+        What they become. `linear` keeps light above white, past 1, for float outputs.
+    invert : true or false, default False
+        First take 1 less each sample, which turns a negative into a positive.
+    black : a number from 0 to 1023, default 95.0
+        The 10-bit Cineon code of black.
+    white : a number from 0 to 1023, default 685.0
+        The 10-bit Cineon code of white. Raise it to keep more of the highlights.
+    gamma : a number from 0.1 to 10, default 0.6
+        The negative's gamma, for Cineon.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+    """

@@ -1,0 +1,19 @@
+"""The pipelines and configs that come with the package."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def shipped(kind: str) -> dict[str, Path]:
+    """The shipped files of a kind, 'pipeline' or 'config', by name."""
+    # An editable install also copies these into site-packages, where they go stale.
+    in_wheel = _PACKAGE / "_shipped"
+    folder = (in_wheel if in_wheel.is_dir() else _PACKAGE.parent) / f"{kind}s"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def summary(path: Path) -> str:
+    """The first sentence of a shipped file's opening comment."""
+    comment = path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+    return f"{comment.partition('. ')[0].rstrip('.:')}."
