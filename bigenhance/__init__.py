@@ -1,6 +1,7 @@
 """Seamless colour and contrast restoration for images larger than memory.
 
-``ace`` and the other step functions enhance arrays; ``run`` takes a pipeline from file to file.
+``ace`` and the other step functions, and ``enhance`` for a whole pipeline, work on arrays. ``run``
+writes an output with its record.
 """
 
 import logging
@@ -11,6 +12,7 @@ from bigenhance._errors import BatchError, BigenhanceError, InputError, make_pri
 from bigenhance._version import __version__
 
 if TYPE_CHECKING:
+    from bigenhance._api.enhance import enhance
     from bigenhance._api.run import run
     from bigenhance._api.typed_functions import (
         ace,
@@ -29,6 +31,7 @@ __all__ = [
     "__version__",
     "ace",
     "color_balance",
+    "enhance",
     "equalize",
     "hue_contrast",
     "retinex",

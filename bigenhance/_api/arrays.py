@@ -1,75 +1,119 @@
-"""Runs steps on a NumPy, dask or xarray array, and gives back one of the same kind."""
+"""Runs a pipeline on a NumPy or dask array, and gives back one of the same kind."""
 
+import logging
 import os
 import sys
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import dask
 import numpy as np
 
-from bigenhance._config.pipeline import Input
+from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import arrays
-from bigenhance._engine.samples import Decoder
+from bigenhance._engine.plan import checked_region, cut_indices
+from bigenhance._engine.samples import Decoder, output_header
+from bigenhance._engine.surveys import border_notice
 from bigenhance._errors import InputError
-from bigenhance._formats.axes import find_alpha, infer_axes
-from bigenhance._formats.base import Header
-from bigenhance.steps._shared.base import Step
+from bigenhance._formats.axes import infer_axes
+from bigenhance._formats.base import Axes, Header
+from bigenhance._numerics.windows import Window
 
-if TYPE_CHECKING:
-    import dask.array as da
-    import xarray as xr
-    from numpy.typing import NDArray
-
-Picture = TypeVar(
-    "Picture", bound="NDArray[Any] | da.Array | xr.DataArray | xr.Dataset | xr.Variable"
-)
+_NOT_LIGHT = ("P", "PA", "CMYK", "YCbCr", "HSV", "LAB")  # Pillow's modes
+_log = logging.getLogger("bigenhance")
 
 
-def enhance_image(image: Any, step: Step, keys: Input, tile: int) -> Any:
-    xarray = sys.modules.get("xarray")
-    if xarray and isinstance(image, xarray.Dataset):
-        return _enhance_dataset(image, step, keys, tile)
-    if xarray and isinstance(image, xarray.DataArray):
-        axes = infer_axes(image.shape, [str(dim) for dim in image.dims], keys.dims)
-        labels = None
-        if axes.c is not None and image[image.dims[axes.c]].dtype.kind in "OSTU":
-            labels = image[image.dims[axes.c]].values.astype(str).tolist()
-        nodata = image.attrs.get("_FillValue") if keys.nodata is None else keys.nodata
-        header = Header(axes, image.dtype, None, find_alpha(axes, labels, keys.alpha_channel))
-        result = image.copy(data=_enhance_array(image.data, header, nodata, step, keys, tile))
-        if "scale_factor" in result.encoding or "add_offset" in result.encoding:
-            result.encoding = {}  # the input's packing would ruin values that now run from 0 to 1
-        return result
+def as_array(image: Any) -> Any:
+    """A NumPy or dask array, or a refusal of what would be misread as one."""
     if isinstance(image, str | os.PathLike):
-        raise InputError(f"{step.name} takes an array; for a file, use bigenhance.run")
-    if np.ma.isMaskedArray(image):
+        raise InputError("this function takes an array; for a file, use bigenhance.run")
+    pillow = sys.modules.get("PIL.Image")
+    if pillow and isinstance(image, pillow.Image) and image.mode in _NOT_LIGHT:
+        wanted = "RGBA" if image.has_transparency_data else "RGB"
+        raise InputError(
+            f"mode {image.mode} does not hold brightness; pass image.convert({wanted!r})"
+        )
+    if np.ma.isMaskedArray(getattr(image, "_meta", image)):
         raise InputError("masked arrays are not supported; fill the mask with NaN or with nodata")
     array = image if dask.is_dask_collection(image) else np.asarray(image)
     if np.isnan(array.shape).any():
         raise InputError("the array's shape is unknown; call its compute_chunk_sizes() first")
-    axes = infer_axes(array.shape, None, keys.dims or {3: ("y", "x", "c")}.get(array.ndim))
-    header = Header(axes, array.dtype, None, find_alpha(axes, None, keys.alpha_channel))
-    return _enhance_array(array, header, keys.nodata, step, keys, tile)
+    return array
 
 
-def _enhance_dataset(dataset: Any, step: Step, keys: Input, tile: int) -> Any:
-    images = [name for name, variable in dataset.data_vars.items() if variable.ndim >= 2]
-    if len(images) != 1:
-        raise InputError(f"the dataset has the images {images}; pass one of them, as dataset[name]")
-    return dataset.assign({images[0]: enhance_image(dataset[images[0]], step, keys, tile)})
+def unnamed_axes(shape: Sequence[int], dims: Sequence[str] | None) -> Axes:
+    """Channels come last, unless only the first of three axes is short enough for them."""
+    if dims is None and len(shape) == 3 and not shape[0] <= 4 < shape[2]:
+        dims = "y", "x", "c"
+    return infer_axes(shape, None, dims)
 
 
-def _enhance_array(
-    array: Any, header: Header, nodata: float | None, step: Step, keys: Input, tile: int
-) -> Any:
-    native = header.dtype.newbyteorder("=")
-    nodata = None if nodata is None or np.isnan(nodata) else float(nodata)
-    header = Header(header.axes, native, alpha=header.alpha, nodata=nodata)
-    decoder = Decoder.of(header, keys.range)
-    enhance: Callable[..., Any] = arrays.enhance
-    if dask.is_dask_collection(array):
-        from bigenhance._engine.lazy import enhance
-    if array.dtype == native:
-        return enhance(array, [step], decoder, tile)
-    return enhance(array.astype(native), [step], decoder, tile).astype(array.dtype)
+def enhance_array(
+    array: Any, header: Header, pipeline: Pipeline, numbers: Sequence[int] | None = None
+) -> tuple[Any, Header]:
+    """The result and its header. ``numbers`` are those of the frames, if not from 0."""
+    keys, axes, stored = pipeline.input, header.axes, array.dtype
+    if not stored.isnative:
+        array = array.astype(stored.newbyteorder("="))
+    decoder = Decoder.of(replace(header, dtype=array.dtype), keys.range, keys.nodata)
+    dtype = np.dtype(pipeline.output.dtype or array.dtype)
+    written = output_header(decoder.header, dtype)
+    if array.dtype.kind == "f" != dtype.kind and written.nodata is None:
+        lazy = dask.is_dask_collection(array)
+        array = array.map_blocks(_without_gaps, meta=array) if lazy else _without_gaps(array)
+    temporal = pipeline.temporal
+    cuts = cut_indices(axes, numbers or range(axes.frames), temporal.window, temporal.cuts)
+    region, whole = _region(array, decoder, pipeline), Window.whole(axes.image)
+
+    inner = array[_slices(axes, *region.slices)]
+    cropped = replace(decoder.header, axes=replace(axes, shape=inner.shape))
+    result = _run(inner, replace(decoder, header=cropped), pipeline, dtype, cuts)
+    if region != whole:
+        if dtype != array.dtype:
+            array = _run(array, decoder, pipeline.model_copy(update={"steps": ()}), dtype, cuts)
+        result = _pasted(result, array, axes, region)
+    return (result if stored.isnative or pipeline.output.dtype else result.astype(stored)), written
+
+
+def _run(array: Any, decoder: Decoder, pipeline: Pipeline, dtype: np.dtype[Any], cuts: Any) -> Any:
+    given = pipeline.steps, decoder, pipeline.output.tile
+    window = pipeline.temporal.window if decoder.header.axes.frames > 1 else 1
+    if not dask.is_dask_collection(array) and window == 1:
+        return arrays.enhance(array, *given, dtype=dtype)
+    from bigenhance._engine import lazy
+
+    result = lazy.enhance(lazy.chunked(array), *given, dtype, window, cuts)
+    return result if dask.is_dask_collection(array) else result.compute(scheduler="threads")
+
+
+def _region(array: Any, decoder: Decoder, pipeline: Pipeline) -> Window:
+    axes, edges = decoder.header.axes, pipeline.input.region
+    if edges != "auto":
+        return checked_region(axes, edges)
+    from bigenhance._engine import lazy
+
+    whole = Window.whole(axes.image)
+    found = lazy.find_picture(array, decoder, pipeline.output.tile) or whole
+    _log.warning(border_notice(found, whole))
+    return found
+
+
+def _slices(axes: Axes, rows: slice, columns: slice) -> tuple[slice, ...]:
+    along = {axes.y: rows, axes.x: columns}
+    return tuple(along.get(axis, slice(None)) for axis in range(len(axes.shape)))
+
+
+def _pasted(inner: Any, outer: Any, axes: Axes, region: Window) -> Any:
+    result = outer.copy()
+    result[_slices(axes, *region.slices)] = inner
+    return result
+
+
+def _without_gaps(block: Any) -> Any:
+    if not np.isfinite(block).all():
+        raise InputError(
+            "the image has NaN or infinities, which integers cannot hold. Keep floats, or set "
+            "input.nodata to any value outside the image's range: they are then stored as 0"
+        )
+    return block

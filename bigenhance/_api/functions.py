@@ -6,9 +6,9 @@ Editors read ``typed_functions.pyi``, which ``make reference`` writes from the s
 from collections.abc import Callable
 from typing import Any
 
-from bigenhance._api.arrays import enhance_image
+from bigenhance._api.labelled import enhance_image
 from bigenhance._api.signatures import INPUT_KEYS, docstring, signature
-from bigenhance._config.pipeline import Input, Output
+from bigenhance._config.pipeline import Input, Output, Pipeline
 from bigenhance._config.validate import validate, validate_step
 from bigenhance.steps._registry import BUILT_IN
 from bigenhance.steps._shared.base import Step
@@ -20,7 +20,8 @@ def _function(step: type[Step]) -> Callable[..., Any]:
             del keys["nodata"]  # NaN, which is always missing
         source = validate(Input, {k: keys.pop(k) for k in INPUT_KEYS if k in keys}, step.name)
         output = validate(Output, {"tile": keys.pop("tile")} if "tile" in keys else {}, step.name)
-        return enhance_image(image, validate_step(step.name, keys), source, output.tile)
+        steps = (validate_step(step.name, keys),)
+        return enhance_image(image, Pipeline(input=source, steps=steps, output=output))
 
     function.__name__ = function.__qualname__ = step.name
     function.__module__, function.__doc__ = "bigenhance", docstring(step)

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster.hosts import Cluster
@@ -14,10 +15,13 @@ from bigenhance._errors import InputError
 from bigenhance._jobs.batch import run_batch
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members, find_members
+from bigenhance._storage import storage
 from bigenhance._storage.messages import as_user_errors
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from bigenhance._api.labelled import AnyArray
 
 _log = logging.getLogger("bigenhance")
 _Path = str | os.PathLike[str]
@@ -25,7 +29,7 @@ _Path = str | os.PathLike[str]
 
 def run(
     pipeline: _Path | Mapping[str, Any],
-    input: _Path | None = None,
+    input: "_Path | AnyArray | None" = None,
     output: _Path | None = None,
     *,
     config: _Path | Mapping[str, Any] | None = None,
@@ -44,6 +48,7 @@ def run(
     input, output
         In place of the pipeline's ``input.path`` and ``output.path``. For a batch, the input is a
         folder, a glob or a CSV list, and the output a template such as ``out/{stem}.zarr``.
+        The input may also be an array or a Dataset, as for ``enhance``.
     client
         A ``distributed.Client`` to run on, in place of the config's cluster. It is left open.
     set
@@ -67,14 +72,30 @@ def run(
         After the rest of a batch is done, if some of it failed.
     BigenhanceError
         When the run fails for another reason.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> record = bigenhance.run("equalize", np.uint8([[100, 110], [120, 150]]), "even.png")
+    >>> record["output"]["format"], record["output"]["shape"]
+    ('PNG', [2, 2])
     """
-    with as_user_errors():
-        asked, where, members = resolve(pipeline, input, output, config, set)
-        with Cluster(where, client, progress) as cluster:
-            if members.batch:
-                return run_batch(asked, members, cluster, overwrite)
-            job = Job.prepare(asked, *members.pairs[0], cluster.scratch)
-            result, written = job.run(cluster, overwrite)
+    with as_user_errors(), ExitStack() as stack:
+        asked, where = _load(pipeline, config, set)
+        cluster = Cluster(where, client, progress)
+        if is_array := not _is_path(input):
+            from bigenhance._api.array_input import stored
+
+            if not (target := _output(asked, output)):
+                raise InputError("there is no output: give one, or output.path in the pipeline")
+            place = storage.locate(target)
+            input = stack.enter_context(stored(input, asked.input, place, cluster.scratch, client))
+        members = _members(asked, input, output)
+        stack.enter_context(cluster)
+        if members.batch:
+            return run_batch(asked, members, cluster, overwrite)
+        job = Job.prepare(asked, *members.pairs[0], cluster.scratch, is_array)
+        result, written = job.run(cluster, overwrite)
     _log.info("wrote %s" if written else "%s is up to date: nothing to do", job.output)
     return result
 
@@ -86,10 +107,26 @@ def resolve(
     config: _Path | Mapping[str, Any] | None,
     overrides: Sequence[str],
 ) -> tuple[Pipeline, Config, Members]:
+    asked, where = _load(pipeline, config, overrides)
+    return asked, where, _members(asked, input, output)
+
+
+def _is_path(input: Any) -> bool:
+    """A UPath in an object store is no ``os.PathLike``, but it has a protocol."""
+    return input is None or isinstance(input, str | os.PathLike) or hasattr(type(input), "protocol")
+
+
+def _load(pipeline: Any, config: Any, overrides: Sequence[str]) -> tuple[Pipeline, Config]:
     changes = split_overrides([overrides] if isinstance(overrides, str) else overrides)
-    asked, where = load_pipeline(pipeline, changes[0]), load_config(config, changes[1])
+    return load_pipeline(pipeline, changes[0]), load_config(config, changes[1])
+
+
+def _members(asked: Pipeline, input: Any, output: _Path | None) -> Members:
     source = asked.input.path if input is None else str(input)
     if not source:
         raise InputError("there is no input: give -i, or input.path in the pipeline")
-    target = asked.output.path if output is None else str(output)
-    return asked, where, find_members(source, target, asked.input.sequence)
+    return find_members(source, _output(asked, output), asked.input.sequence)
+
+
+def _output(asked: Pipeline, output: _Path | None) -> str | None:
+    return asked.output.path if output is None else str(output)

@@ -32,7 +32,7 @@ _STUB_START = """\
 from collections.abc import Sequence
 from typing import Literal
 
-from bigenhance._api.arrays import Picture
+from bigenhance._api.labelled import Picture
 """
 
 

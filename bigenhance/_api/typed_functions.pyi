@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from bigenhance._api.arrays import Picture
+from bigenhance._api.labelled import Picture
 
 def ace(
     image: Picture,

@@ -80,6 +80,8 @@ def connect(
             opened, workers = _join(stack, keys), None
         elif isinstance(keys, Local):
             assert workers
+            if keys == Local() and cluster.has_default_client():
+                _log.warning("a new cluster is started; to run on your dask Client, give client=")
             started = cluster.start_local(stack, workers, keys.dashboard_port, keys.wait)
             opened = _Opened(started, {"kind": keys.kind}, "Check this machine's free memory")
         else:

@@ -8,14 +8,15 @@ import ssl
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from multiprocessing import resource_tracker
 from types import ModuleType
+from typing import Any
 
 import dask.config
-from distributed import Client, LocalCluster, Security, comm
+from distributed import Client, LocalCluster, Security, comm, default_client
 from distributed.utils import LoopRunner
 
 from bigenhance._cluster.capacity import Workers
@@ -24,7 +25,7 @@ from bigenhance._errors import BigenhanceError, InputError
 
 LOOPBACK = "127.0.0.1"
 _STOPS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")]
-SETTINGS = {
+_SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
     "distributed.admin.large-graph-warning-threshold": "1GB",
     "distributed.worker.profile.enabled": False,
@@ -34,6 +35,30 @@ SETTINGS = {
         for name, size in allocator.ENVIRONMENT.items()
     },
 }
+
+
+def _shared(change: Callable[[], AbstractContextManager[Any]]) -> Callable[[], Any]:
+    """A change to the process, made by the first of overlapping runs and undone by the last."""
+    lock, stack, users = threading.Lock(), ExitStack(), list[None]()
+
+    @contextmanager
+    def held() -> Iterator[None]:
+        with lock:
+            if not users:
+                stack.enter_context(change())
+            users.append(None)
+        try:
+            yield
+        finally:
+            with lock:
+                users.pop()
+                if not users:
+                    stack.close()
+
+    return held
+
+
+settings = _shared(lambda: dask.config.set(_SETTINGS))
 
 
 @contextmanager
@@ -63,10 +88,16 @@ def uninterrupted() -> Iterator[None]:
             signal.raise_signal(held[0])
 
 
+def has_default_client() -> bool:
+    with suppress(ValueError):
+        return bool(default_client())
+    return False
+
+
 def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: float) -> Client:
     """A cluster on this machine that listens on loopback only, until `stack` closes."""
     with uninterrupted(), ExitStack() as starting:
-        stack.enter_context(dask.config.set(SETTINGS))
+        stack.enter_context(settings())
         if workers.in_process:
             allocator.keep_freed_memory()
         else:
@@ -118,6 +149,7 @@ def _deaf_to_the_terminal() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+@_shared
 @contextmanager
 def _spawning() -> Iterator[None]:
     """Keep worker processes from rerunning the caller's script, or changing its environment."""
@@ -130,7 +162,7 @@ def _spawning() -> Iterator[None]:
     finally:
         sys.modules["__main__"] = main
         nannys = dask.config.get("distributed.nanny.pre-spawn-environ")
-        for name in (*nannys, "PYTHONHASHSEED", "__DASK_PARENT_PID"):
+        for name in (*nannys, "PYTHONHASHSEED", "__DASK_PARENT_PID", "DASK_PARENT"):
             if name in environment:
                 os.environ[name] = environment[name]
             else:
@@ -168,7 +200,7 @@ def join(stack: ExitStack, address: str, security: Security | None, timeout: flo
 
     # A Client waits for ever on a port that accepts the connection and then says nothing.
     LoopRunner().run_sync(knock)
-    stack.enter_context(dask.config.set(SETTINGS))
+    stack.enter_context(settings())
     client = Client(address, security=security, set_as_default=False)
     stack.callback(client.close)
     return client

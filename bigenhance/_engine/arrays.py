@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import Any
 
 import dask.system
 import numpy as np
@@ -12,7 +13,7 @@ from dask.task_spec import TaskRef
 from bigenhance._engine.allocator import keep_freed_memory
 from bigenhance._engine.graph import Builder, Graph
 from bigenhance._engine.memory import check_fit_here
-from bigenhance._engine.plan import program_stages
+from bigenhance._engine.plan import needs_fit, program_stages
 from bigenhance._engine.program import Program, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._formats.base import Axes, Samples
@@ -25,11 +26,16 @@ _log = logging.getLogger("bigenhance")
 
 
 def enhance(
-    array: Samples, steps: Sequence[Step], decoder: Decoder, tile: int, notify: Notify | None = None
+    array: Samples,
+    steps: Sequence[Step],
+    decoder: Decoder,
+    tile: int,
+    notify: Notify | None = None,
+    dtype: np.dtype[Any] | None = None,
 ) -> Samples:
-    program = trace(steps, decoder, tile, scratch=False)
+    encoder = Encoder(decoder, output_header(decoder.header, dtype))
+    program = trace(steps, decoder, tile, scratch=False, fit=needs_fit(steps, encoder.header))
     check_fit_here(program_stages(program))
-    encoder = Encoder(decoder, output_header(decoder.header, None))
     if program.tiles > 1 and not program.has_halos:
         # With no halo to pay for, smaller and wider pieces of one size keep threads evenly busy.
         height, width = program.shape[0], min(program.shape[1], 4 * tile)
@@ -55,7 +61,10 @@ def run(
     array: Samples,
     notify: Notify | None = None,
 ) -> Samples:
-    source, target = _InMemory(array, axes), _InMemory(np.empty(array.shape, array.dtype), axes)
+    source, target = (
+        _InMemory(array, axes),
+        _InMemory(np.empty(array.shape, encoder.header.dtype), axes),
+    )
     keep_freed_memory()
     for frame in range(axes.frames):
         graph = Graph("", frame, retry=False, solves=threads)

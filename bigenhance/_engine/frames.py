@@ -75,7 +75,7 @@ def statistic(
     """The next statistic to be steadied, and if asked the thumbnail by which cuts are found."""
     reader, survey = _input(plan, graph), surveys.thumbnail(plan.program.decoder, plan.region)
     small = _survey(survey, plan, graph, reader) if thumbnail else None
-    return tuple, List(_builder(plan, graph, reader, steadied).unsteady, small)
+    return tuple, List(_builder(plan, graph, reader, steadied).unsteady[-1], small)
 
 
 def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]:
@@ -115,7 +115,7 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
 def _survey(survey: surveys.Survey, plan: Plan, graph: Graph, reader: Any) -> Any:
     program = plan.program
     return surveys.add_survey(
-        graph, survey, reader, program.decoder, plan.whole.shape, program.tile
+        graph, survey, lambda *_: reader, program.decoder, plan.whole.shape, program.tile
     )
 
 

@@ -147,8 +147,8 @@ class Builder:
     ``access(window, before)`` gives the argument from which a task reads a window of the input;
     ``before`` are the tasks that it waits for anyway.
 
-    ``steadied`` holds the values of the program's first steadied statistics. At the first one
-    beyond those the builder stops, and ``unsteady`` is that statistic as this frame alone has it.
+    ``steadied`` holds the program's first steadied statistics, as values or tasks. At the first
+    one beyond those the builder stops. ``unsteady`` has each as this frame alone would have it.
     """
 
     def __init__(
@@ -171,23 +171,25 @@ class Builder:
         writes = len(steadied) == len(program.steadied) and program.result != Route(None, ())
         labels = stage_labels(program) if writes else {}
         known = dict(zip(program.steadied, steadied, strict=False))
-        self.unsteady = None
+        self.unsteady: list[Any] = []
         for op in program.operations:
             label = labels.get(op)
             if isinstance(op, Pass):
                 self._results[op] = self._pass(op, label)
-            elif op in known:
-                self._results[op] = self._solve(replace(op, given=(known[op],)), label)
-            elif op.quantiles:
-                self.unsteady = self.argument(op.given[0])
-                break
-            else:
+            elif not op.quantiles:
                 self._results[op] = self._solve(op, label)
+            else:
+                self.unsteady.append(self.argument(op.given[0]))
+                if op not in known:
+                    break
+                self._results[op] = self._solve(replace(op, given=(known[op],)), label)
 
     def argument(self, value: Any) -> Any:
         """``value`` as a task's argument, with each ``Later`` in it replaced by its result."""
         if isinstance(value, Later):
             return self._results[value]
+        if isinstance(value, TaskRef):
+            return value
         return List(*map(self.argument, value)) if pending_values(value) else DataNode(None, value)
 
     def renders(

@@ -16,7 +16,7 @@ from bigenhance._engine.surveys import border_frames
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
-from bigenhance._formats.base import Details, Options, Sink, Source
+from bigenhance._formats.base import Axes, Details, Header, Options, Sink, Source
 from bigenhance._formats.encoding import recoded
 from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
@@ -232,15 +232,15 @@ def make_plan(
     header = decoder.header
     dtype = np.dtype(request.dtype or default_dtype(request.output, header))
     wanted = output_header(header, dtype, unmarked_gaps)
-    region = found or checked_region(source, None if request.region == "auto" else request.region)
-    # With no steps, floats are copied as they are, whatever their range.
-    fit = bool(request.steps) or wanted.dtype.kind != "f"
+    region = found or checked_region(
+        source.header.axes, None if request.region == "auto" else request.region
+    )
     program = trace(
         request.steps,
         decoder,
         request.tile,
         scratch=True,
-        fit=fit,
+        fit=needs_fit(request.steps, wanted),
         shape=region.shape,
         steadied=request.window > 1 and header.axes.frames > 1,
     )
@@ -258,8 +258,15 @@ def make_plan(
     )
     sink = replace(sink, notices=(*notices, *sink.notices))
     encoder = Encoder(decoder, sink.header)
-    unpacking, cuts = _unpacking(source, request.tile), _cuts(source, request)
+    unpacking = _unpacking(source, request.tile)
+    numbers = () if request.cuts == "auto" else frame_numbers(source)
+    cuts = cut_indices(header.axes, numbers, request.window, request.cuts)
     return Plan(source, request, program, encoder, sink, workspace, unpacking, region, cuts)
+
+
+def needs_fit(steps: Sequence[Step], output: Header) -> bool:
+    """Whether floats are brought into 0..1. With no steps they are copied, whatever their range."""
+    return bool(steps) or output.dtype.kind != "f"
 
 
 def frame_numbers(source: Source) -> list[int]:
@@ -277,32 +284,34 @@ def output_details(details: Details, program: Program) -> tuple[Details, list[st
     return recoded(details, encodings[-1]) if encodings else (details, [])
 
 
-def checked_region(source: Source, edges: tuple[int, int, int, int] | None) -> Window:
+def checked_region(axes: Axes, edges: tuple[int, int, int, int] | None) -> Window:
     """``input.region`` as a window inside the image; without one, the whole image."""
-    whole = Window.whole(source.header.axes.image)
+    whole = Window.whole(axes.image)
     if edges is None:
         return whole
     if whole.overlap(region := Window(*edges)) != region:
         raise InputError(
-            f"input.region is {list(region)}, as [top, left, bottom, right], but {source.path} has "
+            f"input.region is {list(region)}, as [top, left, bottom, right], but the input has "
             f"{whole.bottom} rows and {whole.right} columns"
         )
     return region
 
 
-def _cuts(source: Source, request: Request) -> tuple[int, ...] | None:
-    axes = source.header.axes
+def cut_indices(
+    axes: Axes, numbers: Sequence[int], window: int, cuts: tuple[int, ...] | Literal["auto"]
+) -> tuple[int, ...] | None:
+    """``temporal.cuts``, which has frame numbers, as indices. None if they are to be found."""
     stacked = [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1]
-    if request.window > 1 and len(stacked) > 1:
-        raise InputError(f"temporal needs one dimension of frames, but {source.path} has {stacked}")
-    if request.cuts == "auto":
+    if window > 1 and len(stacked) > 1:
+        raise InputError(f"temporal needs one dimension of frames, but the input has {stacked}")
+    if cuts == "auto":
         return None
-    index = {number: at for at, number in enumerate(frame_numbers(source))}
-    if unknown := [cut for cut in request.cuts if cut not in index]:
+    index = {number: at for at, number in enumerate(numbers)}
+    if unknown := [cut for cut in cuts if cut not in index]:
         raise InputError(
             f"temporal.cuts has {unknown[0]}, but the frames are {min(index)} to {max(index)}"
         )
-    return tuple(sorted({index[cut] for cut in request.cuts} - {0}))
+    return tuple(sorted({index[cut] for cut in cuts} - {0}))
 
 
 def _unpacking(source: Source, tile: int) -> Unpacking | None:

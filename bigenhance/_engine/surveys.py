@@ -21,11 +21,11 @@ Survey = tuple[Pass, Solve]  # a pass over the stored samples, and what is concl
 
 
 def add_survey(
-    graph: Graph, survey: Survey, reader: Any, decoder: Decoder, image: Shape, tile: Shape
+    graph: Graph, survey: Survey, access: Any, decoder: Decoder, image: Shape, tile: Shape
 ) -> Any:
-    """The task with a survey's result, for the image that ``reader`` has."""
+    """The task with a survey's result, for the image that ``access`` reads, as in ``Builder``."""
     program = Program(decoder, image, tile, survey, Route(None, ()), decoder.span)
-    return Builder(program, graph, lambda *_: reader).argument(survey[-1])
+    return Builder(program, graph, access).argument(survey[-1])
 
 
 def gaps(decoder: Decoder) -> Survey:

@@ -11,7 +11,7 @@ from bigenhance._formats.base import Samples
 
 # These say how samples are stored. On an output they would be applied a second time.
 STORAGE_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-_PACKED_ATTRS = ("valid_range", "valid_min", "valid_max")
+RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def plan_decoding(
     scale, offset = _numbers(attrs, "scale_factor") or [1], _numbers(attrs, "add_offset") or [0]
     if (scale[0], offset[0]) == (1, 0):
         return Decoding(stored, missing), kept
-    kept = {key: value for key, value in kept.items() if key not in _PACKED_ATTRS}
+    kept = {key: value for key, value in kept.items() if key not in RANGE_ATTRS}
     return Decoding(stored, missing, (scale[0], offset[0])), kept
 
 

@@ -4,7 +4,7 @@ import logging
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
@@ -43,8 +43,17 @@ class Job:
     origin: dict[str, str]  # work is resumed only by a run with the same, which gives the same bits
 
     @classmethod
-    def prepare(cls, pipeline: Pipeline, source: Path, target: Path, scratch: Path | None) -> "Job":
+    def prepare(
+        cls,
+        pipeline: Pipeline,
+        source: Path,
+        target: Path,
+        scratch: Path | None,
+        is_array: bool = False,
+    ) -> "Job":
+        """``is_array`` says that the source only stands in for an array, until the run ends."""
         opened = retried(lambda: open_source(source, pipeline.input.selection))
+        opened = replace(opened, format="array") if is_array else opened
         read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
         keys = pipeline.input.model_copy(update={"path": str(source)})
         written = pipeline.output.model_copy(update={"path": str(target)})

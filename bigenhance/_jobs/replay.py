@@ -18,6 +18,8 @@ def replay(
 ) -> tuple[list[str], bool]:
     """Run a record again. Returns lines that compare the runs, and whether the pixels agree."""
     before = record.record_of(path)
+    if before["input"]["format"] == "array":
+        raise InputError(f"{path} was made from an array in Python; give that to bigenhance.run")
     source = source or storage.locate(before["input"]["location"])
     if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")

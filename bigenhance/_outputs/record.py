@@ -57,6 +57,12 @@ def _libraries() -> dict[str, str]:
     return versions | {"platform": f"{platform.system()} {platform.machine()}"}
 
 
+def history_line(pipeline: Pipeline, time: str) -> str:
+    """For the CF attribute ``history``."""
+    names = ", ".join(step.name for step in pipeline.steps)
+    return f"{time} bigenhance {__version__}: {names or 'copy'}"
+
+
 def is_ours(record: Mapping[str, Any] | None) -> bool:
     return record is not None and record.get("format") == FORMAT
 
@@ -134,8 +140,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "run_id": run.pop("run_id"),
         "started": run.pop("started"),
         "finished": finished,
-        "history": f"{finished} bigenhance {__version__}: {', '.join(names) or 'copy'} "
-        f"of {' '.join(source.path.name.split())}",
+        "history": f"{history_line(pipeline, finished)} of {' '.join(source.path.name.split())}",
         "pipeline": pipeline.model_dump(mode="json", by_alias=True),
         "pipeline_hash": pipeline_hash(pipeline),
         "input": {

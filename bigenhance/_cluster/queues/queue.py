@@ -13,7 +13,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import dask.config
 from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
 from distributed.utils import format_dashboard_link, get_ip_interface
 
@@ -22,7 +21,7 @@ from bigenhance._cluster.queues import logs as joblogs
 from bigenhance._cluster.queues.commands import CommandError, Status
 from bigenhance._cluster.queues.script import JobRequest, describe_job, job_class, log_name
 from bigenhance._cluster.queues.watch import QueuedJob, Watch, named
-from bigenhance._cluster.start import LOOPBACK, SETTINGS, uninterrupted
+from bigenhance._cluster.start import LOOPBACK, settings, uninterrupted
 from bigenhance._errors import BigenhanceError, InputError, printable
 
 _log = logging.getLogger("bigenhance")
@@ -66,7 +65,7 @@ def start(stack: ExitStack, request: JobRequest) -> tuple[Client, "Queue"]:
             joblogs.remove(logs)
 
     with uninterrupted():
-        stack.enter_context(dask.config.set(SETTINGS))
+        stack.enter_context(settings())
         _make(logs, "the jobs' logs", "cluster.log_directory")
         if not joblogs.named_folder(request):
             stack.push(clear_logs)

@@ -50,7 +50,7 @@ def open_subject(path: Path, keys: Input, frame: int | None) -> Subject:
     check_image(source.header.axes)
     decoder, frames = Decoder.of(source.header, keys.range, keys.nodata), source.header.axes.frames
     frame = chosen(frame, frames, frames // 2, str(path))
-    region = None if keys.region == "auto" else checked_region(source, keys.region)
+    region = None if keys.region == "auto" else checked_region(source.header.axes, keys.region)
     return Subject(source, decoder, frame, region)
 
 
@@ -68,7 +68,7 @@ def _picture(subject: Subject, frame: int, side: int) -> Window | None:
     samples = read_reduced(subject.source, frame, side, decoder=subject.decoder)
     copy, graph = Window.whole(samples.shape[1:]), Graph("", retry=False)
     survey, reader = surveys.picture(subject.decoder, copy.shape), Loaded(Tile(copy, samples))
-    surveys.add_survey(graph, survey, reader, subject.decoder, copy.shape, copy.shape)
+    surveys.add_survey(graph, survey, lambda *_: reader, subject.decoder, copy.shape, copy.shape)
     found: Window | None = graph.compute()
     return found and rescaled(found, copy, subject.whole)
 

@@ -68,6 +68,8 @@ class FinishedRun:
 
     def before(self, location: str) -> Imagery:
         """The input, if it is at ``location``. Its content is not checked here."""
+        if self.record["input"]["format"] == "array":
+            raise InputError("the input was an array in Python, which was not kept")
         path, keys = storage.locate(location), self.pipeline.input
         reel = keys.sequence or self.record["input"]["format"].endswith(" sequence")
         if not (storage.exists(path) or reel or is_pattern(path)):

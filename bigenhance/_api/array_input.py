@@ -1,0 +1,82 @@
+"""An array as a run's input. It is written to a zarr store first, which all workers can read.
+
+So a lazy array is computed once, and not once for each pass.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from bigenhance._api.arrays import as_array, unnamed_axes
+from bigenhance._api.labelled import image_names, named_axes
+from bigenhance._config.pipeline import Input
+from bigenhance._engine.digests import Listing, digest_of_lines
+from bigenhance._engine.workspace import work_folder
+from bigenhance._errors import InputError
+from bigenhance._outputs.guards import check_writable, holds
+from bigenhance._storage import locks, storage
+
+_CHUNK = 1024
+
+
+@contextmanager
+def stored(
+    data: Any, keys: Input, output: Path, scratch: Path | None, client: Any
+) -> Iterator[Path]:
+    """The store. It is kept if the run is cut short, so that the same array resumes it."""
+    dataset = _as_dataset(data, keys)
+    for encoding in (dataset.encoding, *(each.encoding for each in dataset.variables.values())):
+        if (source := encoding.get("source")) and holds(output, Path(source).absolute()):
+            raise InputError(f"the array is read from {output}, which is never written to")
+    check_writable(output)
+    folder = (scratch or output.parent) / f".bigenhance-array-{digest_of_lines([str(output)])[:16]}"
+    store, fresh = folder / "array.zarr", folder / "fresh.zarr"
+    with locks.held(folder):
+        try:
+            storage.remove(fresh)
+            _write(dataset, keys, fresh, client)
+            if Listing.of(store).digest() != Listing.of(fresh).digest():
+                storage.remove(store)
+                storage.move(fresh, store, "zarr.json")
+            storage.remove(fresh)
+            yield store
+        finally:
+            storage.remove(fresh)
+            if not storage.exists(work_folder(output)):
+                storage.remove(store)
+
+
+def _as_dataset(data: Any, keys: Input) -> xr.Dataset:
+    if isinstance(data, xr.Dataset):
+        return data
+    if not isinstance(data, xr.DataArray | xr.Variable):
+        array = as_array(data)
+        data = xr.Variable(unnamed_axes(array.shape, keys.dims).names, array)
+    as_array(data.data)
+    image = data if isinstance(data, xr.DataArray) else xr.DataArray(data)
+    return image.to_dataset(name=keys.variable if isinstance(keys.variable, str) else "image")
+
+
+def _write(dataset: xr.Dataset, keys: Input, store: Path, client: Any) -> None:
+    names = image_names(dataset, keys)
+    axes = named_axes(dataset[names[0]], keys)
+    chunks = {axes.names[axis]: 1 for axis in axes.leading}
+    chunks |= {axes.names[axes.y]: _CHUNK, axes.names[axes.x]: _CHUNK}
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        # Samples are stored as they are now, whatever file they came from.
+        kept = ["grid_mapping", "bounds", *(() if name in names else ("units", "calendar"))]
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+    lazy = dataset.chunk({dim: chunks.get(str(dim), -1) for dim in dataset.dims})
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
+            options: Any = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+            writing = lazy.to_zarr(str(store), compute=False, **options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the array cannot be stored as zarr: {error}") from None
+    writing.compute(scheduler=client)
