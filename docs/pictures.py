@@ -19,6 +19,7 @@ METHODS = {
     "ace": bigenhance.ace,
     "screened_poisson": lambda image: bigenhance.screened_poisson(image, scale="15%"),
     "retinex": bigenhance.retinex,
+    "msrcr": bigenhance.msrcr,
     "hue_contrast": bigenhance.hue_contrast,
     "color_balance": bigenhance.color_balance,
 }

@@ -158,6 +158,66 @@ def retinex(
         The result of a chunked array is lazy.
     """
 
+def msrcr(
+    image: Picture,
+    *,
+    small: float | str = 15.0,
+    medium: float | str = 80.0,
+    large: float | str = 250.0,
+    saturation: float | Sequence[float] = 1.0,
+    mode: Literal["channels", "intensity"] = "channels",
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Multiscale Retinex (Jobson et al. 1997): lifts shadows by comparing with three blurs.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    small : a number above 0 or a percentage, default 15.0
+        The deviation of the finest blur: pixels, or a share of the short side such as `1%`.
+    medium : a number above 0 or a percentage, default 80.0
+        The deviation of the middle blur.
+    large : a number above 0 or a percentage, default 250.0
+        The deviation of the widest blur.
+    saturation : a number from 0 up and below 50 or a list of 2 items, each a number from 0 up and below 100, default 1.0
+        The percentage of the response to clip on each side, or `[dark, light]`.
+    mode : 'channels' or 'intensity', default 'channels'
+        `channels` treats each alone and restores colour. `intensity` keeps hues.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> page = np.tile(np.uint8([[20, 30], [30, 20]]), (30, 30))
+    >>> page[:, 30:] *= 8  # the left half lies in shadow
+    >>> result = bigenhance.msrcr(page, small=1, medium=2, large=3)
+    >>> page[30, [10, 11, 50, 51]].tolist()
+    [20, 30, 160, 240]
+    >>> result[30, [10, 11, 50, 51]].tolist()
+    [152, 220, 151, 221]
+    """
+
 def hue_contrast(
     image: Picture,
     *,

@@ -58,7 +58,7 @@ class ColorBalance(Step):
     def recipe(self, image: Image) -> Image:
         if self.mode == "channels" or image.channels == 1:
             return balance(image, self.saturation, "bounds")[0]
-        lines, _ = _measure(image, self.saturation, "bounds", view=_intensity)
+        lines, _ = balancing_lines(image, self.saturation, "bounds", view=_intensity)
         return image.map(_scale_together, lines, planes=6, cost=3)
 
 
@@ -69,15 +69,16 @@ def balance(
 
     ``original`` are the extremes before an earlier part of the step, whose constants come back.
     """
-    lines, extremes = _measure(image, saturation, note)
+    lines, extremes = balancing_lines(image, saturation, note)
     if original is not None:
         lines = image.solve("constants", normalize.keep_constants, lines, original)
     return normalize.rescale(image, lines), extremes
 
 
-def _measure(
+def balancing_lines(
     image: Image, saturation: float | _Pair, note: str, view: Any = None
 ) -> tuple[Later, Later]:
+    """The lines that balance an image, or a ``view`` of its tiles, and the extremes before."""
     sides = saturation if isinstance(saturation, tuple) else (saturation, saturation)
     found = measure(image, partial(_divide, sides), 5 * 2**16, view)
     bounds = image.steady(image.solve("bounds", _bounds, found, sides), LOW, HIGH)

@@ -11,6 +11,7 @@ from bigenhance.steps._ace.step import Ace
 from bigenhance.steps._color_balance import ColorBalance
 from bigenhance.steps._equalize import Equalize
 from bigenhance.steps._hue_contrast.step import HueContrast
+from bigenhance.steps._msrcr import Msrcr
 from bigenhance.steps._retinex.step import Retinex
 from bigenhance.steps._screened_poisson import ScreenedPoisson
 from bigenhance.steps._shared.base import Step
@@ -18,7 +19,16 @@ from bigenhance.steps._transfer import Transfer
 
 BUILT_IN: dict[str, type[Step]] = {
     step.name: step
-    for step in (Ace, ScreenedPoisson, Retinex, HueContrast, ColorBalance, Equalize, Transfer)
+    for step in (
+        Ace,
+        ScreenedPoisson,
+        Retinex,
+        Msrcr,
+        HueContrast,
+        ColorBalance,
+        Equalize,
+        Transfer,
+    )
 }
 _GROUP = "bigenhance.steps"
 _SECTIONS = {"input", "steps", "temporal", "output", "cluster", "scratch"}  # as --set names them

@@ -13,11 +13,13 @@ VARIANTS = [
     ("ace", {"method": "levels", "levels": 3}),
     ("ace", {"method": "polynomial", "degree": 3, "normalize": "gray_world"}),
     ("ace", {"weight": "gaussian", "sigma": 1.5}),
+    ("msrcr", {"mode": "intensity", "small": 2, "medium": 40}),
     ("retinex", {"normalize": "moments", "log": True}),
 ]
+MIX_CHANNELS = "hue_contrast", "msrcr"
 pytestmark = pytest.mark.filterwarnings("error")
 each_channel_alone = pytest.mark.parametrize(
-    "step", [v for v in VARIANTS if v[0] != "hue_contrast"], ids=str, indirect=True
+    "step", [v for v in VARIANTS if v[0] not in MIX_CHANNELS], ids=str, indirect=True
 )
 
 

@@ -4,9 +4,10 @@ An image that fits in a tile gets an exact DCT. A larger one gets the near/far s
 pools it onto a coarse grid, the grid is solved, and each tile adds its own near part.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Terms:
     """
 
     halo = 0  # that ``signal`` needs
+    channels: int | None = None  # if only the first few are convolved
     # An average is taken over the samples present; otherwise missing ones count as no signal.
     averages = True
 
@@ -48,11 +50,50 @@ class Terms:
 
 
 def convolve(image: Image, kernel: Kernel, terms: Terms, known: Later | None) -> Image:
-    plan = _Sum(terms, image.gaps)
+    last = _prepare(image, kernel, terms, known)
+    return image.map(
+        last.transform, *last.given, halo=last.halo, planes=last.planes, cost=last.cost
+    )
+
+
+def convolve_each(
+    image: Image,
+    kernels: Sequence[Kernel],
+    terms: Terms,
+    combine: Callable[[Tile, list[Tile]], Tile],
+) -> Image:
+    """``combine`` is given a window of the image, and the same of each kernel's result."""
+    maps = [_prepare(image, kernel, terms, None) for kernel in kernels]
+    return image.map(
+        partial(_combined, combine, [each.transform for each in maps]),
+        [each.given for each in maps],
+        halo=max(each.halo for each in maps),
+        planes=max(each.planes for each in maps) + (2 * len(maps) + 4) * image.channels,
+        cost=sum(each.cost for each in maps) + 10,
+    )
+
+
+def _combined(combine: Any, transforms: Any, tile: Tile, window: Window, given: Any) -> Tile:
+    results = [run(tile, window, *own) for run, own in zip(transforms, given, strict=True)]
+    return combine(tile.crop(window), results)
+
+
+class _LastMap(NamedTuple):
+    """What is left to do for each tile, once a convolution's passes and solves are declared."""
+
+    transform: Callable[..., Tile]
+    given: list[Any]
+    halo: int
+    planes: float
+    cost: float
+
+
+def _prepare(image: Image, kernel: Kernel, terms: Terms, known: Later | None) -> _LastMap:
+    plan = _Sum(terms, image.gaps, terms.channels or image.channels)
     if max(image.shape) <= image.tile:
         image.note("convolution", {"method": "whole"})
         return _whole(image, kernel, plan, known)
-    split = Split.choose(kernel, image.shape, plan.planes * image.channels)
+    split = Split.choose(kernel, image.shape, plan.planes * plan.channels)
     image.note(
         "convolution", {"method": "near/far", "cells": split.cells.shape, "halo": split.halo}
     )
@@ -65,10 +106,14 @@ class _Sum:
 
     terms: Terms
     gaps: bool
+    channels: int
 
     @property
     def planes(self) -> int:
         return self.terms.count + (self.gaps and self.terms.averages)
+
+    def blank(self, window: Window) -> Tile:
+        return Tile(window, np.empty((self.channels, *window.shape), np.float32))
 
     def signal(self, tile: Tile, window: Window, channel: int, plane: int, known: Any) -> Floats:
         if plane == self.terms.count:
@@ -94,21 +139,21 @@ class _Sum:
         return done
 
 
-def _whole(image: Image, kernel: Kernel, plan: _Sum, known: Later | None) -> Image:
+def _whole(image: Image, kernel: Kernel, plan: _Sum, known: Later | None) -> _LastMap:
     plane = 4 * image.shape[0] * image.shape[1]
     whole = image.gather("read", _itself, _only, size=plane * image.channels)
     multiplier = image.solve(
         "kernel", _multiplier, kernel, image.shape, size=plane, memory=8 * plane
     )
     totals = []
-    for channel in range(image.channels):
+    for channel in range(plan.channels):
         # Each term's task takes the sum so far, so memory does not grow with the terms.
         total = None
         for term in range(plan.planes):
             given = plan, whole, multiplier, channel, term, total, known
             total = image.solve("convolve", _whole_term, *given, size=plane, memory=4 * plane)
         totals.append(total)
-    return image.map(_cut, plan, totals, known, planes=2, cost=0.5)
+    return _LastMap(_cut, [plan, totals, known], 0, 2, 0.5)
 
 
 def _itself(tile: Tile, window: Window) -> Tile:
@@ -132,15 +177,15 @@ def _whole_term(
 
 
 def _cut(tile: Tile, window: Window, plan: _Sum, totals: list[Floats], known: Any) -> Tile:
-    result = tile.blank(window)
+    result = plan.blank(window)
     for channel, out in enumerate(result.samples):
         out[...] = totals[channel][window.slices]
         plan.terms.finish(tile, channel, out, known)
     return result
 
 
-def _tiled(image: Image, split: Split, plan: _Sum, known: Later | None) -> Image:
-    grid, count = 4 * split.cells.size, image.channels * plan.planes
+def _tiled(image: Image, split: Split, plan: _Sum, known: Later | None) -> _LastMap:
+    grid, count = 4 * split.cells.size, plan.channels * plan.planes
     far = None
     if split.kernel.reaches_far(split.blur):
         pooled = image.gather(
@@ -156,10 +201,9 @@ def _tiled(image: Image, split: Split, plan: _Sum, known: Later | None) -> Image
         )
         multiplier = image.solve("kernel", Split.far_multiplier, split, size=grid, memory=8 * grid)
         far = image.spread("convolve", _far, count, pooled, multiplier, size=count * grid)
-    return image.map(
+    return _LastMap(
         partial(_near_and_far, split, plan),
-        far,
-        known,
+        [far, known],
         halo=split.halo + plan.terms.halo,
         planes=10 if split.halo else 4,
         cost=plan.planes * (14 if split.halo else 1),
@@ -169,7 +213,7 @@ def _tiled(image: Image, split: Split, plan: _Sum, known: Later | None) -> Image
 def _pool(tile: Tile, window: Window, split: Split, plan: _Sum, known: Any) -> Patch:
     patches = [
         splines.pool(plan.signal(tile, window, channel, plane, known), window, split.cells)
-        for channel in range(len(tile.samples))
+        for channel in range(plan.channels)
         for plane in range(plan.planes)
     ]
     return Patch(patches[0].window, np.stack([patch.values for patch in patches]))
@@ -185,7 +229,7 @@ def _near_and_far(
     outer = window.grown(split.halo, split.cells.image)
     # A view will do here: the terms copy only the channel that they are at.
     own = Tile(window, tile.samples[:, *window.within(tile.window)], tile.span)
-    result = tile.blank(window)
+    result = plan.blank(window)
     for channel, out in enumerate(result.samples):
         total = None
         for plane in range(plan.planes):

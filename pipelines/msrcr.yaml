@@ -1,0 +1,3 @@
+# Multiscale Retinex with colour restoration, with the paper's three scales.
+steps:
+  - msrcr
