@@ -10,6 +10,7 @@ import typer
 from benchmarks.accuracy import accuracy
 from benchmarks.batch import batch
 from benchmarks.bench import Bench
+from benchmarks.chunks import chunks
 from benchmarks.cluster import cluster
 from benchmarks.hue import hue
 from benchmarks.in_memory import memory
@@ -23,7 +24,7 @@ from benchmarks.tradeoff import tradeoff
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 _STANDARD = startup, memory, disk, tradeoff
-for part in (*_STANDARD, accuracy, batch, cluster, hue, kills, preview, reel, scaling):
+for part in (*_STANDARD, accuracy, batch, chunks, cluster, hue, kills, preview, reel, scaling):
     app.command()(part)
 
 

@@ -6,6 +6,7 @@ import random
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from collections import Counter
 from itertools import cycle
@@ -84,6 +85,10 @@ def kills(
     bench: Bench = context.obj
     rng, moments, blows = random.Random(seed), Counter[str](), Counter[str]()
     finished, outputs = 0, cycle(_OUTPUTS)
+
+    def delay() -> float | None:
+        return rng.uniform(0, 1.5) if moments.total() < count else None
+
     with bench.scratch() as folder:
         make_scan(folder / "in.zarr", (width * 4 // 5, width))
         steps = "steps: [ace, retinex, color_balance]\noutput: {tile: 512}"
@@ -96,9 +101,8 @@ def kills(
         while moments.total() < count:
             name = next(outputs)
             work = out / f"{name}.partial"
-            while not (out / name).exists() or work.exists():
-                delay = rng.uniform(0, 2) if moments.total() < count else None
-                if (moment := attempt(folder, f"out/{name}", delay)) and work.exists():
+            while moment := attempt(folder, f"out/{name}", delay()):
+                if work.exists():
                     moments[moment] += 1
                     if 3 * blows.total() < moments.total() and (kind := damage(work, rng)):
                         blows[kind] += 1
@@ -106,6 +110,7 @@ def kills(
                 raise SystemExit(f"the bits of {name} differ after {moments.total()} kills")
             shutil.rmtree(out)
             finished += 1
+            print(f"{moments.total()} kills, {finished} outputs", file=sys.stderr, flush=True)
     rows = [[moment, str(times)] for moment, times in moments.most_common()]
     damaged = ", ".join(f"{kind}: {times}" for kind, times in blows.most_common())
     notes = [

@@ -102,7 +102,9 @@ def _settle(workspace: Workspace) -> None:
         maker, new = _read_note(workspace)
         arrived = _contents(final, new)
         ours = [name for name in new if _within(final / name, arrived[name], new[name])]
-        if new and len(ours) == len(new) and all(len(arrived[n]) == len(new[n]) for n in new):
+        whole = len(ours) == len(new) and all(len(arrived[n]) == len(new[n]) for n in new)
+        # Without a sound note, the only sign that all has arrived is that nothing is left to go.
+        if whole and (new or not storage.listing(maker.new.parent)):
             return _finish(workspace)
         _move(workspace, [name for name in ours if arrived[name]], final, maker.new)
         storage.remove(folder / _PLACING)

@@ -2,6 +2,10 @@
 
 s3fs's own file system calls expand wildcards, create buckets, and report a denied or failed
 request as an absent file. So only its client, its retries and its multipart uploads are used.
+
+obstore 0.12 is faster for small objects, but less safe. It reports a missing bucket as a missing
+key, which zarr reads as the fill value. It has no copy in parts, which publishing needs above
+5 GiB. And one key with a control character in it fails a whole listing.
 """
 
 import errno

@@ -171,6 +171,19 @@ def test_a_second_kill_while_the_first_is_mended(scene):
             check_next_run(scene, rng.choice(NEXT), old, new)
 
 
+@pytest.mark.parametrize("scene", ["disk out.zarr"], indirect=True)
+@pytest.mark.parametrize("has_old", [False, True])
+def test_a_damaged_note_leaves_a_store_whole(scene, has_old):
+    _, new = started(scene, has_old)
+    note = "out.zarr.partial/placing"
+    states = [s for s in states_of(scene, lambda: scene.run("new", overwrite=True)) if note in s]
+    assert len(states) > 2
+    for state in states:
+        scene.restore(state | {note: bytes(9)})
+        scene.run("new", overwrite="out.zarr/zarr.json" not in state)
+        assert without_record(scene.files()) == new
+
+
 @pytest.mark.parametrize("scene", ON_DISK, indirect=True)
 def test_an_error_at_any_operation_leaves_one_whole_output_at_once(scene):
     old, new = started(scene, has_old=True)
