@@ -61,6 +61,13 @@ def ace(
     array
         Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
         The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> faded = np.uint8([[100, 110], [120, 150]])
+    >>> bigenhance.ace(faded, weight="uniform").tolist()
+    [[0, 51], [102, 255]]
     """
 
 def screened_poisson(
@@ -104,6 +111,15 @@ def screened_poisson(
     array
         Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
         The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> page = np.tile(np.linspace(0.2, 0.9, 400), (9, 1))  # lit from the right
+    >>> page[:, [100, 300]] -= 0.2  # two strokes of ink
+    >>> even = bigenhance.screened_poisson(page, scale=5, saturation=0)
+    >>> even[4, [100, 150, 250, 300]].round(1).tolist()
+    [0.0, 0.9, 0.9, 0.0]
     """
 
 def retinex(
@@ -156,6 +172,13 @@ def retinex(
     array
         Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
         The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> row = np.uint8([[50, 51, 52, 120, 121, 122]])  # an edge, and shading on each side
+    >>> bigenhance.retinex(row, channel_std=None).tolist()
+    [[0, 0, 0, 255, 255, 255]]
     """
 
 def msrcr(
@@ -268,6 +291,14 @@ def hue_contrast(
     array
         Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
         The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> stripes = np.tile([0.48, 0.52], (40, 20))
+    >>> result = bigenhance.hue_contrast(stripes, contrast=4)
+    >>> result[20, 20:22].round(2).tolist()
+    [0.46, 0.54]
     """
 
 def color_balance(
@@ -308,6 +339,12 @@ def color_balance(
     array
         Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
         The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> bigenhance.color_balance(np.uint8([[100, 110], [120, 150]])).tolist()
+    [[0, 51], [102, 255]]
     """
 
 def equalize(
@@ -342,6 +379,12 @@ def equalize(
     array
         Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
         The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> bigenhance.equalize(np.float32([[0.1, 0.2], [0.3, 0.9]])).tolist()
+    [[0.25, 0.5], [0.75, 1.0]]
     """
 
 def transfer(
@@ -394,4 +437,11 @@ def transfer(
     array
         Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
         The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> light = np.float64([[0, 0.18, 1]])
+    >>> bigenhance.transfer(light, to="srgb").round(2).tolist()
+    [[0.0, 0.46, 1.0]]
     """

@@ -1,4 +1,9 @@
-"""Simplest colour balance (Limare et al. 2011)."""
+"""Simplest colour balance (Limare et al. 2011).
+
+With a channel's N samples in order, and k the ``saturation`` percent of N, rounded down:
+
+    u = (I - sorted[k]) / (sorted[N - 1 - k] - sorted[k]), clipped to 0..1
+"""
 
 from fractions import Fraction
 from functools import partial
@@ -46,7 +51,14 @@ Saturation = Annotated[
 
 
 class ColorBalance(Step):
-    """Simplest colour balance (Limare et al. 2011): clip the tails, and stretch what is left."""
+    """Simplest colour balance (Limare et al. 2011): clip the tails, and stretch what is left.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> bigenhance.color_balance(np.uint8([[100, 110], [120, 150]])).tolist()
+    [[0, 51], [102, 255]]
+    """
 
     name: ClassVar[str] = "color_balance"
 

@@ -1,4 +1,9 @@
-"""Histogram equalisation (Getreuer 2012, eq. 1)."""
+"""Histogram equalisation (Getreuer 2012, eq. 1).
+
+In each channel I:
+
+    u(x) = (the number of pixels y with I(y) <= I(x)) / (the number of pixels)
+"""
 
 from typing import ClassVar
 
@@ -17,7 +22,14 @@ _SHARES = np.linspace(0, 1, 257)  # at which a histogram is steadied along a ree
 
 
 class Equalize(Step):
-    """Histogram equalisation: each sample becomes the share of samples that are no brighter."""
+    """Histogram equalisation: each sample becomes the share of samples that are no brighter.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> bigenhance.equalize(np.float32([[0.1, 0.2], [0.3, 0.9]])).tolist()
+    [[0.25, 0.5], [0.75, 1.0]]
+    """
 
     name: ClassVar[str] = "equalize"
 

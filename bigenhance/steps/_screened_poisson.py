@@ -1,4 +1,12 @@
-"""The screened Poisson equation (Morel, Petro and Sbert 2014)."""
+"""The screened Poisson equation (Morel, Petro and Sbert 2014).
+
+The result u keeps the gradient of a channel f, and has little variance. It solves
+
+    lambda u - Laplacian(u) = -Laplacian(f)
+
+On the DCT of a W x H image, that multiplies the coefficient (m, n) by c / (c + lambda), where
+c = (pi m / W)^2 + (pi n / H)^2. The channel is balanced before and after.
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -20,7 +28,17 @@ _FINE_SCALE = 32  # pixels of a reduced copy; under it, what was averaged away s
 
 
 class ScreenedPoisson(Step):
-    """Screened Poisson equation (Morel et al. 2014): evens out the light and keeps the detail."""
+    """Screened Poisson equation (Morel et al. 2014): evens out the light and keeps the detail.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> page = np.tile(np.linspace(0.2, 0.9, 400), (9, 1))  # lit from the right
+    >>> page[:, [100, 300]] -= 0.2  # two strokes of ink
+    >>> even = bigenhance.screened_poisson(page, scale=5, saturation=0)
+    >>> even[4, [100, 150, 250, 300]].round(1).tolist()
+    [0.0, 0.9, 0.9, 0.0]
+    """
 
     name: ClassVar[str] = "screened_poisson"
 

@@ -1,4 +1,10 @@
-"""Between the ways that numbers stand for light."""
+"""Converts between encodings of light, by way of linear light L.
+
+A 10-bit Cineon code n stands for 0.002 of density, so for the exposure E(n) = 10^(0.002 n / gamma):
+
+    Cineon   L = (E(n) - E(black)) / (E(white) - E(black))
+    sRGB     L = v / 12.92 up to v = 0.04045, and ((v + 0.055) / 1.055)^2.4 above (IEC 61966-2-1)
+"""
 
 from typing import ClassVar, Literal, Self
 
@@ -17,7 +23,15 @@ _DENSITY_A_CODE = 0.002
 
 
 class Transfer(Step):
-    """Converts between Cineon log, linear light and sRGB, and inverts negatives."""
+    """Converts between Cineon log, linear light and sRGB, and inverts negatives.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> light = np.float64([[0, 0.18, 1]])
+    >>> bigenhance.transfer(light, to="srgb").round(2).tolist()
+    [[0.0, 0.46, 1.0]]
+    """
 
     name: ClassVar[str] = "transfer"
 

@@ -3,6 +3,9 @@
 zarr sends every chunk through one event loop and copies it several times, which leaves cores idle
 and costs about as much as the codec. So the usual encodings (C order, one compressor, a checksum,
 shards) go straight to numcodecs here. zarr still parses the metadata, and reads everything else.
+
+tensorstore and zarrs could replace this, but each is over a tenth slower both ways (``chunks`` in
+the benchmarks). They would also bypass ``storage``, which takes a receipt for every file written.
 """
 
 from collections.abc import Iterator, Sequence

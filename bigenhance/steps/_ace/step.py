@@ -1,4 +1,14 @@
-"""Automatic Color Enhancement (Getreuer 2012)."""
+"""Automatic Color Enhancement (Getreuer 2012).
+
+Each pixel x of a channel I is compared with every other pixel y of the mirrored image:
+
+    R(x) = sum over y of  w(x - y) s(I(x) - I(y))        eq. 9
+    s(t) = alpha t, clipped to -1..1                     eq. 3
+    w(d) = 1 / |d|, or uniform, or a Gaussian            eq. 8
+
+The result is R stretched to 0..1 (eq. 4). ``grid.py`` computes R on a coarse grid of intensity
+levels. This module has the paper's own two algorithms, as sums of convolutions.
+"""
 
 from dataclasses import dataclass
 from math import inf
@@ -24,7 +34,15 @@ _MOST_CONVOLUTIONS = 2**18  # of one image: each is a task
 
 
 class Ace(Step):
-    """Automatic Color Enhancement (Getreuer 2012): local contrast and a neutral colour balance."""
+    """Automatic Color Enhancement (Getreuer 2012): local contrast and a neutral colour balance.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> faded = np.uint8([[100, 110], [120, 150]])
+    >>> bigenhance.ace(faded, weight="uniform").tolist()
+    [[0, 51], [102, 255]]
+    """
 
     name: ClassVar[str] = "ace"
 

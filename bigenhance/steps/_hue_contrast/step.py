@@ -1,4 +1,13 @@
-"""Hue-preserving contrast enhancement (Pierre, Aujol, Bugeau, Steidl and Ta 2016).
+"""Hue-preserving contrast enhancement (Pierre, Aujol, Bugeau, Steidl and Ta 2016, eqs. 2 and 8).
+
+A colour u0 with intensity I0 becomes u = (u0 / I0) x + d, with intensity I. Within 0..1, and as
+means over the pixels, x and d minimise
+
+    (I - I0)^2 / 2  +  (C(I) - contrast C(I0))^2 / (2 fidelity C(I0))
+      +  hue_coupling H(x) / 2  +  offset_penalty d^2 / 2  +  w TV(u)
+
+C is the contrast within a Gaussian, H is how much x differs between channels, and TV is the total
+variation. docs/methods.md gives the departures from the paper.
 
 The contrast term is solved on a level grid, and the rest tile by tile. The grid knows nothing of
 colour or total variation, so trial passes measure what those do, as a change to the grid's input.
@@ -31,7 +40,16 @@ _HARSH = 2.5  # times a linear stretch's gain
 
 
 class HueContrast(Step):
-    """Hue-preserving contrast (Pierre et al. 2016): more local contrast, with the colours kept."""
+    """Hue-preserving contrast (Pierre et al. 2016): more local contrast, with the colours kept.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> stripes = np.tile([0.48, 0.52], (40, 20))
+    >>> result = bigenhance.hue_contrast(stripes, contrast=4)
+    >>> result[20, 20:22].round(2).tolist()
+    [0.46, 0.54]
+    """
 
     name: ClassVar[str] = "hue_contrast"
 

@@ -1,4 +1,13 @@
-"""Retinex as a Poisson equation, with Horn's and Blake's models (Morel, Petro and Sbert 2009)."""
+"""Retinex as a Poisson equation, with Horn's and Blake's models (Morel, Petro and Sbert 2009).
+
+The lightness L of a channel I is rebuilt from the differences between neighbours (eq. 16):
+
+    -Laplacian(L)(x) = sum over the four neighbours y of  f(I(x) - I(y))
+
+f drops a difference up to ``lower`` as shading, and caps one above ``upper`` (eq. 17). Horn's model
+applies f to the Laplacian instead, and Blake's to the gradient's norm. L is then stretched to 0..1,
+or given the input's mean and deviation. ``_numerics/poisson.py`` has f and the solver's kernel.
+"""
 
 from dataclasses import dataclass
 from math import inf
@@ -25,7 +34,15 @@ _ROUNDING = 3e-7
 
 
 class Retinex(Step):
-    """Retinex by a Poisson equation (Morel et al. 2009): rebuilds the image from its edges."""
+    """Retinex by a Poisson equation (Morel et al. 2009): rebuilds the image from its edges.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> row = np.uint8([[50, 51, 52, 120, 121, 122]])  # an edge, and shading on each side
+    >>> bigenhance.retinex(row, channel_std=None).tolist()
+    [[0, 0, 0, 255, 255, 255]]
+    """
 
     name: ClassVar[str] = "retinex"
     compares_neighbours: ClassVar[bool] = True
