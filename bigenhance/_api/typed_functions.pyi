@@ -65,9 +65,9 @@ def ace(
     Examples
     --------
     >>> import numpy as np, bigenhance
-    >>> faded = np.uint8([[100, 110], [120, 150]])
-    >>> bigenhance.ace(faded, weight="uniform").tolist()
-    [[0, 51], [102, 255]]
+    >>> backlit = np.uint8([[10, 20], [30, 250]])
+    >>> bigenhance.ace(backlit, weight="uniform").tolist()
+    [[0, 33], [65, 255]]
     """
 
 def screened_poisson(
