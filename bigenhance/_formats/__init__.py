@@ -1,4 +1,4 @@
-"""One module a format: read a window, write a tile."""
+"""The table of image formats, and the functions that open an input or plan an output."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,14 +19,14 @@ from bigenhance._storage import storage
 
 @dataclass(frozen=True)
 class Format:
-    """A format's modules are named, not imported, so that unused libraries cost nothing."""
+    """A file format. Its modules are imported on first use, so unused libraries never load."""
 
     name: str
     signatures: tuple[bytes, ...]  # what a file may start with; none for a folder
     source: str | None = None  # the module with ``open_source``
     sink: str | None = None  # the module with ``plan_sink``
     suffixes: tuple[str, ...] = ()  # in lower case
-    dtypes: tuple[str, ...] = ()  # that the sink holds, best first; none leaves it to the sink
+    dtypes: tuple[str, ...] = ()  # sample types the sink can write, best first; empty if it decides
     depths: tuple[int, ...] = ()  # the values of ``Header.bits`` that the sink holds
     pyramids: tuple[bool, ...] = (False,)  # the values of ``Options.pyramid`` that the sink obeys
 
@@ -86,7 +86,7 @@ def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
 
 
 def default_dtype(path: Path, header: Header) -> np.dtype[Any]:
-    """The input's sample type if an output at ``path`` holds it, or else that format's best."""
+    """The input's sample type if the format of ``path`` can hold it, else that format's best."""
     chosen = _written_as(path)
     if chosen is None or not chosen.dtypes or header.dtype.name in chosen.dtypes:
         return header.dtype
@@ -127,7 +127,7 @@ def plan_sink(
 
 
 def stored_parts(path: Path) -> list[Part]:
-    """A check for each shard of one of our zarr outputs, finest level first; none for a file."""
+    """A check for each shard of a bigenhance zarr output, finest level first. Empty for a file."""
     if storage.is_file(path) or not storage.is_folder(path):
         return []
     return import_module(f"{__name__}.zarr.audit").stored_parts(path.absolute())
@@ -153,7 +153,7 @@ def _open_one(path: Path, selection: Selection) -> Source:
 
 
 def _holds_frames(path: Path) -> bool:
-    """A glob, or a folder that is not a zarr store."""
+    """Whether the path is a glob, or a folder that is not a zarr store."""
     if not storage.exists(path):
         return any(sign in path.name for sign in "*?[")
     return not storage.is_file(path) and not is_marked(path)

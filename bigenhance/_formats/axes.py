@@ -1,4 +1,4 @@
-"""Which dimension of an array is which, and which channel is opacity."""
+"""Finds an array's row, column and channel dimensions, and its alpha channel."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ _EXAMPLE = "such as [y, x, c] for channels last or [t, y, x] for a stack of grey
 
 
 def role_of(name: str | None) -> str | None:
-    """``y``, ``x``, ``c``, ``t`` for any leading dimension, or None if the name says nothing."""
+    """The role that a dimension's name implies: ``y``, ``x``, ``c``, ``t`` (frames) or None."""
     return _ROLES.get(name.casefold()) if name else None
 
 
@@ -44,7 +44,7 @@ def infer_axes(
 
 
 def find_alpha(axes: Axes, labels: Sequence[str] | None, declared: bool | None) -> int | None:
-    """The opacity channel: as ``input.alpha_channel`` declares, as labelled, or by custom."""
+    """The alpha channel, from ``input.alpha_channel``, else the labels, else the channel count."""
     last = axes.channels - 1
     if declared and last == 0:
         raise InputError("input.alpha_channel is true, but the image has only one channel")
@@ -95,7 +95,7 @@ def _inferred(shape: tuple[int, ...], names: list[str | None]) -> list[str | Non
 
 
 def _short_end(shape: list[int]) -> int | None:
-    """The end of a 3-D shape that plainly holds channels. The last is the usual place."""
+    """The channel axis of a 3-D shape: the last or else the first, if short enough. Or None."""
     if shape[2] <= 4:
         return 2
     if shape[0] <= 4:

@@ -14,7 +14,7 @@ from bigenhance._formats.base import Axes, Coordinate, Reader, Samples, Selectio
 from bigenhance._formats.datasets import listing
 from bigenhance._numerics.windows import Window
 
-# Opens one variable. Those in the collection are read too, so they are not reported as left out.
+# Opens one variable. The collection lists all the bands, so that none is reported as left out.
 Opener = Callable[[PurePosixPath, Selection, Collection[PurePosixPath]], Source]
 Finder = Callable[[str | None], list[PurePosixPath]]
 
@@ -23,7 +23,7 @@ Finder = Callable[[str | None], list[PurePosixPath]]
 class BandsReader:
     readers: tuple[Reader, ...]
     dtype: np.dtype[Any]
-    to_nan: tuple[float | None, ...]  # each band's nodata, where they do not share one
+    to_nan: tuple[float | None, ...]  # each band's nodata, read as NaN, if the bands' differ
 
     def read(self, frame: int, window: Window) -> Samples:
         out = np.empty((len(self.readers), *window.shape), self.dtype)
@@ -35,7 +35,7 @@ class BandsReader:
 
 
 def open_variables(find: Finder, open_one: Opener, selection: Selection) -> Source:
-    """Open what ``input.variable`` selects, which ``find`` resolves name by name."""
+    """Open the variables that ``input.variable`` selects. ``find`` resolves each name to paths."""
     asked = selection.variable
     if asked is not None and not isinstance(asked, str) and not asked:
         raise InputError("input.variable is an empty list; name a variable, or remove the key")

@@ -19,7 +19,7 @@ from bigenhance._numerics.windows import Shape, Window
 Samples = NDArray[Any]
 # A description of a stored piece of an output, and a picklable check that raises ``InputError``.
 Part = tuple[str, Callable[[], None]]
-# Reads a frame's windows, each below the one before, in one pass and within ``read_memory``.
+# Reads windows of a frame from the top down, decoding it once and within ``read_memory``.
 Stream = Callable[[int, Sequence[Window]], Iterator[Samples]]
 
 
@@ -37,7 +37,7 @@ def nothing_to_do(*_: Any) -> None:
 
 @dataclass(frozen=True)
 class Axes:
-    """The dimensions of a stored array, and the part that each plays."""
+    """The dimensions of a stored array, and which of them are rows, columns and channels."""
 
     names: tuple[str, ...]
     shape: tuple[int, ...]
@@ -67,7 +67,7 @@ class Axes:
         return min(chunks[self.y], self.shape[self.y]), min(chunks[self.x], self.shape[self.x])
 
     def index(self, frame: int, window: Window) -> tuple[int | slice, ...]:
-        """The selection of a frame's window, with all its channels."""
+        """The array index that selects a window of a frame, with all its channels."""
         index: list[int | slice] = [slice(None)] * len(self.shape)
         for axis in reversed(self.leading):
             frame, index[axis] = divmod(frame, self.shape[axis])
@@ -83,11 +83,11 @@ class Axes:
 
 @dataclass(frozen=True)
 class Header:
-    """The shape of an image and the meaning of its samples. Small: tasks carry it."""
+    """The shape of an image and the meaning of its samples. Kept small, as tasks carry it."""
 
     axes: Axes
     dtype: np.dtype[Any]
-    bits: int | None = None  # of unsigned samples that fill only the low bits of ``dtype``
+    bits: int | None = None  # bit depth, if unsigned samples fill only the low bits of ``dtype``
     alpha: int | None = None  # the channel that holds opacity
     premultiplied: bool = False
     nodata: float | None = None  # besides NaN and infinities, which are always missing
@@ -104,12 +104,12 @@ class Coordinate:
 
 @dataclass(frozen=True)
 class Details:
-    """What an input holds besides pixels, and an output must keep."""
+    """An input's metadata, which is carried to the output."""
 
-    attrs: Mapping[str, Any] = field(default_factory=dict)  # the image variable's
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # attributes of the image variable
     dataset_attrs: Mapping[str, Any] = field(default_factory=dict)
     coords: Mapping[str, Coordinate] = field(default_factory=dict)
-    # ICC profile, resolution, orientation, rights and the like, as JSON under format-free names.
+    # ICC profile, resolution, orientation, rights and the like, as JSON. ``tags.py`` names them.
     tags: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -120,7 +120,7 @@ class Selection:
     variable: str | tuple[str, ...] | None = None  # several are stacked as channels
     dims: tuple[str, ...] | None = None
     alpha_channel: bool | None = None
-    sequence: bool = False  # a folder or glob is the frames of one reel
+    sequence: bool = False  # whether a folder or glob is read as the frames of one reel
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Reader(Protocol):
 
 @dataclass(frozen=True)
 class Level:
-    """One frame at one resolution, with the samples that its source's header describes."""
+    """One frame at one resolution. The source's header describes its samples."""
 
     image: Shape
     read: Callable[[Window], Samples]
@@ -172,9 +172,9 @@ class Source:
     # Counts the chunks that are not stored, and all chunks. It may list a whole store.
     absent_chunks: Callable[[], tuple[int, int]] = _no_chunks
     stream: Stream | None = None  # for blocks that can be decoded only from their top
-    # For a sequence: where ``parts``, its frames in order, lie, and their name less the suffix.
+    # For a sequence: the folder of the frames, which ``parts`` lists in order.
     folder: Path | None = None
-    pattern: str | None = None  # such as ``reel7.%06d``
+    pattern: str | None = None  # a sequence's file names without the suffix, as ``reel7.%06d``
     # A frame's reduced levels, in any order. It may read more headers, but decodes no pixel.
     levels: Callable[[int], Sequence[Level]] = no_levels
 
@@ -191,11 +191,11 @@ class Writer(Protocol):
 
 @dataclass(frozen=True)
 class Round:
-    """Repeatable, picklable jobs that may run side by side once all before them are done."""
+    """Repeatable, picklable tasks that may run in parallel once the previous round is done."""
 
     name: str
     count: int
-    memory: int  # bytes, for one job
+    memory: int  # bytes, for one task
     jobs: Callable[[], Sequence[Callable[[], None]]]
 
 
@@ -208,15 +208,15 @@ class Sink:
     writer: Writer
     create: Callable[[], None]  # repeatable: it keeps the tiles that are already written
     rounds: tuple[Round, ...]  # after the tiles: the pyramid, or the assembly of a file
-    seal: Callable[[Mapping[str, Any]], None]  # last of all: stores the provenance record
+    seal: Callable[[Mapping[str, Any]], None]  # runs last, and stores the provenance record
     write_memory: int  # bytes that a write holds at its peak, besides the tile
     size: int  # bytes, before compression
     files: int
     scratch: int = 0  # bytes
     notices: tuple[str, ...] = ()  # what the format cannot hold
-    # The number that an input's frame has in the output, when that is opened as a source.
+    # Maps an input frame's index to its index in the output, when that is opened as a source.
     stored_frame: Callable[[int], int] = _same_frame
     # Makes a frame's file once all its tiles are written. Repeatable and picklable.
     finish_frame: Callable[[int], None] = nothing_to_do
-    free_frame: Callable[[int], None] = nothing_to_do  # then deletes those tiles from scratch
+    free_frame: Callable[[int], None] = nothing_to_do  # then deletes the frame's tiles in scratch
     frame_memory: int = 0  # bytes that ``finish_frame`` holds at its peak

@@ -18,7 +18,7 @@ RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 class Decoding:
     """How stored values become samples."""
 
-    stored: np.dtype[Any]  # native, and unsigned where ``_Unsigned`` says so
+    stored: np.dtype[Any]  # in native byte order, and unsigned if ``_Unsigned`` says so
     missing: tuple[float, ...] = ()
     packing: tuple[float, float] | None = None  # scale and offset
     bits: int | None = None
@@ -40,7 +40,7 @@ class Decoding:
             return values
         scale, offset = self.packing
         out = np.empty(values.shape, np.float32)
-        # Row by row, float64 precision costs no memory to speak of.
+        # One row at a time, so that the float64 temporaries stay small.
         for y in range(values.shape[1]):
             out[:, y] = values[:, y] * np.float64(scale) + offset
         for missing in self.missing:

@@ -26,16 +26,16 @@ class Variable:
 
 
 def image_names(variables: Mapping[str, Variable], group_attrs: Mapping[str, Any]) -> list[str]:
-    """The variables of one group that could be the picture."""
+    """The names of the variables in a group that could be the image."""
     owners = (group_attrs, *(variable.attrs for variable in variables.values()))
     describing = {name for attrs in owners for name in cf.referenced(attrs)}
     planes = [name for name, v in variables.items() if len(v.shape) > 1 and name not in describing]
-    # With nothing better on offer, choosing an unusable array brings out what is wrong with it.
+    # If none is numeric, offer the others: opening one gives an error that says what is wrong.
     return [name for name in planes if variables[name].dtype.kind in "buif"] or planes
 
 
 def choose(images: Sequence[PurePosixPath]) -> list[PurePosixPath]:
-    """The only image, or the only red, green and blue."""
+    """Pick the only image, or the only set of red, green and blue bands. Otherwise raise."""
     if not images:
         raise InputError("it holds no array of two or more dimensions")
     if len(images) == 1:
@@ -65,8 +65,8 @@ def listing(names: Sequence[str], most: int = 20) -> str:
 def coordinates(
     beside: Mapping[str, Variable | None], axes: Axes, *owners: Mapping[str, Any]
 ) -> tuple[dict[str, Coordinate], list[str]]:
-    """Load what the axes and the ``owners``' attributes name, and what that names in turn; say
-    what is left. None in ``beside`` is a group or an unreadable array."""
+    """Load the variables that the axes and the ``owners`` attributes refer to, recursively.
+    Notices name the rest. A None in ``beside`` is a group or an unreadable array."""
     others, sizes = dict(beside), dict(zip(axes.names, axes.shape, strict=True))
     coords, notices = {}, []
     queue = [*axes.names, *(name for attrs in owners for name in cf.referenced(attrs))]
@@ -94,7 +94,7 @@ def coordinates(
 def labelled_alpha(
     axes: Axes, coords: Mapping[str, Coordinate], declared: bool | None
 ) -> tuple[int | None, bool]:
-    """The opacity channel by the channel coordinate, and whether it is a guess."""
+    """The alpha channel, from the channel coordinate's labels if any, and whether it is a guess."""
     labels = None
     coordinate = None if axes.c is None else coords.get(axes.names[axes.c])
     if coordinate and coordinate.values.ndim == 1 and coordinate.values.dtype.kind in "OSTU":

@@ -1,4 +1,4 @@
-"""Metadata after a step has changed what the samples stand for."""
+"""Updates metadata after a step has changed the encoding of light, such as Cineon to sRGB."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ _DPX_TRANSFER = {"srgb": 0, "cineon": 1, "linear": 2}  # SMPTE 268M has no code 
 
 
 def recoded(details: Details, encoding: str) -> tuple[Details, list[str]]:
-    """The details less whatever would now mislead a reader, and notices of that."""
+    """The details without the colour tags of the old encoding, and notices of those dropped."""
     tags = {name: tag for name, tag in details.tags.items() if name not in _DESCRIBE_THE_OLD}
     notices = [
         f"samples are now {encoding}, so the input's {name} is left out"

@@ -16,7 +16,7 @@ _listener = threading.local()
 
 @contextmanager
 def reading_header(path: Path) -> Iterator[None]:
-    """A failure that no retry can cure becomes one ``InputError`` that starts with the path."""
+    """Turn a failure that is not transient into an ``InputError`` that starts with the path."""
     try:
         yield
     except InputError as error:
@@ -36,7 +36,7 @@ def reading_header(path: Path) -> Iterator[None]:
 
 @contextmanager
 def decoding(path: Path, frame: int, window: Window) -> Iterator[None]:
-    """Bad data becomes an ``InputError``. Faults of the machine pass: a retry may cure them."""
+    """Turn decoding errors into ``InputError``. Storage faults pass, as a retry may cure them."""
     try:
         yield
     except (ImportError, MemoryError):

@@ -1,4 +1,4 @@
-"""What the formats with one picture, or stack, in one file have in common."""
+"""Helpers for the formats that keep one image, or one stack, in a single file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,14 +17,14 @@ from bigenhance._storage import storage
 
 
 def picture_axes(image: Shape, channels: int, frames: int = 1) -> Axes:
-    """``(t, y, x, c)``, less a lone frame or channel."""
+    """The axes ``(t, y, x, c)``, without ``t`` or ``c`` where its length is 1."""
     sizes = {"t": frames, "y": image[0], "x": image[1], "c": channels}
     sizes = {name: size for name, size in sizes.items() if name in "yx" or size != 1}
     return infer_axes(tuple(sizes.values()), tuple(sizes), None)
 
 
 def reel_axes(frame: Axes, count: int) -> Axes:
-    """``(t, y, x, c)``, less a lone channel. Even one frame has its ``t``."""
+    """The axes ``(t, y, x, c)`` of a reel. ``c`` is left out if its length is 1, ``t`` never."""
     one = picture_axes(frame.image, frame.channels)
     return Axes(("t", *one.names), (count, *one.shape), 1, 2, None if one.c is None else 3)
 
@@ -51,7 +51,7 @@ def guessed_alpha(axes: Axes, selection: Selection) -> tuple[int | None, list[st
 
 
 def selected_alpha(axes: Axes, selection: Selection, stored: int | None) -> int | None:
-    """The alpha channel, having checked that the other ``input`` keys agree with the file."""
+    """The alpha channel. Raises if ``input.variable`` or ``input.dims`` does not fit the file."""
     if selection.variable is not None:
         raise InputError("an image file has no variables; remove input.variable")
     if selection.dims is not None:
@@ -78,7 +78,7 @@ class _Held(Scratch):
 
 @dataclass
 class Parked:
-    """Tiles that wait in scratch until one job assembles the file."""
+    """A writer that keeps tiles in scratch until one task assembles the file."""
 
     scratch: Scratch
     header: Header
@@ -88,7 +88,7 @@ class Parked:
         self.scratch.write(frame, window, samples)
 
     def hold(self, window: Window, samples: Samples) -> None:
-        """Keep an image's only tile in memory instead, for an assembly in this process."""
+        """Keep an image's only tile in memory, not in scratch, to assemble it in this process."""
         check_tile(self.header, self.scratch.piece[0], 0, window, samples)
         self.scratch = _Held(self.scratch.folder, self.scratch.piece, samples)
 

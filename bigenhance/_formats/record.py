@@ -7,7 +7,7 @@ from typing import Any
 
 from bigenhance._storage import storage
 
-# The record does not exist yet when an output's size is planned.
+# An allowance for the record, which does not exist yet when an output's size is planned.
 RECORD_BYTES = 2**16
 ALGORITHMS = ("sha256", "md5")  # of manifests
 
@@ -45,7 +45,7 @@ def manifest(output: Path, algorithm: str) -> Path:
 
 
 def companions(output: Path) -> list[Path]:
-    """The files that may stand beside an output that is not a store."""
+    """The paths of the record and manifests that may lie beside an output. Empty for zarr."""
     if output.suffix.lower() == ".zarr":
         return []
     return [sidecar(output), *(manifest(output, algorithm) for algorithm in ALGORITHMS)]

@@ -1,4 +1,4 @@
-"""Pixels parked between stages, as a folder of uncompressed pieces."""
+"""Intermediate pixels, kept between stages as a folder of uncompressed pieces."""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The format-free names of ``Details.tags``, and what an image file cannot hold.
+"""The names in ``Details.tags``, which all formats share, and helpers to convert tags.
 
 ==================  ==========================================================================
 icc_profile, iptc   base64
@@ -46,7 +46,7 @@ def decoded(text: str) -> bytes:
 
 
 def as_text(value: Any) -> str:
-    """Fields meant for ASCII hold UTF-8 in practice, and Latin-1 in older files."""
+    """Decode a text field. "ASCII" fields hold UTF-8 in practice, and Latin-1 in older files."""
     if isinstance(value, str):
         return value
     data = bytes(value).rstrip(b"\0")
@@ -57,14 +57,14 @@ def as_text(value: Any) -> str:
 
 
 def resolution(x: float, y: float, unit: str | None) -> dict[str, Any]:
-    """The tag, or nothing for values that say nothing."""
+    """The ``resolution`` tag. Empty if the values are out of range, or a unitless 1:1 ratio."""
     if not (0 < x < 2**32 and 0 < y < 2**32) or (unit is None and x == y):
         return {}
     return {"resolution": {"x": x, "y": y, "unit": unit}}
 
 
 def per_metre(x: float, y: float) -> dict[str, Any]:
-    """The tag for pixels to a metre. Rounded to those, 300 dpi would come back as 299.9994."""
+    """The ``resolution`` tag from pixels per metre. Restores whole dpi: 300, not 299.9994."""
     dpi = [round(n * METRES["inch"]) for n in (x, y)]
     if all(abs(whole / METRES["inch"] - n) <= 0.5 for whole, n in zip(dpi, (x, y), strict=True)):
         return resolution(dpi[0], dpi[1], "inch")
@@ -97,12 +97,12 @@ def from_exif(data: bytes) -> tuple[dict[str, Any], list[str]]:
             # Pillow decodes all text as Latin-1.
             fields = {k: v.encode("latin-1") if isinstance(v, str) else v for k, v in exif.items()}
         return from_directory(fields)
-    except Exception:  # a damaged side note is no reason to refuse good pixels
+    except Exception:  # damaged metadata is no reason to refuse good pixels
         return {}, ["the Exif block is damaged, and is not carried"]
 
 
 def left_behind(format: str, details: Details, held: Collection[str]) -> list[str]:
-    """Notices for what an image file has no place for."""
+    """Notices of the tags, coordinates and attributes that an image file cannot hold."""
     lost = {
         "tags": [name for name in details.tags if name not in held],
         "coordinates": list(details.coords),

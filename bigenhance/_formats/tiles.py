@@ -1,11 +1,11 @@
-"""What every writer demands of a tile."""
+"""The check that every writer makes on a tile."""
 
 from bigenhance._formats.base import Header, Samples
 from bigenhance._numerics.windows import Window
 
 
 def check_tile(header: Header, tile: int, frame: int, window: Window, samples: Samples) -> None:
-    """Storage would take these mistakes silently: it casts, broadcasts and shares files."""
+    """Raise unless this is exactly one output tile. Writing would cast, broadcast or overlap."""
     axes = header.axes
     top, left = window.top - window.top % tile, window.left - window.left % tile
     owned = Window(top, left, top + tile, left + tile).overlap(Window.whole(axes.image))

@@ -6,19 +6,19 @@ from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.windows import Window
 
 POINTS = 128  # samples along each row and each column
-_RUN = 8  # of them make one median, which ignores grain and dust
+_RUN = 8  # samples in each median, which ignores grain and dust
 _PLAIN = 0.06  # of the picture's range: how far a border may stray from its tone
 _NEAR_AN_END = 0.2  # of the range: how close that tone is to the darkest or the lightest
-_WIDEST = 0.45  # of a side
+_WIDEST = 0.45  # the widest border, as a share of the image's side
 
 
 def spread(length: int, count: int) -> Array:
-    """Evenly spaced pixels."""
+    """The indices of ``count`` evenly spaced pixels along ``length``."""
     return (2 * np.arange(count) + 1) * length // (2 * count)
 
 
 def find_picture(rows: Floats, columns: Floats) -> Window | None:
-    """From ``POINTS`` samples of every row and of every column. None for a blank frame."""
+    """The window inside the borders, from ``POINTS`` samples of each line. None if all is blank."""
     lines = np.nan_to_num(rows), np.nan_to_num(columns)
     low, high = np.quantile(
         np.concatenate([_medians(part).ravel() for part in lines]), [0.002, 0.998]
@@ -48,11 +48,11 @@ def _medians(lines: Floats) -> Floats:
 
 
 def _border(lines: Floats, low: float, high: float) -> int:
-    """How many of the first lines are a border."""
+    """The number of leading rows or columns that form a plain border."""
     tone = np.median(lines[0])
     if min(tone - low, high - tone) > _NEAR_AN_END * (high - low):
         return 0
     differing = (np.abs(lines - tone) > _PLAIN * (high - low)).mean(axis=1)
     width = int(np.argmax(differing > 0.1))
-    # A border ends all along a straight edge, where a clear sky ends bit by bit.
+    # A border ends abruptly along a straight edge, whereas a clear sky ends gradually.
     return width if differing[width : width + 3 + len(lines) // 100].max() >= 0.5 else 0

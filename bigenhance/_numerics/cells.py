@@ -23,7 +23,7 @@ class Cells:
 
     @classmethod
     def of_side(cls, image: Shape, side: float) -> "Cells":
-        """Cells of at most ``side`` pixels, in numbers that transform quickly."""
+        """Cells of at most ``side`` pixels, in counts for which the DCT is fast."""
         side = max(side, 1)
         rows, columns = (min(n, next_fast_len(ceil(n / side - 1e-9), real=True)) for n in image)
         return cls(image, (rows, columns))

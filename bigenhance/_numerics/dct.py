@@ -29,7 +29,7 @@ def sampled(
 
 
 def frequencies(shape: Shape, spacing: tuple[float, float] = (1, 1)) -> tuple[Floats, Floats]:
-    """Radians a pixel of each DCT-II coefficient, as a column and a row."""
+    """The frequencies of the DCT-II coefficients in radians per pixel, as a column and a row."""
     y, x = (np.pi * np.arange(n) / (n * step) for n, step in zip(shape, spacing, strict=True))
-    # Multipliers are used in float32, and as large as a tile.
+    # float32, because multipliers are applied in float32 and can be as large as a tile.
     return y.astype(np.float32)[:, np.newaxis], x.astype(np.float32)[np.newaxis, :]

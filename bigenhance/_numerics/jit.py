@@ -22,7 +22,7 @@ index = np.uint32
 
 
 class _Announcer(event.Listener):
-    """Explains the wait, once."""
+    """Logs, once, that kernels are being compiled."""
 
     said = False
 
@@ -39,17 +39,17 @@ event.register("numba:compile", _Announcer())
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):
-    """A kernel's cache files, of which a damaged one counts as absent and is written again."""
+    """A kernel's cache files, with checksums. A damaged file counts as absent and is rewritten."""
 
     def save(self, key: Any, data: Any) -> None:
-        # numba writes its index first, so after a failed write that may name another entry's file.
+        # numba writes its index first, so after a failed write it may name another entry's file.
         entry = serialize.dumps((self._source_stamp, key, data))
         super().save(key, hashlib.sha256(entry).digest() + entry)
 
     def load(self, key: Any) -> Any:
         with suppress(Exception):  # a damaged pickle can raise anything
             stored = super().load(key)
-            # Machine code with a hole in it would unpickle, and then crash the process.
+            # Damaged machine code would unpickle, and then crash the process.
             if stored and hashlib.sha256(entry := stored[32:]).digest() == stored[:32]:
                 stamp, own_key, data = pickle.loads(entry)
                 return data if (stamp, own_key) == (self._source_stamp, key) else None
@@ -63,7 +63,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 
 
 class _Cache(caching.FunctionCache):
-    """A cache that only ever saves time: no fault of its folder stops a run."""
+    """A numba cache that logs a failure to save, and does not stop the run for it."""
 
     said = False
 

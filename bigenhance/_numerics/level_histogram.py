@@ -15,13 +15,13 @@ from bigenhance._numerics.windows import Window, hull
 _FRACTION_BITS = 20
 _COUNT_SHIFT = 42
 _MOST_COUNTED = 2**21
-_SHIFTS = 4096  # of the pattern by which samples are taken
+_SHIFTS = 4096  # the number of offsets of the subsampling pattern
 FINER = 16  # steps of the overall histogram between two levels
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """The rule that places levels: at multiples of 1 / (alpha m), with m a power of two.
+    """The rule that spaces intensity levels: at multiples of 1 / (alpha m), m a power of two.
 
     The slope's corners then fall on levels, so sharing a sample between two levels is exact. And
     ladders nest: each tile fits one to its own range, and merging coarsens them to the one that
@@ -29,8 +29,8 @@ class Ladder:
     """
 
     alpha: float
-    least: int  # intervals across the channel's range
-    fewest_steps: int = 4  # 0 where there is no slope, and alpha only sets the finest ladder
+    least: int  # the fewest intervals across the channel's range
+    fewest_steps: int = 4  # the least m; 0 if there is no slope, and alpha only caps the density
 
     def steps(self, spread: float) -> float:
         """m, the intervals from the slope's centre to a corner, for values ``spread`` apart."""
@@ -42,7 +42,7 @@ class Ladder:
 
     @property
     def usual_levels(self) -> int:
-        """For a channel that fills 0..1."""
+        """The number of levels for a channel that fills 0..1."""
         return ceil(self.alpha * self.steps(1)) + 1
 
     @property
@@ -87,13 +87,13 @@ class Levels:
 
 @dataclass(frozen=True)
 class Histogram:
-    """Part of one channel, cell by cell."""
+    """The per-cell histograms of one channel, over part of an image."""
 
     levels: Levels
     weights: Patch  # (level, y, x)
     low: Patch  # each cell's extremes on the 0..1 scale; NaN where it has no sample
     high: Patch
-    overall: Floats  # (finer level, 1, 1): of a sample of the rows, all cells together
+    overall: Floats  # (finer level, 1, 1): one histogram for all cells, from a sample of the rows
 
     @property
     def extremes(self) -> tuple[float, float]:
@@ -122,7 +122,7 @@ def gather(
     levels = Levels.between(bottom, top, ladder.alpha, steps)
     weights = np.zeros((levels.count, *covered.shape), np.float32)
     _deposit(samples, *levels.locate(span), rows, columns, (*window[:2], one_in), weights)
-    # Odd, to meet both fields of interlaced video.
+    # An odd stride, so that both fields of interlaced video are sampled.
     every = ceil(min(15, cells.sides[0] / 2) * sqrt(one_in)) | 1
     some = np.ascontiguousarray(samples[-window.top % every :: every])
     overall = np.zeros((levels.finer.count, 1, 1), np.float32)
@@ -195,11 +195,11 @@ def _deposit(
     thinning: tuple[int, int, int],
     weights: Floats,
 ) -> None:
-    """Share samples linearly between the two levels around them.
+    """Add samples to their cells' histograms, shared linearly between the two nearest levels.
 
-    ``thinning`` is the first row and column's place in the image, and the number of rows in which
-    each column has one sample taken. A hash of the place chooses it, so that tiles agree and no
-    pattern in the picture can.
+    ``thinning`` is the window's top and left in the image, and n: each column gives one sample in
+    every n rows. A hash of the position picks it, so that the choice does not depend on the tiling
+    and cannot alias with a pattern in the picture.
     """
     height, width = samples.shape
     count, _, across = weights.shape
@@ -236,7 +236,7 @@ def _deposit(
             fractions[x] = np.int32((position - np.float32(rung)) * one + np.float32(0.5))
             slots[x] = index(rung * np.int32(across) + columns[x]) if present else nowhere
         has[:] = 0
-        # Neighbours hit the same slot and would wait for each other, so take eight far apart.
+        # Adjacent samples hit the same slot and stall the processor, so interleave eight runs.
         for x in range(eighth):
             for part in range(8):
                 at = np.uint64(part * eighth + x)

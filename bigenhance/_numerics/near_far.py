@@ -47,7 +47,7 @@ class Split:
         return multiplier.astype(np.float32, copy=False) * splines.sharpening(self.cells.shape)
 
     def near(self, plane: Floats, outer: Window, window: Window, out: Floats) -> None:
-        """Write the near part on ``window``, from a plane on it and its halo, ``outer``."""
+        """Write the near part on ``window`` to ``out``. ``plane`` covers ``outer``, with halo."""
         grid = self.near_grid
         if plane.flat[0] == plane.flat[-1] and plane.min() == plane.max():
             gain = _near_multiplier(self, _fast(grid.covering(outer), grid.shape).shape)[0, 0]
@@ -73,7 +73,7 @@ class Split:
 
 
 def _fast(window: Window, whole: Shape) -> Window:
-    """Grow to lengths that transform quickly, at a side where the DCT need not mirror."""
+    """Pad a window to fast DCT lengths, but never at an image edge, where the DCT must mirror."""
     starts, stops = [], []
     for part, end in zip(window.slices, whole, strict=True):
         length = part.stop - part.start

@@ -4,7 +4,7 @@ import numpy as np
 
 from bigenhance._numerics.jit import Array, Floats, kernel
 
-# An origin, a gain, a base and a floor, all float32. Then white: 1 for floats, or the top code.
+# A clipped linear map, in float32: origin, gain, base, floor, and white (1, or the top code).
 Ramp = tuple[np.float32, ...]
 
 

@@ -71,14 +71,14 @@ class InverseLaplacian(Kernel):
         return ceil(4 * blur)
 
     def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
-        """Only the first columns. In the rest nothing is left to the far part."""
+        """The multiplier's first columns only. The rest have no far part: see ``apply_near``."""
         y, x = dct.frequencies(shape)
         across = _second_difference(x)
         shared = across[:, across[0] * blur**2 / 2 < _NEGLIGIBLE]
         return _near(_second_difference(y) + shared, blur)
 
     def apply_near(self, plane: Floats, multiplier: Floats) -> Floats:
-        """With rows transformed, each column of 1 / q is a tridiagonal system (Hockney 1965)."""
+        """Solve by a DCT of the rows, then a tridiagonal system in each column (Hockney 1965)."""
         spectrum, shared = fft.dct(plane), multiplier.shape[1]
         low = fft.dct(spectrum[:, :shared], axis=0)
         spectrum[:, :shared] = fft.idct(low * multiplier, axis=0, overwrite_x=True)
@@ -145,7 +145,7 @@ def _thresholded(value: np.float32, lower: np.float32, upper: np.float32) -> np.
 def _differences(
     row: Array, below: Array, model: int, lower: float, upper: float, right: Floats, down: Floats
 ) -> None:
-    """A row's forward differences, thresholded as the model says. ``right`` starts one early."""
+    """Write a row's forward differences, thresholded by model. Pixel x is at ``right[x + 1]``."""
     width, zero = len(row), np.float32(0)
     ahead = right[1:]
     following = row[1:]

@@ -1,4 +1,4 @@
-"""Ranks of samples from histograms that merge.
+"""Ranks of samples, from histograms that can be merged across tiles.
 
 Every sample has a 32-bit key in the order of its value. The key's high half is an integer's code,
 or a float's sign, exponent and first digits, so far outliers cost no precision. A first histogram
@@ -19,7 +19,7 @@ _RUN = 2048  # samples at a time, whose keys stay in the first-level cache
 
 @dataclass(frozen=True)
 class Bins:
-    """Slots for keys: the high half ``h`` has ``2 ** (16 - dropped[h])``, from ``first[h]`` on."""
+    """Histogram slots. A key's high half h has ``2 ** (16 - dropped[h])``, from ``first[h]`` on."""
 
     dropped: Array
     first: Array
@@ -41,7 +41,7 @@ class Bins:
         return Counts.of(dense[:-1])
 
     def look_up(self, plane: Array, table: Floats, out: Floats) -> None:
-        """``table`` has a value for each slot, and one more for missing samples."""
+        """Write each sample's entry of ``table``, which has one per slot and a last for NaN."""
         _look_up(_bits(plane), self.dropped, self.first, table, out.reshape(-1))
 
     def samples(self, slots: Array, integers: bool) -> Floats:

@@ -1,4 +1,4 @@
-"""Along a reel: finding its cuts, and steadying a statistic between them."""
+"""Finds the cuts in a reel, and smooths a statistic over the frames of each shot."""
 
 import warnings
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _AROUND = 4
 
 
 def thumbnail(points: Floats) -> Floats:
-    """``(c, 96, 96)`` samples as ``(c, 64)`` medians, which dust and grain barely move."""
+    """Reduce ``(c, 96, 96)`` samples to ``(c, 64)`` block medians, robust to dust and grain."""
     blocks = points.reshape(len(points), _BLOCKS, -1, _BLOCKS, POINTS // _BLOCKS).swapaxes(2, 3)
     return np.median(np.nan_to_num(blocks).reshape(len(points), _BLOCKS**2, -1), axis=-1)
 

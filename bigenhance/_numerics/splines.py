@@ -1,4 +1,4 @@
-"""Between pixels and a coarse grid by cubic B-splines, mirrored at the image's edges."""
+"""Resamples between pixels and a coarse grid by cubic B-splines, mirrored at the image's edges."""
 
 import numpy as np
 

@@ -10,7 +10,7 @@ from bigenhance._numerics.windows import Window
 
 @dataclass(frozen=True)
 class Span:
-    """The samples that stand for 0 and for 1."""
+    """The sample values that stand for black (0) and white (1)."""
 
     black: float = 0.0
     white: float = 1.0
@@ -23,7 +23,7 @@ class Span:
         return (float(sample) - self.black) / self.width
 
     def values(self, samples: Array) -> Floats:
-        """``samples`` on the 0..1 scale, in float32. They may be returned as they are."""
+        """``samples`` on the 0..1 scale, in float32. The result may be the same array."""
         if self == Span():
             return samples.astype(np.float32, copy=False)
         values = np.subtract(samples, np.float32(self.black), dtype=np.float32)

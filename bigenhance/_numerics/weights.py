@@ -31,11 +31,11 @@ class Kernel(Protocol):
 
     @property
     def grain(self) -> float:
-        """The side of the cells that will do for the near part; 1 if it needs the pixels."""
+        """The cell side, in pixels, at which the near part can be computed; 1 is full size."""
         return 1
 
     def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
-        """The near part's multiplier for a window of ``shape`` on a grid of that grain."""
+        """The near part's multiplier for ``shape`` cells of ``grid``, whose side is ``grain``."""
 
     def apply_near(self, plane: Floats, multiplier: Floats) -> Floats:
         return dct.convolve(plane, multiplier)
@@ -90,7 +90,7 @@ class InverseDistance(Kernel):
         return dct.sampled(weight, cells.shape, cells.sides) * (area / self.total(cells.image))
 
     def neighbours(self, image: Shape) -> float:
-        """How many equal weights would average as well: one over the sum of squared shares."""
+        """The effective number of pixels averaged: 1 / the sum of squared normalised weights."""
         return self.total(image) ** 2 / (2 * pi * log(max(image)) + 3)
 
     @staticmethod
@@ -113,8 +113,8 @@ class Gaussian(Kernel):
         return max(2, ceil(4.5 * self.sigma))
 
     def neighbours(self, image: Shape) -> float:
-        """How many equal weights would average as well: one over the sum of squared shares."""
-        # In a corner, where the mirror repeats each pixel four times.
+        """The effective number of pixels averaged: 1 / the sum of squared normalised weights."""
+        # The worst case is a corner, where the mirror repeats each pixel four times.
         height, width = (min(sqrt(pi) * self.sigma, n) for n in image)
         return height * width
 
@@ -122,7 +122,7 @@ class Gaussian(Kernel):
         return self._sampled(image, (1, 1))
 
     def on_cells(self, cells: Cells, shape: Shape | None = None) -> Floats:
-        """The multiplier between cells, for all or ``shape`` of them."""
+        """The multiplier on a grid of cells, or on a part of it that has this ``shape``."""
         # Pooling into cells and blending between them both blur, so the kernel does that much less.
         variance = np.mean([(side**2 - 1) / 4 for side in cells.sides])
         narrower = Gaussian(sqrt(self.sigma**2 - variance))

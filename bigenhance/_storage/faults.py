@@ -56,7 +56,7 @@ def as_os_error(error: BaseException) -> OSError | None:
 
     A client's own text is dropped: it can quote keys, tokens and signed headers.
     """
-    # s3fs turns every reply that it does not know into EIO, so the reply itself decides.
+    # s3fs turns every reply that it does not know into EIO, so classify the reply itself.
     for each in (error, error.__cause__ if isinstance(error, OSError) else None):
         if isinstance(reply := getattr(each, "response", None), dict) and "Error" in reply:
             return _refusal(reply)

@@ -1,4 +1,4 @@
-"""One run at a time on an output. A dead run's lock never blocks."""
+"""Locks that let one run at a time write an output. A dead run's lock never blocks."""
 
 import errno
 import json
@@ -32,7 +32,7 @@ class Busy(InputError):
 def held(folder: Path) -> Iterator[Callable[[], None]]:
     """Lock a folder, and afterwards remove it if it is empty.
 
-    The function that this gives raises if the lock has been lost since.
+    Yields a function that raises if the lock has since been lost.
     """
     file = _locked(folder / _FILE) if storage.is_local(folder) else None
     try:
@@ -40,8 +40,8 @@ def held(folder: Path) -> Iterator[Callable[[], None]]:
         with nullcontext(lambda: None) if file else _leased(folder / _LEASES) as confirm:
             yield confirm
     finally:
-        # The file goes while it is locked, so that no other run locks it in between. The folder
-        # goes once it is closed, for until then NFS keeps it under another name.
+        # Delete the file while it is locked, so that no other run locks it in between. Remove the
+        # folder after closing the file, because until then NFS keeps it under another name.
         with file or nullcontext(), suppress(OSError):
             if storage.is_local(folder) and os.listdir(folder) == [_FILE]:
                 (folder / _FILE).unlink()
@@ -49,7 +49,7 @@ def held(folder: Path) -> Iterator[Callable[[], None]]:
 
 
 def _locked(path: Path) -> BinaryIO | None:
-    """The open and locked file, or None where there are no locks.
+    """Open and lock a file. Returns None if the system or file system has no file locks.
 
     filelock cannot be used: it does not say whether the file that it locked has been deleted.
     """
@@ -80,16 +80,16 @@ def _busy(lock: Path) -> Busy:
 
 @contextmanager
 def _leased(leases: Path) -> Iterator[Callable[[], None]]:
-    """Where there are no locks, the holder keeps rewriting a numbered lease.
+    """Hold a lock without file locks, by rewriting a numbered lease file at intervals.
 
-    To take over is to create the next number, which only one run can do.
+    A run takes over by creating the next number, which only one run can do.
     """
     latest = _latest(leases)
     if latest and _alive(leases / str(latest)):
         raise _busy(leases)
     ours = leases / str(latest + 1)
     first = _holder()
-    # A request that is sent twice finds its own lease in the way.
+    # If the request was retried, the lease that already exists may be this run's own.
     if not storage.create_exclusive(ours, first) and storage.read_bytes(ours) != first:
         raise _busy(leases)
     stop = threading.Event()
@@ -123,7 +123,7 @@ def _latest(leases: Path) -> int:
 
 
 def _machine() -> list[object]:
-    """Where a process number means something. Containers may share a name, but not this."""
+    """Identifies the scope of process IDs. A host name is not enough: containers may share one."""
     namespace = Path("/proc/self/ns/pid")
     return [
         socket.gethostname(),
@@ -139,7 +139,7 @@ def _holder() -> bytes:
 
 
 def _alive(lease: Path) -> bool:
-    """Clocks differ between machines, so a lease is judged by whether it changes."""
+    """Whether a lease's holder is alive. Clocks differ, so this watches for a renewal."""
     try:
         first = storage.read_bytes(lease)
         holder = json.loads(first)

@@ -1,4 +1,4 @@
-"""Words for the failures of the machine, the network and storage."""
+"""Messages for the user about failures of memory, the network and storage."""
 
 import errno
 import os
@@ -10,7 +10,7 @@ from bigenhance._storage import storage
 
 
 class StopsBatch(BigenhanceError):
-    """A full disk, or a cluster that is gone: no other image of a batch would fare better."""
+    """A failure that every member of a batch would meet, such as a full disk or a lost cluster."""
 
 
 def as_user_error(error: Exception) -> Exception:

@@ -27,7 +27,7 @@ class Receipt(NamedTuple):
 
 @contextmanager
 def collected() -> Iterator[dict[Path, Receipt]]:
-    """A receipt for each file that ``storage`` writes in this block, less those of an inner one."""
+    """Collect a receipt for each file that ``storage`` writes here, outside any nested block."""
     found: dict[Path, Receipt] = {}
     token = _collecting.set(found)
     try:

@@ -1,4 +1,4 @@
-"""Trying again when storage or the network falters."""
+"""Retries after transient faults of storage or the network."""
 
 import time
 from collections.abc import Callable

@@ -21,10 +21,10 @@ from typing import Any
 
 from bigenhance._storage.faults import as_os_error, denied_unsigned, misconfigured
 
-PART = 16 * 2**20  # bytes of an upload, at least; two are in flight
-_COPIED_PART = 128 * 2**20  # bytes of a copy within the store, at least
+PART = 16 * 2**20  # the least bytes in a part of an upload; two parts are in flight
+_COPIED_PART = 128 * 2**20  # the least bytes in a part of a copy within the store
 _COPIES_AT_ONCE = 8  # parts of one object
-_RIVAL_WAIT = 1.0  # seconds in which the write of another that found a name free should arrive
+_RIVAL_WAIT = 1.0  # seconds to wait for a competing write that also found the name free
 _MOST_PARTS, _MOST_DELETIONS = 10_000, 1000
 _connecting = threading.Lock()
 
@@ -79,7 +79,7 @@ def under(place: Path, **options: Any) -> Iterator[tuple[str, tuple[int, str] | 
 
 
 def put(place: Path, data: bytes, **conditions: str) -> None:
-    """With ``IfNoneMatch="*"``, raises ``FileExistsError`` if the object is another's."""
+    """Write an object. With ``IfNoneMatch="*"``, raise ``FileExistsError`` if it exists."""
     try:
         _call(place, "put_object", Body=data, **conditions)
     except OSError as error:
@@ -89,7 +89,7 @@ def put(place: Path, data: bytes, **conditions: str) -> None:
 
 
 def _put_if_absent(place: Path, data: bytes) -> None:
-    """For a store with no conditional writes. Of several that find the name free, the last wins."""
+    """Create an object without conditional writes. Of several racing writers, the last wins."""
     if head(place) is None:
         put(place, data)
         time.sleep(_RIVAL_WAIT)
@@ -129,7 +129,7 @@ def copy(source: Path, target: Path) -> None:
             parts = list(pool.map(copy_part, range(0, size, part)))
         _call(target, "complete_multipart_upload", **started, MultipartUpload={"Parts": parts})
     except BaseException:
-        with suppress(OSError):  # the parts are charged for, though no listing shows them
+        with suppress(OSError):  # abandoned parts are charged for, though no listing shows them
             _call(target, "abort_multipart_upload", **started)
         raise
 
@@ -191,7 +191,7 @@ def _connect(process: int, settings: tuple[tuple[str, str], ...]) -> Any:
 
     client = _new_client(unsigned=False)
     found = sync(client.loop, client.session.get_credentials)
-    return client if found else _new_client(unsigned=True)  # which a public bucket answers
+    return client if found else _new_client(unsigned=True)  # public buckets need no signature
 
 
 def _new_client(*, unsigned: bool) -> Any:

@@ -1,4 +1,4 @@
-"""An object as a seekable file, read by ranges."""
+"""An S3 object as a seekable file, read by range requests."""
 
 import errno
 import io
@@ -10,8 +10,8 @@ from typing import Any
 
 from bigenhance._storage import s3
 
-BLOCK = 2**16  # the least that is fetched unannounced, since headers are parsed in tiny reads
-_GAP = 2**18  # unwanted bytes that cost less than another request
+BLOCK = 2**16  # the least fetched for a read not passed to ``expect``: headers are read in bits
+_GAP = 2**18  # ranges this close are merged: the gap costs less than another request
 _RUN = 2**23  # the most that one request fetches
 MEMORY = 4 * _RUN  # two runs are kept, and one arrives in pieces that are then joined
 
@@ -62,7 +62,7 @@ class S3File(io.RawIOBase):
     def __exit__(self, *details: Any) -> None:
         self._held.clear()
         self.close()
-        # tifffile takes a read that failed for a damaged file, and goes on without that part.
+        # tifffile treats a failed read as damage and carries on, so raise the fault again here.
         if self._fault:
             raise self._fault
 

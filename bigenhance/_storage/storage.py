@@ -1,7 +1,7 @@
 """Files and folders, on a file system or in an object store.
 
 A place is a ``Path``, or a ``UPath`` for ``s3://bucket/key``. Use its own methods only to build
-names: an object store has no folders, and ``UPath.exists`` takes a failed request for a no.
+names: an object store has no folders, and ``UPath.exists`` is False if its request fails.
 """
 
 import errno
@@ -63,12 +63,12 @@ def is_local(place: Place) -> bool:
 
 
 def real(place: Place) -> str:
-    """Its name with every link followed."""
+    """The path with every symbolic link resolved."""
     return os.path.realpath(place) if is_local(place) else str(place)
 
 
 def below(place: Place, name: str) -> Place:
-    """One of the files that ``listing`` names."""
+    """The full path of a name from ``listing(place)``, where ``""`` is the place itself."""
     return place if name in ("", ".") else place / name
 
 
@@ -81,14 +81,14 @@ def is_link(place: Place) -> bool:
 
 
 def is_folder(place: Place) -> bool:
-    """In an object store, whether any key lies below the place."""
+    """Whether a place is a folder. In an object store, whether any key lies below it."""
     if is_local(place):
         return stat.S_ISDIR(_mode(place))
     return next(s3.under(place, MaxKeys=1), None) is not None
 
 
 def exists(place: Place) -> bool:
-    """A broken link counts: something has the name."""
+    """Whether anything has this name, even a broken symbolic link."""
     return os.path.lexists(place) if is_local(place) else is_file(place) or is_folder(place)
 
 
@@ -114,7 +114,7 @@ def listing(place: Place) -> dict[str, tuple[int, str]]:
 
 
 def read_bytes(place: Place, span: slice | None = None) -> bytes:
-    """A file, or a slice of it with a start. A negative start takes the rest of the file."""
+    """Read a file, or a slice of it, which needs a start. A negative start reads the last bytes."""
     if span is None:
         return place.read_bytes() if is_local(place) else s3.get(place)[0]
     if is_local(place):
@@ -137,7 +137,7 @@ def open_file(place: Place, first: int = s3_file.BLOCK) -> BinaryIO:
 
 
 def expect(file: BinaryIO, spans: Iterable[tuple[int, int]]) -> None:
-    """Announce the starts and stops of coming reads, so that neighbours share a request."""
+    """Announce the byte ranges of coming reads, so that nearby ones share an S3 request."""
     if isinstance(file, s3_file.S3File):
         file.expect(spans)
 
@@ -153,7 +153,7 @@ def fill(file: BinaryIO, offset: int, buffer: memoryview) -> None:
 
 
 def version(file: BinaryIO) -> tuple[int | str, ...]:
-    """Changes when an open file is replaced or rewritten."""
+    """A value that changes when the open file is replaced or rewritten."""
     if isinstance(file, s3_file.S3File):
         return file.size, file.etag
     found = os.fstat(file.fileno())
@@ -161,12 +161,12 @@ def version(file: BinaryIO) -> tuple[int | str, ...]:
 
 
 def read_overhead(place: Place) -> int:
-    """Bytes that an open file may hold."""
+    """Bytes of memory that an open file may use for buffers."""
     return 0 if is_local(place) else s3_file.MEMORY
 
 
 def write_overhead(place: Place, size: int) -> int:
-    """Bytes that ``replacing`` may hold for a file of this size."""
+    """Bytes of memory that ``replacing`` may use for a file of this size."""
     return 0 if is_local(place) else min(size, 4 * s3.part_size(size))
 
 
@@ -176,7 +176,7 @@ def make_folder(place: Place) -> None:
 
 
 def write_bytes(place: Place, data: bytes) -> None:
-    """Readers see the old content or the new, never a part."""
+    """Write a file atomically: readers see the old content or the new, never a part."""
     if not is_local(place):
         receipts.note(place, BytesIO(data))
         return s3.put(place, data)
@@ -200,7 +200,7 @@ def create_exclusive(place: Place, data: bytes) -> bool:
 
 @contextmanager
 def replacing(place: Place) -> Iterator[Path]:
-    """A local file that becomes ``place`` when complete, so a job may run twice at once."""
+    """Yield a temporary local path that then replaces ``place``. Safe if a task runs twice."""
     with _temporary(place) as unfinished:
         yield unfinished
         with unfinished.open("rb", buffering=0) as file:
@@ -212,7 +212,7 @@ def replacing(place: Place) -> Iterator[Path]:
 
 
 def receipt_of(place: Place) -> receipts.Receipt | None:
-    """Of a file as it is now, or None if there is none."""
+    """The size and checksum of a file as it is now, or None if there is no such file."""
     if not is_file(place):
         return None
     with open_file(place) as file:
@@ -228,13 +228,13 @@ def flush(place: Place) -> None:
     try:
         descriptor = os.open(place, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
     except PermissionError:
-        if place.is_dir():  # Windows opens no folder
+        if place.is_dir():  # Windows cannot open a folder
             return
         raise
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # it has no such call
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # fsync is unsupported
             raise OSError(error.errno, error.strerror, str(place)) from None
     finally:
         os.close(descriptor)
@@ -278,14 +278,14 @@ def remove_if_empty(folder: Place) -> None:
 
 
 def is_deleted(name: str) -> bool:
-    """NFS and FUSE keep a deleted file under a hidden name until it is closed."""
+    """Whether a name is one under which NFS or FUSE keeps a deleted file that is still open."""
     return name.startswith((".nfs", ".fuse_hidden"))
 
 
 def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """Map on a few threads, for work that mostly waits for storage."""
     results: list[_Result] = []
-    rest, context = iter(items), copy_context()  # which collects receipts
+    rest, context = iter(items), copy_context()  # the context carries the receipt collector
     if len(first := list(islice(rest, 2))) < 2:
         return list(map(work, first))
     rest = chain(first, rest)
@@ -296,7 +296,7 @@ def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> li
 
 
 def batches(sizes: Mapping[str, int], most_bytes: int, most_files: int) -> list[list[str]]:
-    """Files in their order, in groups that are each worth one task. There is at least one."""
+    """Split files, in order, into groups that are each worth one task. Returns at least one."""
     groups: list[list[str]] = [[]]
     filled = 0
     for name, size in sizes.items():
@@ -309,7 +309,7 @@ def batches(sizes: Mapping[str, int], most_bytes: int, most_files: int) -> list[
 
 
 def _patiently(remove: Callable[[Path], None], folder: Path) -> None:
-    """Wait for files that were deleted while open to go."""
+    """Remove a folder, retrying while files that were deleted when open still linger in it."""
     for pause in _LINGERING:
         try:
             return remove(folder)
@@ -325,7 +325,7 @@ def _create_local(path: Path, data: bytes) -> None:
         unfinished.write_bytes(data)
         try:
             os.link(unfinished, path)  # so that nobody sees the file empty
-        except OSError:  # not every file system has links; any other fault comes again
+        except OSError:  # not every file system has links; any other fault recurs below
             with path.open("xb") as file:
                 file.write(data)
 

@@ -8,13 +8,13 @@ from bigenhance._storage import storage
 
 
 def split_glob(place: Path) -> tuple[Path, Sequence[str]]:
-    """Its deepest folder that exists, which is meant as it stands, and the patterns below that."""
+    """Split a glob into its deepest existing folder, taken literally, and the patterns below it."""
     root = next((parent for parent in place.parents if storage.is_folder(parent)), place.parent)
     return root, place.parts[len(root.parts) :]
 
 
 def matches(root: Path, patterns: Sequence[str], notices: list[str]) -> Iterator[Path]:
-    """``**`` enters each folder once, however many links lead to it."""
+    """The paths that match. ``**`` enters each folder once, however many links lead to it."""
     seen = set()
 
     def walk(folder: Path, pattern: str, *rest: str) -> Iterator[Path]:

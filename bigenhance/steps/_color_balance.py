@@ -79,7 +79,7 @@ def balance(
 ) -> tuple[Image, Later]:
     """The balanced image, and each channel's extremes before it.
 
-    ``original`` are the extremes before an earlier part of the step, whose constants come back.
+    ``original`` are the extremes at the start of the step. A channel constant there is restored.
     """
     lines, extremes = balancing_lines(image, saturation, note)
     if original is not None:
@@ -90,7 +90,7 @@ def balance(
 def balancing_lines(
     image: Image, saturation: float | _Pair, note: str, view: Any = None
 ) -> tuple[Later, Later]:
-    """The lines that balance an image, or a ``view`` of its tiles, and the extremes before."""
+    """The lines that balance an image, or a ``view`` of its tiles, and the input's extremes."""
     sides = saturation if isinstance(saturation, tuple) else (saturation, saturation)
     found = measure(image, partial(_divide, sides), 5 * 2**16, view)
     bounds = image.steady(image.solve("bounds", _bounds, found, sides), LOW, HIGH)
@@ -100,7 +100,7 @@ def balancing_lines(
 
 
 def _ranks(sides: _Pair, total: int) -> list[int]:
-    # As written in decimal: in floats, 0.7% of 1000 samples would come to 6.
+    # Exact decimal arithmetic: in floats, 0.7% of 1000 samples would come to 6.
     dark, light = (int(Fraction(str(side)) * total / 100) for side in sides)
     return [dark, total - 1 - light]
 
@@ -113,7 +113,7 @@ def _divide(sides: _Pair, counts: Counts) -> Array:
 
 
 def _bounds(found: list[Distribution], sides: _Pair) -> Floats:
-    """As samples, which keep their precision beside a far outlier."""
+    """Each channel's clipping bounds, as raw samples, which stay precise beside a far outlier."""
     counted = ((channel, channel.counts.total) for channel in found)
     return np.array([c.samples(_ranks(sides, n)) if n else [np.nan] * 2 for c, n in counted])
 
@@ -123,7 +123,7 @@ def _values(found: list[Distribution], bounds: Floats) -> Floats:
 
 
 def _lines(found: list[Distribution], bounds: Floats) -> list[Line]:
-    """Where the bounds meet there is nothing to stretch, and the channel stays as it is."""
+    """Each channel's stretch between its bounds. A channel with equal bounds stays as it is."""
     same = Line(found[0].span.black, found[0].span.width)
     return [Line(low, high - low) if high > low else same for low, high in bounds.tolist()]
 

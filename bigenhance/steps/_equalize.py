@@ -18,7 +18,7 @@ from bigenhance.steps._shared.distribution import Distribution, measure
 from bigenhance.steps._shared.recipe import MIDDLE, Image
 
 _SLOTS = 2**20  # floats are counted in at least this many bins of about equal mass
-_SHARES = np.linspace(0, 1, 257)  # at which a histogram is steadied along a reel
+_SHARES = np.linspace(0, 1, 257)  # the quantiles that are smoothed over a reel's frames
 
 
 class Equalize(Step):

@@ -31,12 +31,12 @@ BUILT_IN: dict[str, type[Step]] = {
     )
 }
 _GROUP = "bigenhance.steps"
-_SECTIONS = {"input", "steps", "temporal", "output", "cluster", "scratch"}  # as --set names them
+_SECTIONS = {"input", "steps", "temporal", "output", "cluster", "scratch"}  # reserved by --set
 _log = logging.getLogger("bigenhance")
 
 
 class _Steps(Mapping[str, type[Step]]):
-    """Another package is imported only when its step is used, or all steps are listed."""
+    """Steps by name. Another package is imported only when its step is used, or all are listed."""
 
     def __getitem__(self, name: str) -> type[Step]:
         return BUILT_IN.get(name) or _load(name)
@@ -94,7 +94,7 @@ def _load(name: str) -> type[Step]:
 
 @cache
 def _works(name: str) -> bool:
-    """One broken package must not hide the other steps."""
+    """Whether a step loads. A failure is only logged, so that it does not hide the other steps."""
     try:
         _load(name)
     except InputError as error:

@@ -22,9 +22,9 @@ from bigenhance.steps._shared.base import Length, Step, in_pixels
 from bigenhance.steps._shared.convolution import Terms, convolve
 from bigenhance.steps._shared.recipe import Image
 
-_LEAST_LAMBDA = 1e-30  # that float32 tells from 0
-_MOST_LAMBDA = 1000  # beyond it the result is the Laplacian, and ever less of float32 holds it
-_FINE_SCALE = 32  # pixels of a reduced copy; under it, what was averaged away sets the tails
+_LEAST_LAMBDA = 1e-30  # safely above 0 in float32
+_MOST_LAMBDA = 1000  # beyond it the result is the Laplacian, and float32 loses precision
+_FINE_SCALE = 32  # pixels of a reduced copy; at finer scales, lost detail would set the balance
 
 
 class ScreenedPoisson(Step):
@@ -87,7 +87,7 @@ class ScreenedPoisson(Step):
 
 
 class _Shading(Terms):
-    """The solution is the image less its illumination."""
+    """The terms of the solution: the image minus its illumination, which is the convolution."""
 
     def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
         return tile.values(channel, window)

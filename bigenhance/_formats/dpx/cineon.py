@@ -1,4 +1,4 @@
-"""Reads Cineon as the codes that it stores. Its fields get the names of their DPX successors."""
+"""Reads Cineon code values unconverted. Header fields get the names of their DPX equivalents."""
 
 import struct
 from pathlib import Path

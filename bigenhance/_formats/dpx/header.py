@@ -11,17 +11,17 @@ from bigenhance._formats.faults import cut_short
 @dataclass(frozen=True)
 class FilmHeader:
     format: str
-    generic: int  # the length of the part that every file has
+    generic: int  # bytes in the generic part, which every file has
 
     def read(self, file: IO[bytes]) -> tuple[bytes, int]:
-        """As many bytes as a full header has, and the file's size."""
+        """The file's first ``HEADER`` bytes, and its size."""
         header, size = file.read(HEADER), file.seek(0, SEEK_END)
         if size < self.generic:
             raise cut_short(f"its {size:,} bytes end inside the {self.format} header")
         return header, size
 
     def fields(self, header: bytes, start: int) -> bytes:
-        """The header with all from ``start``, where the pixels begin, marked as undefined."""
+        """The header, with every byte from ``start`` (the first pixel) on set to "undefined"."""
         if start < self.generic:
             raise ValueError(f"the pixels would start inside it, at byte {start}")
         return header[:start].ljust(HEADER, b"\xff")

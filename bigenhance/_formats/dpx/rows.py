@@ -1,7 +1,7 @@
-"""The uncompressed rows of DPX and Cineon files, to and from codes.
+"""Packs and unpacks the uncompressed rows of DPX and Cineon files.
 
-OpenImageIO misreads, without a word, rows that are padded to 32 bits at 8, 12 and 16 bits, and
-most 10-bit grey files. It also decodes only from a local file. So these few shifts are our own.
+OpenImageIO silently misreads rows that are padded to 32 bits at 8, 12 and 16 bits, and most
+10-bit grey files. It also decodes only from a local file. So this module does the unpacking.
 """
 
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ _BAND_COPIES = 12  # packed codes pass through several 32-bit arrays
 
 @dataclass(frozen=True)
 class Rows:
-    """How interleaved codes lie in a row."""
+    """The layout of one row of interleaved code values."""
 
     image: Shape
     channels: int
@@ -53,7 +53,7 @@ class Rows:
 
     @property
     def band(self) -> int:
-        """Rows that are converted at once."""
+        """The number of rows to convert at once."""
         return min(max(_BAND_BYTES // self.padded, 1), self.image[0])
 
     @property
@@ -61,7 +61,7 @@ class Rows:
         return _BAND_COPIES * self.band * self.padded
 
     def unpack(self, data: Samples, columns: slice, out: Samples) -> None:
-        """Fill ``(c, y, x)`` from rows of bytes."""
+        """Unpack ``columns`` of the rows of bytes in ``data`` into the ``(c, y, x)`` ``out``."""
         data = data[:, : self.length]
         if self.bits in (10, 12) and self.packing == PACKED:
             stream = data.view(f"{self.order}u4").astype("<u4").view(np.uint8)
@@ -82,7 +82,7 @@ class Rows:
         out[...] = codes.reshape(len(data), -1, self.channels)[:, columns].transpose(2, 0, 1)
 
     def pack(self, planes: Samples) -> Samples:
-        """Padded rows, by method A, from ``(c, y, x)``."""
+        """Pack ``(c, y, x)`` samples into padded rows, by method A."""
         if self.bits == 10 and self.channels == 3:
             return self._join(planes)
         height = planes.shape[1]
@@ -143,7 +143,7 @@ class RowReader:
 
 
 def refuse_unreadable(format: str, features: Mapping[str, bool], advice: str) -> None:
-    """Name the first of ``features`` that a file has."""
+    """Raise ``InputError`` for the first unsupported feature that is true in ``features``."""
     for feature, present in features.items():
         if present:
             raise InputError(f"{format} with {feature} cannot be read; {advice}")

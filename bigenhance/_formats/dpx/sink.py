@@ -55,7 +55,7 @@ def plan_sink(
 
 
 def _start(rows: Rows, descriptor: int, details: Details) -> tuple[bytes, list[str]]:
-    """All that comes before the pixels, and notices."""
+    """The bytes before the pixels (the header and user data), and notices."""
     try:
         header, notices = dpx_tags.write_tags(details.tags, rows.order, rows.bits)
         user = dpx_tags.user_data(details.tags)

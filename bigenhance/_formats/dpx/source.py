@@ -1,4 +1,4 @@
-"""Reads DPX as the codes that it stores, whatever its transfer and gamma fields say."""
+"""Reads DPX code values unconverted, whatever the transfer and gamma fields say."""
 
 import struct
 from dataclasses import replace
@@ -81,7 +81,7 @@ def _rows(header: bytes, order: str) -> Rows:
 
 
 def _refuse_running_rows(rows: Rows, stored: int, complete: bool) -> None:
-    """Some scanners start a row in the middle of a word. Such a file is short, but not damaged."""
+    """Refuse 10-bit rows that start mid-word. Some scanners write them, and they look cut short."""
     height, width = rows.image
     least = height * width * rows.channels * 4 // 3
     if complete and rows.bits == 10 and least <= stored < height * rows.padded:

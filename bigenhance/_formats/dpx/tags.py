@@ -91,7 +91,7 @@ HELD = (*_PLAIN, *_CODED, "keycode", "frame_rate", "user_data", "date", "dpx")
 
 
 def read_fields(header: bytes, order: str, fields: Fields) -> dict[str, Any]:
-    """Those that are defined: a field that is not has all its bits set, or no text."""
+    """The values of the defined ``fields``. An undefined field has all bits set, or no text."""
     found = {}
     for name, (offset, kind) in fields.items():
         (value,) = struct.unpack_from(order + kind, header, offset)
@@ -113,7 +113,7 @@ def read_tags(header: bytes, order: str) -> dict[str, Any]:
 
 
 def completed(tags: dict[str, Any], others: dict[str, Any], order: str) -> dict[str, Any]:
-    """Add what other formats can hold too, in their terms."""
+    """Add ``others`` as the tag ``dpx``, and convert orientation, frame rate and date to tags."""
     if (code := tags.pop("orientation", 0)) in range(1, 8):
         tags["orientation"] = ORIENTATIONS[code]
     rates = (others.get(name, 0) for name in ("film_rate", "video_rate"))
@@ -125,7 +125,7 @@ def completed(tags: dict[str, Any], others: dict[str, Any], order: str) -> dict[
 
 
 def read_user_data(file: BinaryIO, length: int, start: int) -> tuple[dict[str, str], list[str]]:
-    """The tag and notices. The data lies between the header and ``start``, that of the pixels."""
+    """The ``user_data`` tag and notices. The data lies between the header and byte ``start``."""
     if length in (0, 2**32 - 1):
         return {}, []
     if length > min(start - HEADER, MOST_USER_DATA):
@@ -147,9 +147,9 @@ def timecode_number(text: str) -> int:
 
 
 def write_tags(tags: Mapping[str, Any], order: str, bits: int) -> tuple[bytearray, list[str]]:
-    """A header that lacks only the layout of the file, and notices."""
+    """A header with the tags filled in but not yet the file's layout, and notices."""
     others = dict(tags.get("dpx", {}))
-    if others.get("bits") != bits:  # these are codes of the old depth
+    if others.get("bits") != bits:  # the reference codes hold only at the input's bit depth
         others = {k: v for k, v in others.items() if k not in ("low_code", "high_code")}
     if "date" in tags:
         others.setdefault("created", tags["date"].replace(" ", ":"))

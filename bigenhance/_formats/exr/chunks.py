@@ -11,8 +11,8 @@ from bigenhance._formats.faults import absurd_size, cut_short
 
 MOST_ROWS_A_CHUNK = 256
 _TILED, _DEEP, _MULTI_PART = 0x200, 0x800, 0x1000
-_LONGEST_NAMES = 512  # an attribute's and its type's
-_BEST_RATIO = {0: 1, 1: 64, 2: 1032, 3: 1032}  # no compression, run lengths, and zip twice
+_LONGEST_NAMES = 512  # bytes in an attribute's name and its type's name together
+_BEST_RATIO = {0: 1, 1: 64, 2: 1032, 3: 1032}  # by compression: none, RLE, ZIPS and ZIP
 _ANY_RATIO = 2**16
 _MOST_ATTRIBUTES = 2**16
 

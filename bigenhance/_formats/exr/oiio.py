@@ -1,4 +1,4 @@
-"""OpenImageIO, which is optional, and reads only local files."""
+"""Access to OpenImageIO, which is optional and reads only local files."""
 
 import shutil
 import tempfile
@@ -21,20 +21,20 @@ def library() -> Any:
             'OpenEXR needs the film extra; install it with pip install ".[film]"'
         ) from None
     OpenImageIO.attribute("openexr:core", 0)  # the newer reader refuses luminance and chroma
-    OpenImageIO.attribute("exr_threads", -1)  # none: dask has a task for each core already
+    OpenImageIO.attribute("exr_threads", -1)  # no threads: dask already has a task on each core
     OpenImageIO.attribute("limits:imagesize_MB", 0)  # we read windows, and check sizes ourselves
     return OpenImageIO
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """An ``ImageInput``."""
+    """Open a file as an ``ImageInput``. A remote file is first copied to a temporary folder."""
     oiio = library()
     with _local(path) as local:
         image = oiio.ImageInput.open(str(local))
         if image is None:
             reason = oiio.geterror()
-            local.open("rb").close()  # the library does not tell faults of the machine apart
+            local.open("rb").close()  # raises any I/O error, which the library would not identify
             raise ValueError(reason)
         try:
             yield image

@@ -89,7 +89,7 @@ def open_source(path: Path, selection: Selection) -> Source:
 
 
 def _block(spec: Any) -> Shape:
-    """A whole number of chunks."""
+    """The shape that is decoded at once: one tile, or whole chunks of scan lines."""
     if spec.tile_width:
         return min(spec.tile_height, spec.height), min(spec.tile_width, spec.width)
     tall = spec.get_string_attribute("compression").startswith(("dwab", "htj2k", "lj2k"))

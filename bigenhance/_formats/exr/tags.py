@@ -1,7 +1,7 @@
 """OpenEXR's attributes, as OpenImageIO names them, to and from tags.
 
 The tag ``exr`` holds ``channels``, ``origin`` and ``display_window`` where they are not the
-obvious ones, and each attribute that has no format-free name as ``[type, value]``.
+defaults, and, as ``[type, value]``, each attribute that has no tag of its own.
 """
 
 import re
@@ -25,7 +25,7 @@ _TEXTS = {
 _KEYCODE = {"manufacturer": 2, "film_type": 2, "prefix": 6, "count": 4, "perf_offset": 2}  # digits
 _PERFORATIONS = (4, 64)  # in a frame and in a count: 35 mm film, and OpenEXR's default
 _TIMECODE, _KEY, _RATE = "smpte:TimeCode", "smpte:KeyCode", "FramesPerSecond"
-# These describe the input's storage, or say nothing.
+# Not carried: attributes that describe how the input is stored, or that have their default value.
 _STORAGE = re.compile(r"oiio:.*|openexr:.*|compression|textureformat|type|version|chunkCount")
 _DEFAULTS = {"PixelAspectRatio": 1, "screenWindowCenter": [0, 0], "screenWindowWidth": 1}
 HELD = (*_TEXTS, "timecode", "keycode", "frame_rate", "chromaticities", "exr")
@@ -83,7 +83,7 @@ def write_tags(tags: Mapping[str, Any]) -> tuple[dict[str, tuple[str, Any]], lis
     for name in ("channels", "origin", "display_window"):
         own.pop(name, None)
     user_bits, perforations = own.pop("user_bits", 0), own.pop("perforations", _PERFORATIONS)
-    # Given no date, the library would write the present one, and no two outputs would be equal.
+    # Given no date, the library writes the current time, so outputs would not be reproducible.
     attributes: dict[str, tuple[str, Any]] = {"DateTime": ("string", "")}
     attributes |= {name: (kind, value) for name, (kind, value) in own.items()}
     attributes |= {name: ("string", tags[tag]) for tag, name in _TEXTS.items() if tag in tags}

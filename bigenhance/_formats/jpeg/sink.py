@@ -67,7 +67,7 @@ def _check(header: Header, colours: int) -> None:
 
 
 def _fields(tags: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Arguments for Pillow, and the tags that they hold."""
+    """Pillow's ``save`` arguments for the tags, and the names of the tags that fit."""
     fields: dict[str, Any] = {}
     exif, held, room = Image.Exif(), ["orientation", "resolution"], _SEGMENT
     texts = {name: tags[name].encode() for name in names.TEXT_TAGS if name in tags}

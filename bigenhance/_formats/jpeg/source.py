@@ -23,11 +23,11 @@ from bigenhance._storage import storage
 
 _START_OF_SCAN, _END_OF_IMAGE = b"\xff\xda", b"\xff\xd9"
 _SEQUENTIAL = (b"\xff\xc0", b"\xff\xc1")  # frame markers, with Huffman coding
-# libjpeg paints the rest of the picture grey if it meets the end marker early, but it stops and
-# waits if the data just runs out. So a lone scan gets this, for look-ahead, in the marker's place.
+# libjpeg fills the rest with grey if it meets the end marker early, but reports data that runs
+# out. So in a single-scan file this filler replaces the marker, and feeds the decoder's look-ahead.
 _FILLER = b"\xff\x00" * 8
 _BAND = 64  # rows
-_SCALES = (2, 4, 8)  # by which libjpeg can reduce as it decodes
+_SCALES = (2, 4, 8)  # the factors by which libjpeg can reduce as it decodes
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ class Boxes:
     notices: list[str] = field(default_factory=list)
 
     def layout(self, channels: int) -> tuple[list[int], int | None, bool]:
-        """The channels, colours first; alpha's place among them; whether it is multiplied in."""
+        """The channel order (colours first), alpha's index in it, and if it is premultiplied."""
         if not self.roles:
             return list(range(channels)), None, False
         roles = {channel: (kind, colour) for channel, kind, colour in self.roles}
@@ -85,7 +85,7 @@ def _take(boxes: Boxes, kind: bytes, data: bytes) -> None:
         boxes.roles = boxes.roles or list(struct.iter_unpack(">HHH", data[2:]))
     elif kind in (b"resc", b"resd"):
         found = _resolution(data)
-        # The scanner's resolution counts for more than the one suggested for display.
+        # The capture resolution takes precedence over the display resolution.
         boxes.tags = boxes.tags | found if kind == b"resc" else found | boxes.tags
     elif kind == b"uuid" and data.startswith(_XMP):
         boxes.tags["xmp"] = names.as_text(data[len(_XMP) :])
@@ -103,7 +103,7 @@ def _resolution(data: bytes) -> dict[str, Any]:
 
 
 def _colour(boxes: list[bytes]) -> dict[str, Any]:
-    """Several boxes are alternatives, of which a profile says most."""
+    """The ICC profile tag from the ``colr`` boxes, if any. Raises unless all are RGB or grey."""
     spaces = [int.from_bytes(box[3:7]) for box in boxes if box[0] == 1]
     profiles = [box[3:] for box in boxes if box[0] in (2, 3)]
     unknown = [_SPACES.get(n, f"colour space {n}") for n in spaces if n not in (_SRGB, _GREY)]

@@ -13,25 +13,25 @@ from bigenhance._storage import storage
 START = b"\xff\x4f\xff\x51"
 CONVERT = "convert it to an RGB or grey TIFF with opj_decompress or vips"
 _TILE_PART, _END, _PACKED_HEADERS = 0xFF90, 0xFFD9, 0xFF60
-_LENGTH_TABLES = (0xFF55, 0xFF57)  # of all tiles, so untrue of one
+_LENGTH_TABLES = (0xFF55, 0xFF57)  # TLM and PLM cover all tiles, so are wrong for one cut out
 _SIZES = struct.Struct(">8I")  # right, bottom, left, top; a tile's width, height, left, top
-_BEST_RATIO = 2**22  # pixels to a byte; blank pages come close to no bound at all
+_BEST_RATIO = 2**22  # the most pixels a byte may hold; blank pages compress almost without limit
 _Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Codestream:
-    """``area`` and tiles are placed on a grid whose origin is the first tile's corner."""
+    """A codestream's layout. ``area`` and the tiles are measured from the first tile's corner."""
 
     area: Window
-    origin: Shape  # of that grid on the reference grid, which wavelets and precincts follow
+    origin: Shape  # that corner on the reference grid, which wavelets and precincts follow
     tile: Shape
     channels: int
     bits: int
     signed: bool
     header: bytes
-    parts: dict[int, list[_Span]]  # each tile's stretches of the file
-    whole: _Span | None  # of a codestream whose tiles cannot be decoded apart
+    parts: dict[int, list[_Span]]  # each tile's byte ranges in the file
+    whole: _Span | None  # the codestream's byte range, if its tiles cannot be decoded separately
 
     @property
     def block(self) -> Shape:
@@ -42,7 +42,7 @@ class Codestream:
 
     @property
     def encoded_bytes(self) -> int:
-        """Of the largest block."""
+        """The encoded size of the largest block, with the main header."""
         blocks = [[self.whole]] if self.whole else self.parts.values()
         return len(self.header) + max(sum(stop - start for start, stop in b) for b in blocks)
 
@@ -108,7 +108,7 @@ def parse(file: BinaryIO, start: int, stop: int) -> Codestream:
 
 
 def _main_header(file: BinaryIO, start: int, stop: int) -> tuple[bytes, int, bool]:
-    """What every tile needs of it, where it ends, and whether it holds all packets' headers."""
+    """The main header cut down for one tile, its end offset, and whether it has a PPM marker."""
     if read_span(file, start, start + 4) != START:
         raise ValueError("no codestream")
     kept, at, packed = [START[:2]], start + 2, False

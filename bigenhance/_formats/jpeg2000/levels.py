@@ -24,7 +24,7 @@ _KEPT = {(8, 1), (8, 2), (8, 3), (8, 4), (16, 1)}
 def levels_of(
     path: Path, file: BinaryIO, span: tuple[int, int], stream: Codestream, order: tuple[int, ...]
 ) -> list[Level]:
-    """Of the codestream at ``span`` in an open file."""
+    """The reduced levels of the codestream at ``span``. Empty if Pillow cannot read them."""
     moved = stream.origin != (0, 0) or stream.area[:2] != (0, 0)
     if moved or stream.signed or (stream.bits, stream.channels) not in _KEPT:
         return []

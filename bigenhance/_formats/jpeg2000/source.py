@@ -19,7 +19,7 @@ from bigenhance._formats.jpeg2000.levels import levels_of
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
 
-_WORKING_BYTES = 6  # OpenJPEG's for a sample: 32 bits, and the records of its code blocks
+_WORKING_BYTES = 6  # OpenJPEG's memory per sample: 32 bits, plus its code-block structures
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Jpeg2000Reader:
 
 @lru_cache(maxsize=4)
 def _codestream(path: Path, version: tuple[int | str, ...]) -> Codestream:
-    """Finding the tiles takes a read for each."""
+    """The parsed codestream, cached because finding the tiles takes one read for each."""
     with storage.open_file(path) as file:
         return _parse(file)[1]
 
@@ -64,7 +64,7 @@ def _parse(file: BinaryIO) -> tuple[Boxes, Codestream]:
 
 
 def open_source(path: Path, selection: Selection) -> Source:
-    _codestream.cache_clear()  # a file can be rewritten within one tick of its clock
+    _codestream.cache_clear()  # a rewritten file may keep its timestamp, and so its version
     with storage.open_file(path) as file:
         boxes, stream = _parse(file)
     if boxes.shape not in (None, (*stream.area.shape, stream.channels)):

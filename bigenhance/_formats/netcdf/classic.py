@@ -71,7 +71,7 @@ class Stored:
 
 
 class _Fields:
-    """The header, field by field."""
+    """Reads the fields of the header one after another."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file, self.size = file, file.seek(0, SEEK_END)
@@ -91,7 +91,7 @@ class _Fields:
         return np.dtype(">" + _TYPES[self.number(4)])
 
     def items(self) -> range:
-        self.number(4)  # what kind of list this is, which its place already says
+        self.number(4)  # skip the list's type tag: the lists come in a fixed order
         return range(self.number())
 
     def attrs(self) -> dict[str, Any]:
@@ -125,7 +125,7 @@ def contents(path: Path) -> Iterator[Contents]:
                 raise ValueError(f"'{name}' has {ndim:,} dimensions")
             own = [dims[fields.number()] for _ in range(ndim)]
             own_attrs, dtype = fields.attrs(), fields.dtype()
-            fields.number()  # its size, which overflows for large variables
+            fields.number()  # skip the stored size, which overflows for large variables
             shape = tuple(length or records for _, length in own)
             strides = tuple(dtype.itemsize * prod(shape[i + 1 :]) for i in range(ndim))
             stored = Stored(path, shape, dtype, fields.number(fields.offset_bytes), strides)

@@ -26,12 +26,12 @@ class Array(Protocol):
     def absent_chunks(self) -> tuple[int, int]: ...
 
     def check(self) -> None:
-        """Refuse what ``read`` could not read."""
+        """Raise ``InputError`` if the variable is stored in a way that ``read`` cannot read."""
 
 
 @dataclass
 class Contents:
-    groups: dict[PurePosixPath, dict[str, Any]]  # and their attributes
+    groups: dict[PurePosixPath, dict[str, Any]]  # each group's attributes
     variables: dict[PurePosixPath, Variable] = field(default_factory=dict)
     arrays: dict[PurePosixPath, Array] = field(default_factory=dict)
 

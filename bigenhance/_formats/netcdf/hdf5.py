@@ -74,7 +74,7 @@ def contents(path: Path) -> Iterator[Contents]:
 
     with _open(path) as file:
         found = Contents({PurePosixPath(): _attrs(file)})
-        file.visititems(visit)  # follows no link, so it stays in the file and ends
+        file.visititems(visit)  # follows no links, so it cannot leave the file or loop
         yield found
 
 

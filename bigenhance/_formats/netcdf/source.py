@@ -85,7 +85,7 @@ def _open(
         block = axes.block(chunks)
         memory += _CHUNK_COPIES * prod(chunks) * variable.dtype.itemsize
     elif not storage.is_local(path):
-        # A request for each row would cost more than the rest of it.
+        # Reading whole rows costs less than a request for a part of each.
         block = (1, axes.image[1]) if axes.y < axes.x else (axes.image[0], 1)
     return Source(
         path=path,

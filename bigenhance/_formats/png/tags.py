@@ -45,7 +45,7 @@ def read_tags(chunks: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any], li
 
 
 def held(tags: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that PNG has a place for. ACES has a negative chromaticity, and PNG's are unsigned."""
+    """The tags that PNG can hold. Its chromaticities are unsigned, and ACES has a negative one."""
     kept = {name: tag for name, tag in tags.items() if name in _HELD}
     if not all(0 <= n * _FIXED_POINT < 2**31 for n in kept.get("chromaticities", ())):
         del kept["chromaticities"]
@@ -53,7 +53,7 @@ def held(tags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def write_tags(tags: Mapping[str, Any]) -> bytes:
-    """Chunks that may all stand directly after the header."""
+    """The tags as encoded chunks, all of which may directly follow IHDR."""
     return b"".join(
         struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
         for kind, data in _chunks(tags)

@@ -9,7 +9,7 @@ _FIELD = re.compile(r"%(?:0([1-9]\d?))?d(?![^\W\d_])")  # but not as in "100%dar
 
 
 def is_pattern(path: Path) -> bool:
-    """Whether the name has one ``%d`` or ``%06d``, and is not simply that of a file or store."""
+    """Whether the name has one ``%d`` or ``%06d``, and no file or store has that literal name."""
     return len(_FIELD.findall(path.name)) == 1 and not storage.exists(path)
 
 

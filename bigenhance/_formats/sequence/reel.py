@@ -1,4 +1,4 @@
-"""Finds the one run of numbered frames that a pattern, a glob or a folder means."""
+"""Finds the sequence of numbered frames that a pattern, a glob or a folder refers to."""
 
 import re
 from collections import defaultdict
@@ -19,24 +19,24 @@ _SHOWN = 5
 
 @dataclass(frozen=True)
 class Reel:
-    """Names frames by rule, so that it stays small however long the reel is."""
+    """A reel's file names, kept as a pattern and a range so that a long reel stays small."""
 
     folder: Path
     pattern: str  # with the suffix
     first: int
     count: int
-    irregular: dict[int, str]  # the frames in another letter case, or padded otherwise
+    irregular: dict[int, str]  # names that differ from the pattern in letter case or padding
 
     def name(self, frame: int) -> str:
         return self.irregular.get(frame) or frame_name(self.pattern, self.first + frame)
 
 
 def find_reel(path: Path, suffixes: Collection[str]) -> tuple[Reel, list[str]]:
-    """The reel, and notices."""
+    """The reel that a pattern, glob or folder refers to, and notices."""
     folder, notices = path.parent, []
     if is_pattern(path):
         pattern, frames = path.name, numbered_frames(path)
-        if frames and "%" not in path.suffix:  # the files' letter case keeps them regular
+        if frames and "%" not in path.suffix:  # use the files' case, to keep ``irregular`` small
             pattern = path.stem + Path(frames[0][1]).suffix
     else:
         folder, glob = (path, "*") if storage.is_folder(path) else (folder, path.name)
@@ -94,7 +94,7 @@ def _only_run(names: list[str]) -> tuple[str, Numbered, list[str]]:
 
 
 def _shape(name: str) -> tuple[str, ...]:
-    """The text around a name's numbers, then its suffix, whose digits count nothing."""
+    """The text around a name's numbers, then its suffix. Digits in the suffix are not numbers."""
     stem, _, suffix = name.lower().rpartition(".")
     return (*_DIGITS.split(stem)[::2], suffix)
 
@@ -106,7 +106,7 @@ def _runs(names: list[str]) -> list[tuple[str, Numbered]]:
             alike[_shape(name)].append((parts, name))
     runs = []
     for group in alike.values():
-        # The last number that changes counts frames, as in reel7_0412_v2.
+        # The frame number is the last number that changes, as in reel7_0412_v2.
         places = range(1, len(group[0][0]), 2)
         changing = [at for at in places if len({parts[at] for parts, _ in group}) > 1]
         at = (changing or places)[-1]

@@ -19,12 +19,12 @@ from bigenhance._storage import storage
 
 Planner = Callable[[Path, Header, Details, int, Path, Options], Sink]
 _PAGE = 128  # frames whose numbers and tags share a file in scratch
-_FRAMES_UNDER_WAY = 16  # an estimate: it is the engine that decides
+_FRAMES_UNDER_WAY = 16  # an estimate, for sizing scratch; the engine sets the real number
 
 
 @dataclass(frozen=True)
 class SequenceWriter:
-    """Finds each frame's number and tags in scratch, so that tasks need not carry the reel's."""
+    """Writes a reel's frames. Their numbers and tags are kept in scratch, to keep tasks small."""
 
     plan: Planner
     pattern: Path
@@ -32,7 +32,7 @@ class SequenceWriter:
     tile: int
     scratch: Path
     options: Options
-    direct: bool  # a frame is one tile, and its file is made from it at once
+    direct: bool  # whether a frame is one tile, whose file is written without going through scratch
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
         sink = self._frame(frame)
@@ -97,7 +97,7 @@ def plan_sink(
     carried = {*tagged, *({"frame"} & per_frame.keys())}
     lost = {name: c for name, c in details.coords.items() if name not in carried}
 
-    # A frame with the longest of each tag gives every notice, and bounds every size.
+    # Plan one frame with the longest value of each tag: it gives every notice and the largest size.
     longest: sequence_tags.Flat = {}
     for coordinate in tagged.values():
         lengths = [len(text) * (text != "null") for text in map(str, coordinate.values.tolist())]

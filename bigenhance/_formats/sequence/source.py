@@ -48,7 +48,7 @@ class SequenceReader:
 
 @dataclass(frozen=True, slots=True)
 class _Frame:
-    """As little as must be kept of each of very many headers."""
+    """What is kept of each frame's header: little, since a reel may have very many."""
 
     form: str
     block: Shape
@@ -120,7 +120,7 @@ def open_source(
 
 
 def _form(header: Header) -> str:
-    """All that frames must share, in words."""
+    """The properties that all frames must share, as text for comparing and for messages."""
     (height, width), channels = header.axes.image, header.axes.channels
     words = [
         f"{width} x {height} x {channels}",

@@ -39,7 +39,7 @@ def changes(first: Flat, other: Flat) -> Flat:
 
 
 def split(first: Flat, frames: Sequence[Flat]) -> tuple[dict[str, Any], dict[str, Coordinate]]:
-    """The tags that all share, and coordinates for the rest, from each frame's ``changes``."""
+    """The tags common to all frames, and coordinates for the rest, from each one's ``changes``."""
     varying = sorted({name for frame in frames for name in frame})
     coords = {
         ".".join(name): _coordinate(name, [frame.get(name, first.get(name)) for frame in frames])

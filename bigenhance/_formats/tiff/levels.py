@@ -1,4 +1,4 @@
-"""Encodes the tiles of a pyramidal TIFF on workers, and parks them in scratch."""
+"""Encodes the tiles of a pyramidal TIFF on workers, and keeps them in scratch for assembly."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from bigenhance._storage import storage
 
 TILE = 256
 _BLOCK_BYTES = 32 * 2**20
-_EFFORT = 3  # of deflate; the grain of a scan leaves little for more to find
+_EFFORT = 3  # deflate level; higher ones gain little on a grainy scan
 
 
 def level_shape(image: Shape, level: int) -> Shape:
@@ -26,14 +26,14 @@ def level_shape(image: Shape, level: int) -> Shape:
 
 
 def predictor(dtype: np.dtype[np.generic]) -> int:
-    """TIFF's code. Few readers undo differences of 64-bit integers."""
+    """The TIFF predictor for a sample type. Few readers support one on 64-bit integers."""
     return 3 if dtype.kind == "f" else 2 if dtype.itemsize < 8 else 1
 
 
 @dataclass(frozen=True)
 class LevelEncoder:
-    """Takes one level in square blocks. It encodes and halves each for as long as that gives whole
-    tiles, and leaves the rest to the next encoder."""
+    """Encodes a run of pyramid levels from square blocks of the first. Each block is halved for as
+    long as that gives whole TIFF tiles, and what remains goes to the next encoder."""
 
     folder: Path
     header: Header
@@ -102,7 +102,7 @@ class LevelEncoder:
         self.encode(frame, window, source.read(frame, window))
 
     def _store(self, path: Path, samples: Samples) -> None:
-        """A table of where each tile starts and the last ends, then the tiles."""
+        """Write a block's file: the offset of each tile and of the end, then the encoded tiles."""
         windows = list(Window.whole(samples.shape[1:]).split((TILE, TILE)))
         with storage.replacing(path) as unfinished, unfinished.open("wb") as file:
             edges = [file.seek(8 * (len(windows) + 1))]
@@ -126,7 +126,7 @@ class LevelEncoder:
 
 
 def plan_encoders(folder: Path, header: Header, order: list[int], tile: int) -> list[LevelEncoder]:
-    """The first takes the output's tiles. The last ends with a level of one TIFF tile."""
+    """The chain of encoders, from the output's tiles down to a level that is one TIFF tile."""
     total = 1
     while max(level_shape(header.axes.image, total - 1)) > TILE:
         total += 1

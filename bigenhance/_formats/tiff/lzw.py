@@ -14,7 +14,7 @@ OUTPUT_BYTES = _LONGEST_RUN + 2**20
 
 
 def decode(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """A clear code empties the table, so decoding can stop at one and start again with no state."""
+    """Decode a strip from its pieces, pausing at clear codes, where no state has to be kept."""
     out, data, bit = np.empty(OUTPUT_BYTES, np.uint8), b"", 0
     more = True
     while more:
@@ -34,7 +34,7 @@ def decode(pieces: Iterator[bytes]) -> Iterator[bytes]:
 def _runs(
     data: NDArray[np.uint8], bit: int, out: NDArray[np.uint8], last: bool
 ) -> tuple[int, int, bool]:
-    """Decode whole runs. Gives the bit reached, the bytes made, and whether the strip ended."""
+    """Decode up to a clear code. Returns the bit reached, the bytes written, and if at the end."""
     # Every string in the table has been written before, so it is kept as a place in ``out``.
     starts, lengths = np.zeros(_CODES, np.int64), np.zeros(_CODES, np.int64)
     reached, kept, size, free, width = bit, 0, 0, _FIRST, 9

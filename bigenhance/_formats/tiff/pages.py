@@ -1,4 +1,4 @@
-"""Chooses the pages of a TIFF that hold the picture, and turns their samples into light."""
+"""Chooses the TIFF pages that hold the image, and undoes palettes and min-is-white."""
 
 import struct
 from collections.abc import Iterable, Iterator
@@ -53,7 +53,7 @@ class Page:
         return 2**self.segments.bits - 1 - self.blank if self.inverted else self.blank
 
     def read(self, file: BinaryIO, windows: Iterable[Window]) -> Iterator[Samples]:
-        """Each window must lie below the one before."""
+        """Yield the samples of each window. Each window must lie below the one before."""
         if self.segments.streamed:
             return map(self._light, tiff_strips.read(self.segments, file, windows))
         return (self._light(self.segments.read(file, w, self.blank or 0)) for w in windows)
@@ -69,7 +69,7 @@ class Page:
 def picture_pages(tiff: Any) -> tuple[list[Any], list[str]]:
     """The largest page and those like it, with a notice of any that hold something else."""
     pages = list(tiff.pages)
-    # tifffile takes a chain of pages that leaves the file for a shorter chain.
+    # tifffile silently stops at a link to a page beyond the end of the file.
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     link = tiff.filehandle.read(tiff.tiff.offsetsize)
     if not pages or link != struct.pack(tiff.tiff.offsetformat, 0):
@@ -94,7 +94,7 @@ def reduced_pages(tiff: Any, frame: int) -> list[Any]:
     if main.subifds:
         pages = list(main.pages)
     elif len(frames) > 1:
-        # Levels may follow each frame, or all of them; only the first order says whose they are.
+        # Levels may follow each frame, or come after all frames, where their frame is unknown.
         places = [page.index for page in frames]
         if any(after - before == 1 for before, after in pairwise(places)):
             return []
@@ -103,7 +103,7 @@ def reduced_pages(tiff: Any, frame: int) -> list[Any]:
 
 
 def _same_picture(page: Any, main: Any) -> bool:
-    """A slide's label and overview are marked as reduced too, but have other proportions."""
+    """Whether ``page`` is a level of ``main``. A slide's label and overview differ in aspect."""
     (height, width), (tall, wide) = _kind(main)[:2], _kind(page)[:2]
     alike = _kind(page)[2:] == _kind(main)[2:] and 0 < tall * wide < height * width
     in_proportion = abs(tall * width - wide * height) <= max(height, width)
@@ -111,7 +111,7 @@ def _same_picture(page: Any, main: Any) -> bool:
 
 
 def interpret(page: Any) -> Page:
-    """Of a ``tifffile.TiffPage`` whose file is open."""
+    """Check a ``tifffile.TiffPage``, whose file is open, and describe it as a ``Page``."""
     _check(page)
     segments = segments_of(page, page.parent.filehandle.size)
     blank = None

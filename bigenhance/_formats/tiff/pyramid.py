@@ -37,7 +37,7 @@ def plan_pyramid(
     samples: dict[str, Any],
     notices: list[str],
 ) -> Sink:
-    """``samples`` are tifffile's arguments for the kind of pixel."""
+    """Plan a pyramidal TIFF. ``samples`` are tifffile's arguments for the pixel format."""
     axes, pixel = header.axes, header.axes.channels * header.dtype.itemsize
     encoders = plan_encoders(scratch, header, order, tile)
     pages = [samples | _page(header, tags, level) for step in encoders for level in step.levels]
@@ -51,7 +51,7 @@ def plan_pyramid(
     )
 
     def working(step: LevelEncoder) -> int:
-        """A block made contiguous, or as float32 for halving; its half; a tile's three forms."""
+        """Bytes to encode a block: a contiguous or float32 copy, its half, and tile buffers."""
         block = step.block_bytes * (3 if header.dtype == "float16" else 2)
         return block + 4 * tile_bytes + storage.write_overhead(scratch, step.block_bytes)
 

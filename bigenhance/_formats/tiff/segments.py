@@ -29,8 +29,8 @@ class Segments:
 
     image: Shape
     segment: Shape
-    planes: int  # stored one after the other,
-    samples: int  # each with this many to a pixel
+    planes: int  # sample planes, stored one after the other
+    samples: int  # samples per pixel in each plane
     dtype: np.dtype[Any]  # in the file's byte order
     bits: int
     offsets: NDArray[np.int64]
@@ -39,7 +39,7 @@ class Segments:
     jpeg: bool
     reversed_bits: bool
     predictor: int
-    streamed: int | None  # the compression of strips that ``tiff_strips`` reads
+    streamed: int | None  # the compression code, if ``strips.py`` streams this page
 
     @property
     def row_bytes(self) -> int:
@@ -47,7 +47,7 @@ class Segments:
 
     @property
     def block(self) -> Shape:
-        """What is decoded at once."""
+        """The shape that is decoded at once."""
         return self.segment if self.decode else (1, 1)
 
     def read(self, file: BinaryIO, window: Window, blank: float) -> Samples:
@@ -67,7 +67,7 @@ class Segments:
         return out[0].transpose(2, 0, 1) if self.planes == 1 else out[..., 0]
 
     def _touched(self, window: Window) -> Iterator[tuple[int, Window, int, Window]]:
-        """Each plane and part of a window, with its segment and its place in that."""
+        """For each segment in a window: the plane, the overlap, its index, the overlap in it."""
         height, width = self.segment
         across, in_plane = -(-self.image[1] // width), count_pieces(self.image, self.segment)
         for plane in range(self.planes):
@@ -93,7 +93,7 @@ class Segments:
         return self.decode(data, index)[0][0]
 
     def _read_plain(self, file: BinaryIO, index: int, inside: Window, target: Samples) -> None:
-        # Reads, unlike a memory map, leave no pages of the file in this process's footprint.
+        # A memory map would leave the file's pages in this process's resident memory.
         stride = self.row_bytes
         start = int(self.offsets[index]) + inside.top * stride
         start += inside.left * self.samples * self.dtype.itemsize

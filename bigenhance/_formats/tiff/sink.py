@@ -19,7 +19,7 @@ from bigenhance._numerics.windows import Window
 from bigenhance._storage.storage import replacing
 
 CLASSIC_BYTES = 2**32 - 2**25  # beyond this, offsets need BigTIFF
-PLAIN_SIDE = 16_384  # the longest that gets no pyramid unasked
+PLAIN_SIDE = 16_384  # an image with a longer side gets a pyramid by default
 BAND_BYTES = 32 * 2**20  # assembled at once
 _STRIP_BYTES = 2**18
 _MOST_CHANNELS = 2**16 - 1
@@ -59,7 +59,7 @@ def plan_sink(
     fields = tiff_tags.write_tags(details.tags, header.nodata)
     shape = (height, width, axes.channels) if axes.channels > 1 else (height, width)
     arguments = fields | samples | {"shape": shape, "rowsperstrip": strip}
-    # Written out as text, no value is shorter than half of what it takes in the file.
+    # Twice the length of the fields' repr bounds their size in the file.
     page_header = 1024 + 2 * len(repr(fields)) + 6 * axes.channels + 16 * -(-height // strip)
     size = axes.frames * (height * row + page_header)
 
@@ -70,7 +70,7 @@ def plan_sink(
 
 
 def _colours(header: Header, details: Details) -> int:
-    """3 for RGB and 1 for grey. TIFF calls all further channels extra samples."""
+    """The number of colour samples: 3 for RGB, 1 for grey. Further channels are extra samples."""
     bands = header.axes.channels - (header.alpha is not None)
     profiled = decoded(details.tags.get("icc_profile", ""))[16:20] == b"RGB "
     return 3 if bands in (3, 4) or (bands > 4 and profiled) else 1

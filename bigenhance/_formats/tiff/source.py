@@ -59,13 +59,13 @@ class TiffReader:
 
 @lru_cache(maxsize=4)
 def _pages(path: Path, version: tuple[int | str, ...]) -> list[Page]:
-    """A gigapixel file's offset tables take longer to parse than a tile takes to read."""
+    """The pages, cached: parsing a gigapixel file's offsets takes longer than reading a tile."""
     with library_log("tifffile"), _open(path) as tiff:
         return [interpret(page) for page in picture_pages(tiff)[0]]
 
 
 def open_source(path: Path, selection: Selection) -> Source:
-    _pages.cache_clear()  # a file can be rewritten within one tick of its clock
+    _pages.cache_clear()  # a rewritten file may keep its timestamp, and so its version
     with library_log("tifffile") as complaints, _open(path) as tiff:
         stored, notices = picture_pages(tiff)
         # tifffile skips a field that lies beyond the end, even one that says what samples are.
@@ -91,7 +91,7 @@ def open_source(path: Path, selection: Selection) -> Source:
     compressed = [layout for layout in layouts if layout.decode is not None]
     height, width = max((layout.segment for layout in compressed), key=prod, default=(1, 1))
     if not compressed and not storage.is_local(path):
-        width = first.segments.segment[1]  # a request for each row would cost more than the rest
+        width = first.segments.segment[1]  # whole rows cost less than a request for each part
     # A segment is held encoded, decoded, and once more while it is unpacked or swapped.
     decoded = height * width * first.channels * first.dtype.itemsize
     encoded = max((int(layout.counts.max()) for layout in compressed), default=0)
@@ -119,7 +119,7 @@ def _counted(absent: int, total: int) -> tuple[int, int]:
 
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
-    # For these two kinds, tifffile would invent pages that have no header of their own.
+    # For LSM and ScanImage files, tifffile would invent pages that have no header of their own.
     with (
         storage.open_file(path) as file,
         tifffile.TiffFile(file, name=path.name, is_lsm=False, is_scanimage=False) as tiff,

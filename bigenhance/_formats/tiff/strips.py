@@ -13,7 +13,7 @@ from bigenhance._numerics.windows import Window
 from bigenhance._storage.storage import fill
 
 _PIECE = 2**20  # bytes that are read, inflated or unpacked at once
-_LZW_MEMORY = 3 * 10 * 2**20  # its buffer, a copy of that, and what is left of the last copy
+_LZW_MEMORY = 3 * 10 * 2**20  # the LZW buffer, a copy of it, and the rest of the previous copy
 
 
 def memory(segments: Segments) -> int:
@@ -23,7 +23,7 @@ def memory(segments: Segments) -> int:
 
 
 def read(segments: Segments, file: BinaryIO, windows: Iterable[Window]) -> Iterator[Samples]:
-    """Each window as ``(c, y, x)``. Each must lie below the one before."""
+    """Yield each window as ``(c, y, x)``. Each window must lie below the one before."""
     height, width = segments.image
     rows, step = segments.segment[0], max(_PIECE // _row_bytes(segments), 1)
     planes: list[_Plane] = []
@@ -109,7 +109,7 @@ def _unpacked(segments: Segments, data: bytearray) -> Samples:
     if segments.bits < 8 * native.itemsize:
         run = shape[1] * shape[2]
         return imagecodecs.packints_decode(data, native, segments.bits, runlen=run).reshape(shape)
-    if segments.predictor == 3:  # its bytes have one order in any file
+    if segments.predictor == 3:  # the floating-point predictor ignores the file's byte order
         return imagecodecs.floatpred_decode(np.frombuffer(data, native).reshape(shape), axis=-2)
     samples = np.frombuffer(data, segments.dtype).reshape(shape).astype(native, copy=False)
     if segments.predictor == 2:

@@ -17,7 +17,7 @@ _GEOTIFF = {
     "GeoDoubleParams": (34736, "d"),
     "GeoAsciiParams": (34737, "s"),
 }
-# How samples are stored, and the software that stored them, which each file says for itself.
+# Fields for the storage layout and the software. An output writes its own, so they get no notice.
 _LAYOUT = {
     *range(254, 269),
     273,
@@ -34,14 +34,14 @@ _LAYOUT = {
     325,
 }
 _LAYOUT |= {330, 338, 339, 340, 341, 347, 529, 530, 531, 532, 32995, 32996, 32997, 32998}
-# Carried, or reported in their own words: the last are Exif, GPS and ImageJ's.
+# Fields that are carried, or have their own notice. The last four are Exif, GPS and ImageJ's.
 _ELSEWHERE = {_XMP, _ICC, _IPTC, _GDAL_METADATA, GDAL_NODATA, 34665, 34853, 50838, 50839}
 HELD = (*names.TEXT_TAGS, "orientation", "resolution", "icc_profile", "xmp", "iptc", "geotiff")
 _ASCII, _UNDEFINED = 2, 7
 
 
 def read_tags(page: Any) -> tuple[dict[str, Any], list[str]]:
-    """Of a ``tifffile.TiffPage`` whose file is open."""
+    """The tags of a ``tifffile.TiffPage`` whose file is open, and notices."""
 
     def stored(code: int) -> bytes:
         # tifffile's own values are parsed or stripped, which would move GeoTIFF's text offsets.
@@ -58,8 +58,8 @@ def read_tags(page: Any) -> tuple[dict[str, Any], list[str]]:
     known = {*wanted, *_LAYOUT, *_ELSEWHERE, *(code for code, _ in _GEOTIFF.values())}
     if others := sorted({tag.name for tag in page.tags if tag.code not in known}):
         notices.append(f"these TIFF tags are not carried: {', '.join(others)}")
-    # These describe the file's own layout, and would mislead the readers of an output.
-    # tifffile puts its own in a second field when the first is taken.
+    # tifffile's, ImageJ's and OME's descriptions give this file's layout: wrong for an output.
+    # tifffile puts its description in a second field when the first is taken.
     shaped = page.is_shaped and page.shaped_description == page.description
     if shaped or page.is_imagej or page.is_ome:
         tags.pop("description", None)

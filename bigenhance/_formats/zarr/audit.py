@@ -38,7 +38,7 @@ def absent_chunks(folder: Path) -> tuple[int, int]:
             try:
                 with storage.open_file(folder / name, index.first) as file:
                     return int((index.read(file)[inside][..., 0] != ABSENT).sum())
-            except ValueError:  # damage is not absence, and reading it will say where it is
+            except ValueError:  # a damaged shard counts as stored; reading it reports the damage
                 return prod(part.stop for part in inside)
 
         stored = sum(storage.side_by_side(in_shard, files)) if index else len(files)
@@ -50,7 +50,7 @@ def stored_parts(root: Path) -> list[Part]:
         with _judging():
             metadata = json.loads(storage.read_bytes(root / "zarr.json"))
             levels = ome.level_paths(metadata["attributes"])
-            # Only the consolidated copy remembers a node that has vanished.
+            # Only the consolidated metadata still lists a node that has been deleted.
             nodes = (metadata.get("consolidated_metadata") or {}).get("metadata", {})
     except InputError as error:
         return [("zarr.json", partial(_fail, str(error)))]
@@ -68,7 +68,7 @@ def stored_parts(root: Path) -> list[Part]:
 
 
 def _chunk_files(folder: Path, array: Any) -> Iterator[tuple[str, list[int]]]:
-    """Each stored chunk or shard with its position, less strays and what a resize left behind."""
+    """Each chunk or shard file with its grid position. Skips strays and any outside the array."""
     grid = _grid(array.shape, array.shards or array.chunks)
     key = re.escape(array.metadata.encode_chunk_key((0,) * array.ndim))
     pattern = re.compile(key.replace("0", "(0|[1-9][0-9]*)"))

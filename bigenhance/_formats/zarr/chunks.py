@@ -36,7 +36,7 @@ _Index = tuple[int | slice, ...]
 class ShardIndex:
     """The table in a shard that gives each chunk's offset and length."""
 
-    counts: tuple[int, ...]  # of chunks along each axis
+    counts: tuple[int, ...]  # chunks in a shard along each axis
     at_end: bool = True
     checksum: bool = True
     order: str = "<"
@@ -56,7 +56,7 @@ class ShardIndex:
 
     @property
     def first(self) -> int:
-        """For ``storage.open_file``."""
+        """The ``first`` argument of ``storage.open_file`` that prefetches the index."""
         return -self.size if self.at_end else self.size
 
     def read(self, file: BinaryIO) -> Samples:
@@ -88,7 +88,7 @@ class Chunks:
 
     @classmethod
     def of(cls, folder: Path, array: Any) -> "Chunks | None":
-        """None for an encoding that only zarr knows."""
+        """The chunk layout of a zarr array, or None if only the zarr library can decode it."""
         stored = array.metadata.to_dict()
         dtype, checksum = array.dtype, False
         if stored["zarr_format"] == 2:
@@ -138,7 +138,7 @@ class Chunks:
         return out[tuple(slice(None) if isinstance(at, slice) else 0 for at in index)]
 
     def write(self, index: _Index, samples: Samples) -> None:
-        """Store all that the array has of one shard. Even blank chunks are written, so that a
+        """Write one whole shard, as far as the array reaches. Even blank chunks are written, so a
         missing one always means damage."""
         assert self.shard
         box = _box(index, self.shape)
@@ -208,7 +208,7 @@ class Chunks:
 
 
 def check_blosc_lengths(folder: Path, array: Any, index: _Index) -> None:
-    """Of the chunks that zarr itself is about to decode."""
+    """Raise if a Blosc chunk that the zarr library is about to decode is cut short."""
     outermost = type(array.compressors[-1]).__name__ if array.compressors else ""
     if array.shards or "Blosc" not in outermost:  # a cut shard fails on its index
         return

@@ -13,7 +13,7 @@ _MOST_BYTES = 2**31  # of a coordinate that is repeated for every frame, which t
 
 
 def output_coords(axes: Axes, coords: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
-    """Each coordinate under its own name, and each dimension's also under the new name."""
+    """The output's coordinates. One that indexes a renamed dimension appears under both names."""
     made_of = {dim: [axes.names[i] for i in merged] for dim, merged in output_dims(axes).items()}
     renamed = {old: dim for dim, merged in made_of.items() for old in merged}
     sizes = dict(zip(axes.names, axes.shape, strict=True))

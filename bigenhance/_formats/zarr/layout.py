@@ -12,12 +12,12 @@ from bigenhance._numerics.windows import Shape, count_pieces
 
 OWN_ATTR = "bigenhance"  # the root attribute for what neither CF nor OME can say
 
-CHUNK = 512  # the ideal side of an inner chunk: viewers and halos decode little that they skip
-SMALLEST_SHARD = 256  # of a level that is written with its tile; less means too many files
+CHUNK = 512  # the ideal side of an inner chunk: small, so viewers and halos decode little extra
+SMALLEST_SHARD = 256  # least side for a level written with its tile; less makes too many files
 COARSEST = 512  # the pyramid ends once the long side is at most this
 LEVELS_AT_ONCE = 2  # how many reduced levels one task writes
-ROUND_WINDOW = 2048  # the side that a pyramid job reads,
-ROUND_BYTES = 64 * 2**20  # unless many channels would make it larger than this
+ROUND_WINDOW = 2048  # the side of the square that a pyramid task reads
+ROUND_BYTES = 64 * 2**20  # that square shrinks until it takes at most this many bytes
 
 
 def compressors(dtype: np.dtype[Any]) -> tuple[Any, ...]:
@@ -52,7 +52,7 @@ class ArrayLayout:
 
 @dataclass(frozen=True)
 class Reduction:
-    """Tasks that each hold one square of ``source`` and own one shard of every ``reduced``."""
+    """A round of tasks: each takes a square of ``source`` and writes a shard of each level."""
 
     source: ArrayLayout
     side: int
@@ -81,7 +81,7 @@ def output_axes(axes: Axes) -> Axes:
 
 
 def plan_reductions(image: Shape, tile: int, pixel_bytes: int) -> list[Reduction]:
-    """The tiles themselves, then as many rounds as it takes to finish the pyramid."""
+    """The reduction done as tiles are written, then the rounds that finish the pyramid."""
     window = ROUND_WINDOW
     while window > SMALLEST_SHARD and window**2 * pixel_bytes > ROUND_BYTES:
         window //= 2

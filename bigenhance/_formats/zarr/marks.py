@@ -13,5 +13,5 @@ def is_marked(folder: Path) -> bool:
 
 
 def is_store(folder: Path) -> bool:
-    """By its name too, so that a damaged or unwritten store counts."""
+    """Whether a folder is a zarr store. A ``.zarr`` name counts, even if damaged or unwritten."""
     return folder.suffix.lower() == ".zarr" or is_marked(folder)

@@ -1,4 +1,4 @@
-"""Finds what has been edited in, or added to, one of our stores. It does not load zarr."""
+"""Finds what was edited in, or added to, a bigenhance zarr output, without importing zarr."""
 
 import hashlib
 import json
@@ -17,18 +17,18 @@ _CONSOLIDATED = "consolidated_metadata"
 
 
 def foreign_files(names: Iterable[str]) -> list[str]:
-    """Those, by path in the store, that are neither a level's nor a coordinate's."""
+    """The paths in ``names`` that belong to neither a level nor a coordinate of the store."""
     return [name for name in names if name != ROOT and not _OURS.fullmatch(name)]
 
 
 def root_attributes(store: Path) -> dict[str, Any]:
-    """Less the record, and the history that other programs add to."""
+    """The root attributes, without the record and ``history``, which other programs add to."""
     attributes = _parsed(store / ROOT).get("attributes", {})
     return {key: attributes[key] for key in attributes.keys() - {"provenance", "history"}}
 
 
 def metadata_digests(store: Path, names: Iterable[str]) -> dict[str, str]:
-    """Of each root attribute, and each of the named files that is readable and holds no pixels."""
+    """The SHA-256 of each root attribute, and of each named file that is readable metadata."""
     found = {f"{ROOT}#{key}": _canonical(value) for key, value in root_attributes(store).items()}
     for name in names:
         if name != ROOT and not name.startswith(f"{ROOT}#") and not _PIXELS.fullmatch(name):
@@ -40,7 +40,7 @@ def metadata_digests(store: Path, names: Iterable[str]) -> dict[str, str]:
 
 
 def edited(store: Path, recorded: Mapping[str, str]) -> list[str]:
-    """What differs from its recorded digest, or from its consolidated copy, which xarray reads."""
+    """Entries that differ from their recorded digest, or the consolidated copy xarray reads."""
     now = metadata_digests(store, recorded)
     # Files that are lost or unreadable count as damaged, and not as edited.
     names = [n for n, digest in recorded.items() if now.get(n, "#" in n or digest) != digest]

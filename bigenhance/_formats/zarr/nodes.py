@@ -42,7 +42,7 @@ def group_attrs(folder: Path) -> dict[str, Any]:
 
 
 def children(folder: Path) -> dict[str, Any]:
-    """The nodes in a group. One that zarr cannot open is its error, and spoils no other."""
+    """The nodes in a group, by name. A node that zarr cannot open maps to its exception."""
     nodes = {}
     for name, is_folder in storage.entries(folder).items():
         try:
@@ -87,7 +87,7 @@ def as_variable(array: Any) -> datasets.Variable:
 
 
 def find_images(root: Path, variable: str | None) -> list[PurePosixPath]:
-    """The place in the store of the array that ``variable`` names, or of the only image's bands."""
+    """The path of the array that ``variable`` names, or the paths of the only image's bands."""
     node = open_node(root)
     if isinstance(node, zarr.Array):
         if variable not in (None, root.name):
@@ -108,7 +108,7 @@ def find_images(root: Path, variable: str | None) -> list[PurePosixPath]:
 
 
 def _require_implicit_group(root: Path) -> None:
-    """Some writers leave out the root's metadata, but a folder of whole stores is no store."""
+    """Accept a root without metadata, as some writers leave it, if it holds nodes, not stores."""
     inside = list(children(root))
     stores = [name for name in inside if name.lower().endswith(".zarr")]
     if stores:

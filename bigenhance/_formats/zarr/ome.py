@@ -73,7 +73,7 @@ def describe(header: Header, paths: Sequence[str], tags: Mapping[str, Any]) -> d
         factor = np.array([2.0**level if name in "yx" else 1.0 for name in names])
         transforms = [
             {"type": "scale", "scale": (scale * factor).tolist()},
-            # Coordinates are those of pixel centres, and a mean lies amid its block.
+            # Coordinates are those of pixel centres, and a mean lies at its block's centre.
             {"type": "translation", "translation": (shift + scale * (factor - 1) / 2).tolist()},
         ]
         datasets.append({"path": path, "coordinateTransformations": transforms})

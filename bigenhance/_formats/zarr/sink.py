@@ -29,7 +29,7 @@ from bigenhance._storage import storage
 
 _FILTERS = threading.Lock()  # warning filters are global, and threads write outputs side by side
 _NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attributes
-_SHARD_COPIES = 2  # its reductions, and a chunk or two being encoded
+_SHARD_COPIES = 2  # for a tile's reduced levels, and a chunk or two being encoded
 
 
 def plan_sink(
@@ -96,7 +96,7 @@ def _root_attrs(
         attrs["source_provenance"] = attrs.pop("provenance")
     attrs["ome"] = ome.describe(header, [level.path for level in levels], details.tags)
     attrs[layout.OWN_ATTR] = {
-        "channels": header.axes.channels,  # shows whether the rest still holds in an edited copy
+        "channels": header.axes.channels,  # if an edit changes the count, ``alpha`` is ignored
         "alpha": header.alpha,
         "premultiplied": header.premultiplied,
         "tags": _plain(details.tags),
@@ -120,7 +120,7 @@ def _create(
     image_attrs: dict[str, Any],
     coords: dict[str, Coordinate],
 ) -> None:
-    # zarr probes its store many times for each node, which costs least in memory.
+    # zarr probes its store many times for each node, so the metadata is built in memory.
     files: dict[str, Any] = {}
     root = zarr.create_group(MemoryStore(files), zarr_format=3, attributes=root_attrs)
     dtype, nodata = header.dtype, header.nodata
@@ -178,7 +178,7 @@ def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any])
 
 @contextmanager
 def _beyond_the_specification() -> Iterator[None]:
-    """zarr warns of consolidated metadata and of byte strings, but xarray expects them."""
+    """Silence zarr's warnings on consolidated metadata and byte strings, which xarray expects."""
     with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
         yield

@@ -127,7 +127,7 @@ def _open(
 
 
 def _levels(full: ZarrReader, dtype: Any, folders: list[Path], frame: int) -> list[Level]:
-    """Those of a multiscale image's arrays that are smaller in y and x, and otherwise alike."""
+    """A frame's reduced levels: the multiscale arrays smaller in y and x, and otherwise alike."""
     levels = []
     for folder in folders:
         with reading_header(folder):

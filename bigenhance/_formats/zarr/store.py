@@ -1,4 +1,4 @@
-"""Lets the zarr library read a place."""
+"""Read-only zarr stores for local folders and S3."""
 
 import asyncio
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ def read_only(place: storage.Place) -> Store:
 
 
 class _Remote(Store):
-    """zarr's own store for fsspec would read a vanished bucket as an array of fill values."""
+    """A store on S3. zarr's fsspec store would read a missing bucket as all fill values."""
 
     supports_writes = supports_deletes = supports_listing = False
 

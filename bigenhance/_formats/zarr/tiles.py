@@ -22,7 +22,7 @@ class ZarrWriter:
     path: Path
     header: Header
     tiles: Reduction
-    # The input's count of z, and of frames from one z to the next. The output has z last.
+    # The length of the input's z axis, and its stride in frames. In the output, z varies fastest.
     depth: int = 1
     stride: int = 1
 
@@ -74,7 +74,7 @@ def _store(
 
 
 def level_chunks(path: Path, header: Header, level: ArrayLayout) -> Chunks:
-    """How a level is stored. Its metadata is made from this, so no task need read that."""
+    """A level's chunk layout. Its zarr metadata is made from this, so tasks need not read it."""
     axes, dtype = header.axes, header.dtype
     outer = axes.shape[:-2]
     blank = np.nan if dtype.kind == "f" else 0

@@ -1,4 +1,4 @@
-"""ACE's response on a level grid: one grid for the image, or one a block for narrow Gaussians."""
+"""ACE's response on a level grid: one for the image, or one per block for narrow Gaussians."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +27,7 @@ _CELLS = 110  # on the side of a square image, for 1/r
 _CELLS_A_SIGMA = 4  # or one fewer, where the grid would be large
 _DIRECT_SIGMA = 7.0  # pixels; below it the direct sum is faster than any grid
 _MOST_ENTRIES = 2**23  # cells times levels of a global grid, unless the pipeline asks for more
-# R's deviation from sampling, were every pixel independently black or white. It then spans 2.
+# The standard error that subsampling may add to R, at worst: on random black and white, R spans 2.
 _SAMPLING_ERROR = 6e-4
 _BLOCK = 192  # cells on the side of a local grid, before its margin
 
@@ -53,7 +53,7 @@ def respond(
     uniform = isinstance(weight, Gaussian) and isinf(weight.sigma)
     intervals = _UNIFORM_INTERVALS if uniform else _INTERVALS
     if isinstance(weight, Gaussian) and not uniform:
-        # A neighbourhood's histogram has sharper peaks than the image's, and easing misses them.
+        # A local histogram has sharper peaks than the image's, which ``_easing`` does not follow.
         intervals = max(2 * _INTERVALS, min(int(7 * alpha), 128))
     ladder = Ladder(alpha, max(intervals, (levels or 1) - 1))
     side = _cell_side(weight, image.shape, ladder)
@@ -83,7 +83,7 @@ def _cell_side(weight: Weight, image: Shape, ladder: Ladder) -> float:
 
 
 def _is_local(weight: Gaussian, cells: Cells, ladder: Ladder) -> bool:
-    """Whether a tile with its halo is smaller than the global grid, where that is not small."""
+    """Whether to use a grid per block: the global one is large, and outgrows a tile with halo."""
     # A fixed tile here, so that the tile's size does not change the method.
     with_halo = (2048 + 2 * weight.reach) ** 2
     return cells.size * ladder.most_levels > max(_MOST_ENTRIES, with_halo)
@@ -114,7 +114,7 @@ def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Respo
 
 
 def _thinning(weight: Weight, image: Shape) -> int:
-    """R averages so many pixels of a large image that a sample of them gives the same sum."""
+    """n, such that counting one pixel in n keeps R's error within ``_SAMPLING_ERROR``."""
     allowed = 1 + _SAMPLING_ERROR**2 * weight.neighbours(image)
     return next((one_in for one_in in (16, 8, 4) if one_in <= allowed), 1)
 
@@ -139,7 +139,7 @@ def _sums(histograms: list[Histogram], channel: int, multiplier: Floats) -> Sums
 
 
 def _convolve(parts: range, sums: Sums, count: int) -> list[Floats]:
-    """A part is one level. The levels follow the channel's range, so it may be two, or none."""
+    """Convolve the levels of ``parts``. Their number varies, so a part may have two, or none."""
     start, stop = (end * sums.slopes.shape[2] // count for end in (parts.start, parts.stop))
     return [sums.convolve(slice(start, stop))] if start < stop else []
 
@@ -217,7 +217,7 @@ def _local_look_up(
                 seen.samples[channel], tile.span, seen.window, cells, ladder, high - low
             )
             planes = [Sums.of(histogram, multiplier).convolve()]
-            # Easing follows a block's own histogram, so it would differ across a block's edge.
+            # No easing: it follows a block's own histogram, so it would leave seams between blocks.
             table = Table.of(cells, histogram, planes, eased=False)
             table.look_up(inner.samples[channel], tile.span, own, out)
             result.samples[channel][own.within(window)] = out

@@ -56,7 +56,7 @@ class Table:
     def of(
         cls, cells: Cells, histogram: Histogram, parts: Sequence[Floats], *, eased: bool
     ) -> "Table":
-        """From the results of ``Sums.convolve``, in order."""
+        """Build the table from the results of ``Sums.convolve``, in order of level."""
         top, left, bottom, right = histogram.weights.window
         values = np.empty((bottom - top + 2, right - left + 2, histogram.levels.count), np.float32)
         np.concatenate(parts, axis=2, out=values[1:-1, 1:-1])
@@ -97,7 +97,7 @@ class Table:
 
 
 def _easing(histogram: Histogram, eased: bool) -> Floats:
-    """For each finer step: how far R is on its way to the next level, and its gain in the step.
+    """The interpolation curve between levels: its value and its rise at each finer step.
 
     Between two levels R bends wherever the histogram has a peak 1 / alpha away. Most of the weight
     is far from any pixel, so all pixels see about the same bends: those of the overall histogram.
@@ -105,7 +105,7 @@ def _easing(histogram: Histogram, eased: bool) -> Floats:
     """
     finer = histogram.levels.finer
     curve = np.arange(finer.count, dtype=float)
-    if eased and histogram.levels.steps >= 1:  # a slope steeper than the ladder is no ramp on it
+    if eased and histogram.levels.steps >= 1:  # else the slope's ramp is narrower than a level
         steps = int(finer.steps)
         slopes, total = _slope_sums(histogram.overall, steps)
         # A little of the straight line keeps the curve rising where the histogram is empty.

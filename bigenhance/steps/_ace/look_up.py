@@ -1,8 +1,8 @@
 """Reading a level grid's table, ``(y, x, level)``, at every pixel.
 
 ``origin`` and ``gain`` turn a sample into a position among the levels. ``rows`` and ``columns``
-each hold the window's first pixel, a cell's side and the table's first cell. Results go along
-``ramp`` on their way out, which saves the final stretch a trip through memory.
+each hold the window's first pixel, a cell's side and the table's first cell. ``ramp`` is applied
+to results as they are stored, which saves the final stretch a trip through memory.
 """
 
 import numpy as np
@@ -26,7 +26,7 @@ def _between(pixel: int, axis: tuple[int, float, int]) -> tuple[int, np.float32]
 
 @kernel
 def _rung(position: np.float32, count: int) -> tuple[np.int32, np.float32]:
-    """The finer step below a position, and the way from it to the next. NaN stays in the latter."""
+    """The finer step below a position, and the fraction past it. NaN gives a NaN fraction."""
     position, last = position * np.float32(FINER), np.float32((count - 1) * FINER - 1)
     inside = position if position > 0 else np.float32(0)
     step = np.int32(inside if inside < last else last)
@@ -44,7 +44,7 @@ def _eased(position: np.float32, count: int, easing: Floats) -> tuple[np.int32, 
 def _columns(
     left: int, run: int, axis: tuple[int, float, int], pitch: int, cell: Array, rightward: Floats
 ) -> int:
-    """Locate a strip's columns, ``pitch`` entries a cell from the first, which is returned."""
+    """Fill each column's table offset (``pitch`` a cell) and fraction. Returns the first cell."""
     first = _between(left, axis)[0]
     for x in range(run):
         own, rightward[x] = _between(left + x, axis)
@@ -151,7 +151,7 @@ def by_code(
 def _tabulate(
     table: Floats, row: int, first: int, level: Array, upward: Floats, levels: Floats, codes: Floats
 ) -> None:
-    """Fill ``codes`` for the cells from ``first`` on. ``levels`` is room to work in."""
+    """Fill ``codes`` for the cells from ``first`` on. ``levels`` is a work buffer."""
     _, across, count = table.shape
     upper, lower = table[row].ravel(), table[row + 1].ravel()
     for j in range(count):
@@ -161,7 +161,7 @@ def _tabulate(
             levels[j * _PAIRS + 2 * x + 1] = lower[at] - upper[at]
     for code in range(256):
         start, share = np.int64(level[code]) * _PAIRS, upward[code]
-        # Not the constant: that would be unrolled into scalar code.
+        # With the constant ``_PAIRS`` as its bound, this loop would be unrolled, not vectorised.
         for i in range(len(codes) // 256):
             below, over = levels[start + i], levels[start + i + _PAIRS]
             codes[code * _PAIRS + i] = below + share * (over - below)

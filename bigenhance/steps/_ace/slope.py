@@ -68,7 +68,7 @@ def chebyshev_series(values: Floats, coefficients: Floats) -> Floats:
 def direct_response(
     values: Floats, outer: Window, window: Window, image: Shape, alpha: float, weight: Gaussian
 ) -> Floats:
-    """Eq. 9 as it stands, for a Gaussian so narrow that no approximation is faster."""
+    """Eq. 9 summed directly, for a Gaussian so narrow that no approximation is faster."""
     # On the torus of a tiny image, each pixel is met once: at the nearest of its copies.
     y, x = np.meshgrid(
         *(np.arange(max(-weight.reach, 1 - n), min(weight.reach, n) + 1) for n in image),

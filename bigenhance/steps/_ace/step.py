@@ -30,7 +30,7 @@ from bigenhance.steps._shared.convolution import Terms, convolve
 from bigenhance.steps._shared.normalize import Line
 from bigenhance.steps._shared.recipe import Image
 
-_MOST_CONVOLUTIONS = 2**18  # of one image: each is a task
+_MOST_CONVOLUTIONS = 2**18  # for one image: each convolution is a task
 
 
 class Ace(Step):

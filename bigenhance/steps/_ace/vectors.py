@@ -37,7 +37,7 @@ def _fetch_fours(typing: Any, table: Any, slots: Any, at: Any, planes: Any, pitc
             return shuffle(first, second, range(2 * first.type.count))
 
         def zipped(first: Any, second: Any, *picks: int) -> Any:
-            """The same choice from each four of two vectors; 4 to 7 are the second's."""
+            """Shuffle each group of four lanes alike: picks 0-3 are ``first``, 4-7 ``second``."""
             starts = range(0, LANES, 4)
             return shuffle(
                 first, second, [s + p % 4 + p // 4 * LANES for s in starts for p in picks]
@@ -46,7 +46,7 @@ def _fetch_fours(typing: Any, table: Any, slots: Any, at: Any, planes: Any, pitc
         start, step = arguments[2], arguments[4]
         found = (builder.load(address(1, builder.add(start, wide(x)))) for x in range(LANES))
         fours = [builder.load(address(0, builder.zext(slot, wide), 4), align=4) for slot in found]
-        # A 4 x 4 transposition in each four of lanes.
+        # A 4 x 4 transposition in each group of four lanes.
         a, b, c, d = (joined(fours[row::4]) for row in range(4))
         halves = [(zipped(a, b, *p), zipped(c, d, *p)) for p in ((0, 4, 1, 5), (2, 6, 3, 7))]
         columns = (zipped(*half, *p) for half in halves for p in ((0, 1, 4, 5), (2, 3, 6, 7)))

@@ -29,9 +29,9 @@ STEEPEST = 315 / 128  # phi'' at 0
 # A gain is what k does to faint detail: 1 / (1 - k STEEPEST). As it grows the model loses its
 # convexity, and flat areas break up into patterns.
 MOST_GAIN = 8.0
-FLAT = 1e-15  # a contrast that is all rounding error
+FLAT = 1e-15  # a contrast up to this is only rounding error
 _SETTLED = 5e-4  # how far the levels may be from their solution, as a share of the detail's size
-_CLOSE = 5e-4  # to the right gain, as a share of it
+_CLOSE = 5e-4  # the relative tolerance of the search for the gain
 _MOST_ROUNDS = 200
 
 
@@ -52,7 +52,7 @@ class Intensities:
     """The intensities of part of an image, cell by cell."""
 
     histogram: Histogram
-    # Of 1, I and I^2. Levels are too far apart for a faint picture beside a speck of dust.
+    # Sums of 1, I and I^2. The levels alone are too coarse if dust widens a faint picture's range.
     sums: Patch
 
     @classmethod
@@ -69,7 +69,7 @@ class Intensities:
 
 @dataclass(frozen=True)
 class Pull:
-    """k R(x; L), as a polynomial in ``L - centre`` for each cell."""
+    """The contrast term's pull on a pixel, k R(x; L), as a polynomial in ``L - centre`` a cell."""
 
     gain: float
     cells: Cells
@@ -89,7 +89,7 @@ class Pull:
 
 
 class Grid:
-    """The levels of a whole image's census, as they move under eq. 2. They start at the input."""
+    """Solves eq. 2 on the levels of the image's per-cell histograms, starting from the input."""
 
     def __init__(self, census: Intensities, cells: Cells, multiplier: Floats) -> None:
         histogram = census.histogram
@@ -107,7 +107,7 @@ class Grid:
         self._move(0.0, 0.0)
 
     def settle(self, gain: float) -> None:
-        """Projected gradient descent, whose Hessian lies between 1 / gain and 1."""
+        """Solve for this gain by projected gradient descent. The Hessian is in 1 / gain..1."""
         for _ in range(_MOST_ROUNDS):
             moved = self._move(_strength(gain), 2 / (1 + 1 / gain))
             if moved * gain <= _SETTLED * sqrt(max(self.contrast, FLAT)) + 1e-7:
@@ -122,13 +122,13 @@ class Grid:
         @cache
         def excess(gain: float) -> float:
             self.settle(gain)
-            # In amplitudes, because those are nearly linear in the gain.
+            # Compare square roots of contrast, because those are nearly linear in the gain.
             ratio = self.contrast / original + _strength(gain) * fidelity / 2
             return sqrt(ratio) - sqrt(target)
 
         if original <= FLAT or target == 1:
             return 1.0
-        # Out from the guess, by a little more than would do if amplitudes followed the gain.
+        # Bracket the root from the guess, with 1.5 times the step that a linear model suggests.
         near = min(guess or 1.05 * sqrt(target), MOST_GAIN)
         stride = -1.5 * near * excess(near) / sqrt(target)
         while abs(stride) > _CLOSE * near:
@@ -146,7 +146,7 @@ class Grid:
         return Pull(gain, self._cells, self._centre, coefficients)
 
     def _move(self, strength: float, step: float) -> float:
-        """One step, then R and the contrast anew. Returns how far the levels went, as an RMS."""
+        """Take a descent step and update R and the contrast. Returns the levels' RMS change."""
         given = self._weights, self._offset, self._spacing, self._centre, self._levels
         powers, squares = _step(*given, strength * self._response, step)
         sums = dct.convolve(np.ascontiguousarray(powers.transpose(1, 2, 0)), self._multiplier)
@@ -159,12 +159,12 @@ class Grid:
 
 
 def _strength(gain: float) -> float:
-    """k."""
+    """The strength k that gives faint detail this gain."""
     return (1 - 1 / gain) / STEEPEST
 
 
 def _placed(census: Intensities) -> tuple[Floats, Floats]:
-    """Each cell's first level and their spacing, moved to give it its true mean and variance."""
+    """Each cell's first level and level spacing, fitted to the cell's true mean and variance."""
     weights = census.histogram.weights.values
     steps = np.arange(len(weights), dtype=float)
     binned = np.einsum("pl,lyx->pyx", [steps**0, steps, steps**2], weights)
@@ -212,7 +212,7 @@ def _step(
     pull: Floats,
     step: float,
 ) -> tuple[Floats, float]:
-    """Move ``levels``. Returns each cell's sums of their powers, and the squared distance gone."""
+    """Move ``levels`` one step. Returns each cell's sums of their powers, and the squared move."""
     count, height, width = weights.shape
     powers, squares = np.zeros((POWERS, height, width)), np.zeros(width)
     centred, term = np.empty(width), np.empty(width)

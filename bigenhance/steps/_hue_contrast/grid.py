@@ -17,12 +17,12 @@ from bigenhance.steps._hue_contrast.contrast import POWERS, Grid, Intensities
 from bigenhance.steps._shared.recipe import Image, Later
 
 _CELLS_A_SIGMA, _FEWEST_CELLS_A_SIGMA = 4, 2
-_USUAL_CELLS, _MOST_CELLS = 2**16, 2**20  # cells widen, as far as they may, to stay near the first
+_USUAL_CELLS, _MOST_CELLS = 2**16, 2**20  # the grid's preferred and largest cell counts
 
 
 @dataclass(frozen=True)
 class Seen:
-    """What a pass finds."""
+    """The result of a pass: per-cell intensity histograms, and a histogram of the noise."""
 
     census: Intensities
     noise: Array
@@ -30,7 +30,7 @@ class Seen:
 
 @dataclass(frozen=True)
 class Layout:
-    """The grid for one image and scale. Each function that it runs takes it first."""
+    """The level grid for one image and scale. It passes itself to each function that it runs."""
 
     sigma: float
     cells: Cells

@@ -33,7 +33,7 @@ _I0, _I, _GIVE, _PULLED, _NORM, _HAS_DOWN, _HAS_RIGHT, _PULL = range(
     24 * _PITCH, 32 * _PITCH, _PITCH
 )
 _ROW = _PULL + (POWERS - 1) * _PITCH
-_G, _B = _PITCH, 2 * _PITCH  # from a plane's red part
+_G, _B = _PITCH, 2 * _PITCH  # offsets of a plane's green and blue parts from its red
 _ZERO, _ONE, _THIRD = np.float32(0), np.float32(1), np.float32(1 / 3)
 _RIGID = np.float32(1e-5)  # a response below this is rounding error
 _Given = tuple[np.float32, np.float32, np.float32]  # the pull's centre, 1 / 3 mu and 1 / lambda
@@ -41,7 +41,7 @@ _Given = tuple[np.float32, np.float32, np.float32]  # the pull's centre, 1 / 3 m
 
 @dataclass(frozen=True)
 class Weights:
-    """Of the terms of eq. 8, where the fidelity term has 1."""
+    """The weights of the terms of eq. 8, relative to the fidelity term."""
 
     hue: float
     offset: float
@@ -53,11 +53,11 @@ def solve(
 ) -> tuple[Tile, Floats]:
     """The solution u on a window, and the input that would give its intensity under eq. 2 alone.
 
-    Each block of the window stops when its samples seem near their ends, but for a share of
-    ``strays``.
+    Each block iterates until its samples seem to have converged. ``strays`` is the share of them
+    that need not have.
     """
-    # Faint smoothing, left half done, would still miss the contrast. With none, only Newton's
-    # method is left, whose precision comes cheap.
+    # Weak smoothing needs a tighter tolerance, or the contrast misses its target. With no
+    # smoothing only Newton's method is left, whose precision is cheap.
     tolerance = min(_TOLERANCE, max(4 * weights.variation, 1e-4))
     result, plain = tile.blank(window), np.empty(window.shape, np.float32)
     halo = HALO if weights.variation else 0
@@ -88,14 +88,14 @@ def solve(
 
 
 def _aligned(size: int) -> Floats:
-    """Room that starts on a cache line, so that no vector straddles two."""
+    """An empty float32 array that starts on a cache line, so that no vector straddles two."""
     room = np.empty(size + 16, np.float32)
     return room[-room.ctypes.data % 64 // 4 :][:size]
 
 
 @kernel
 def _load(state: Floats, values: Floats) -> None:
-    """Start at the input. Channels that it lacks are its intensity, which makes grey eq. 2."""
+    """Initialise ``state`` from the input. Absent channels get the intensity, so grey is eq. 2."""
     channels, height, width = values.shape
     state[0, :_PULL] = state[height + 1, :_PULL] = 0
     for y in range(height):
@@ -164,7 +164,7 @@ def _iterate(
     radius: np.float32,
     stop: tuple[float, float],
 ) -> None:
-    """Until the block's ``own`` pixels are settled."""
+    """Iterate until the block's ``own`` pixels, those outside the halo, have converged."""
     (top, bottom, left, right), (tolerance, strays) = own, stop
     flat, pace = state.reshape(-1), 1.0
     for done in range(1, _MOST_ROUNDS + 1):
@@ -187,7 +187,7 @@ def _iterate(
 
 @kernel
 def _solve_row(rows: Floats, width: int, given: _Given) -> int:
-    """The second row's pixels for the present dual, by a Newton step. Counts those out of range."""
+    """A Newton step on the second of ``rows``, at the current dual. Counts pixels out of range."""
     centre, hue, offset = given
     outside = np.int32(0)
     for x in range(width):
@@ -230,7 +230,7 @@ def _divergence(rows: Floats, x: int) -> np.float32:
 
 @kernel
 def _confine_row(row: Floats, width: int, given: _Given) -> None:
-    """Bring pixels into the range at least cost: hold the worst channel, and let the rest give."""
+    """Project pixels into 0..1 at least cost: clamp the worst channel, and adjust the others."""
     _, hue, offset = given
     for x in range(width):
         r, g, b = row[x + _NEW], row[x + _NEW + _G], row[x + _NEW + _B]
@@ -296,7 +296,7 @@ def _accept_row(row: Floats, width: int) -> None:
 
 @kernel
 def _ascend_row(rows: Floats, width: int, radius: np.float32, momentum: np.float32) -> None:
-    """The first row's dual: a gradient step, back onto its ball, and on by the momentum."""
+    """Update the first row's dual: a gradient step, projection onto its ball, then momentum."""
     for x in range(width):
         below, beside = rows[x + _NORM + _ROW], rows[x + _NORM + 1]
         step = np.float32(0.25) / (rows[x + _NORM] + (below if below > beside else beside))

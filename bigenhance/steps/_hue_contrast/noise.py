@@ -1,4 +1,4 @@
-"""How strong the pixel-to-pixel noise of an image is, judged by its quieter parts."""
+"""Estimates an image's pixel-to-pixel noise from its quieter patches."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _QUIET = 0.25  # the quantile of the patches that stands for the image
 
 
 def count(tile: Tile, window: Window) -> Array:
-    """A histogram of noise in the patches that start in a window. The tile reaches ``PATCH`` on."""
+    """A histogram of the noise of patches that start in a window. Needs a halo of ``PATCH``."""
     top, left = (start + -start % PATCH for start in window[:2])
     rows, columns = Window(top, left, *window[2:]).within(tile.window)
     found = _deviations(tile.samples, rows.start, rows.stop, columns.start, columns.stop)
@@ -23,7 +23,7 @@ def count(tile: Tile, window: Window) -> Array:
 
 
 def deviation(counts: Array) -> float:
-    """Of one channel's noise on the 0..1 scale; 0 if no patch had any."""
+    """The standard deviation of a channel's noise on the 0..1 scale; 0 if no patch had any."""
     if not counts.any():
         return 0.0
     louder = np.concatenate([[0], counts.cumsum()]) / counts.sum()

@@ -36,7 +36,7 @@ _STRAYS = 0.02  # the share of samples that a trial may leave unsettled: it need
 _NOISE_SHARE = 0.5  # with this, `denoise: 1` leaves white noise in flat areas about as it was
 _MOST_VARIATION = 0.02  # stronger smoothing would reach past the halo
 _NEAR = 0.03  # a contrast this close to the target, as a share of it, counts as reached
-_HARSH = 2.5  # times a linear stretch's gain
+_HARSH = 2.5  # warn if the gain is over this many times that of a linear stretch
 
 
 class HueContrast(Step):
@@ -105,7 +105,7 @@ class HueContrast(Step):
         return result
 
     def _weights(self, denoise: float, deviation: float) -> hue.Weights:
-        """Total variation takes from the noise in proportion to what the gain will add."""
+        """The weights of eq. 8. Total variation grows with the noise that the gain will add."""
         variation = denoise * _NOISE_SHARE * deviation * (1 - 1 / sqrt(self.contrast))
         return hue.Weights(self.hue_coupling, self.offset_penalty, min(variation, _MOST_VARIATION))
 
@@ -165,7 +165,7 @@ def _pull(layout: Layout, seen: Seen, gain: Floats) -> Pull:
 
 
 def _limit(pulls: list[Pull]) -> Floats:
-    """Where further trials would lead, if each change were the same share of the last (Aitken)."""
+    """Extrapolate the trials' gains to their limit, by Aitken's method."""
     last, changes = np.array([[pulls[-1].gain]]), np.diff([pull.gain for pull in pulls])
     if len(changes) < 2 or abs(changes[-1]) >= abs(changes[-2]):
         return last

@@ -1,4 +1,4 @@
-"""Means and deviations that merge."""
+"""Means and standard deviations that can be merged across tiles."""
 
 from collections.abc import Sequence
 from math import sqrt
@@ -10,7 +10,7 @@ from bigenhance._numerics.jit import Array, kernel
 
 
 class Moments(NamedTuple):
-    """Of the samples present."""
+    """The count, mean and spread of the samples that are not missing."""
 
     number: float
     mean: float
@@ -18,7 +18,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, plane: Array) -> "Moments":
-        # Sums about a sample keep their precision, and are exactly 0 for a constant.
+        # Sums of offsets from one sample keep their precision, and are exactly 0 for a constant.
         first = float(plane.flat[0])
         pivot = first if first == first else float(np.nan_to_num(np.fmin.reduce(plane, axis=None)))
         number, total, squares = _sums(plane, pivot)
@@ -34,11 +34,11 @@ class Moments(NamedTuple):
 
     @property
     def deviation(self) -> float:
-        """Of the population."""
+        """The population standard deviation."""
         return sqrt(self.squares / max(self.number, 1))
 
     def rescaled(self, origin: float, width: float) -> "Moments":
-        """Of ``(sample - origin) / width``."""
+        """The moments of ``(sample - origin) / width``."""
         return Moments(self.number, (self.mean - origin) / width, self.squares / width**2)
 
 

@@ -29,7 +29,7 @@ from bigenhance.steps._shared.recipe import MIDDLE, Image, Later
 
 _MODELS = {"land": poisson.LAND, "horn": poisson.HORN, "blake": poisson.BLAKE}
 _DARKEST = 2.0**-16  # what black counts as under a logarithm, at any bit depth
-# Of white: the most by which rounding the samples to float32 moves a difference or a Laplacian.
+# The most that rounding to float32 moves a difference or a Laplacian, as a share of white.
 _ROUNDING = 3e-7
 
 
@@ -97,7 +97,7 @@ class Retinex(Step):
         return normalize.rescale(lightness, lines)
 
     def _thresholds(self, moments: Floats, channels: int) -> list[tuple[float, float]]:
-        """Scaling the thresholds, and not the channel, leaves integer differences exact."""
+        """Each channel's thresholds. Scaling them, not the channel, keeps integers exact."""
         deviations = moments[-channels:, 1].tolist()
         units = [own / self.channel_std if self.channel_std else 1 / 255 for own in deviations]
         return [(self.lower * unit, self.upper * unit if self.upper else inf) for unit in units]

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema
 from bigenhance._numerics.windows import Shape
 from bigenhance.steps._shared.recipe import Image
 
-_FINEST = 2.0  # pixels: the shortest length that a reduced image still has room for
+_FINEST = 2.0  # pixels: the shortest length that a reduced copy can still show
 
 
 class Keys(BaseModel):
@@ -22,7 +22,7 @@ class Step(Keys):
     """One method. Its fields are its keys in YAML and its arguments in Python."""
 
     name: ClassVar[str]
-    # If so, a reduced copy is given no imitation of its grain, whose pattern the step would act on.
+    # If true, a reduced copy gets no synthetic grain, since the step would act on its pattern.
     compares_neighbours: ClassVar[bool] = False
 
     def recipe(self, image: Image) -> Image:
@@ -46,7 +46,7 @@ class Step(Keys):
         return None
 
     def lengths(self) -> dict[str, float | str]:
-        """The fields that are declared as a ``Length``, and have one."""
+        """The values of the fields of type ``Length`` that are not None, by name."""
         fields = type(self).model_fields.items()
         names = (name for name, field in fields if _is_length(field.rebuild_annotation()))
         return {name: value for name in names if (value := getattr(self, name)) is not None}

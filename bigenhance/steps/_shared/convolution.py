@@ -28,9 +28,9 @@ class Terms:
     ACE's algorithms; a Poisson solve has one term. ``known`` is what the step measured before.
     """
 
-    halo = 0  # that ``signal`` needs
-    channels: int | None = None  # if only the first few are convolved
-    # An average is taken over the samples present; otherwise missing ones count as no signal.
+    halo = 0  # the margin, in pixels, that ``signal`` needs
+    channels: int | None = None  # how many of the first channels to convolve; None for all
+    # If true, the result is an average over the samples present. If not, missing samples are 0.
     averages = True
 
     @property
@@ -62,7 +62,7 @@ def convolve_each(
     terms: Terms,
     combine: Callable[[Tile, list[Tile]], Tile],
 ) -> Image:
-    """``combine`` is given a window of the image, and the same of each kernel's result."""
+    """Convolve with each kernel. ``combine`` gets a tile of the image, and one of each result."""
     maps = [_prepare(image, kernel, terms, None) for kernel in kernels]
     return image.map(
         partial(_combined, combine, [each.transform for each in maps]),
@@ -102,7 +102,7 @@ def _prepare(image: Image, kernel: Kernel, terms: Terms, known: Later | None) ->
 
 @dataclass(frozen=True)
 class _Sum:
-    """The terms and, where samples may be missing, one more plane: the weight of those present."""
+    """The planes to convolve: the terms, and a mask of the samples present if averages need it."""
 
     terms: Terms
     gaps: bool
@@ -227,7 +227,7 @@ def _near_and_far(
     split: Split, plan: _Sum, tile: Tile, window: Window, far: list[Floats] | None, known: Any
 ) -> Tile:
     outer = window.grown(split.halo, split.cells.image)
-    # A view will do here: the terms copy only the channel that they are at.
+    # A view is enough: the terms copy only the channel that they work on.
     own = Tile(window, tile.samples[:, *window.within(tile.window)], tile.span)
     result = plan.blank(window)
     for channel, out in enumerate(result.samples):

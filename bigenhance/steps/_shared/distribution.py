@@ -18,12 +18,12 @@ _BINS_BYTES = 5 * 2**16
 
 @dataclass(frozen=True)
 class Distribution:
-    """One channel's samples, counted."""
+    """The histogram of one channel's samples."""
 
     counts: Counts
     span: Span
     integers: bool
-    bins: Bins | None = None  # parts leave it out: it is larger than most of them
+    bins: Bins | None = None  # None in a tile's result, which it would usually outweigh
 
     def samples(self, ranks: list[int]) -> Floats:
         """``sorted(samples)[rank]``: exact where the bins that hold them were fully divided."""

@@ -42,7 +42,7 @@ def extremes(image: Image, where: Later | None = None) -> Later:
 
 
 def steady_extremes(image: Image, where: Later | None = None) -> Later:
-    """``extremes`` to stretch between, which goes in the record."""
+    """The ``extremes`` to stretch between, smoothed over frames and noted in the record."""
     bounds = image.steady(extremes(image, where), LOW, HIGH)
     image.note("stretch_bounds", bounds)
     return bounds
@@ -55,7 +55,7 @@ def stretch(bounds: Floats, original: Floats) -> list[Line]:
 
 
 def keep_constants(lines: Sequence[Line], original: Floats) -> list[Line]:
-    """Bring back each channel whose extremes before the step, ``original``, were equal."""
+    """The lines, but a channel that was constant in ``original`` (its extremes) keeps its value."""
     pairs = zip(lines, original, strict=True)
     return [line if high > low else Line.flat(low) for line, (low, high) in pairs]
 

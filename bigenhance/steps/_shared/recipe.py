@@ -1,4 +1,4 @@
-"""The language of recipes.
+"""The interface through which a step declares its work.
 
 A recipe is handed an ``Image`` with no pixels in it, declares what to gather from its tiles, what
 to solve and how to map each tile, and returns the new image. Nothing runs until the engine has
@@ -14,12 +14,12 @@ from typing import Any, Protocol
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape
 
-# Dust only widens a range, so each bound is judged by the frames in which it lies well inside.
+# Quantiles for ``steady``. Dust only widens a range, so each bound takes a quantile on its inside.
 LOW, MIDDLE, HIGH = 0.9, 0.5, 0.1
 
 
 class Later:
-    """A value that exists once its tasks have run."""
+    """A placeholder for a value that tasks will compute."""
 
 
 class Image(Protocol):
@@ -92,7 +92,7 @@ class Image(Protocol):
 
     @property
     def steadied(self) -> bool:
-        """Whether ``steady`` does anything."""
+        """Whether the pipeline smooths statistics over frames, so that ``steady`` has an effect."""
 
     def steady(self, statistic: Later, *quantiles: float) -> Later:
         """A ``(c, k)`` statistic, smoothed over neighbouring frames if the pipeline asks for that.
