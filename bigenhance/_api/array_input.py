@@ -27,7 +27,7 @@ _CHUNK = 1024
 def stored(
     data: Any, keys: Input, output: Path, scratch: Path | None, client: Any
 ) -> Iterator[Path]:
-    """The store. It is kept if the run is cut short, so that the same array resumes it."""
+    """Yield a zarr copy of the array. It outlives an interrupted run, so that it can be resumed."""
     dataset = _as_dataset(data, keys)
     for encoding in (dataset.encoding, *(each.encoding for each in dataset.variables.values())):
         if (source := encoding.get("source")) and holds(output, Path(source).absolute()):

@@ -25,7 +25,7 @@ _log = logging.getLogger("bigenhance")
 
 
 def as_array(image: Any) -> Any:
-    """A NumPy or dask array, or a refusal of what would be misread as one."""
+    """Convert to a NumPy or dask array, refusing inputs that would be misread as one."""
     if isinstance(image, str | os.PathLike):
         raise InputError("this function takes an array; for a file, use bigenhance.run")
     pillow = sys.modules.get("PIL.Image")
@@ -43,7 +43,7 @@ def as_array(image: Any) -> Any:
 
 
 def unnamed_axes(shape: Sequence[int], dims: Sequence[str] | None) -> Axes:
-    """Channels come last, unless only the first of three axes is short enough for them."""
+    """Guess an array's axes. Channels are last, unless only the first of three is short enough."""
     if dims is None and len(shape) == 3 and not shape[0] <= 4 < shape[2]:
         dims = "y", "x", "c"
     return infer_axes(shape, None, dims)

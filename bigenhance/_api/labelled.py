@@ -27,7 +27,7 @@ _log = logging.getLogger("bigenhance")
 
 
 def is_xarray(image: Any, *kinds: str) -> bool:
-    xarray = sys.modules.get("xarray")  # if it is not loaded, nothing is of its kinds
+    xarray = sys.modules.get("xarray")  # if it is not imported, no object can be of its classes
     return xarray is not None and isinstance(image, tuple(getattr(xarray, k) for k in kinds))
 
 
@@ -112,7 +112,7 @@ def _fill_value(image: Any) -> float | None:
 
 
 def _relabelled(image: Any, data: Any, written: Header) -> Any:
-    """Without what says how the input was stored, where that would ruin the result when saved."""
+    """``data`` with ``image``'s labels, less any encoding that would corrupt it on saving."""
     result = image.copy(data=data)
     stored = np.dtype(image.encoding.get("rasterio_dtype", image.encoding.get("dtype", data.dtype)))
     packed = not {"scale_factor", "add_offset"}.isdisjoint(image.encoding)

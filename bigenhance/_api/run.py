@@ -112,7 +112,7 @@ def resolve(
 
 
 def _is_path(input: Any) -> bool:
-    """A UPath in an object store is no ``os.PathLike``, but it has a protocol."""
+    """Whether the input is not an array. A remote UPath has a protocol, but is no ``PathLike``."""
     return input is None or isinstance(input, str | os.PathLike) or hasattr(type(input), "protocol")
 
 

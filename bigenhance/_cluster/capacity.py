@@ -47,7 +47,7 @@ def size_local(
     *,
     processes: bool = False,
 ) -> Workers:
-    """Fill in what the config leaves open from the CPUs and memory that this process may use."""
+    """Size local workers. Unset keys follow the CPUs and memory that this process may use."""
     from dask.system import CPU_COUNT
     from distributed.system import MEMORY_LIMIT
 
@@ -74,7 +74,7 @@ def size_local(
 def size_jobs(
     stages: Sequence[Stage], count: int, threads: int | None, memory: int | None
 ) -> Workers:
-    """Fill in what the config leaves open from the plan: a queue's machines are unknown here."""
+    """Size a queue's workers. Unset keys follow the plan, since the nodes are unknown here."""
     threads = threads or _THREADS
     gibibytes = max(threads, -(-memory_needed(stages, threads) // 2**30))
     return Workers(count, threads, memory or gibibytes * 2**30)

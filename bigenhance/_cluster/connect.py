@@ -38,7 +38,7 @@ class Connection:
 class _Opened:
     client: "Client"
     description: dict[str, Any]
-    advice: str = "Start workers for it"  # if none comes
+    advice: str = "Start workers for it"  # shown if no worker joins
     queue: "Queue | None" = None
 
 

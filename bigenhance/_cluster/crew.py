@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 
     from bigenhance._cluster.queues.queue import Queue
 
-_POLL = 0.5  # seconds between looks at the scheduler's workers
-_GRACE = 1  # seconds for a worker that failed its check by dying to be missed
+_POLL = 0.5  # seconds between polls of the scheduler's workers
+_GRACE = 1  # seconds before a failed check counts, in case the worker has simply died
 _log = logging.getLogger("bigenhance")
 
 
 class Crew:
-    """``wait`` is the seconds without a fit worker after which to give up."""
+    """Checks and admits a cluster's workers. It gives up after ``wait`` seconds with none fit."""
 
     def __init__(self, client: "Client", wait: float, queue: "Queue | None" = None) -> None:
         check_scheduler(client)
@@ -41,12 +41,12 @@ class Crew:
         self._looked = self._last_fit = time.monotonic()
 
     def require(self, places: Mapping[str, Glance], packages: Mapping[str, str]) -> None:
-        """From now on, admit only workers that have these. Returns once there is one."""
+        """Admit only workers that see these files and have these packages, and wait for one."""
         self._cancel_checks()
         self._needs, self._fault, self._last_fit = (places, packages), "", time.monotonic()
         self.client.run_on_scheduler(gate.close_to_newcomers, self._run)
         self._look()
-        # These are not held at the gate, so no task may be sent until all are judged.
+        # Workers already present are not paused, so send no task until all are checked.
         present = set(self._checks)
         while not self._fit or present & self._checks.keys():
             if self._fault and not (self._fit or self._checks or self._queue):
@@ -58,7 +58,7 @@ class Crew:
             self._look()
 
     def tend(self) -> bool:
-        """Call this often. Returns whether all the workers that there were have just been lost."""
+        """Poll and check the workers; call it often. Returns whether all fit ones were lost."""
         if time.monotonic() - self._looked < _POLL:
             return False
         before = self._fit
@@ -66,7 +66,7 @@ class Crew:
         return bool(before) and before.isdisjoint(self._fit)
 
     def soon(self, work: Coroutine[Any, Any, Any]) -> futures.Future[Any]:
-        """Start it on the client's loop, so that this thread is free to tend the workers."""
+        """Start a coroutine on the client's loop, leaving this thread free to call ``tend``."""
         loop: Any = self.client.loop
         return asyncio.run_coroutine_threadsafe(work, loop.asyncio_loop)
 

@@ -1,7 +1,7 @@
 """Runs on the scheduler, and keeps tasks from each new worker until a run has checked it.
 
 Restricting tasks to checked workers would turn dask's queuing off, and a worker plugin could only
-refuse by closing a worker that may be someone else's. So the scheduler takes such a worker for
+refuse by closing a worker that may be someone else's. So the scheduler treats such a worker as
 paused, until it is admitted or the run ends.
 """
 
@@ -15,7 +15,7 @@ Run = tuple[str, str]  # its client's id, and a token of its own
 
 
 class _Gate(SchedulerPlugin):
-    """One for all the runs on a scheduler."""
+    """The plugin that pauses unchecked workers. All runs on a scheduler share one."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
@@ -56,7 +56,7 @@ class _Gate(SchedulerPlugin):
 
 
 def close_to_newcomers(run: Run, dask_scheduler: Scheduler) -> None:
-    """From now on a worker needs the run's verdict. Those that it gave before are forgotten."""
+    """Make new workers wait for this run's verdict, and forget the run's earlier verdicts."""
     gate: Any = dask_scheduler.plugins.get(_NAME) or _Gate(dask_scheduler)
     gate.verdicts[run] = {}
 

@@ -18,7 +18,7 @@ Likeness = Literal["same", "copy", "other", "absent"]
 
 @dataclass(frozen=True)
 class Glance:
-    """Of a few files, spread evenly: the size, the stamp, and a digest of a few blocks."""
+    """A sample of a listing: for a few files, the size, the stamp and a digest of a few blocks."""
 
     root: Path
     files: dict[str, tuple[int, str, str]]
@@ -31,7 +31,7 @@ class Glance:
         return cls(listing.root, {name: look for name, look in seen.items() if look})
 
     def compare(self) -> Likeness:
-        """With what this machine has."""
+        """Compare the sampled files with those at the same paths on this machine."""
         likeness: Likeness = "same"
         for name, (size, stamp, blocks) in self.files.items():
             if (here := _look(storage.below(self.root, name))) is None:

@@ -28,13 +28,13 @@ _WORTH_A_CLUSTER = 2**27  # bytes, for tasks that only read
 
 @dataclass(frozen=True)
 class Demand:
-    """What some work needs of its workers. Places are by descriptions, such as "the input"."""
+    """What some work needs of its workers. Paths are keyed by phrases, such as "the input"."""
 
     stages: Sequence[Stage]
     reads: Mapping[str, Listing] = field(default_factory=dict)
     writes: Mapping[str, Path] = field(default_factory=dict)  # folders
-    packages: Mapping[str, str] = field(default_factory=dict)  # of outside steps, with versions
-    name: str = "run"  # tells it from other work in those folders
+    packages: Mapping[str, str] = field(default_factory=dict)  # versions of plugin steps' packages
+    name: str = "run"  # keeps its token files apart from other work's in those folders
     small: bool = False  # whether it would be done before a cluster had started
     processes: bool = False  # whether its tasks hold Python's lock
     tolerant: bool = False  # as in ``OnCluster``
@@ -47,17 +47,17 @@ class Demand:
 
 @dataclass(frozen=True)
 class Site:
-    """Workers that are ready."""
+    """A host's workers, ready for one job."""
 
     runner: Runner
     progress: Progress
     describe: Callable[[], dict[str, Any]]  # for the record
-    notices: Sequence[str] = ()  # so far; they have been shown
+    notices: Sequence[str] = ()  # those already shown to the user
 
 
 @dataclass(frozen=True)
 class ThisThread:
-    """In place of a cluster."""
+    """A host that runs tasks in the calling thread."""
 
     description: dict[str, Any]
     shown: bool = False
@@ -75,7 +75,7 @@ class Cluster(ExitStack):
     def __init__(self, config: Config, client: Any = None, shown: bool = False) -> None:
         super().__init__()
         self.config, self.shown, self._client = config, shown, client
-        self.shared = False  # by the jobs of a batch
+        self.shared = False  # whether the jobs of a batch share it
         self._started: tuple[Connection, Crew] | None = None
         alone = asdict(Workers(1, 1, None, in_process=True))
         self._here = ThisThread({"kind": "local", "workers": alone}, shown)
@@ -90,7 +90,7 @@ class Cluster(ExitStack):
         return demand.small and unasked
 
     def workers(self, demand: Demand) -> Workers | None:
-        """Those that there are, or that would be started. Someone else's are not known before."""
+        """The running or planned workers. None for someone else's cluster, until it is joined."""
         if self._started:
             return self._started[0].workers
         if self._client:
@@ -114,7 +114,7 @@ class Cluster(ExitStack):
 
         connection, crew = self._start(demand)
         workers = connection.workers
-        if not demand.tolerant:  # each task of a batch sees whether it fits
+        if not demand.tolerant:  # each task of a batch checks its own memory needs
             check_fit(demand.stages, workers)
 
         def describe() -> dict[str, Any]:
@@ -139,7 +139,7 @@ class Cluster(ExitStack):
     def reading(
         self, size: int, places: Mapping[str, Listing], stage: Stage, *, batch: bool = False
     ) -> Iterator[Runner]:
-        """A runner for tasks that only read: this thread, unless ``size`` bytes repay a cluster."""
+        """A runner for read-only tasks: this thread, unless ``size`` bytes justify a cluster."""
         host = self if size > _WORTH_A_CLUSTER else self._here
         demand = Demand([stage], places, processes=batch, tolerant=batch)
         if not batch:
@@ -159,7 +159,7 @@ class Cluster(ExitStack):
 
 @contextmanager
 def _tokens(demand: Demand) -> Iterator[dict[str, Listing]]:
-    """A new file in each folder, for a worker's own disk may have a folder of the same name."""
+    """Put a token file in each folder, to tell it from a worker's own folder of the same name."""
     start, own = f".bigenhance-{demand.name}-", uuid.uuid4().hex
 
     def put(folder: Path) -> Listing:

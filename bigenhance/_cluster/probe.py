@@ -34,12 +34,12 @@ def check_scheduler(client: "Client") -> None:
 async def check_worker(
     client: "Client", address: str, places: Mapping[str, Glance], packages: Mapping[str, str]
 ) -> Verdict:
-    """On the client's loop. ``places`` are by descriptions, such as "the input"."""
+    """Check a worker, on the client's loop. ``places`` is keyed by phrases like "the input"."""
 
     async def ask(*call: Any) -> Any:
         return (await client.run(*call, workers=[address], on_error="return"))[address]
 
-    # Packed, so that a worker which lacks our package or a path's library can say so.
+    # Pickled here, so that a worker that lacks our package or a path's library can say so.
     packed = {name: pickle.dumps(place) for name, place in places.items()}
     report = await ask(_make_probe(), __version__, packed, (*_LIBRARIES, *packages), _SECONDS)
     if isinstance(report, dict):

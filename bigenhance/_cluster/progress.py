@@ -19,8 +19,8 @@ class Progress:
         self.totals = totals
         self.done: Counter[str] = Counter()
         self.seconds = dict.fromkeys(totals, 0.0)
-        self._reached: Counter[str] = Counter()  # done now or before
-        self._paces: dict[str, tuple[float, int]] = {}  # when a stage's first task ended, and done
+        self._reached: Counter[str] = Counter()  # tasks done by this run or an earlier one
+        self._paces: dict[str, tuple[float, int]] = {}  # time and count at a stage's first task
         self._last = self._shown = time.monotonic()
 
     def advance(self, stage: str) -> None:
@@ -41,7 +41,7 @@ class Progress:
         self._paces.clear()
 
     def left(self, stage: str) -> timedelta | None:
-        """By the pace since the stage's first task ended, so without queuing or compiling."""
+        """A stage's time left, by its pace since its first task, to omit queuing and compiling."""
         since, first = self._paces.get(stage, (self._last, 0))
         tasks, seconds = self.done[stage] - first, self._last - since
         if tasks < _LEAST_TASKS or seconds < _LEAST_SECONDS:

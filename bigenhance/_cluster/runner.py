@@ -25,19 +25,19 @@ _log = logging.getLogger("bigenhance")
 class OnCluster:
     crew: Crew
     tally: Tally
-    threads: int  # that the cluster has, or may grow to
+    threads: int  # the total that the cluster has, or may grow to
     tolerant: bool = False  # whether a graph's failure is its result, and the others go on
     resumes: bool = False  # whether the caller starts again from marks, on ``WorkersLost``
     solves = None
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
-        """Take the next graph only when workers would otherwise idle, which bounds memory."""
+        """Run graphs, submitting the next only when workers would idle, which bounds memory."""
         waiting = iter(graphs)
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         watched: dict[Key, tuple[Any, Graph]] = {}
         left: dict[Key, int] = {}  # watched tasks, by each graph's last key
         results: dict[Key, Any] = {}
-        self.crew.tend()  # workers that left since the last call took nothing with them
+        self.crew.tend()  # workers lost since the last call held no results of this one
         try:
             while True:
                 while self._has_room(len(left), len(watched)) and (graph := next(waiting, None)):
@@ -62,7 +62,7 @@ class OnCluster:
                     del left[graph.last]
                     yield graph, results.pop(graph.last)
         finally:
-            # Releasing stops them too, and unlike cancelling it trips no assertion in dask.
+            # Releasing stops the tasks too, and unlike cancelling it trips no assertion in dask.
             for future, _ in watched.values():
                 future.release()
 
@@ -87,7 +87,7 @@ class OnCluster:
 
         if future.status == "cancelled":
             raise BigenhanceError("the scheduler went away, or cancelled the run")
-        # The result may go with its worker, and the next one waits to be checked.
+        # If the result's worker dies, its replacement needs a check, so keep tending the crew.
         fetching = self.crew.soon(fetch())
         try:
             while futures.wait([fetching], _POLL).not_done:

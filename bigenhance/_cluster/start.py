@@ -38,7 +38,7 @@ _SETTINGS = {
 
 
 def _shared(change: Callable[[], AbstractContextManager[Any]]) -> Callable[[], Any]:
-    """A change to the process, made by the first of overlapping runs and undone by the last."""
+    """Share a process-wide change: the first of overlapping runs makes it, the last undoes it."""
     lock, stack, users = threading.Lock(), ExitStack(), list[None]()
 
     @contextmanager
@@ -132,15 +132,15 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
 
 @contextmanager
 def _deaf_to_the_terminal() -> Iterator[None]:
-    """Threads started here, and every process that they spawn, inherit blocked signals.
+    """Block SIGINT and SIGHUP in the threads started here, and so in the processes they spawn.
 
-    A terminal sends Ctrl-C and its hanging up to all of them, and they are to be closed in order.
+    A terminal sends both to every process, but the driver must close the workers in order.
     """
     if sys.platform == "win32":
         yield
         return
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
-    # Left to the first worker, starting this would unblock SIGINT again.
+    # If the first worker started the tracker, that would unblock SIGINT again.
     resource_tracker.ensure_running()
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
@@ -207,7 +207,7 @@ def join(stack: ExitStack, address: str, security: Security | None, timeout: flo
 
 
 def workers_of(client: Client) -> Workers | None:
-    """The cluster as if all its workers were like the most cramped, if it has any."""
+    """The worker count, with the size of the one with least memory a thread. None if empty."""
     found = client.scheduler_info(n_workers=-1).get("workers", {}).values()
     if not found:
         return None

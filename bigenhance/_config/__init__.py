@@ -1,1 +1,1 @@
-"""From YAML to a validated model, and the provenance record."""
+"""Pipelines and configs: from YAML to validated models, with their schema and hash."""

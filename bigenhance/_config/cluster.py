@@ -95,11 +95,11 @@ class Tls(Keys):
     """PEM files for a scheduler that uses TLS, relative to the config."""
 
     ca_file: Location
-    """The certificate of the authority that signed the scheduler's."""
+    """The certificate of the authority that signed the scheduler's certificate."""
     cert: Location
     """The certificate that this run shows to the scheduler."""
     key: Location | None = None
-    """Its private key, with no passphrase, unless `cert` holds that too."""
+    """The private key of `cert`, with no passphrase. It is not needed if `cert` holds it."""
 
 
 class Scheduler(Keys):
@@ -129,7 +129,7 @@ class JobQueue(Keys):
     workers: int = Field(default=1, ge=1)
     """The number of jobs, or with `max_workers` the least number."""
     max_workers: int | None = Field(default=None, ge=1)
-    """Follow the amount of work, with up to this many jobs."""
+    """Scale with the amount of work, up to this many jobs."""
     threads_per_worker: int | None = Field(default=None, ge=1)
     """The CPUs of a job. By default 4, or 1 for a batch of small images."""
     memory_per_worker: Bytes | None = None
@@ -151,7 +151,7 @@ class JobQueue(Keys):
     interface: Name | None = None
     """The network interface to listen on, such as `ib0`. Without one, only 127.0.0.1 is used."""
     tls: bool | None = None
-    """Whether to use TLS, with certificates made for the run. By default, with an `interface`."""
+    """Whether to use TLS, with certificates made for the run. By default, if `interface` is set."""
     dashboard_port: int = Field(default=0, ge=0, le=65535)
     """The dashboard's port, always on 127.0.0.1. 0 takes any free port."""
     wait: float = Field(default=86400, gt=0)
@@ -164,7 +164,7 @@ class JobQueue(Keys):
 
     @property
     def lifetime_seconds(self) -> float:
-        # The rest is for starting Python and handing results over, which a short job needs too.
+        # The margin is for starting Python and handing results over, which a short job needs too.
         wall = self.wall_seconds
         return self.lifetime or wall - max(wall / 10, min(wall / 3, 60))
 

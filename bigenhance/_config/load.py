@@ -93,5 +93,5 @@ def _absolute(node: Node, keys: Sequence[str], folder: str) -> Node:
         return node
     path = os.path.join(folder if node.line else "", os.path.expanduser(value))
     absolute = os.path.abspath(path)
-    # A last slash is how an output that does not exist yet is known for a folder.
+    # A trailing slash marks an output that does not exist yet as a folder.
     return replace(node, value=os.path.join(absolute, "") if value.endswith("/") else absolute)

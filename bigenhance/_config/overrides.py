@@ -1,4 +1,4 @@
-"""`--set KEY=VALUE`."""
+"""Applies `--set KEY=VALUE` to a pipeline or a config."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from bigenhance.steps._registry import STEPS
 
 
 def split_overrides(overrides: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Those for the pipeline and those for the config, by their top-level key."""
+    """Split overrides into the pipeline's and the config's, by their top-level key."""
     for_config = [text for text in overrides if _read(text)[0][0] in Config.model_fields]
     return [text for text in overrides if text not in for_config], for_config
 
@@ -44,7 +44,7 @@ def _read(text: str) -> tuple[list[str], Node]:
 
 
 def _step_keys(steps: list[Node], keys: list[str], new: Node) -> list[str]:
-    """The full spelling, index then name, of keys that may give only one of the two."""
+    """Complete a path that gives a step's index or its name, so that it starts with both."""
     names = [
         next(iter(step.value), "") if isinstance(step.value, dict) else str(step.value)
         for step in steps

@@ -22,7 +22,7 @@ _ODD_SPACE = r"[\xa0\u2000-\u200f\u202f\u205f\u2060\u3000\ufeff]"
 _CURLY_QUOTE = r"[\u2018-\u201f\xab\xbb]"
 _BACKSLASH = "a backslash between double quotes starts an escape. Use single quotes, or '/'."
 
-# Slips that explain a syntax error on or just above their line.
+# Common mistakes that explain a syntax error on or just below their line.
 _SLIPS = {
     r"^\s*```": "this line is a Markdown fence, not YAML. Delete it.",
     r"\t": "YAML does not allow a tab here. Use spaces.",

@@ -167,7 +167,7 @@ class Output(Keys):
     tile: int = Field(default=2048, ge=8, le=16384)
     """The side, in pixels, of the square that one task owns."""
     bits: Literal[8, 10, 12, 16] | None = None
-    """The depth of DPX, by default the input's."""
+    """The bit depth of DPX output, by default the input's."""
     pyramid: bool | None = None
     """Whether a TIFF is tiled and has reduced levels. By default, if a side is over 16,384."""
     quality: int = Field(default=92, ge=1, le=100)
@@ -177,10 +177,10 @@ class Output(Keys):
 
 
 class Temporal(Keys):
-    """Steadies each step's global statistics along a reel, so that it does not flicker."""
+    """Smooths each step's global statistics along a reel, so that it does not flicker."""
 
     window: int = Field(default=1, ge=1, le=1001)
-    """The frames to steady over, such as 9. An even number is raised by one; 1 is none."""
+    """The number of frames to smooth over, such as 9. An even number is raised by one; 1 is off."""
     cuts: Cuts = "auto"
     """The number of each frame that starts a new shot, or `auto` to detect them."""
 
@@ -193,6 +193,6 @@ class Pipeline(Keys):
     steps: Annotated[tuple[AnyStep, ...], Strict(False)]
     """The methods to apply, in order. `[]` only converts the image."""
     temporal: Annotated[Temporal, BeforeValidator(or_empty)] = Temporal()
-    """How frames bear on each other."""
+    """How statistics are smoothed over the frames of a reel."""
     output: Annotated[Output, BeforeValidator(or_empty)] = Output()
     """The image to write."""

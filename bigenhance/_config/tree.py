@@ -1,4 +1,4 @@
-"""Values that remember where they were written."""
+"""Parsed values with their file and line, for error messages."""
 
 import keyword
 import os
@@ -24,7 +24,7 @@ class Node:
     source: str = ""
     """A file's name, the text of a `--set`, or nothing for a value from Python."""
     line: int | None = None
-    """None unless the source is a file."""
+    """The line number, or None if the source is not a file."""
 
     @property
     def children(self) -> list["Node"]:
@@ -64,7 +64,7 @@ class Node:
 
 
 def from_python(value: Any, above: int = 0) -> Node:
-    """A caller's values as YAML would give them."""
+    """Convert Python values to the nodes that the same YAML would give."""
     Node(None).within_limits(above)
     if isinstance(value, Keys):
         keys = value.model_dump(by_alias=True)

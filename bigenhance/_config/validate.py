@@ -1,4 +1,4 @@
-"""From nodes to a model, or to one message that names the place, the value and the way out."""
+"""Validates nodes as a model. An error gives the place, the value and the fix."""
 
 import json
 from collections.abc import Mapping
@@ -39,7 +39,7 @@ def build(model: type[Model], root: Node, where: str = "") -> Model:
     except ValidationError as error:
         causes = (found.get("ctx", {}).get("error") for found in error.errors())
         if broken := next((cause for cause in causes if isinstance(cause, InputError)), None):
-            raise broken from None  # a step's package, and not its keys
+            raise broken from None  # the fault is in a step's package, not in its keys
         # A misspelt key explains a missing one, and a validator's own words beat general ones.
         fault = min(
             error.errors(),
@@ -49,7 +49,7 @@ def build(model: type[Model], root: Node, where: str = "") -> Model:
 
 
 def _follow(fault: ErrorDetails, node: Node, schema: Schema, path: str) -> tuple[Node, Schema, str]:
-    """The deepest value on a fault's path that is both written and declared."""
+    """The deepest node on an error's path that the schema declares, with its schema and path."""
     for part in fault["loc"]:
         options = branches(schema)
         if "discriminator" in schema:

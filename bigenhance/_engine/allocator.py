@@ -1,20 +1,20 @@
-"""Keeping malloc from returning a tile's buffers to the system, to fault them in for the next."""
+"""Tunes malloc to keep freed buffers, so that the next tile need not page them in again."""
 
 import ctypes
 import platform
 
-_LARGEST = 2**25  # that glibc will serve from its heap
+_LARGEST = 2**25  # bytes: the largest block that glibc will serve from its heap
 # For worker processes, in place of dask's own setting.
 ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": _LARGEST}
 
 
 def keep_freed_memory() -> None:
-    """In anyone's process: glibc keeps up to twice the largest block that it has seen freed."""
+    """Free a large block, as glibc then keeps up to twice that much. Safe in any process."""
     bytes(_LARGEST - 2**20)
 
 
 def use_one_heap() -> None:
-    """Only in a process of our own, for it is lasting: reuse memory for buffers of any size."""
+    """Reuse freed buffers of any size. This is permanent, so only for our own processes."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_max, arena_max = -1, -4, -8
         for option, value in ((trim_threshold, 2**28), (mmap_max, 0), (arena_max, 1)):

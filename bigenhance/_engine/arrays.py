@@ -21,7 +21,7 @@ from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared.base import Step
 
-Notify = Callable[[str], None]  # takes the notices in place of the log
+Notify = Callable[[str], None]  # receives the notices, which are otherwise logged
 _log = logging.getLogger("bigenhance")
 
 

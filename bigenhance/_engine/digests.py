@@ -13,7 +13,7 @@ from bigenhance._formats.base import Source
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._storage import storage
 
-_BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
+_BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # the most that one task hashes
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Listing:
 
     @classmethod
     def of_output(cls, output: Path) -> "Listing":
-        """A file, a store, or the frames that a pattern names."""
+        """The listing of a file, a store, or the frames that a pattern names."""
         if not is_pattern(output):
             return cls.of(output)
         names = frame_names(output)
@@ -54,9 +54,9 @@ class Listing:
 
     @property
     def fingerprint(self) -> str:
-        """Changes whenever a file does, and costs no reading. It may change when none did."""
+        """A hash of paths, sizes and stamps. It changes when a file does, and maybe otherwise."""
         lines = (f"{name} {size} {stamp}" for name, (size, stamp) in self.files.items())
-        # Two files can have one size and the same times, so their places count too.
+        # Two files can have the same size and times, so their real paths are hashed too.
         files = (self.root / name for name in self.files if storage.is_local(self.root))
         places = map(storage.real, (self.root, *filter(os.path.islink, files)))
         return digest_of_lines([*places, *lines])
@@ -66,7 +66,7 @@ class Listing:
         return combine([hash_files(self.root, batch) for batch in self.batches()])
 
     def add_digest(self, graph: Graph, label: str) -> Graph:
-        """``digest`` as tasks."""
+        """Add tasks that compute ``digest`` to a graph."""
         add = graph.group(label, label, marked=True, few_readers=True)
         parts = [add(hash_files, self.root, batch) for batch in self.batches()]
         graph.group(f"{label}-merge")(combine, List(*parts))

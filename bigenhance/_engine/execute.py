@@ -1,4 +1,4 @@
-"""Carries out a plan, or what an earlier run left of it, up to an output that lacks its record."""
+"""Runs or resumes a plan. The caller then adds the record and publishes the output."""
 
 import logging
 import os
@@ -34,12 +34,12 @@ _log = logging.getLogger("bigenhance")
 
 @dataclass(frozen=True)
 class Outcome:
-    plan: Plan  # as carried out: looks at the pixels may have changed it
+    plan: Plan  # as carried out: surveys of the pixels may have changed it
     input_digest: str
     frames: list[frames.Frame]
-    cuts: Sequence[int] | None  # by index, where statistics were steadied
+    cuts: Sequence[int] | None  # frame indices; None if no statistic was smoothed over frames
     files: dict[str, Receipt]  # all of the output, by path below the workspace's ``new``
-    file_digests: dict[str, dict[str, str]]  # of an output that is files, by algorithm and name
+    file_digests: dict[str, dict[str, str]]  # by algorithm and name; empty for a zarr store
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class _Work:
         return Graph(token, frame, self.journal, scope, solves=solves, brief=self.brief)
 
     def sweep(self, plan: Plan, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
-        """What each of a reel's graphs left in scratch goes as soon as it ends."""
+        """Run graphs and yield their results. A reel frees each graph's scratch as it ends."""
         for graph, result in self.run(graphs):
             if plan.frames > 1:
                 retried(partial(storage.remove, plan.workspace.scratch / graph.scope))
@@ -79,9 +79,9 @@ def execute(
     algorithms: Sequence[str],
     notify: Callable[[str], None],
 ) -> Outcome:
-    """Start from the marks, and do so again whenever all workers are lost.
+    """Run the tasks of a plan that have no mark, starting again whenever all workers are lost.
 
-    With the last worker dask forgets every result, and would compute the graph from its leaves.
+    When the last worker dies dask loses every result, and would recompute the whole graph.
     """
     journal, futile = Journal(plan.workspace), 0
     while True:
@@ -134,7 +134,7 @@ def _carry_out(plan: Plan, listing: Listing, work: _Work, algorithms: Sequence[s
 
 
 def _replan_from_pixels(plan: Plan, work: _Work) -> Plan:
-    """The plan again, with what only the pixels can tell."""
+    """Survey the input for borders and missing samples, and plan again if any are found."""
     found, gaps = None, False
     if plan.request.region == "auto":
         some = dict.fromkeys(surveys.border_frames(plan.frames), ())
@@ -151,9 +151,9 @@ def _replan_from_pixels(plan: Plan, work: _Work) -> Plan:
 
 
 def _steady(plan: Plan, work: _Work) -> tuple[list[list[Any]], Sequence[int] | None]:
-    """Each frame's steadied statistics, and the cuts.
+    """Each frame's statistics, smoothed over neighbouring frames, and the shot cuts.
 
-    A statistic depends on the steadied ones before it, so each takes a sweep of the reel.
+    A statistic depends on the smoothed ones before it, so each needs its own sweep of the reel.
     """
     steadied: list[list[Any]] = [[] for _ in range(plan.frames)]
     cuts: Sequence[int] | None = plan.cuts

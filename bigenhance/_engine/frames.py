@@ -1,4 +1,4 @@
-"""The graphs of one frame: those that only look at it, and the one that writes it."""
+"""The graphs of one frame: its surveys, its statistics, and the writing of its output."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ Build = Callable[..., tuple[Any, ...]]
 
 @dataclass(frozen=True)
 class Frame:
-    """What was learnt of one image."""
+    """The measurements and tile digests of one finished frame."""
 
     span: Span
     peak: float | None
@@ -35,7 +35,7 @@ class Frame:
 
 
 def complete(plan: Plan, graph: Graph, label: str | None, build: Build, *given: Any) -> Graph:
-    """Fill a graph by ``build``, or with one task that does so if the frame is small."""
+    """Add ``build``'s tasks to a graph. For a small frame, add one task that runs them all."""
     if not plan.small_frames:
         graph.conclude(label or "record", label, *build(plan, graph, *given))
         return graph
@@ -72,7 +72,7 @@ def picture(plan: Plan, graph: Graph) -> tuple[Any, ...]:
 def statistic(
     plan: Plan, graph: Graph, steadied: Sequence[Any], thumbnail: bool
 ) -> tuple[Any, ...]:
-    """The next statistic to be steadied, and if asked the thumbnail by which cuts are found."""
+    """Build the next statistic to be smoothed and, if asked, a thumbnail for detecting cuts."""
     reader, survey = _input(plan, graph), surveys.thumbnail(plan.program.decoder, plan.region)
     small = _survey(survey, plan, graph, reader) if thumbnail else None
     return tuple, List(_builder(plan, graph, reader, steadied).unsteady[-1], small)
@@ -85,7 +85,7 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
     moved = (part.moved(-region.top, -region.left) for part in inside.values())
     renders = dict(zip(inside, builder.renders(plan.encoder, moved), strict=True))
 
-    # Around a region, samples are copied. Only if their type changes do they share its range.
+    # Samples outside the region are copied, and scaled by its range only if their type changes.
     decoder, span = program.decoder, builder.argument(program.span)
     if decoder.header.dtype == plan.sink.header.dtype and (own := full_scale(decoder.header)):
         decoder, span = Decoder(decoder.header), own
@@ -179,13 +179,13 @@ def _finish(
     notes: list[list[tuple[str, Any]]],
     tiles: Written,
 ) -> Written:
-    """The ``Frame``. If a file is made from its tiles, that file takes their place."""
+    """Finish a frame. If that joins its tiles into a file, the file's receipt replaces theirs."""
     files = workspace.writing(finish, frame).files or tiles.files
     return Written(Frame(span, peak, [_plain(dict(step)) for step in notes], tiles.value), files)
 
 
 def _plain(value: Any) -> Any:
-    """Strict JSON: no arrays, tuples or NaN."""
+    """A value as strict JSON, with no arrays, tuples or NaN."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -37,8 +37,8 @@ class Graph:
     journal: Journal | None = None
     scope: str = ""
     retry: bool = True
-    solves: int | None = None  # the most tasks that it is worth cutting a solve into
-    brief: bool = False  # too quick to keep track of: only its conclusion is marked
+    solves: int | None = None  # the most tasks to split a solve into
+    brief: bool = False  # so quick that only the last task leaves a mark
     tasks: dict[Key, Any] = field(default_factory=dict)
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
     recalled: Counter[str] = field(default_factory=Counter)  # tasks not added, by stage
@@ -56,7 +56,7 @@ class Graph:
     ) -> Callable[..., Any]:
         """A function that adds tasks under one name. Progress counts them under ``label``.
 
-        A result with ``few_readers`` is read back by its reader, and needs no task of its own.
+        With ``few_readers``, a result in the journal is loaded by each task that takes it.
         Tasks are numbered from ``first``.
         """
         self._groups += 1
@@ -74,7 +74,7 @@ class Graph:
     def conclude(
         self, name: str, label: str | None, function: Callable[..., Any], *arguments: Any
     ) -> None:
-        """The last task. Its mark lies outside the scope, whose files can then be deleted."""
+        """Add the last task. Its mark lies outside the scope, whose files can then be deleted."""
         self._add(self._key(name, 0, 0), label, f"results/{self.scope}", False, function, arguments)
 
     def reduce(
@@ -93,7 +93,7 @@ class Graph:
         return self.group(name, marked=marked)(tasks.merge_present, merge, List(*parts))
 
     def after(self, name: str, value: Any, parts: Sequence[Any]) -> TaskRef:
-        """``value``, once all ``parts`` are done."""
+        """Add a task that returns ``value`` once all ``parts`` are done."""
         return self.group(name)(_first, value, List(*parts))
 
     def compute(self, threads: int = 1, ran: Callable[..., None] | None = None) -> Any:
@@ -147,8 +147,8 @@ class Builder:
     ``access(window, before)`` gives the argument from which a task reads a window of the input;
     ``before`` are the tasks that it waits for anyway.
 
-    ``steadied`` holds the program's first steadied statistics, as values or tasks. At the first
-    one beyond those the builder stops. ``unsteady`` has each as this frame alone would have it.
+    ``steadied`` holds the statistics already smoothed over frames, as values or tasks. Building
+    stops at the first that is missing. ``unsteady`` has this frame's values before smoothing.
     """
 
     def __init__(
@@ -163,7 +163,7 @@ class Builder:
         self._access, self._scratch = access, scratch
         self._results: dict[Later, TaskRef] = {}
         self._stores: dict[Pass, TaskRef] = {}
-        # A resumed run needs only the results that tiles and the record take.
+        # Mark only the solves whose results tile tasks or the record take: resuming needs no more.
         ends = [step.given for step in program.result.maps], [[*n.values()] for n in program.notes]
         passes = [needs(op) for op in program.operations if isinstance(op, Pass)]
         self._worth_keeping = set(pending_values([ends, passes, program.span, program.peak]))
@@ -228,7 +228,7 @@ class Builder:
             )
         merged = self.graph.reduce(f"{op.name}-merge", op.merge, parts)
         if store:
-            # A merge that is read back waits for no tile, not even one that must be stored again.
+            # A merge loaded from its mark depends on no tile, so wait for any being stored again.
             again = [part for part in parts if isinstance(part, TaskRef)]
             waits = again if self.graph.is_recalled(merged) else [merged]
             self._stores[op] = self.graph.after(f"{op.name}-stored", store, waits)

@@ -20,15 +20,15 @@ from bigenhance.steps._registry import is_from_a_steps_package
 
 _SUFFIX = ".done"
 _NUMPY_PARTS = {"_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"}
-_RECORDS = {"Frame", "Receipt", "Written"}  # besides those of the methods
-_BATCH_BYTES, _BATCH_FILES = 2**28, 256  # that one task checks
+_RECORDS = {"Frame", "Receipt", "Written"}  # classes that a mark may hold, besides the steps'
+_BATCH_BYTES, _BATCH_FILES = 2**28, 256  # the most that one task checks
 
 # Runs picklable jobs, and yields their results as they end.
 RunEach = Callable[[str, list[Callable[[], Any]]], Iterator[tuple[int, Any]]]
 
 
 class Damaged(BigenhanceError):
-    """A mark does not have its checksum."""
+    """A mark fails its checksum, or cannot be unpickled."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def recall(mark: Mark) -> Any:
 class Attempt:
     """A task as a worker runs it: retried if storage falters, and then marked as done.
 
-    A task that returns ``Written`` says itself which files it stands for.
+    A task that returns ``Written`` supplies the receipts for its own mark.
     """
 
     function: Callable[..., Any]
@@ -85,7 +85,7 @@ class Attempt:
 
 
 class Journal:
-    """The marks that may be taken, each checked once with all the files that it stands for."""
+    """The marks that a run can resume from, each checked once along with its files."""
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
@@ -95,21 +95,21 @@ class Journal:
 
     @property
     def checked(self) -> int:
-        """Grows as long as a run gets further."""
+        """The count of marks and files accepted so far, which grows while a run makes progress."""
         return self._taken + len(self._sound)
 
     def mark(self, name: str) -> Mark:
         return Mark(self.workspace, name)
 
     def unchecked(self) -> dict[str, int]:
-        """The size of each mark that has not been checked. Those that are gone are forgotten."""
+        """The size of each unchecked mark. Marks that are no longer on disk leave ``done``."""
         found = retried(lambda: storage.listing(self.workspace.scratch))
         sizes = {n.removesuffix(_SUFFIX): s for n, (s, _) in found.items() if n.endswith(_SUFFIX)}
         self.done &= sizes.keys()
         return {name: size for name, size in sizes.items() if name not in self.done}
 
     def check(self, marks: Mapping[str, int], run_each: RunEach) -> int:
-        """Take those that are sound, and delete the rest. Returns how many files are damaged."""
+        """Accept the sound marks and delete the rest. Returns how many files are damaged."""
         workspace, claims, damaged = self.workspace, dict[str, Files](), set[str]()
         jobs: list[Any] = [partial(_claims, workspace, names) for names in _batches(marks)]
         for _, found in run_each("check-marks", jobs):
@@ -149,7 +149,7 @@ def _batches(sizes: Mapping[str, int]) -> list[list[str]]:
 
 
 def _claims(workspace: Workspace, names: list[str]) -> dict[str, Files]:
-    """The files that each sound mark stands for."""
+    """The receipts in each mark that can be read."""
     found = {}
     for name in names:
         with suppress(FileNotFoundError, Damaged):
@@ -165,7 +165,7 @@ def _damaged_files(workspace: Workspace, files: Mapping[str, Receipt]) -> list[s
 
 
 class _DataOnly(pickle.Unpickler):
-    """Scratch space is often shared, so a mark may hold arrays and our records but no code."""
+    """Unpickles only arrays and our data classes, never code: scratch space is often shared."""
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "numpy" and name in _NUMPY_PARTS:

@@ -30,11 +30,11 @@ from bigenhance._numerics import shots
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance.steps._shared.base import Step
 
-_MOST_TILES = 2**20  # of frames that have several: all their tasks are in one graph
+_MOST_TILES = 2**20  # in all frames, if each has several: their tasks share one graph
 
 
 def chunked(array: Any) -> da.Array:
-    """A dask array as it is, or a NumPy array in one, without reading it to find a name."""
+    """The array as a dask array. A NumPy array becomes one chunk, and is not hashed."""
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=-1, name=False)
 
 
@@ -47,7 +47,7 @@ def enhance(
     window: int = 1,
     cuts: Sequence[int] | None = None,
 ) -> da.Array:
-    """Statistics are steadied over ``window`` frames between ``cuts``, which None has found."""
+    """Enhance lazily, smoothing statistics over ``window`` frames. ``cuts=None`` detects cuts."""
     encoder, axes = Encoder(decoder, output_header(decoder.header, dtype)), decoder.header.axes
     fit = needs_fit(steps, encoder.header)
     program = trace(steps, decoder, tile, scratch=False, fit=fit, steadied=window > 1)
@@ -64,7 +64,7 @@ def enhance(
     check_tiles(axes, tile, _MOST_TILES)
     stack = _Stack(array, axes, program.tile, token)
     smoothing = Graph(f"{token} steady", retry=False)
-    # Each frame waits for its steadied values under names whose tasks are added afterwards.
+    # Frames refer to their smoothed statistics by keys whose tasks are added below.
     later = [
         [TaskRef((f"steadied-{MARK}{token}", n, frame)) for n in range(len(program.steadied))]
         for frame in range(axes.frames)
@@ -99,7 +99,7 @@ def enhance(
 
 
 def find_picture(array: Any, decoder: Decoder, tile: int) -> Window | None:
-    """What ``input.region: auto`` means for an array. It is computed at once."""
+    """Find the window inside an array's borders, for ``input.region: auto``. Not lazy."""
     axes = decoder.header.axes
     stack = _Stack(chunked(array), axes, (tile, tile), uuid.uuid4().hex)
     tasks, keys = stack.upstream.copy(), []
@@ -115,7 +115,7 @@ def _steady(values: list[Any], *given: Any) -> Any:
 
 
 def _worker_memory() -> int:
-    """Of the largest worker of the default client, if there is one."""
+    """The largest memory limit among the default client's workers, or 0 if there is none."""
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):  # no client, or no worker yet
             workers = distributed.default_client().scheduler_info()["workers"].values()
@@ -134,7 +134,7 @@ class _Stack:
         self.upstream, self.side, self._token = dict(self.planes.__dask_graph__()), side, token
 
     def frame(self, frame: int) -> tuple[Graph, Callable[[Window, tuple[Key, ...]], Task]]:
-        """A graph for it, and a ``Builder``'s access to its pixels."""
+        """A new graph for one frame, and the ``access`` function that ``Builder`` reads it with."""
         graph, side = Graph(self._token, frame, retry=False, solves=8), self.side
         start = self.planes.name, *map(int, np.unravel_index(frame, self.planes.shape[:-3])), 0
 

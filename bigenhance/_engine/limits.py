@@ -1,4 +1,4 @@
-"""The largest inputs that are taken. Each check needs only a header, and takes no time."""
+"""Limits on the size of an input. Each check needs only a header."""
 
 from math import prod
 

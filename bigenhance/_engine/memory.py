@@ -13,7 +13,7 @@ from bigenhance._engine.plan import Stage
 from bigenhance._errors import InputError
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By a group's controller: version 2 of cgroups names none.
+# By cgroup controller. Version 2 of cgroups leaves the controller's name empty.
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
@@ -33,7 +33,7 @@ def memory_left() -> int:
 
 @cache
 def _group_limits(membership: Path, groups: Path) -> list[int]:
-    """Of this process's control group and those above it, where a queue sets a job's limit."""
+    """The memory limits of this process's cgroup and its ancestors, where queues set theirs."""
     limits = []
     with suppress(OSError):
         for line in membership.read_text().splitlines():

@@ -26,7 +26,7 @@ from bigenhance.steps._shared.base import Step
 DIGESTS_A_TASK = 8
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
 _UNPACK_BYTES = 2**25
-_LARGE_READ, _SMALL_TILE = 2**28, 256  # bytes, and pixels: where advice on them starts to help
+_LARGE_READ, _SMALL_TILE = 2**28, 256  # bytes and pixels above which advice to shrink them helps
 _CONVERT = "convert the input to a tiled TIFF or to zarr with small chunks"
 
 
@@ -36,14 +36,14 @@ class Request:
 
     steps: Sequence[Step]
     output: Path
-    identity: str  # of all that decides the pixels
+    identity: str  # a hash of the input, the pipeline and the software
     tile: int
     dtype: str | None = None
     limits: tuple[float, float] | None = None
     nodata: float | None = None
     scratch: Path | None = None
     region: tuple[int, int, int, int] | Literal["auto"] | None = None
-    window: int = 1  # frames over which statistics are steadied
+    window: int = 1  # frames over which statistics are smoothed
     cuts: tuple[int, ...] | Literal["auto"] = "auto"  # by frame number
     options: Options = field(default_factory=Options)
 
@@ -67,8 +67,8 @@ class Stage:
 class Unpacking:
     """A copy of the input to scratch, for one whose strips or chunks do not suit the tiles."""
 
-    unit: Shape  # that is decoded at once
-    piece: Shape  # that one file holds
+    unit: Shape  # the shape that is decoded at once
+    piece: Shape  # the shape that one scratch file holds
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Plan:
 
     @property
     def tiles(self) -> int:
-        """Of one frame of the output."""
+        """The number of tiles in one frame of the output."""
         return count_pieces(self.whole.shape, self.program.tile)
 
     @property
@@ -98,7 +98,7 @@ class Plan:
 
     @property
     def small_frames(self) -> bool:
-        """Whether each frame is one task: there are several, and they are too small to share."""
+        """Whether there are several frames of one tile each, so that each is a single task."""
         return self.tiles == 1 and self.frames > 1
 
     @property
@@ -109,9 +109,9 @@ class Plan:
 
     @property
     def scratch_bytes(self) -> int:
-        """For one frame at a time, and for what the sink parks."""
+        """The scratch space for one frame's intermediate tiles, plus the sink's own."""
         header, program = self.source.header, self.program
-        stores = sum(isinstance(stage, Pass) and stage.stores for stage in program.operations)
+        stores = sum(isinstance(op, Pass) and op.stores for op in program.operations)
         pixel = 4 * stores * len(program.decoder.colours)
         if self.unpacking:
             pixel += header.axes.channels * header.dtype.itemsize
@@ -138,12 +138,12 @@ class Plan:
 
     @property
     def output_files(self) -> int:
-        """Those that get a line in a manifest."""
+        """The number of image files that the output's manifest lists."""
         output = self.workspace.output
         return (self.frames if is_pattern(output) else 1) if companions(output) else 0
 
     def frame_stages(self) -> list[Stage]:
-        """Those of one frame."""
+        """The stages of one frame."""
         header, unpack = self.source.header, []
         if self.unpacking:
             unit, pixel = self.unpacking.unit, header.axes.channels * header.dtype.itemsize
@@ -160,40 +160,40 @@ class Plan:
 
     @property
     def _read_memory(self) -> int:
-        """What a tile's task holds of the input besides its tile."""
+        """The bytes that reading the input takes in a task, beyond the tile itself."""
         return 0 if self.unpacking else self.source.read_memory
 
 
 def program_stages(program: Program, read_memory: int = 0) -> list[Stage]:
-    """What one frame costs, wherever its pixels come from. The last stage renders the result."""
+    """The stages of one frame, for any kind of input. The last renders the result."""
     channels, advice = len(program.decoder.colours), _advice(program, read_memory)
-    last_use = {need: i for i, stage in enumerate(program.operations) for need in needs(stage)}
+    last_use = {need: i for i, op in enumerate(program.operations) for need in needs(op)}
     kept = pending_values([[step.given for step in program.result.maps]])
     last_use |= dict.fromkeys(kept, len(program.operations))
     lines: dict[str, Stage] = {}
-    freed: Counter[int] = Counter()  # bytes of results, by the last stage that needs them
+    freed: Counter[int] = Counter()  # bytes of results, by the last operation that needs them
     live = 0
-    for i, (stage, label) in enumerate(stage_labels(program).items()):
-        live += stage.size
-        if isinstance(stage, Pass):
-            memory = _tile_memory(program, stage.route, stage.halo, stage.planes) + read_memory
+    for i, (op, label) in enumerate(stage_labels(program).items()):
+        live += op.size
+        if isinstance(op, Pass):
+            memory = _tile_memory(program, op.route, op.halo, op.planes) + read_memory
             # A merge holds its parts and its result.
-            held = live + stage.size * (program.tiles > 1)
+            held = live + op.size * (program.tiles > 1)
             line = Stage(label, program.tiles, memory, held, advice=advice)
         else:
-            line = Stage(label, stage.count or 1, stage.memory, live, channels, advice)
+            line = Stage(label, op.count or 1, op.memory, live, channels, advice)
         if before := lines.get(label):
             tasks, memory = before.tasks + line.tasks, max(before.task_memory, line.task_memory)
             line = replace(line, tasks=tasks, task_memory=memory, held=max(before.held, live))
         lines[label] = line
-        freed[last_use.get(stage, i)] += stage.size
+        freed[last_use.get(op, i)] += op.size
         live -= freed.pop(i, 0)
     memory = _tile_memory(program, program.result, 0, 0) + read_memory
     return [*lines.values(), Stage("render", program.tiles, memory, live, advice=advice)]
 
 
 def _advice(program: Program, read_memory: int) -> str:
-    """The ways to save memory that this program has."""
+    """Advice on how to make this program use less memory."""
     channels = len(program.decoder.colours)
     ways = {
         **dict.fromkeys(program.savings, True),
@@ -205,7 +205,7 @@ def _advice(program: Program, read_memory: int) -> str:
 
 
 def _tile_memory(program: Program, route: Route, halo: int, planes: float) -> int:
-    """A tile task's peak: what it read, and its largest map's input, temporaries and output."""
+    """A tile task's peak bytes: its read, plus its largest map's input, temporaries and output."""
     decoder, header = program.decoder, program.decoder.header
 
     def area(halo: int) -> int:
@@ -227,7 +227,7 @@ def _tile_memory(program: Program, route: Route, halo: int, planes: float) -> in
 def make_plan(
     source: Source, request: Request, *, unmarked_gaps: bool = False, found: Window | None = None
 ) -> Plan:
-    """``unmarked_gaps`` and ``found``, the picture's region, come from looks at the pixels."""
+    """Plan a run. Surveys give ``unmarked_gaps`` (NaN was seen) and ``found`` (the region)."""
     decoder = Decoder.of(source.header, request.limits, request.nodata)
     header = decoder.header
     dtype = np.dtype(request.dtype or default_dtype(request.output, header))
@@ -270,7 +270,7 @@ def needs_fit(steps: Sequence[Step], output: Header) -> bool:
 
 
 def frame_numbers(source: Source) -> list[int]:
-    """As the files of a reel are numbered, or else from 0."""
+    """Each frame's number: from the ``frame`` coordinate, as a reel's files give it, or from 0."""
     stored, frames = source.details.coords.get("frame"), source.header.axes.frames
     usable = (
         stored is not None and stored.values.shape == (frames,) and stored.values.dtype.kind in "iu"
@@ -279,7 +279,7 @@ def frame_numbers(source: Source) -> list[int]:
 
 
 def output_details(details: Details, program: Program) -> tuple[Details, list[str]]:
-    """The input's metadata, describing the encoding that the steps leave, and notices."""
+    """The input's metadata, updated to the encoding that the steps produce, and any notices."""
     encodings = [notes["encoding"] for notes in program.notes if "encoding" in notes]
     return recoded(details, encodings[-1]) if encodings else (details, [])
 

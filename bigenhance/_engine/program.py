@@ -56,7 +56,7 @@ class Pass(Later):
     planes: float = 0
     size: int = 0
     stores: bool = False
-    # If set, each summary is paired with this function's of the stored samples.
+    # If set, it is applied to the stored samples, and its result is paired with each summary.
     survey: Callable[[Tile, Window], Any] | None = None
 
 
@@ -76,7 +76,7 @@ class Solve(Later):
 
 @dataclass(frozen=True)
 class Program:
-    """What to do for each frame, in an order that can be run."""
+    """The operations for one frame, in dependency order."""
 
     decoder: Decoder
     shape: Shape
@@ -115,7 +115,7 @@ def trace(
     shape: Shape | None = None,
     steadied: bool = False,
 ) -> Program:
-    """Run the recipes on an empty image.
+    """Trace the steps' recipes into a program, without reading any pixels.
 
     Without ``scratch``, costly images are recomputed. Without ``fit``, floats are not brought
     into 0..1. ``shape`` is that of a region, if the steps see only one.
@@ -152,7 +152,7 @@ def trace(
 
 
 def _used(operations: list[Pass | Solve], wanted: set[Later]) -> tuple[Pass | Solve, ...]:
-    """Without those whose results nothing takes, such as a measurement that a step only offers."""
+    """The operations whose results are used. A step may declare a measurement that is not."""
     for op in reversed(operations):
         if op in wanted or (isinstance(op, Pass) and op.stores):
             wanted |= {op, *needs(op)}
@@ -194,7 +194,7 @@ class _Tracer:
     gaps: bool
     scratch: bool
     steadied: bool
-    survey: Callable[[Tile, Window], Any] | None = None  # waits for the first pass
+    survey: Callable[[Tile, Window], Any] | None = None  # to be attached to the first pass
     peak: Later | None = None
     operations: list[Pass | Solve] = field(default_factory=list)
     prefix: str = "input"
@@ -206,7 +206,7 @@ class _Tracer:
 
 
 class _Image:
-    """The engine's side of ``recipe.Image``."""
+    """The implementation of ``recipe.Image``, which records a recipe's calls as operations."""
 
     def __init__(self, tracer: _Tracer, parent: "_Image | None", last: Map | None, integers: bool):
         self.shape, self.channels, self.tile = tracer.shape, tracer.channels, tracer.tile
@@ -232,7 +232,7 @@ class _Image:
         size: int = 0,
     ) -> Later:
         route = self.route()
-        # Every image that is measured is read again, so this is the moment to keep a costly one.
+        # A measured image is always read again, so a costly one is stored by this pass.
         costly = sum(step.cost for step in route.maps) > _WORTH_STORING
         stores = costly and self._tracer.scratch and where is None
         survey, self._tracer.survey = self._tracer.survey, None

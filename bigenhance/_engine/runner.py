@@ -1,4 +1,4 @@
-"""What runs graphs, and the runner that needs no cluster."""
+"""The interface for running graphs, and a runner that uses the calling thread."""
 
 import uuid
 from collections import Counter
@@ -15,19 +15,19 @@ class WorkersLost(Exception):
 
 class Tally(Protocol):
     def advance(self, stage: str) -> None:
-        """A task ran."""
+        """Count one finished task."""
 
     def skip(self, stage: str, count: int) -> None:
-        """These were done before."""
+        """Count tasks that were finished earlier, and need not run."""
 
     def start_again(self) -> None:
-        """All that is done is about to be skipped."""
+        """Reset the counts for a restart, which reports the finished tasks again as skipped."""
 
 
 class Runner(Protocol):
     @property
     def solves(self) -> int | None:
-        """The most tasks that it is worth cutting a solve into, if there is a limit."""
+        """The most tasks to split a solve into, or None for no limit."""
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         """Yield each graph with its last task's result, as it ends."""
@@ -49,7 +49,7 @@ def run_each(
 
 
 def needed_tasks(graph: Graph, tally: Tally) -> dict[Key, Any]:
-    """The tasks that the last one still needs."""
+    """The tasks that the graph's last task depends on. The rest are tallied as skipped."""
     tasks, waiting = {}, [graph.last]
     while waiting:
         if (key := waiting.pop()) not in tasks:

@@ -14,7 +14,7 @@ from bigenhance._numerics.windows import Window
 
 
 def full_scale(header: Header) -> Span | None:
-    """What the sample type alone says of black and white."""
+    """The black and white that the sample type implies, or None if it implies none."""
     dtype = header.dtype
     if dtype.kind == "f":
         return Span()
@@ -49,7 +49,7 @@ class Decoder:
     def of(
         cls, header: Header, limits: tuple[float, float] | None, nodata: float | None = None
     ) -> "Decoder":
-        """With the keys ``input.range`` and ``input.nodata``, which outrank the header."""
+        """A decoder in which ``input.range`` and ``input.nodata`` override the header."""
         header = header if nodata is None else replace(header, nodata=nodata)
         return cls(header, Span(*limits) if limits else None)
 
@@ -135,7 +135,7 @@ class Decoder:
         return (full_scale(self.header) or self.span).values(stored[self.header.alpha])
 
     def unmeasured(self, colour: Samples) -> Samples:
-        """Where samples hold no value, as opposed to one that is merely transparent."""
+        """A mask of the samples that are NaN, infinite or nodata. Transparency is ignored."""
         missing = ~np.isfinite(colour)
         if self.header.nodata is not None:
             with np.errstate(over="ignore"):
@@ -143,7 +143,7 @@ class Decoder:
         return missing
 
     def straight_colour(self, stored: Samples) -> tuple[Samples, Samples | None]:
-        """Colour that is not premultiplied, and where it is missing if it is anywhere."""
+        """Colour that is not premultiplied, and a mask of missing samples or None if none is."""
         alpha = self.header.alpha
         colour = stored if alpha is None else stored[self.colours]
         if not self.gaps:
@@ -253,7 +253,7 @@ class Encoder:
         for i, channel in enumerate(self.decoder.colours):
             original, plane = stored.samples[channel], planes[channel]
             if before is not None:
-                # What a step left alone keeps the digits that float32 does not have.
+                # Samples that the steps did not change keep their precision beyond float32.
                 same = result.values(i) == before.values(i)
                 plane[same] = self._converted(original[same], span)
             missing = np.isnan(result.samples[i])
@@ -278,7 +278,7 @@ class Encoder:
 
 
 def beside(nodata: float, span: Span, dtype: np.dtype[Any]) -> float:
-    """The nearest sample that cannot be taken for a missing one."""
+    """The sample value next to ``nodata``, for valid samples that would otherwise equal it."""
     step = 1 if nodata < span.white else -1
     if dtype.kind != "f":
         return nodata + step

@@ -1,4 +1,4 @@
-"""Looks at the input that decide how a run goes on: its gaps, its borders and its cuts."""
+"""Surveys: preliminary passes that find the input's missing samples, borders and shot cuts."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -23,30 +23,30 @@ Survey = tuple[Pass, Solve]  # a pass over the stored samples, and what is concl
 def add_survey(
     graph: Graph, survey: Survey, access: Any, decoder: Decoder, image: Shape, tile: Shape
 ) -> Any:
-    """The task with a survey's result, for the image that ``access`` reads, as in ``Builder``."""
+    """Add a survey's tasks, and return the one with its result. ``access`` is as in ``Builder``."""
     program = Program(decoder, image, tile, survey, Route(None, ()), decoder.span)
     return Builder(program, graph, access).argument(survey[-1])
 
 
 def gaps(decoder: Decoder) -> Survey:
-    """Whether any sample has no value."""
+    """A survey of whether any sample is missing."""
     return _survey("gaps", partial(_has_gaps, decoder), any, bool)
 
 
 def picture(decoder: Decoder, image: Shape) -> Survey:
-    """The window inside plain borders, or None for a blank frame."""
+    """A survey that finds the window inside plain borders, or None for a blank frame."""
     some = [borders.spread(length, borders.POINTS) for length in image]
     grids = (image[0], some[1]), (some[0], image[1])
     return _survey("borders", partial(_points, grids, decoder), _paste_each, _picture)
 
 
 def border_frames(frames: int) -> list[int]:
-    """Those that ``region: auto`` looks at."""
+    """The indices of the frames in which ``region: auto`` looks for borders."""
     return [int(frame) for frame in borders.spread(frames, min(frames, _BORDER_FRAMES))]
 
 
 def common_picture(pictures: Iterable[Window | None]) -> Window | None:
-    """The median, because a dark frame may hide a border or lose some of its picture to one."""
+    """The median window: in a dark frame, a border may be missed or seem too wide."""
     seen = [window for window in pictures if window]
     return Window(*np.sort(seen, axis=0)[len(seen) // 2].tolist()) if seen else None
 
@@ -73,7 +73,7 @@ def _has_gaps(decoder: Decoder, stored: Tile, window: Window) -> bool:
 
 
 def _points(grids: Any, decoder: Decoder, stored: Tile, window: Window) -> list[Patch]:
-    """For each grid, given by its rows and its columns or their number, the values in this tile."""
+    """This tile's values on each grid: a pair of row and column indices, or counts for all."""
     patches = []
     for grid in grids:
         lines = [np.arange(axis) if isinstance(axis, int) else axis for axis in grid]

@@ -88,7 +88,7 @@ class Render:
 
     chain: Chain
     encoder: Encoder
-    rounds: bool = False  # whether the last map writes the codes
+    rounds: bool = False  # whether the last map rounds straight into the output's integers
 
     def __call__(
         self,
@@ -136,7 +136,7 @@ class Cropped:
 
 @dataclass(frozen=True)
 class Write:
-    """Renders and stores a tile. Outside ``region`` it is the input, through ``plain``."""
+    """Renders and writes a tile. Outside ``region``, ``plain`` renders the input with no steps."""
 
     writer: Writer
     region: Window

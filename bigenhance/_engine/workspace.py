@@ -17,20 +17,20 @@ NOTE = "work"  # a file that says what the unfinished work was made from
 NEW = "new"
 _SCRATCH = "scratch"
 
-# By name: "new/" or "scratch/", and the path below the workspace's folder of that name.
+# Receipts, by "new/" or "scratch/" followed by the path below that folder of the workspace.
 Files = dict[str, Receipt]
 
 
 @dataclass(frozen=True)
 class Written:
-    """A task's result, with receipts for the files that it stands for."""
+    """A task's result, with receipts for the files that must be intact for it to be reused."""
 
     value: Any
     files: Files
 
 
 def all_written(parts: Iterable[Written]) -> Written:
-    """The parts' lists as one, with all their files."""
+    """Join the parts' lists of values, and their receipts."""
     whole = Written([], {})
     for part in parts:
         whole.value.extend(part.value or ())
@@ -51,7 +51,7 @@ def check_finished(output: Path) -> None:
 class Workspace:
     """The folder ``OUT.partial`` beside the output, and scratch space in it or elsewhere.
 
-    ``identity`` stands for all that decides the pixels. It is part of every path, so not even a
+    ``identity`` is a hash of all that decides the pixels. It is part of every path, so not even a
     stray task of a killed run can mix its work into that of another.
     """
 
@@ -65,7 +65,7 @@ class Workspace:
 
     @property
     def new(self) -> Path:
-        """Holds the output and its companions until they are published."""
+        """The folder that holds the output, its record and its manifests until publishing."""
         return self.folder / NEW / self.identity
 
     @property
@@ -84,7 +84,7 @@ class Workspace:
         return self.elsewhere / f"bigenhance-{owner}"
 
     def place(self, name: str) -> Path:
-        """Where one of ``Files`` is."""
+        """The path of a file, from its key in ``Files``."""
         part, _, rest = name.partition("/")
         return (self.new if part == NEW else self.scratch) / rest
 
@@ -98,7 +98,7 @@ class Workspace:
                 if (path := place.as_posix()).startswith(start := f"{folder.as_posix()}/"):
                     files[f"{part}/{path.removeprefix(start)}"] = receipt
                     if part == NEW:
-                        storage.flush(place)  # on a shared disk, only its writer can
+                        storage.flush(place)  # on a shared disk, only the writer can flush it
         return Written(value, files)
 
     def confirm(self, files: Files) -> dict[str, Receipt]:
@@ -117,7 +117,7 @@ class Workspace:
         return wanted
 
     def begin(self, origin: Mapping[str, str]) -> Iterator[str]:
-        """Discard earlier work unless it is this work, and yield notices.
+        """Set up the workspace, discard any work with another identity, and yield notices.
 
         ``origin`` has what ``identity`` was made from: the input, the pipeline and the software.
         """
@@ -145,7 +145,7 @@ class Workspace:
         return place if place != self.all_scratch and storage.exists(place) else None
 
     def discard(self) -> None:
-        """Work that is half deleted is harmless: all that is resumed is checked first."""
+        """Delete the work. Stopping halfway is harmless: resumed work is always checked first."""
         for place in (self.all_scratch, self.folder / _SCRATCH, self.folder / NEW):
             storage.remove(place)
         storage.remove(self.folder / NOTE)
@@ -157,7 +157,7 @@ class Workspace:
 
 
 def of_output(files: Files) -> dict[str, Receipt]:
-    """Those that are part of the new output, by their paths below ``Workspace.new``."""
+    """The receipts of the new output's files, by their paths below ``Workspace.new``."""
     return {n.partition("/")[2]: file for n, file in files.items() if n.startswith(f"{NEW}/")}
 
 

@@ -31,7 +31,7 @@ from bigenhance._storage.retries import retried
 # The most pixels that one task takes whole: when there are few images, and when there are enough
 # to keep every thread busy.
 _SMALL, _SMALL_AMONG_MANY = 2**24, 2**29
-_TYPICAL = 2**28  # bytes for an image, which size the workers before any header is read
+_TYPICAL = 2**28  # bytes assumed for an image, to size workers before any header is read
 _MOST_SHOWN = 20
 _log = logging.getLogger("bigenhance")
 
@@ -58,7 +58,7 @@ class _Batch:
         host: Cluster | ThisThread,
         fits: Callable[[Job], bool] = lambda job: True,
     ) -> _Result:
-        """Take one image from file to file."""
+        """Run one member's job, and return its failure as a result."""
         notices: list[str] = []
         run_id = str(uuid.uuid5(self.token, ascii(str(target))))
         try:
@@ -73,8 +73,8 @@ class _Batch:
                     return _Result("later")
         except StopsBatch:
             raise
-        except Exception as error:  # whatever one file sets off, the rest must go on
-            # A worker that has been given up may hold its lock for a little longer.
+        except Exception as error:  # one file's error must not stop the rest
+            # A worker that the scheduler has dropped may hold its lock for a little longer.
             waits = isinstance(error, Busy) and isinstance(host, ThisThread)
             return _Result("later" if waits else "failed", message_of(error))
         state = "written" if made["run_id"] == run_id else "up_to_date"
@@ -99,7 +99,7 @@ def _fits(workers: Workers, most_pixels: int, job: Job) -> bool:
 
 
 def _is_confirmed(result: _Result) -> bool:
-    """Whether what a worker says it wrote, or found, is there as seen from here."""
+    """Whether the driver sees the output that a worker reported. A failure needs no check."""
     if result.claim is None:
         return result.state == "failed"
     output, run_id, size = result.claim
@@ -124,7 +124,7 @@ def batch_demand(pipeline: Pipeline, members: Members, scratch: Path | None) -> 
 
 
 def _glance(source: Path) -> Glance:
-    """Of no file, if the input cannot be read. Opening it will say why."""
+    """A ``Glance`` of an input. It is empty if that is unreadable: opening it will say why."""
     try:
         return retried(lambda: Glance.of(Listing.of(source)))
     except OSError:

@@ -21,7 +21,7 @@ def lists_in(folder: Path) -> list[Path]:
 
 
 def update(members: Members, summary: Mapping[str, Any]) -> Path | None:
-    """Replace the lists that this batch outdates by its own, if it has failures."""
+    """Delete the lists that this batch supersedes, and write its own if it has failures."""
     outputs = {str(target) for _, target in members.pairs}
     for path in lists_in(members.folder):
         with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):

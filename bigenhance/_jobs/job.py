@@ -28,7 +28,7 @@ from bigenhance._storage.messages import as_user_errors
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
-_SMALL = 2**22  # pixels of one tile, which are done before a cluster would have started
+_SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
 _log = logging.getLogger("bigenhance")
 
 
@@ -40,7 +40,7 @@ class Job:
     plan: Plan
     read: Listing
     stages: list[Stage]
-    origin: dict[str, str]  # work is resumed only by a run with the same, which gives the same bits
+    origin: dict[str, str]  # the input, pipeline and software, which must match to resume work
 
     @classmethod
     def prepare(
@@ -51,7 +51,7 @@ class Job:
         scratch: Path | None,
         is_array: bool = False,
     ) -> "Job":
-        """``is_array`` says that the source only stands in for an array, until the run ends."""
+        """Plan and check a job. ``is_array`` means that the source is an array's temporary copy."""
         opened = retried(lambda: open_source(source, pipeline.input.selection))
         opened = replace(opened, format="array") if is_array else opened
         read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
@@ -123,14 +123,14 @@ class Job:
         return algorithms(self.pipeline.output.md5)
 
     def existing(self, overwrite: bool, known: Existing | None = None) -> Existing:
-        """What stands at the output's name. Refuses if that is in the way."""
+        """Check the files already at the output's names, and refuse any that are in the way."""
         given = self.output, self.pipeline, self.read, overwrite, known
         return retried(lambda: check_existing(*given))
 
     def finished(self) -> record.Record | None:
-        """The record of this very result, if it is there and no run is at work on it."""
+        """The output's record, if it is up to date and has no workspace beside it."""
         if retried(lambda: storage.exists(self.plan.workspace.folder)):
-            return None  # it may be half moved, which claiming it mends
+            return None  # it may be half published, which ``publishing.claimed`` repairs
         return self.existing(overwrite=False).record
 
     def run(
@@ -218,7 +218,7 @@ class Job:
 
 
 def _warnings(outcome: Outcome) -> Iterator[str]:
-    """One for each step that has any. The record has each frame's own."""
+    """One warning for each step that gave any. The record has those of every frame."""
     numbers = frame_numbers(outcome.plan.source)
     for notes in zip(*(frame.notes for frame in outcome.frames), strict=True):
         found = [

@@ -28,7 +28,7 @@ class Members:
     pairs: list[tuple[Path, Path]]
     batch: bool = False
     notices: tuple[str, ...] = ()
-    name: str = ""  # of a batch: the same whenever its input and template are
+    name: str = ""  # a batch's id: a hash of its input and template
 
     @property
     def folder(self) -> Path:
@@ -66,7 +66,7 @@ def batch_inputs(source: str, sequence: bool) -> list[Path]:
 
 
 def locate_output(text: str) -> Path:
-    """A place as given, or the sequence in it if it is a folder that holds one of ours."""
+    """The output that ``text`` names: the path itself, or our one reel in that folder."""
     path = storage.locate(text)
     names = storage.entries(path) if storage.is_folder(path) else {}
     ends = ".provenance.json", ".partial"
@@ -83,7 +83,7 @@ def _is_list(place: Path) -> bool:
 
 
 def _batch(source: str) -> tuple[list[Member], list[str]]:
-    """What a list, a folder or a glob names, and notices. Nothing, for any other ``source``."""
+    """The members of a CSV list, a folder or a glob, and notices. Any other source has none."""
     place = storage.locate(source)
     if _is_list(place):
         if not (found := read_list(place)):
@@ -134,7 +134,7 @@ def natural_order(path: Path) -> list[str | int]:
 
 
 def _check_fields(template: str, known: Collection[str]) -> None:
-    """Braces are meant as they stand only in the name of a folder that exists."""
+    """Refuse unknown fields. Braces are literal only in the name of a folder that exists."""
     for field in TEMPLATE_FIELD.finditer(template):
         rest, slash, _ = template[field.end() :].partition("/")
         if field[1].casefold() not in known and not (
@@ -168,12 +168,12 @@ def _target(item: Member, template: str | None) -> Path:
 
 
 def _key(path: Path) -> str:
-    """Equal for the names of one file, even on a disk that ignores case and the form of accents."""
+    """A key that is equal for all names of a file, ignoring case and Unicode normalisation."""
     return unicodedata.normalize("NFC", storage.real(path)).casefold()
 
 
 def _earlier_results(pairs: list[tuple[Path, Path]]) -> set[Path]:
-    """The files in a folder that this batch has made from others in it. They are not inputs."""
+    """The files among the inputs that are this batch's own earlier outputs."""
     makers = {_key(target): source for source, target in pairs if _key(source) != _key(target)}
 
     def made_by(source: Path, maker: Path) -> bool:

@@ -19,17 +19,17 @@ from bigenhance._storage import storage
 
 @dataclass(frozen=True)
 class Existing:
-    """What stands at an output's names, having been checked."""
+    """The checked files that already exist under an output's names."""
 
     files: dict[str, dict[str, tuple[int, str]]]  # the listing of each name that is taken
-    record: Record | None  # if it is the very result that is asked for; if not, it may be replaced
+    record: Record | None  # set if they are the result asked for; otherwise they may be replaced
 
 
 def check_existing(
     output: Path, pipeline: Pipeline, read: Listing, overwrite: bool, known: Existing | None = None
 ) -> Existing:
-    """Refuse what is in the way. It is read only if it has changed since it was ``known``."""
-    # Reading takes time, so what was read must be seen again afterwards.
+    """Check the files at an output's names, unless they are unchanged since ``known``."""
+    # Files may change while they are read, so list them again afterwards.
     while (files := _occupants(output)) != (known and known.files):
         known = Existing(files, _judge(output, pipeline, read, overwrite) if files else None)
     assert known
@@ -44,7 +44,7 @@ def _occupants(output: Path) -> dict[str, dict[str, tuple[int, str]]]:
 
 
 def _judge(output: Path, pipeline: Pipeline, read: Listing, overwrite: bool) -> Record | None:
-    """The record of this very run if it is done, None if the way is clear, or else a refusal."""
+    """The record if the output is up to date, or None if it may be written. Otherwise raises."""
     record = read_record(output)
     frames = frame_names(output) if is_pattern(output) else []
     if record is None or not is_ours(record):
@@ -87,7 +87,7 @@ def _check_manifests(output: Path, record: Record) -> None:
 
 
 def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
-    """Refuse what holds someone else's work, and name any damage."""
+    """Refuse an output that holds someone else's work. Returns a description of any damage."""
     written, found = record["output"], Listing.of_output(output)
     if storage.is_link(output):
         raise _foreign(output, "is a link")

@@ -84,7 +84,7 @@ def check_writable(output: Path) -> None:
 
 
 def counted_files(found: Listing) -> dict[str, int]:
-    """The size of each of an output's files, less a store's metadata and litter."""
+    """The size of each of an output's files, except zarr metadata and file browsers' own."""
     last = {name: name.rpartition("/")[2] for name in found.files}
     return {
         name: size
@@ -94,7 +94,7 @@ def counted_files(found: Listing) -> dict[str, int]:
 
 
 def inventory(output: Path, found: Listing) -> dict[str, Any]:
-    """What a quick look can confirm of an output, without reading its pixels."""
+    """An output's file count, size and top-level entries, which are checked without its pixels."""
     sizes, entries = counted_files(found), []
     if storage.is_folder(output):  # other outputs' files are listed with their digests
         entries = sorted({name.partition("/")[0] for name in sizes})

@@ -15,7 +15,7 @@ def algorithms(md5: bool) -> tuple[str, ...]:
 
 
 def write_manifests(output: Path, digests: Mapping[str, Mapping[str, str]]) -> None:
-    """List the output's files, given by algorithm and name, and its record."""
+    """Write manifests of the record and the files, whose digests are by algorithm and name."""
     record = sidecar(output)
     for algorithm, files in digests.items():
         listed = {**files, record.name: file_digest(record, algorithm)}
@@ -24,7 +24,7 @@ def write_manifests(output: Path, digests: Mapping[str, Mapping[str, str]]) -> N
 
 
 def lists_record(output: Path) -> bool:
-    """Whether there is a manifest, and it has the record as it is now."""
+    """Whether the SHA-256 manifest exists and has the record's current digest."""
     try:
         text = storage.read_bytes(manifest(output, "sha256"))
     except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""Giving a finished output its name. Every state is known from what is in ``OUT.partial``.
+"""Moves a finished output to its final name. The files in ``OUT.partial`` tell the state:
 
     built    The new output is in ``new/``, forced to disk. The old one stands, untouched.
     leaving  The old output, which this run has just checked, moves to ``previous/``.
@@ -30,11 +30,11 @@ from bigenhance._storage.retries import retried
 
 _PREVIOUS, _PLACING, _PLACED = "previous", "placing", "placed"
 _OF_RELEASE_1 = "old", "cleared", "ready"
-_SIGNS = {*locks.NAMES, NOTE, _PLACING, _PLACED, "ready"}  # that a folder is ours
+_SIGNS = {*locks.NAMES, NOTE, _PLACING, _PLACED, "ready"}  # names that show that a folder is ours
 _STORE_ROOT = "zarr.json"  # holds a store's record
 _log = logging.getLogger("bigenhance")
 
-# Of one file or store, by path below it: size, checksum if known, and stamp.
+# The files of one file or store, by path below it: size, checksum if known, and stamp.
 _Content = Mapping[str, tuple[int, int | None, str]]
 
 
@@ -51,7 +51,7 @@ def is_interrupted(workspace: Workspace) -> bool:
 
 @contextmanager
 def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
-    """Hold the output against other runs. The function that this gives checks that it is held."""
+    """Lock the output and settle any interrupted publishing. Yields a check of the lock."""
     check_ours(workspace)
     with locks.held(workspace.folder) as check_held:
         retried(partial(_settle, workspace))
@@ -87,7 +87,7 @@ def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[
 
 
 def _flush_folders(new: Path, files: Collection[str]) -> None:
-    """The files themselves were forced to disk as they were written."""
+    """Force the folders to disk. Their files were forced to disk as they were written."""
     if storage.is_local(new):
         storage.side_by_side(storage.flush, {new / up for n in files for up in Path(n).parents})
 
@@ -116,7 +116,7 @@ def _settle(workspace: Workspace) -> None:
 
 
 def _undo_release_1(workspace: Workspace) -> None:
-    """It moved a record last, so files that have one still waiting for them can be made again."""
+    """Undo release 1's interrupted publishing: delete moved files whose record is still staged."""
     output = workspace.output
     for identity in _names(workspace.new.parent):
         waiting = read_record(replace(workspace, identity=identity).staged) or {}
@@ -156,7 +156,7 @@ def _finish(workspace: Workspace) -> None:
 
 
 def _clear_if_empty(workspace: Workspace) -> None:
-    """Leave nothing behind, unless there is finished work to keep."""
+    """Empty the workspace, unless it holds finished tasks or an interrupted publishing."""
     if not is_interrupted(workspace) and not holds_work(workspace):
         _clear(workspace)
 
@@ -197,7 +197,7 @@ def _write_note(place: Path, text: bytes) -> None:
 
 
 def _read_note(workspace: Workspace) -> tuple[Workspace, dict[str, _Content]]:
-    """The workspace of the run that was placing, and its files. None count if that is damaged."""
+    """The workspace and files that the ``placing`` note lists. A damaged note lists no files."""
     with suppress(ValueError, LookupError, TypeError, AttributeError):
         note = json.loads(storage.read_bytes(workspace.folder / _PLACING))
         if note["identity"].isalnum():
@@ -222,7 +222,10 @@ def _contents(folder: Path, names: Collection[str]) -> dict[str, _Content]:
 
 
 def _within(place: Path, part: _Content, whole: _Content, other: Path | None = None) -> bool:
-    """Whether each file at ``place`` is also in ``whole``, which lies at ``other`` or was noted."""
+    """Whether each file of ``part``, at ``place``, has an identical one in ``whole``.
+
+    The checksums of ``whole`` are read from ``other`` if that is given.
+    """
 
     def same(path: str) -> bool:
         if path not in whole or part[path][0] != whole[path][0]:
@@ -241,5 +244,5 @@ def _names(folder: Path) -> list[str]:
 
 
 def _is_litter(name: str) -> bool:
-    """What a killed run was writing."""
+    """Whether a name is a temporary file, such as a killed run leaves."""
     return name.endswith(".partial") or name.startswith(".bigenhance-") or storage.is_deleted(name)

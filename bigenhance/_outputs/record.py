@@ -39,7 +39,7 @@ def now() -> str:
 
 
 def software(pipeline: Pipeline) -> dict[str, str]:
-    """The version of all that makes the pixels."""
+    """The versions of all the software that decides the pixels."""
     return _libraries() | step_packages(pipeline)
 
 
@@ -58,7 +58,7 @@ def _libraries() -> dict[str, str]:
 
 
 def history_line(pipeline: Pipeline, time: str) -> str:
-    """For the CF attribute ``history``."""
+    """A run's line for the CF attribute ``history``."""
     names = ", ".join(step.name for step in pipeline.steps)
     return f"{time} bigenhance {__version__}: {names or 'copy'}"
 
@@ -84,7 +84,7 @@ def record_of(path: Path) -> Record:
 
 
 def changes(record: Record) -> list[str]:
-    """How a record contradicts itself. Release 1 gave the whole of it no digest."""
+    """Signs that a record was edited. Records of release 1 have no ``record_sha256``."""
     rest = {key: value for key, value in record.items() if key != "record_sha256"}
     if digest_of_json(rest) == record.get("record_sha256"):
         return []
@@ -123,7 +123,7 @@ def describe(header: Header) -> dict[str, Any]:
 
 
 def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Record:
-    """``run`` holds ``run_id``, ``started`` and whatever else only the driver knows."""
+    """Build a record. ``run`` has ``run_id``, ``started`` and the driver's other fields."""
     plan, finished = outcome.plan, now()
     source, staged = plan.source, plan.workspace.staged
     stored = sorted(range(plan.frames), key=plan.sink.stored_frame)

@@ -36,7 +36,7 @@ _NOT_HALVED = "is not the level above it, halved"
 
 
 def verify(path: Path, cluster: Cluster) -> tuple[list[str], str]:
-    """What is missing or damaged, and what could not be compared."""
+    """An output's faults and, if it has none, a note on what could not be compared."""
     known = record.record_of(path)
     if path.suffix == ".json":
         raise InputError(f"{path} is a record alone; verify needs the output itself")
@@ -78,7 +78,7 @@ def find_faults(path: Path, known: record.Record, running: Running) -> list[str]
 
 
 def _lines(faults: _Faults) -> list[str]:
-    """One for each part, the full image first. A level with damaged shards differs of course."""
+    """A line for each faulty part, full image first. A damaged level's mismatches are left out."""
     damaged = {part.partition(":")[0] for part, fault in faults if fault != _NOT_HALVED}
     named: dict[str, str] = {}
     for part, fault in faults:
@@ -92,7 +92,7 @@ class _Pixels:
     """Compares tiles with the digests taken when they were computed, and levels with each other."""
 
     side: int
-    alpha: int | None  # its place among the channels when they were computed
+    alpha: int | None  # the alpha channel's index when the tiles were computed
     memory: int
 
     @classmethod
@@ -126,14 +126,14 @@ class _Pixels:
 class _Frame:
     full: Level
     reduced: Callable[[int], Sequence[Level]]
-    depth: int  # how many of those to compare
+    depth: int  # how many reduced levels to compare
     frame: int
     nodata: float | None
 
     def check(
         self, number: int, window: Window, tiles: list[tuple[Window, str]], order: list[int]
     ) -> _Faults:
-        """The tiles in a window of one level, and the window's half in the next."""
+        """Check a window's tile digests, and that the next level holds the window halved."""
         levels = [self.full, *(_largest_first(self.reduced(self.frame)) if self.depth else ())]
         half = Window(window.top // 2, window.left // 2, *((n + 1) // 2 for n in window[2:]))
         around = Window(*(2 * n for n in half)).overlap(Window.whole(levels[number].image))

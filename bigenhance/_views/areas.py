@@ -12,14 +12,14 @@ _BAND = 32  # rows that are transposed at once, within the cache
 
 @dataclass(frozen=True)
 class Shares:
-    """Along one axis: how much of each cell that some pixels touch is each of those pixels."""
+    """Weights along one axis: the fraction of each cell that each of a range of pixels covers."""
 
     cells: slice
     matrix: Any  # sparse, (cell, pixel)
 
     @classmethod
     def of(cls, edges: NDArray[Any], pixels: slice, dtype: np.dtype[Any]) -> "Shares":
-        """``edges`` are those of all the cells, rising, in pixels."""
+        """The weights of ``pixels``. ``edges`` has every cell's edges, ascending, in pixels."""
         cuts = np.union1d(edges, np.arange(pixels.start, pixels.stop + 1))
         cuts = cuts[(cuts >= max(pixels.start, edges[0])) & (cuts <= min(pixels.stop, edges[-1]))]
         cell = np.searchsorted(edges, cuts[:-1], side="right") - 1
@@ -30,7 +30,7 @@ class Shares:
 
 
 def area_sums(plane: NDArray[Any], rows: Shares, columns: Shares) -> NDArray[Any]:
-    """A piece of an image's part in the mean of each cell that it touches."""
+    """The contribution of a piece of an image to the mean of each cell that it touches."""
     lower = rows.matrix @ np.ascontiguousarray(plane, rows.matrix.dtype)
     sums = np.empty((len(lower), columns.matrix.shape[0]), lower.dtype)
     for top in range(0, len(lower), _BAND):

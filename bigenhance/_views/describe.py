@@ -1,4 +1,4 @@
-"""Inputs, records and what is shipped as text for people."""
+"""Text for ``info`` and ``list``: inputs, records, and the shipped files and steps."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -34,7 +34,7 @@ def list_text() -> str:
 
 
 def info(path: Path, selection: Selection) -> dict[str, Any]:
-    """An output's record, or what any other input is."""
+    """An output's record, or a description of any other input."""
     found = read_record(path)
     if found and record.is_ours(found) and (is_pattern(path) or storage.exists(path)):
         return found

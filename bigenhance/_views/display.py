@@ -74,7 +74,7 @@ def _colours(details: Details, decoder: Decoder) -> Samples | None:
 
 
 def _in_srgb(picture: Image.Image, profile: str) -> Image.Image:
-    """A profile that is damaged, or is for other channels, leaves the picture as it is."""
+    """Convert to sRGB. A profile that is damaged, or is for other channels, is ignored."""
     from PIL import ImageCms
 
     try:

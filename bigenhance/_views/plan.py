@@ -21,7 +21,7 @@ from bigenhance._views.describe import aligned, counted, shape_text, step_text
 def plan_sections(
     pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
 ) -> Iterator[str]:
-    """The text. After it comes any refusal that ``run`` would give."""
+    """Yield the plan's text in sections, then raise any error with which ``run`` would refuse."""
     if members.batch:
         totals, job = _batch_text(pipeline, members, cluster, overwrite)
         yield totals
@@ -46,14 +46,14 @@ def plan_sections(
 
 def _is_up_to_date(job: Job, overwrite: bool) -> bool:
     publishing.check_ours(job.plan.workspace)
-    # Only a run may mend a half-moved output, and until then there is no telling.
+    # Only a run may repair a half-published output, and until then its state is unknown.
     return not publishing.is_interrupted(job.plan.workspace) and bool(
         job.existing(overwrite).record
     )
 
 
 def _job_text(job: Job, kind: str | None, workers: Workers | None) -> str:
-    """``kind`` is that of the cluster, if the job needs one."""
+    """One job's plan as text. ``kind`` is the cluster's, or None if the job needs none."""
     plan = job.plan
     threads = workers.threads if workers else 1
     source, sink, tiles = plan.source, plan.sink, plan.tiles * plan.frames

@@ -56,13 +56,13 @@ def read_reduced(
 
 
 def reduced_shape(shape: Shape, side: int) -> Shape:
-    """Never larger than ``shape``."""
+    """``shape`` scaled down, never up, to a long side of at most ``side``."""
     scale = min(side / max(shape), 1)
     return max(round(shape[0] * scale), 1), max(round(shape[1] * scale), 1)
 
 
 def usable_levels(source: Source, frame: int, decoder: Decoder) -> list[Level]:
-    """None if the file does not know what marks missing samples: its means hold those marks."""
+    """The pyramid's levels, or none if nodata is overridden: they would have averaged it in."""
     return list(source.levels(frame)) if decoder.header.nodata == source.header.nodata else []
 
 
@@ -87,7 +87,7 @@ def average(
 ) -> Samples:
     """A window of the full image as means of a level's pixels, which are each read once.
 
-    ``watch`` is shown each piece that is read, on any thread.
+    ``watch`` is called with each piece that is read, on any thread.
     """
     header, area = decoder.header, covered(level, full, window)
     channels = header.axes.channels
@@ -113,7 +113,7 @@ def average(
 
 
 def check_room(header: Header, channel_bytes: int) -> None:
-    """Refuse to make a picture that takes this much for each channel, if that is too much."""
+    """Refuse a picture that does not fit in memory, at ``channel_bytes`` for each channel."""
     advice = "convert the input to one with fewer channels, or with smaller tiles or chunks"
     check_fit_here([Stage("picture", 1, header.axes.channels * channel_bytes, advice=advice)])
 
@@ -167,7 +167,7 @@ def _each_piece(
 
 
 def on_threads(jobs: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
-    """Their results in order. They run a round at a time, so that few results wait in memory."""
+    """Run calls on threads and yield results in order, a few at a time to bound memory."""
     threads = min(dask.system.CPU_COUNT, _MOST_THREADS)
     while some := list(islice(jobs, 4 * threads)):
         tasks = {f"reduce-{n}": Task(f"reduce-{n}", job) for n, job in enumerate(some)}
@@ -176,7 +176,7 @@ def on_threads(jobs: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
 
 @dataclass(frozen=True)
 class _Summed:
-    """A piece's part in each cell: of the samples and, if any may be missing, of their weights."""
+    """Sums a piece into cells: its samples and, if any may be missing, their weights."""
 
     edges: list[Samples]
     decoder: Decoder
@@ -205,7 +205,7 @@ class _Summed:
 
 
 def _means(totals: Samples, header: Header) -> Samples:
-    """As stored samples. A cell is missing only if all of it is."""
+    """Turn sums into means of the stored type. A cell is missing only if all its pixels are."""
     dtype, means, whole = header.dtype, totals[0], header.dtype.kind != "f"
     empty = totals[1] == 0 if len(totals) > 1 else None
     if empty is not None:

@@ -1,4 +1,4 @@
-"""What a preview or a report may replace. Each holds a mark with a digest of its own content."""
+"""What a preview or a report may replace. Each is signed with a digest of its own content."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,5 +39,5 @@ class Marked:
             )
 
     def write(self, path: Path, data: bytes, overwrite: bool) -> None:
-        self.check_free(path, overwrite)  # reading a large image leaves time to take the name
+        self.check_free(path, overwrite)  # the name may have been taken while the image was read
         retried(lambda: storage.write_bytes(path, data))

@@ -15,7 +15,7 @@ from bigenhance._errors import printable
 
 _SECONDS = 60  # for any one command
 _SLURM_SETTINGS = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
-# Slurm's reasons for which waiting does not help, by the key to change.
+# Slurm's pending reasons that never clear, by the config key that must change.
 _NEVER = {
     "walltime": r"PartitionTimeLimit|\w+MaxWallDurationPerJobLimit|\w+MinutesPerJob\w*",
     "threads_per_worker": r"\w+MaxCpuPer(JobLimit|Node)|QOSMinCpu\w*",
@@ -38,7 +38,7 @@ class Status:
     phase: Literal["pending", "running", "ending", "ended", "failed", "stuck"]
     words: str = ""  # the reason for which it is pending, or else its state
     node: str | None = None
-    key: str | None = None  # of the config, to be changed if the job can never start
+    key: str | None = None  # the config key to change, if the job can never start
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def _status(kind: str, row: dict[str, str]) -> Status:
     if listing.stuck and re.fullmatch(listing.stuck, reason):
         return Status("stuck", reason, node)
     key = next((key for key, pattern in _NEVER.items() if re.fullmatch(pattern, reason)), None)
-    # Of several partitions, the reason is about one, and another may take the job.
+    # With several partitions, the reason concerns only one, and another may take the job.
     if "," in row.get("queue", ""):
         key = None
     return Status("pending", "" if reason == "None" else reason or state, key=key)
@@ -133,7 +133,7 @@ async def cancel(job: Any, ids: list[str]) -> None:
 
 
 def _environment() -> dict[str, str]:
-    """Ours, without filters that would hide jobs, or the sizes of a job that we run in."""
+    """This process's environment, less Slurm's filters and the settings of an enclosing job."""
     dropped = ("SQUEUE_", "SCANCEL_", *(("SLURM_",) if "SLURM_JOB_ID" in os.environ else ()))
     return {
         name: value

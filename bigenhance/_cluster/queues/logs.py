@@ -55,7 +55,7 @@ def _last_lines(log: Path) -> list[str] | None:
 
 
 def status_from(log: Path) -> Status | None:
-    """For a job that the queue does not list. One that was killed outright seems to be running."""
+    """A job's status from its log, if the queue gives none. A killed job seems to be running."""
     if (lines := _last_lines(log)) is None:
         return None
     return Status("ended", "its script ended") if LAST_LINE in lines else Status("running")

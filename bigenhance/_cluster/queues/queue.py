@@ -26,12 +26,12 @@ from bigenhance._errors import BigenhanceError, InputError, printable
 
 _log = logging.getLogger("bigenhance")
 _TICK = 0.25  # seconds
-_REPORT_SECONDS = 2  # over which like events are gathered into one line
+_REPORT_SECONDS = 2  # over which events of one kind are gathered into one log line
 _HANDOVER_SECONDS = 15
 
 
 def script(request: JobRequest) -> str:
-    """The script of a job, with names in capitals for what only a run can know."""
+    """A job's script for display, with placeholders in capitals for values set at run time."""
     job_class(request.kind, request.tls)
     address = f"{'tls' if request.tls else 'tcp'}://SCHEDULER_ADDRESS"
     pem, logs = "KEY_FILE" if request.tls else None, joblogs.log_folder(request, "RUN")
@@ -39,7 +39,7 @@ def script(request: JobRequest) -> str:
 
 
 def start(stack: ExitStack, request: JobRequest) -> tuple[Client, "Queue"]:
-    """A client, and the jobs that are submitted for it until `stack` closes."""
+    """Start a scheduler and its client, and keep jobs submitted until `stack` closes."""
     commands = job_class(request.kind, request.tls)
     for command in (commands.submit_command, commands.cancel_command):
         if not shutil.which(command):
@@ -120,7 +120,7 @@ def _scheduler_alone(request: JobRequest, pem: str | None) -> SpecCluster:
 
 
 class _Arrivals(SchedulerPlugin):
-    """Tells a watch of the workers that come, finish a task and go."""
+    """Tells a `Watch` when a worker joins, finishes a task or leaves."""
 
     def __init__(self, watch: Watch) -> None:
         self._watch = watch
@@ -139,9 +139,10 @@ class _Arrivals(SchedulerPlugin):
 
 
 class Queue:
-    """A run's jobs. `check`, `dismiss` and `jobs` never block, and suit any thread.
+    """A run's queued jobs. `check`, `dismiss` and `jobs` never block, and suit any thread.
 
-    The rest runs in the scheduler's event loop, where no kind of command waits for another.
+    The other methods run in the scheduler's event loop, where submitting, polling and cancelling
+    do not wait for each other.
     """
 
     def __init__(
@@ -167,7 +168,7 @@ class Queue:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def check(self) -> None:
-        """Raise once going on is pointless."""
+        """Raise if the jobs have failed in a way that the run cannot recover from."""
         if self._error:
             raise BigenhanceError(self._error)
 
@@ -193,7 +194,7 @@ class Queue:
         self._closing = True
         for task in self._tasks:
             task.cancel()
-        # A submission is left to end, so that its job is known.
+        # A submission in progress must finish, so that its job can be cancelled.
         await asyncio.gather(self._submitting, *self._tasks, return_exceptions=True)
         live = [job.id for job in self._watch.live]
         self._watch.finish()
@@ -255,7 +256,7 @@ class Queue:
     async def _ask(self) -> None:
         if not self._watch.wants_statuses():
             return
-        # Before asking: the answer cannot be expected to show a later job.
+        # Taken before the poll, which may not list a job that is submitted meanwhile.
         jobs = [job for job in self._watch.jobs.values() if job.queued]
         listing = await self._listing() if jobs else None
         self._listed |= any(job.id in (listing or ()) for job in jobs)
@@ -291,7 +292,7 @@ class Queue:
         await self._cancel(self._watch.to_cancel())
 
     async def _cancel(self, jobs: list[QueuedJob]) -> CommandError | None:
-        """Gives the error, if any. A job stays `queued` then, and is cancelled again at the end."""
+        """Cancel jobs, and return any error. After one they stay `queued`, for `shut` to retry."""
         try:
             if jobs:
                 await jobcommands.cancel(self._template, [job.id for job in jobs])

@@ -1,4 +1,4 @@
-"""The script of a job that runs one worker. dask-jobqueue words it for each queue."""
+"""The script of a queued job, which runs one worker. dask-jobqueue writes it for each queue."""
 
 import re
 import shlex
@@ -69,7 +69,7 @@ def job_class(kind: str, tls: bool = False) -> Any:
     # status 0. Outside the main thread, its setting that handler would fail.
     with patch("dask.config.ensure_file"), patch("signal.signal"):
         module = import_module("dask_jobqueue")
-        # Defaults that were first loaded inside a dask.config.set block went with it.
+        # Defaults first loaded inside a dask.config.set block are lost when that block ends.
         module.config.reconfigure()
     return getattr(module, _CLUSTERS[kind]).job_cls
 
@@ -129,7 +129,7 @@ def _prologue(request: JobRequest, name: str, logs: Path) -> list[str]:
 
 
 def _queue_options(request: JobRequest, name: str, logs: Path) -> dict[str, Any]:
-    """The same request in each queue's own terms."""
+    """The request as dask-jobqueue's arguments for this kind of queue."""
     kind, site = request.kind, request.site("job-extra-directives") or ()
     # The queues have no common way of quoting a path, and each expands some characters in it.
     messages = "/dev/null"

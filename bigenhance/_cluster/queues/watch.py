@@ -1,7 +1,7 @@
-"""What is known of a run's jobs, and what to do about them. No command is run from here.
+"""The state of a run's queued jobs, and when to submit or end them. It runs no commands.
 
 A job is wasted if it ends before its worker has finished a task, unless it was retired or no
-longer needed. Its replacement waits longer after each such end. Once one place has wasted three
+longer needed. Its replacement waits longer after each such end. Once one slot has wasted three
 jobs in a row, or ten jobs have crashed, with no worker at work meanwhile, nothing more is
 submitted, and the run fails unless one of the jobs that are left gets to work.
 """
@@ -23,7 +23,7 @@ _log = logging.getLogger("bigenhance")
 _IN_A_ROW, _CRASHES = 3, 10
 _STAGGER = 0.1  # of the lifetime
 # Seconds.
-_SOON, _SELDOM = 2.0, 30.0  # between questions to the queue
+_SOON, _SELDOM = 2.0, 30.0  # between polls of the queue
 _REJOIN = 15  # for a nanny to restart its worker, which saves queueing again
 _LEAVE = 60  # for a retired worker to hand over its results and exit
 _IDLE = 60  # before a spare job is given up: a new one would have to queue
@@ -35,7 +35,7 @@ class QueuedJob:
     name: str  # of its worker
     id: str
     submitted: float
-    wasted: tuple[float, ...]  # when the jobs before it in this place ended, since one worked
+    wasted: tuple[float, ...]  # end times of the wasted jobs that preceded it in its slot
     started: float | None = None
     ended: float | None = None
     node: str | None = None
@@ -46,15 +46,15 @@ class QueuedJob:
     rejoin_by: float = inf
     cancel_at: float = inf
     queued: bool = True  # as far as we know, the queue still has it
-    unlisted: int = 0  # answers in a row that left it out
+    unlisted: int = 0  # polls in a row that did not list it
     status: Status = field(default_factory=lambda: Status("pending"))
-    reasons: set[str] = field(default_factory=set)  # for waiting, already logged
+    reasons: set[str] = field(default_factory=set)  # reasons for pending that were already logged
 
 
 @dataclass(frozen=True)
 class Failure:
     message: str
-    job: QueuedJob | None = None  # whose log explains it
+    job: QueuedJob | None = None  # the job whose log explains the failure
 
 
 class Watch:
@@ -131,7 +131,7 @@ class Watch:
         return self.clock() >= self._asked + self._interval
 
     def heard(self, statuses: Mapping[str, Status | None]) -> None:
-        """Take in an answer by worker name. None is for a job that a full list left out."""
+        """Apply a poll's statuses, by worker name. None means that the queue omitted the job."""
         self._asked, self._interval = self.clock(), min(1.5 * self._interval, _SELDOM)
         for name, status in statuses.items():
             job = self.jobs[name]
@@ -144,7 +144,7 @@ class Watch:
                 self._interval = _SOON
 
     def steer(self, wanted: int, busy: Collection[str]) -> list[str]:
-        """Follow the clock and the amount of work. Gives the names of the workers to retire."""
+        """End expired, lost and spare jobs. Returns the names of the workers to retire."""
         now, before = self.clock(), self.live
         self._target = min(max(wanted, self.least), self.most)
         for job in before:
@@ -165,7 +165,7 @@ class Watch:
         return [job.name for job in before if job.ended is not None and job.connected]
 
     def to_cancel(self) -> list[QueuedJob]:
-        """The jobs whose time has come, each only once."""
+        """The jobs that are due to be cancelled. Each is returned only once."""
         now = self.clock()
         due = [job for job in self.jobs.values() if job.queued and now >= job.cancel_at]
         for job in due:
@@ -249,7 +249,7 @@ class Watch:
             if job.status.key:
                 advice = f"Change cluster.{job.status.key}"
                 return Failure(f"job {job.id} can never start ({job.status.words}). {advice}")
-        # Jobs have worked before, so those that are still queued may get a better node.
+        # If any job has worked, one that is still pending may get a better node.
         hope = self._last_work > -inf and any(not job.wasted for job in live)
         if hope or not (last := self._last_wasted) or not self._in_doubt():
             return None
@@ -270,7 +270,7 @@ def _refill_at(wasted: tuple[float, ...]) -> float:
 
 
 def named(ids: Iterable[str]) -> str:
-    """'job 7', or '5 jobs (7-9, 12, 20)'."""
+    """Job ids as text: 'job 7', or '5 jobs (7-9, 12, 20)'."""
     ordered = sorted(ids, key=float)
     if len(ordered) == 1:
         return f"job {ordered[0]}"

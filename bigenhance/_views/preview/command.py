@@ -91,7 +91,7 @@ def _check_not_the_result(pipeline: Pipeline, target: Path) -> None:
 def _choose_input(
     text: str | None, pipeline: Pipeline, frame: int | None, target: Path
 ) -> tuple[Path, str | None]:
-    """The image or reel, and for a batch, words for its place in that."""
+    """The image or reel to preview and, for a batch, a label with its position in the batch."""
     if not text:
         raise InputError("there is no input: give -i, or input.path in the pipeline")
     if not (paths := batch_inputs(text, pipeline.input.sequence)):

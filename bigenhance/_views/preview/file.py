@@ -1,4 +1,4 @@
-"""A preview's file: its formats, and the mark by which an earlier one is known."""
+"""A preview's file: its formats, and the signature that identifies an earlier one."""
 
 import hashlib
 import json
@@ -31,7 +31,7 @@ def check_name(path: Path) -> None:
 
 
 def _read_mark(path: Path) -> State:
-    """Editors and runs carry metadata along, so the mark must also fit the pixels."""
+    """Whether a file is our preview. Editors and runs copy metadata, so its pixels are hashed."""
     if storage.exists(sidecar(path)):  # a run's output
         return "foreign"
     data = BytesIO(storage.read_bytes(path, slice(0, _MOST_BYTES)))

@@ -1,4 +1,4 @@
-"""What averaging hides, as seen in full-size pixels: their extremes, and patches of their grain."""
+"""Samples of full-size pixels for what averaging hides: extremes, and patches of grain."""
 
 import threading
 from collections.abc import Iterator
@@ -16,20 +16,20 @@ from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._views.preview.texture import CELL, GROUP, cell_extremes
 
-PROBED_SAMPLES = 2**27  # the most that are decoded for a look at an image that has a pyramid
-_PROBE = 512  # the side of one such look
+PROBED_SAMPLES = 2**27  # the most samples to decode at full size, if the image has a pyramid
+_PROBE = 512  # the side of one probe, a square that is read at full size
 _PATCHES = 5  # along each side
 _PATCH_CELLS = 16  # on a patch's side, as far as a probe allows
-# Guesses at a cell's most telling pixel: how far past its mean it lies, in steps of the distance
-# that its working pixels reach; and how much of the surroundings' brightness counts against it.
+# Guesses at a cell's most extreme pixel: its distance from the cell's mean, in half ranges of the
+# cell in the reduced copy; and the weight of the surrounding brightness that is subtracted.
 _GUESSES = ((1, 0.1), (3, 0.5), (8, 1.0), (1, 1.0))
 
 
 class FullSizeSamples:
-    """Collects from the pieces of a region that ``see`` is shown, in any order and on any thread.
+    """Collects extremes and patches from the tiles given to ``see``, in any order and thread.
 
-    ``extremes`` is ``(2, c, y, x)``: the least and greatest stored colour under each group of
-    the working copy, which has ``shape`` and covers ``view``. It is NaN where nothing was seen.
+    ``extremes`` is ``(2, c, y, x)``: the least and greatest stored colour in each ``GROUP`` square
+    of the reduced copy, which has ``shape`` and covers ``view``. It is NaN where nothing was seen.
     """
 
     def __init__(self, decoder: Decoder, view: Window, region: Window, shape: Shape) -> None:
@@ -93,9 +93,9 @@ def _each_block(outer: np.ufunc, values: Samples, tops: Samples, lefts: Samples)
 def probes(
     full: Level, channels: int, patches: list[Window], values: Floats, view: Window, region: Window
 ) -> list[Window]:
-    """The patches, then where the working copy's ``values`` suggest extremes, within a budget.
+    """Windows to read at full size, within a budget: the patches, then likely extremes.
 
-    There are none if the patches alone would take too long to decode.
+    ``values`` is the reduced copy. The list is empty if the patches alone are too slow to decode.
     """
 
     def cost(window: Window) -> int:
@@ -105,7 +105,7 @@ def probes(
     spent = sum(map(cost, patches))
     if spent > 2 * PROBED_SAMPLES:
         return []
-    # A whole tile is decoded anyway, but a strip is no guide.
+    # A stored tile is decoded whole anyway, so probe all of it. A strip is too wide for that.
     size = (_PROBE, _PROBE)
     if _PROBE < max(full.block) <= 4 * _PROBE:
         size = max(full.block[0], _PROBE), max(full.block[1], _PROBE)
@@ -119,7 +119,7 @@ def probes(
 
 
 def _likeliest(values: Floats, view: Window, size: Shape) -> Iterator[Window]:
-    """Squares of the image: the best by each guess, end and channel; then the next best..."""
+    """Squares likely to hold extremes: the best for each guess, sign and channel, then the next."""
     low, high = cell_extremes(values)
     mean, half = (low + high) / 2, (high - low) / 2
     squares, starts = [], []

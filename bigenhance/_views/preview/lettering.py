@@ -17,12 +17,12 @@ def font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 
 
 def shortened(text: str, most: int) -> str:
-    """Cut in the middle, because names and settings differ at their ends."""
+    """Shorten text in its middle, because names and settings differ at their ends."""
     return text if len(text) <= most else text[: most // 2] + _GAP + text[len(text) - most // 2 :]
 
 
 def fitted(text: str, width: int) -> str:
-    """One line."""
+    """Text as one line that fits in ``width`` pixels, shortened if need be."""
     text = _drawable(text)
     lines = (shortened(text, most) for most in range(min(len(text), width // 3), 0, -1))
     return next((line for line in lines if font().getlength(line) <= width), "")

@@ -38,7 +38,7 @@ class Scene:
 
     @classmethod
     def read(cls, subject: Subject, side: int, whole_pixels: int, rough: bool) -> "Scene":
-        """For panels of ``side``. Up to ``whole_pixels``, the steps will see the image itself."""
+        """Read an image for panels of ``side``. Up to ``whole_pixels``, it is kept at full size."""
         source, decoder, view, notes = subject.source, subject.decoder, subject.whole, []
         region = subject.region
         if region is None:
@@ -69,7 +69,7 @@ class Scene:
 
     @property
     def factor(self) -> float:
-        """How many of the input's pixels lie along one that the steps see."""
+        """The reduction factor: input pixels along the side of one pixel that the steps see."""
         return max(self.full) / max(self.region.shape)
 
     def caveats(self, steps: Sequence[Step]) -> list[str]:
@@ -102,7 +102,7 @@ class Scene:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
         result = _enhanced(values, [step.reduced(self.factor) for step in steps], plain, notify)
-        # The extremes have set the stretch, and are far too large to be left in the picture.
+        # The planted extremes have set the stretch, and would show as specks, so replace them.
         corner = np.array([0, *region[:2], *region[:2]])
         channel, y, x, like_y, like_x = (copy.planted - corner).T
         result[channel, y, x] = result[channel, like_y, like_x]

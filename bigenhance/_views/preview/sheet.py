@@ -54,7 +54,7 @@ def draw(
 
 
 def _places(rows: int, columns: int) -> list[tuple[int, int]]:
-    """A table stands to the right of the first panel; a single row follows it, and wraps."""
+    """Each panel's row and column. A table lies right of the first; a single row wraps."""
     if rows > 1:
         return [(0, 0), *((row, column + 1) for row in range(rows) for column in range(columns))]
     across = columns + 1 if columns < 3 else ceil(sqrt(columns + 1))

@@ -39,7 +39,7 @@ class StandIn:
 
 
 def stand_in(subject: Subject, view: Window, region: Window, shape: Shape, rough: bool) -> StandIn:
-    """``view`` as ``shape`` pixels, in whole cells. Only a ``rough`` copy has texture put back."""
+    """Reduce ``view`` to ``shape``, in whole cells. With ``rough``, texture is put back."""
     source, decoder = subject.source, subject.decoder
     full, image = source.full_level(subject.frame), source.header.axes.image
     maker = _Maker(decoder, full, view, region, shape, rough)
@@ -79,7 +79,7 @@ class _Maker:
         return self._restored(copy, seen, self._compared(copy, seen))
 
     def from_level(self, level: Level) -> StandIn | None:
-        """None if the level is of another picture, as when only the image was edited."""
+        """The copy from a pyramid level, or None if the level does not match the image."""
         seen = FullSizeSamples(self.decoder, self.view, self.region, self.shape)
         means = average(level, self.full.image, self.view, self.shape, self.decoder)
         copy = self._plain(means, seen)

@@ -21,12 +21,12 @@ from bigenhance._numerics.windows import Window
 from bigenhance._views.reduced import read_reduced
 
 WHOLE_PIXELS = 2**24  # an image of up to this many is quick enough at full size
-_BORDER_SIDE = 2048  # of the copy of a larger one in which borders are looked for
+_BORDER_SIDE = 2048  # of the reduced copy in which a larger image's borders are found
 
 
 @dataclass(frozen=True)
 class Subject:
-    """One image, known from its headers alone."""
+    """The frame that a preview shows, known from its headers alone."""
 
     source: Source
     decoder: Decoder
@@ -55,7 +55,7 @@ def open_subject(path: Path, keys: Input, frame: int | None) -> Subject:
 
 
 def find_region(subject: Subject) -> tuple[Window, str]:
-    """The picture inside its borders, from the frames that a run looks at, and words for it."""
+    """The region inside the borders, found in the same frames as in a run, and a notice of it."""
     whole, frames = subject.whole, subject.source.header.axes.frames
     exact = prod(whole.shape) <= WHOLE_PIXELS
     side = max(whole.shape) if exact else _BORDER_SIDE

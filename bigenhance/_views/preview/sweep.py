@@ -46,7 +46,7 @@ def variants(pipeline: str, overrides: Sequence[str], sweeps: Sequence[str]) -> 
 
 
 def _settings(text: str) -> list[str]:
-    """Commas inside brackets or quotes belong to a value."""
+    """Split a sweep into KEY=VALUE settings. Commas in brackets or quotes belong to a value."""
     key, _, listed = (part.strip() for part in text.partition("="))
     values: list[list[str]] = [[]]
     depth = 0

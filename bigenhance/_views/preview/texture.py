@@ -23,14 +23,14 @@ _FLAT = 0.1  # the share of cells that are taken to hold nothing but grain
 
 
 class Texture(NamedTuple):
-    """What one channel lost."""
+    """The variation that averaging removed from one channel."""
 
     gain: float = 1.0  # for the differences that are left within a cell
     grain: float = 0.0  # the deviation of noise that left no trace
 
     @classmethod
     def fitted(cls, full: Floats, left: Floats) -> "Texture":
-        """From the variances within some cells: at full size, and after averaging."""
+        """Estimate it from some cells' variances, at full size and after averaging."""
         known = np.isfinite(full + left)
         if not known.any():
             return cls()
@@ -49,7 +49,7 @@ def cell_extremes(values: Floats) -> tuple[Floats, Floats]:
 
 
 def roughen(values: Floats, textures: list[Texture], bounds: Floats) -> None:
-    """In place, within each channel's ``bounds``. A cell that lacks a pixel stays as it is."""
+    """Add texture in place, within each channel's ``bounds``. Cells with NaN are left alone."""
     for plane, (gain, grain), (low, high) in zip(values, textures, bounds.tolist(), strict=True):
         means = cell_means(plane)
         rows = plane.reshape(-1, CELL, plane.shape[1])

@@ -1,4 +1,4 @@
-"""What the page of a batch holds. Every list on it has a limit, and so the page has one."""
+"""The contents of a batch's page. Every list has a limit, which bounds the page's size."""
 
 import json
 import logging
@@ -26,7 +26,7 @@ from bigenhance._views.report.run import FinishedRun
 ROWS, THUMBNAILS, PROBLEMS, OTHERS = 10_000, 200, 1000, 40
 _RECORD = 100_000  # characters
 _LARGE = 2**30  # bytes of samples; a member with more is shared between workers
-_OPENING = 2**20  # bytes that could be counted in the time that a member takes to open
+_OPENING = 2**20  # the cost of opening a member, as bytes counted in the same time
 _MEMORY = 2**28
 _log = logging.getLogger("bigenhance")
 
@@ -92,12 +92,12 @@ def _clipped(each: Row) -> float:
 
 
 def _concern(each: Row) -> tuple[bool, float]:
-    """Greater for an output that is more in need of a look: damaged, or newly clipped."""
+    """A sort key that is greater for a damaged output, and then for one more newly clipped."""
     return bool(each.fault), _clipped(each) - float(np.nansum(each.before or ()))
 
 
 def _chosen(members: Sequence[Row]) -> list[Row]:
-    """Those that get thumbnails: half by concern, and the rest evenly through the batch."""
+    """The rows that get thumbnails: half by ``_concern``, and the rest evenly spaced."""
     readable = [each for each in members if each.shape]
     paths = {each.path for each in sorted(readable, key=_concern, reverse=True)[: THUMBNAILS // 2]}
     rest = [each.path for each in readable if each.path not in paths]

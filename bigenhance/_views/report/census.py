@@ -35,7 +35,7 @@ class Census:
 
 @dataclass(frozen=True)
 class Imagery:
-    """One side of a run, its input or its output, as the run understood it."""
+    """A run's input or output, with the decoder, region and ranges that the run used."""
 
     source: Source
     decoder: Decoder
@@ -50,7 +50,7 @@ class Imagery:
         return Stage(name, tasks, header.axes.channels * memory + self.source.read_memory)
 
     def census(self, name: str, run: Runner, searched: int | None = None) -> Census:
-        """Count every frame, and find the places worth a look in the one that is ``searched``."""
+        """Count every frame's samples, and rank places to crop in the frame ``searched``."""
         brightness, clipped = np.empty((2, len(self.frames)))
         tones: list[Tones] = []
         places: Places = {}
@@ -77,7 +77,7 @@ class Imagery:
 
     @property
     def _piece(self) -> Shape:
-        """Whole blocks, so that none is decoded twice."""
+        """The shape of one read: whole blocks, so that none is decoded twice."""
         image = self.source.header.axes.image
         tall, wide = (1, image[1]) if self.source.stream else self.source.block
         width = min(image[1], wide * max(1, _PIECE // wide))
@@ -86,7 +86,7 @@ class Imagery:
         return min(image[0], tall * max(1, rows // tall)), width
 
     def _shares(self) -> list[list[Window]]:
-        """The windows of each task. What can be decoded only from its top is one task's."""
+        """The windows of each task. An image that decodes only as a stream is a single task."""
         pieces = list(self.area.split(self._piece))
         return [pieces] if self.source.stream else [[piece] for piece in pieces]
 
@@ -125,7 +125,7 @@ class _Counter:
 
     @property
     def _ends(self) -> Span:
-        """Where black or white is the nodata value, clipped samples stand beside it."""
+        """The values that count as clipped: black and white, or their neighbours if nodata."""
         header, span = self.decoder.header, self.span
         ends = span.black, span.white
         return Span(*(beside(n, span, header.dtype) if n == header.nodata else n for n in ends))

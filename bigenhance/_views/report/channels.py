@@ -15,7 +15,7 @@ _PLAIN = {1: ["Grey"], 3: ["Red", "Green", "Blue"]}
 
 @dataclass(frozen=True)
 class Figures:
-    """Of one channel on one side. All but the counts are from 0 to 1, or NaN."""
+    """One channel's statistics, before or after. The mean and shares are from 0 to 1, or NaN."""
 
     outline: str
     mean: float

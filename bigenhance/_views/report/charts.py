@@ -46,12 +46,12 @@ def timeline(series: Sequence[Array]) -> Timeline:
 
 
 def position(frame: float, frames: int) -> float:
-    """In per cent of a timeline's width. Each frame stands in the middle of its share."""
+    """A frame's position, in per cent of a timeline's width: the middle of its interval."""
     return 100 * (frame + 0.5) / frames
 
 
 def _line(heights: Array) -> str:
-    """Where frames outnumber columns, each column keeps its extremes, so no flash is lost."""
+    """An SVG path. If frames outnumber columns, each keeps its extremes, so no flash is lost."""
     commands, drawing = [], False
     for column in np.array_split(np.arange(len(heights)), min(len(heights), WIDTH)):
         known = column[np.isfinite(heights[column])]

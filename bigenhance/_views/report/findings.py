@@ -1,4 +1,4 @@
-"""What reading all of a run's output and input shows."""
+"""Verifies a run's output and input, and counts all their samples."""
 
 import uuid
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ class Findings:
     faults: list[str]  # of the output, as ``verify`` names them
     after: Side | None  # None if the output cannot be read
     before: Side | None
-    no_before: str  # why there is none
-    hashed: bool  # whether the input was known by its SHA-256, and not by sizes and times
+    no_before: str  # why ``before`` is None
+    hashed: bool  # whether the input was identified by its SHA-256, not by sizes and times
 
 
 def examine(
@@ -53,7 +53,7 @@ def examine(
 
 
 def is_unreadable(error: Exception) -> bool:
-    """Whether an error is of a file or its storage, and not of the cluster or the code."""
+    """Whether an error comes from a file or its storage, not from the cluster or the code."""
     return isinstance(error, InputError | OSError) or storage.is_storage_fault(error)
 
 

@@ -1,4 +1,4 @@
-"""Independent calls as tasks."""
+"""Runs independent calls as a task each."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -17,7 +17,7 @@ from bigenhance._views.report.provenance import Provenance
 from bigenhance._views.report.run import FinishedRun
 
 THUMBNAIL = Size(256, 18_000)
-_IN_THREAD = partial(Cluster(Config()).reading, 0, {})  # no bytes repay a cluster
+_IN_THREAD = partial(Cluster(Config()).reading, 0, {})  # a size of 0 never starts a cluster
 
 Pair = tuple[float, float]
 
@@ -43,7 +43,7 @@ def size_of(path: Path) -> int:
 
 
 def examined(path: Path, moved: Path | None, running: Running = _IN_THREAD) -> Row:
-    """Whatever one file sets off is its own fault: the rest must go on."""
+    """Examine one output. Any error becomes its row's fault, so that the batch goes on."""
     try:
         run = FinishedRun.of(path)
         source = _moved_to(run.source, moved) if moved else run.source
@@ -65,7 +65,7 @@ def examined(path: Path, moved: Path | None, running: Running = _IN_THREAD) -> R
 
 
 def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
-    """After and then before, or why they cannot be drawn."""
+    """Thumbnails of the output and then the input, or the reason why they cannot be drawn."""
     try:
         run = FinishedRun.of(path)
         before = run.before(source) if source else None
@@ -78,7 +78,7 @@ def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
 
 
 def _moved_to(recorded: str, folder: Path) -> str:
-    """The file under ``folder`` that has the most of the recorded path's end, or else that path."""
+    """The file under ``folder`` with the longest tail of the recorded path, or else that path."""
     parts = PurePosixPath(recorded).parts[1:]
     for start in range(len(parts)):
         path = folder.joinpath(*parts[start:])

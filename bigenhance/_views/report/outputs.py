@@ -1,4 +1,4 @@
-"""From OUT to what is reported on: one output, or those of a batch with its failures."""
+"""Finds what to report on: one output, or a batch's outputs and failures."""
 
 import glob
 import json
@@ -19,7 +19,7 @@ from bigenhance._jobs.members import TEMPLATE_FIELD, locate_output, natural_orde
 from bigenhance._storage import storage
 from bigenhance._storage.walk import matches, split_glob
 
-# What shows that an output is ours, even if it is lost or unfinished.
+# Suffixes of the files that show an output to be ours, even if it is lost or unfinished.
 _COMPANION = re.compile(r"\.(provenance\.json|sha256|partial)$")
 
 
@@ -40,7 +40,7 @@ class Outputs:
 
 
 def find_outputs(text: str) -> Path | Outputs:
-    """``text`` is an output, a folder at any depth of which outputs lie, a glob or a template."""
+    """Find the outputs that ``text`` names: one output, a folder tree, a glob or a template."""
     place = locate_output(text)
     if storage.is_folder(place) and not is_store(place):
         return _batch(place, place, ["**"], "*")
@@ -84,7 +84,7 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
 
 
 def _may_be_ours(store: Path) -> bool:
-    """A store's root holds its record, so a damaged one may have had a record."""
+    """Whether a store has a record, or is so damaged that it may have lost one."""
     try:
         if read_record(store):
             return True
@@ -95,7 +95,7 @@ def _may_be_ours(store: Path) -> bool:
 
 
 def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]) -> list[Failure]:
-    """The list lies in the whole batch's common folder, which may be above the part asked for."""
+    """Read the failure lists. One lies in its batch's common folder, maybe above ``root``."""
     folders = {root, *root.parents}
     for parent in {entry.parent for entry in entries}:
         folders |= {parent, *parent.parents}

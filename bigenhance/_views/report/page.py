@@ -60,7 +60,7 @@ def _source(text: str) -> str:
 
 
 def _as_text(value: Any) -> Any:
-    """Escaping stops markup, but not controls, direction overrides or undecodable bytes."""
+    """Make visible what HTML escaping leaves: controls, direction overrides, undecodable bytes."""
     if isinstance(value, Markup):
         return value
     text = str(value)
@@ -78,7 +78,7 @@ def _shortened(value: Any, most: int) -> str:
 
 
 def _share(value: float) -> str:
-    """Only none is 0% and only all is 100%."""
+    """A fraction as a percentage, never rounded to 0% or 100%."""
     if isnan(value):
         return "n/a"
     if value in (0, 1):

@@ -43,7 +43,7 @@ def draw(
     whole = Window.whole(source.header.axes.image)
     if crops and source.block == whole.shape and not source.stream:  # so as to decode it once
         source = replace(source, reader=Loaded.of(source.reader, frame, whole))
-    # Both sides are turned alike, even if only one's format can say how.
+    # Input and output get the same orientation, even if only one's format can store it.
     details = replace(source.details, tags={**source.details.tags, "orientation": orientation})
 
     def shown(samples: Samples) -> Image.Image:
@@ -52,7 +52,7 @@ def draw(
     read = partial(read_reduced, frame=frame, side=size.side, decoder=imagery.decoder)
     try:
         reduced = shown(read(source))
-    except InputError:  # a damaged pyramid: the image itself has just been counted
+    except InputError:  # a damaged pyramid, since the full image has just been read
         reduced = shown(read(replace(source, levels=no_levels)))
     exact = (shown(source.reader.read(frame, crop)) for crop in crops)
     return [_within(reduced, size), *(_picture(crop, "png") for crop in exact)]
@@ -76,7 +76,7 @@ def upright(window: Window, image: Shape, orientation: int) -> tuple[float, floa
 
 
 def _within(image: Image.Image, size: Size) -> Picture:
-    """Grain takes room: give up some quality for it, and then pixels."""
+    """Encode a JPEG within the byte limit, lowering first its quality and then its size."""
     for quality in _QUALITIES:
         picture = _picture(image, "jpeg", quality=quality, subsampling=0)
         if len(picture.url) * 3 <= size.bytes * 4:

@@ -11,7 +11,7 @@ from bigenhance._numerics.jit import Array
 from bigenhance._views.report import charts
 from bigenhance._views.report.findings import Side
 
-_SPREAD = 4  # frames that are shown for no other reason than where they stand
+_SPREAD = 4  # evenly spaced frames, shown besides the notable ones
 _LABELS = 6
 
 
@@ -21,8 +21,8 @@ class Timeline:
     cuts: list[int] | None  # by number; None if the run looked for none
     cut_positions: list[float]
     labels: list[tuple[float, int]]
-    timeline: charts.Timeline  # after, and then before
-    flicker: list[float]  # likewise: the mean change from a frame to the next of its shot
+    timeline: charts.Timeline  # the output's brightness, and then the input's
+    flicker: list[float]  # in that order: the mean change between frames within a shot
     shown: dict[int, str]  # frames by index, with why each is of interest
 
 

@@ -1,4 +1,4 @@
-"""A finished run as its record tells it, and its input and output opened as it saw them."""
+"""A finished run, read from its record, and its input and output opened with its settings."""
 
 from dataclasses import dataclass, replace
 from math import prod
@@ -93,7 +93,7 @@ class FinishedRun:
         return Imagery(source, decoder, self.region, [(frame, span) for frame in frames])
 
     def _header(self, source: Source, side: str) -> Header:
-        """With the run's idea of which samples are missing, which a file may not hold."""
+        """A source's header, checked against the record and given the recorded nodata and alpha."""
         known, found = self.record[side], describe(source.header)
         same = known["dtype"] == found["dtype"] and prod(known["shape"]) == prod(found["shape"])
         axes = source.header.axes

@@ -109,22 +109,22 @@ def _pictures(
     frames: list[int],
     running: Running,
 ) -> dict[str, Any]:
-    subjects = [each.imagery for each in (after, before) if each]
+    imageries = [each.imagery for each in (after, before) if each]
     axes, tile = after.imagery.source.header.axes, run.pipeline.output.tile
     orientation = pictures.orientation_of(after.imagery)
-    side = min(_CROP, max(CELL, min(run.region.shape) // 3))  # so that they do not fill a small one
+    side = min(_CROP, max(CELL, min(run.region.shape) // 3))  # crops must not fill a small image
     crops = choose_crops(after.census.places, run.region, side, tile)
     wanted = [(middle, _OVERVIEW, list(crops)), *((frame, _FRAME, []) for frame in frames)]
     jobs = [
         partial(pictures.draw, imagery, frame, orientation, size, windows)
         for frame, size, windows in wanted
-        for imagery in subjects
+        for imagery in imageries
     ]
-    memory = _DRAWING + max(imagery.source.read_memory for imagery in subjects)
+    memory = _DRAWING + max(imagery.source.read_memory for imagery in imageries)
     drawn = iter(results_of(running, "pictures", memory, jobs))
-    # Each is a picture after, and then before if there is a before.
+    # Each pair is the output's picture, then the input's if the input is available.
     overview, *pairs = (
-        pair for _ in wanted for pair in zip(*(next(drawn) for _ in subjects), strict=True)
+        pair for _ in wanted for pair in zip(*(next(drawn) for _ in imageries), strict=True)
     )
     return {
         "turned": orientation != 1,

@@ -1,4 +1,4 @@
-"""Where a report may be written, and the mark by which an earlier one is known."""
+"""Where a report may be written, and the signature that identifies an earlier one."""
 
 import hashlib
 import os
@@ -13,7 +13,7 @@ from bigenhance._outputs.guards import check_writable, holds
 from bigenhance._storage import storage
 from bigenhance._views.replacing import Marked, State
 
-# The mark holds the SHA-256 of all that follows it.
+# The signature holds the SHA-256 of all that follows it.
 _MARK = b"<!DOCTYPE html>\n<!-- bigenhance-report %s -->\n"
 _MARKED = re.compile(_MARK % rb"([0-9a-f]{64})")
 
@@ -30,7 +30,7 @@ class Target:
 
     def _check_place(self) -> None:
         path = self.path
-        # No frame, record or manifest has such a name, so not even a lost one's can be taken.
+        # No frame, record or manifest ends in .html, so a report never takes a lost one's name.
         if path.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{path}: a report's name must end in .html; change -o")
         real = Path(os.path.realpath(path.parent)) if storage.is_local(path) else path.parent

@@ -18,7 +18,7 @@ class Tones:
     histogram: Array  # BINS equal bins from black to white; the end ones take what lies beyond
     black: Array  # samples at or below black
     white: Array  # at or above white
-    total: Array  # the samples' sum, each cut to the 0..1 scale
+    total: Array  # the sum of the samples, each scaled and clipped to 0..1
 
     @property
     def samples(self) -> Array:
@@ -71,5 +71,5 @@ def _count(samples: Array, span: Span, ends: Span) -> tuple[Array, int, int, flo
 
 
 def _ratio(part: Array, whole: Array) -> Array:
-    """NaN where there are no samples."""
+    """``part / whole``, or NaN where ``whole`` is 0."""
     return part / np.where(whole > 0, whole, np.nan)
