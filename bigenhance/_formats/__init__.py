@@ -123,7 +123,7 @@ def plan_sink(
             sink = import_module(f"{__name__}.sequence.sink").plan_sink(plan, *given)
     except InputError as error:
         raise InputError(f"{name or path}: {error}") from None
-    return replace(sink, notices=(*_unheeded(options, chosen, sink.header), *sink.notices))
+    return replace(sink, notices=(*_ignored_options(options, chosen, sink.header), *sink.notices))
 
 
 def stored_parts(path: Path) -> list[Part]:
@@ -133,7 +133,7 @@ def stored_parts(path: Path) -> list[Part]:
     return import_module(f"{__name__}.zarr.audit").stored_parts(path.absolute())
 
 
-def _unheeded(options: Options, chosen: Format, written: Header) -> Iterator[str]:
+def _ignored_options(options: Options, chosen: Format, written: Header) -> Iterator[str]:
     """A notice for each option that asks for something other than what is written."""
     if options.bits not in (None, written.bits or 8 * written.dtype.itemsize):
         yield f"output.bits is for DPX; this output has {written.dtype} samples"

@@ -50,7 +50,7 @@ class Split:
         """Write the near part on ``window`` to ``out``. ``plane`` covers ``outer``, with halo."""
         grid = self.near_grid
         if plane.flat[0] == plane.flat[-1] and plane.min() == plane.max():
-            gain = _near_multiplier(self, _fast(grid.covering(outer), grid.shape).shape)[0, 0]
+            gain = _near_multiplier(self, _padded(grid.covering(outer), grid.shape).shape)[0, 0]
             out[...] = plane.flat[0] * gain
         elif grid.shape == grid.image:
             done = self._convolved(Patch(outer, plane))
@@ -65,14 +65,14 @@ class Split:
         return Cells.of_side(self.cells.image, self.kernel.grain)
 
     def _convolved(self, patch: Patch) -> Patch:
-        padded, plane = _fast(patch.window, self.near_grid.shape), patch.values
+        padded, plane = _padded(patch.window, self.near_grid.shape), patch.values
         if padded != patch.window:
             plane = np.zeros(padded.shape, np.float32)
             plane[patch.window.within(padded)] = patch.values
         return Patch(padded, self.kernel.apply_near(plane, _near_multiplier(self, padded.shape)))
 
 
-def _fast(window: Window, whole: Shape) -> Window:
+def _padded(window: Window, whole: Shape) -> Window:
     """Pad a window to fast DCT lengths, but never at an image edge, where the DCT must mirror."""
     starts, stops = [], []
     for part, end in zip(window.slices, whole, strict=True):

@@ -21,7 +21,7 @@ from bigenhance._storage import storage
 
 NAMES = _FILE, _LEASES = "bigenhance.lock", "bigenhance.leases"
 _BEAT = 5.0  # seconds between renewals of a lease
-_SILENCE = 6  # missed renewals after which its holder counts as dead
+_MISSED_RENEWALS = 6  # missed renewals after which its holder counts as dead
 
 
 class Busy(InputError):
@@ -157,7 +157,7 @@ def _changes(lease: Path, first: bytes) -> bool:
     logging.getLogger("bigenhance").info(
         "waiting to see whether the run that holds %s is alive", lease
     )
-    for _ in range(5 * _SILENCE):
+    for _ in range(5 * _MISSED_RENEWALS):
         time.sleep(_BEAT / 5)
         if storage.read_bytes(lease) != first:
             return True

@@ -265,7 +265,7 @@ def remove(place: Place) -> None:
     while os.path.lexists(place):  # another process may be deleting the same tree
         with suppress(FileNotFoundError):
             if stat.S_ISDIR(place.lstat().st_mode):
-                _patiently(shutil.rmtree, place)
+                _remove_with_retries(shutil.rmtree, place)
             else:
                 place.unlink()
 
@@ -274,7 +274,7 @@ def remove_if_empty(folder: Place) -> None:
     if is_local(folder):
         with suppress(OSError):
             if all(map(is_deleted, os.listdir(folder))):
-                _patiently(os.rmdir, folder)
+                _remove_with_retries(os.rmdir, folder)
 
 
 def is_deleted(name: str) -> bool:
@@ -308,7 +308,7 @@ def batches(sizes: Mapping[str, int], most_bytes: int, most_files: int) -> list[
     return groups
 
 
-def _patiently(remove: Callable[[Path], None], folder: Path) -> None:
+def _remove_with_retries(remove: Callable[[Path], None], folder: Path) -> None:
     """Remove a folder, retrying while files that were deleted when open still linger in it."""
     for pause in _LINGERING:
         try:

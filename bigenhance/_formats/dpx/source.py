@@ -47,7 +47,7 @@ def open_source(path: Path, selection: Selection) -> Source:
             notices.append(
                 "the header says packed, but the data is read as filled: it has that size"
             )
-        _refuse_running_rows(rows, size - start, declared == size)
+        _refuse_unaligned_rows(rows, size - start, declared == size)
         stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
         carried, remarks = dpx_tags.read_user_data(file, user, start)
 
@@ -80,7 +80,7 @@ def _rows(header: bytes, order: str) -> Rows:
     return Rows((height, width), _CHANNELS[descriptor], bits, order, packing)
 
 
-def _refuse_running_rows(rows: Rows, stored: int, complete: bool) -> None:
+def _refuse_unaligned_rows(rows: Rows, stored: int, complete: bool) -> None:
     """Refuse 10-bit rows that start mid-word. Some scanners write them, and they look cut short."""
     height, width = rows.image
     least = height * width * rows.channels * 4 // 3

@@ -47,7 +47,7 @@ def absent_chunks(folder: Path) -> tuple[int, int]:
 
 def stored_parts(root: Path) -> list[Part]:
     try:
-        with _judging():
+        with _as_damage():
             metadata = json.loads(storage.read_bytes(root / "zarr.json"))
             levels = ome.level_paths(metadata["attributes"])
             # Only the consolidated metadata still lists a node that has been deleted.
@@ -57,7 +57,7 @@ def stored_parts(root: Path) -> list[Part]:
     parts: list[Part] = []
     for name in dict.fromkeys([*levels, *nodes]):
         try:
-            with _judging():
+            with _as_damage():
                 if (node := open_node(root / name)) is None:
                     raise FileNotFoundError
                 if isinstance(node, zarr.Array):
@@ -115,7 +115,7 @@ def _coordinate(root: Path, name: str, array: Any) -> Iterator[Part]:
 
 
 def _check_shard(place: Path, index: ShardIndex, inside: tuple[slice, ...]) -> None:
-    with _judging(), storage.open_file(place, index.first) as file:
+    with _as_damage(), storage.open_file(place, index.first) as file:
         slots = sorted(index.read(file)[inside].reshape(-1, 2).tolist())
         if absent := sum(offset == ABSENT for offset, _ in slots):
             raise InputError(f"is missing {absent} of its {len(slots)} chunks")
@@ -125,7 +125,7 @@ def _check_shard(place: Path, index: ShardIndex, inside: tuple[slice, ...]) -> N
 
 
 def _check_chunk(place: Path) -> None:
-    with _judging():
+    with _as_damage():
         checked(storage.read_bytes(place))
 
 
@@ -134,7 +134,7 @@ def _fail(message: str) -> None:
 
 
 @contextmanager
-def _judging() -> Iterator[None]:
+def _as_damage() -> Iterator[None]:
     try:
         yield
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):

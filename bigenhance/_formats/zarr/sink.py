@@ -56,7 +56,7 @@ def plan_sink(
             name=f"pyramid s{step.reduced[0].number}",
             count=axes.frames * count_pieces(step.source.image, (step.side, step.side)),
             memory=_SHARD_COPIES * pixel * prod(min(n, step.side) for n in step.source.image)
-            + _fetching(path, header, step),
+            + _fetch_memory(path, header, step),
             jobs=partial(pyramid_jobs, path, header, step),
         )
         for step in later
@@ -84,7 +84,7 @@ def plan_sink(
     )
 
 
-def _fetching(path: Path, header: Header, step: layout.Reduction) -> int:
+def _fetch_memory(path: Path, header: Header, step: layout.Reduction) -> int:
     return 0 if storage.is_local(path) else level_chunks(path, header, step.source).read_memory
 
 
@@ -149,7 +149,7 @@ def _create_coordinate(root: zarr.Group, name: str, coordinate: Coordinate) -> N
     text = values.dtype.kind in "OTU"
     if "_FillValue" in attrs:
         attrs["_FillValue"] = fill_attr(attrs["_FillValue"], values.dtype)
-    with _beyond_the_specification():
+    with _no_specification_warnings():
         array = root.create_array(
             name,
             shape=values.shape,
@@ -171,13 +171,13 @@ def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any])
     earlier = history if isinstance(history, list) else [history]
     lines = [str(line).rstrip("\n") for line in (*earlier, record.get("history")) if line]
     root.update_attributes({"provenance": dict(record), "history": "\n".join(lines)})
-    with _beyond_the_specification():
+    with _no_specification_warnings():
         zarr.consolidate_metadata(store, zarr_format=3)
     storage.write_bytes(path / "zarr.json", files["zarr.json"].to_bytes())
 
 
 @contextmanager
-def _beyond_the_specification() -> Iterator[None]:
+def _no_specification_warnings() -> Iterator[None]:
     """Silence zarr's warnings on consolidated metadata and byte strings, which xarray expects."""
     with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")

@@ -15,7 +15,7 @@ from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._ace import look_up
 
-_AS_IT_IS = tuple(np.array([0, 1, 0, -1, 1], np.float32))
+_IDENTITY = tuple(np.array([0, 1, 0, -1, 1], np.float32))
 _BLOCK = 8  # cells on the side of a window that is searched for extremes
 
 
@@ -66,7 +66,7 @@ class Table:
         return cls(cells, histogram.levels, Patch(window, values), _easing(histogram, eased))
 
     def look_up(
-        self, samples: Array, span: Span, window: Window, out: Array, ramp: Ramp = _AS_IT_IS
+        self, samples: Array, span: Span, window: Window, out: Array, ramp: Ramp = _IDENTITY
     ) -> None:
         """Write R(x; I(x)) for one channel of a window (eq. 16)."""
         corner = self.responses.window
