@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-cluster lint reference benchmark
+.PHONY: demo test test-slow test-cluster lint reference benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python docs/demo.py demo-output
 
 # Tests start many processes, which need cached bytecode and no threads of their own.
 test: $(VENV)/.test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.test
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -m slow
 
 # A real Slurm and a bindfs mount. Without root or their programs the tests skip, unless CI=true.
 test-cluster: $(VENV)/.test

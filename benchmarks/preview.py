@@ -56,7 +56,7 @@ def make_input(path: Path, side: int, paint: Painter) -> None:
         sink.writer.write(0, window, paint(rows, columns))
 
     on_threads(write, (side, side))
-    for job in (job for stage in sink.rounds for job in stage.jobs()):
+    for job in (job for stage in sink.rounds for job in stage.tasks()):
         job()
 
 

@@ -197,7 +197,7 @@ def _digests(
 def _round(
     workspace: Workspace, part: Round, number: int, new: Callable[[str], Graph]
 ) -> Iterator[Graph]:
-    jobs: Sequence[Callable[[], None]] = part.jobs()
+    jobs: Sequence[Callable[[], None]] = part.tasks()
     for start in range(0, len(jobs), _JOBS_A_GRAPH):
         graph = new(f"round-{number}-{start}")
         add = graph.group(part.name, part.name, marked=True, few_readers=True)

@@ -13,7 +13,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats.base import Details, Header, Options, Part, Selection, Sink, Source
 from bigenhance._formats.faults import reading_header
 from bigenhance._formats.sequence.names import is_pattern
-from bigenhance._formats.zarr.marks import MARKS, is_marked
+from bigenhance._formats.zarr.recognise import METADATA_NAMES, has_metadata
 from bigenhance._storage import storage
 
 
@@ -156,7 +156,7 @@ def _holds_frames(path: Path) -> bool:
     """Whether the path is a glob, or a folder that is not a zarr store."""
     if not storage.exists(path):
         return any(sign in path.name for sign in "*?[")
-    return not storage.is_file(path) and not is_marked(path)
+    return not storage.is_file(path) and not has_metadata(path)
 
 
 def _written_as(path: Path) -> Format | None:
@@ -177,7 +177,7 @@ def _recognise(path: Path) -> Format:
     found = next((f for f in FORMATS if start.startswith(f.signatures)), None)
     if found and found.source:
         return found
-    if path.name in (*MARKS, ".zattrs", ".zmetadata"):
+    if path.name in (*METADATA_NAMES, ".zattrs", ".zmetadata"):
         raise InputError(f"this is part of a zarr store; give the folder, {path.parent}")
     readable = ", ".join(f.name for f in FORMATS if f.source)
     cause = f"{found.name} files cannot be read" if found else "the content is in no known format"

@@ -196,7 +196,7 @@ class Round:
     name: str
     count: int
     memory: int  # bytes, for one task
-    jobs: Callable[[], Sequence[Callable[[], None]]]
+    tasks: Callable[[], Sequence[Callable[[], None]]]
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
 from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
-from bigenhance._formats.zarr.marks import is_marked
 from bigenhance._formats.zarr.metadata import ROOT, root_attributes
+from bigenhance._formats.zarr.recognise import has_metadata
 from bigenhance._storage import storage
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave
@@ -32,7 +32,7 @@ def check_apart(opened: Source, workspace: Workspace) -> None:
     store = Path(os.path.realpath(source)) if storage.is_local(source) else source
     if storage.is_folder(store):
         for parent in store.parents:
-            if not is_marked(parent):
+            if not has_metadata(parent):
                 break
             store = parent
     output = workspace.output

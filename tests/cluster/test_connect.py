@@ -24,9 +24,9 @@ from bigenhance._engine.plan import Stage
 PIPELINE = {"steps": ["color_balance"], "output": {"tile": 64}}
 DRIVER = """
 import time
-from bigenhance._connect import connect
-from bigenhance._engine.capacity import Workers
-from bigenhance._pipeline.config import Config
+from bigenhance._cluster.connect import connect
+from bigenhance._cluster.capacity import Workers
+from bigenhance._config.cluster import Config
 try:
     with connect(Config(), Workers(2, 1, None)):
         print("ready", flush=True)

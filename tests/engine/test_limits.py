@@ -25,7 +25,7 @@ MIB, GIB = 2**20, 2**30
 
 @pytest.fixture(autouse=True)
 def four_gibibytes(monkeypatch):
-    monkeypatch.setattr(capacity, "memory_left", lambda: 4 * GIB)
+    monkeypatch.setattr(memory, "memory_left", lambda: 4 * GIB)
 
 
 def header(folder, dims, shape, dtype="u1"):
@@ -188,7 +188,7 @@ def test_the_limit_of_a_control_group_above_ours_counts(tmp_path, monkeypatch, l
     (tmp_path / "own").write_text(f"7:cpu:/other\n{line}\n")
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    assert memory.memory_left() == pytest.approx(256 * MIB, abs=32 * MIB)
+    assert memory_left() == pytest.approx(256 * MIB, abs=32 * MIB)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
@@ -197,7 +197,7 @@ def test_a_limit_on_the_address_space_counts(monkeypatch):
 
     limits = {resource.RLIMIT_AS: psutil.Process().memory_info().vms + 256 * MIB}
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, -1), -1))
-    assert memory.memory_left() == pytest.approx(256 * MIB, abs=32 * MIB)
+    assert memory_left() == pytest.approx(256 * MIB, abs=32 * MIB)
 
 
 @pytest.mark.parametrize(

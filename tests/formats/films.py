@@ -56,7 +56,7 @@ def copy(source, path, tile=64, **options):
         for _ in range(2):
             sent(sink.finish_frame)(number)
         sink.free_frame(number)
-    for job in (job for step in sink.rounds for job in step.jobs()):
+    for job in (job for step in sink.rounds for job in step.tasks()):
         sent(job)()
     sink.seal(RECORD)
     return sink, open_source(path)

@@ -61,7 +61,7 @@ def write(path, frames, header=None, details=None, tile=16, options=None):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda arguments: writer.write(*arguments), tiles[:1] + tiles))
         for step in sink.rounds:
-            jobs = pickle.loads(pickle.dumps(step.jobs()))
+            jobs = pickle.loads(pickle.dumps(step.tasks()))
             assert len(jobs) == step.count
             list(pool.map(lambda job: job(), jobs[:1] + jobs))
     sink.seal(RECORD)

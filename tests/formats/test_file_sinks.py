@@ -61,7 +61,7 @@ def test_a_large_tiff_is_bigtiff_and_streamed(tmp_path, monkeypatch):
     monkeypatch.setattr(tiff_sink, "BAND_BYTES", 2**17)
     out, frames = tmp_path / "out.tif", noise((1, 3, 1001, 1203))
     (step,) = write(out, frames, tile=300).rounds
-    peak = peak_memory(step.jobs()[0])
+    peak = peak_memory(step.tasks()[0])
     assert peak < step.memory < frames.nbytes / 8
     with tifffile.TiffFile(out) as tiff:
         assert tiff.is_bigtiff

@@ -63,7 +63,7 @@ def test_any_strides():
     assert_array_equal(halve(interleaved), halve(interleaved.copy()))
 
 
-@pytest.mark.parametrize("module", ["_numerics.halve", "_formats.tiff_lzw"])
+@pytest.mark.parametrize("module", ["_numerics.halve", "_formats.tiff.lzw"])
 def test_kernels_need_no_folder_to_cache_in(module):
     nowhere = "import numba.core.caching as c; c.CacheImpl._locator_classes = []"
     subprocess.run([sys.executable, "-c", f"{nowhere}; import bigenhance.{module}"], check=True)

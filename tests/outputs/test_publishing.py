@@ -143,11 +143,12 @@ def started(scene, has_old):
 
 
 ON_DISK = ["disk out.zarr", "disk out.tif", "disk %d.png"]
+MOTO_REEL = pytest.param("moto %d.png", marks=pytest.mark.slow)
 NEXT = ["again", "new", "old", "own"]
 
 
 @pytest.mark.parametrize("has_old", [False, True])
-@pytest.mark.parametrize("scene", [*ON_DISK, "moto out.zarr", "moto %d.png"], indirect=True)
+@pytest.mark.parametrize("scene", [*ON_DISK, "moto out.zarr", MOTO_REEL], indirect=True)
 def test_a_kill_at_every_operation(scene, has_old):
     old, new = started(scene, has_old)
     states = states_of(scene, lambda: scene.run("new", overwrite=True))

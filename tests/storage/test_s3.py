@@ -91,7 +91,7 @@ def test_pyramids_and_jpegs_have_the_same_bytes_as_on_disk(tmp_path, root, suffi
     sink = sent(plan_sink(root / name, header_of(frames), Details(), 512, scratch, None, options))
     for window in Window.whole((300, 600)).split((512, 512)):
         sink.writer.write(0, window, frames[0][:, *window.slices])
-    for job in (job for step in sink.rounds for job in step.jobs()):
+    for job in (job for step in sink.rounds for job in step.tasks()):
         job()
     assert storage.read_bytes(root / name) == (tmp_path / name).read_bytes()
 
@@ -106,7 +106,7 @@ def test_outputs_have_the_same_bytes_as_on_disk(tmp_path, root, suffix):
     sink.create()
     for window in Window.whole((20, 600)).split((400, 400)):
         sink.writer.write(0, window, frames[0][:, *window.slices])
-    for job in (job for step in sent(sink).rounds for job in step.jobs()):
+    for job in (job for step in sent(sink).rounds for job in step.tasks()):
         job()
         sent(job)
     sink.seal(RECORD)

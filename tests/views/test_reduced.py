@@ -115,7 +115,7 @@ def test_our_pyramids_give_a_window_in_its_place(tmp_path, name):
     sink = plan_sink(tmp_path / name, header, Details(), 2048, tmp_path / "s", options=options)
     sink.create()
     sink.writer.write(0, Window.whole((1101, 533)), samples)
-    for job in (job for stage in sink.rounds for job in stage.jobs()):
+    for job in (job for stage in sink.rounds for job in stage.tasks()):
         job()
     window = Window(200, 48, 1000, 448)
     source = replace(open_source(tmp_path / name), reader=Logged(samples))

@@ -19,11 +19,11 @@ _SLURM_SETTINGS = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_J
 _NEVER = {
     "walltime": r"PartitionTimeLimit|\w+MaxWallDurationPerJobLimit|\w+MinutesPerJob\w*",
     "threads_per_worker": r"\w+MaxCpuPer(JobLimit|Node)|QOSMinCpu\w*",
-    "memory_per_worker": r"MaxMemPerLimit|\w+MaxMem(ory)?Per(QueuedJob|Node)|QOSMinMemory",
+    "memory_per_worker": r"MaxMemPerLimit|\w+MaxMem(ory)?Per(Job|Node)|QOSMinMemory",
     "account": r"InvalidAccount|AccountNotAllowed",
     "queue, cluster.threads_per_worker or cluster.memory_per_worker": r"PartitionConfig",
     "directives": r"InvalidQOS|QOSNotAllowed|BadConstraints|DependencyNeverSatisfied"
-    r"|\w+Max\w+Per(QueuedJob|JobLimit|Node)|QOSMin\w+",
+    r"|\w+Max\w+Per(Job|JobLimit|Node)|QOSMin\w+",
 }
 
 

@@ -144,5 +144,5 @@ def _numbers(coordinate: Coordinate | None, frames: int) -> tuple[Samples, list[
 
 def _assemble(sink: Sink) -> None:
     for step in sink.rounds:
-        for job in step.jobs():
+        for job in step.tasks():
             job()

@@ -76,7 +76,7 @@ class LevelEncoder:
         if not self.last:
             self.rest.write(frame, window, samples)
 
-    def jobs(self, source: Scratch) -> list[Callable[[], None]]:
+    def tasks(self, source: Scratch) -> list[Callable[[], None]]:
         return [
             partial(self._encode_from, source, frame, window)
             for frame in range(self.header.axes.frames)

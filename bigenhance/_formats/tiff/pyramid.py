@@ -60,7 +60,7 @@ def plan_pyramid(
             f"pyramid level {step.levels.start}",
             step.blocks,
             step.block_bytes + working(step) + storage.read_overhead(scratch),
-            partial(step.jobs, before.rest),
+            partial(step.tasks, before.rest),
         )
         for before, step in pairwise(encoders)
     ]

@@ -23,7 +23,7 @@ from bigenhance._formats.zarr import layout as layout
 from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr.coords import output_coords
 from bigenhance._formats.zarr.nodes import fill_attr
-from bigenhance._formats.zarr.tiles import ZarrWriter, level_chunks, pyramid_jobs
+from bigenhance._formats.zarr.tiles import ZarrWriter, level_chunks, pyramid_tasks
 from bigenhance._numerics.windows import count_pieces
 from bigenhance._storage import storage
 
@@ -57,7 +57,7 @@ def plan_sink(
             count=axes.frames * count_pieces(step.source.image, (step.side, step.side)),
             memory=_SHARD_COPIES * pixel * prod(min(n, step.side) for n in step.source.image)
             + _fetch_memory(path, header, step),
-            jobs=partial(pyramid_jobs, path, header, step),
+            tasks=partial(pyramid_tasks, path, header, step),
         )
         for step in later
     )

@@ -41,7 +41,7 @@ class ZarrWriter:
         return (outer * self.stride + inner) * self.depth + z
 
 
-def pyramid_jobs(path: Path, header: Header, step: Reduction) -> list[Callable[[], None]]:
+def pyramid_tasks(path: Path, header: Header, step: Reduction) -> list[Callable[[], None]]:
     return [
         partial(_reduce, path, header, step, frame, window)
         for frame in range(header.axes.frames)

@@ -16,12 +16,12 @@ from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
 from bigenhance._storage import storage
 from bigenhance._views.report import member
-from bigenhance._views.report.jobs import results_of
 from bigenhance._views.report.member import Row
 from bigenhance._views.report.outputs import Outputs
 from bigenhance._views.report.provenance import Provenance, StageTime
 from bigenhance._views.report.reel import spread
 from bigenhance._views.report.run import FinishedRun
+from bigenhance._views.report.tasks import results_of
 
 ROWS, THUMBNAILS, PROBLEMS, OTHERS = 10_000, 200, 1000, 40
 _RECORD = 100_000  # characters

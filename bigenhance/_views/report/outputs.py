@@ -13,7 +13,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, open_source
 from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence.names import frame_names, is_pattern
-from bigenhance._formats.zarr.marks import is_marked, is_store
+from bigenhance._formats.zarr.recognise import has_metadata, is_store
 from bigenhance._jobs.failure_lists import lists_in
 from bigenhance._jobs.members import TEMPLATE_FIELD, locate_output, natural_order
 from bigenhance._storage import storage
@@ -91,7 +91,7 @@ def _may_be_ours(store: Path) -> bool:
         open_source(store)
     except (InputError, OSError):
         return True
-    return not is_marked(store)
+    return not has_metadata(store)
 
 
 def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]) -> list[Failure]:

@@ -38,7 +38,7 @@ def summarise(known: Record) -> Provenance:
         "Input": _side(known["input"]),
         "Output": _side(known["output"]),
         "Pipeline": _pipeline(known),
-        "FinishedRun": [
+        "Run": [
             ("ID", known["run_id"]),
             ("Started", known["started"]),
             ("Finished", known["finished"]),

@@ -17,12 +17,12 @@ from bigenhance._outputs.verify import Running, unchecked
 from bigenhance._storage import storage
 from bigenhance._views.report import channels, pictures
 from bigenhance._views.report.findings import Side, examine, is_unreadable
-from bigenhance._views.report.jobs import results_of
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.places import CELL, choose_crops, seam
 from bigenhance._views.report.reel import describe_reel
 from bigenhance._views.report.run import FinishedRun
 from bigenhance._views.report.target import Target
+from bigenhance._views.report.tasks import results_of
 
 _OVERVIEW, _FRAME, _CROP = Size(1800, 1_500_000), Size(480, 100_000), 280
 _DRAWING = 2**28  # bytes, besides what a read holds

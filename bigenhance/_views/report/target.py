@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bigenhance._errors import InputError
-from bigenhance._formats.zarr.marks import is_store
+from bigenhance._formats.zarr.recognise import is_store
 from bigenhance._outputs.guards import check_writable, holds
 from bigenhance._storage import storage
 from bigenhance._views.replacing import Marked, State

@@ -209,8 +209,8 @@ def test_imports_are_late_and_leave_dasks_folder_alone(tmp_path):
     code = """
 import sys, bigenhance._cluster.connect
 assert not {"distributed", "dask_jobqueue"} & sys.modules.keys()
-from bigenhance._engine import jobscript
-jobscript.job_class("slurm")
+from bigenhance._cluster.queues import script
+script.job_class("slurm")
 """
     environment = {**os.environ, "DASK_CONFIG": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)

@@ -75,7 +75,7 @@ def test_large_images_get_a_pyramid_unasked(tmp_path, width, asked, tiled):
 def test_assembly_holds_a_few_tiles(tmp_path):
     frames = noise((1, 1, 2000, 2500))
     step = write(tmp_path / "out.tif", frames, tile=1024, options=PYRAMID).rounds[-1]
-    peak = peak_memory(step.jobs()[0])
+    peak = peak_memory(step.tasks()[0])
     assert peak < step.memory < frames.nbytes / 8
 
 

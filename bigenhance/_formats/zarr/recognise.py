@@ -4,14 +4,14 @@ from pathlib import Path
 
 from bigenhance._storage import storage
 
-MARKS = ("zarr.json", ".zarray", ".zgroup")
+METADATA_NAMES = ("zarr.json", ".zarray", ".zgroup")
 
 
-def is_marked(folder: Path) -> bool:
+def has_metadata(folder: Path) -> bool:
     """Whether a folder is a zarr array or group."""
-    return any(storage.is_file(folder / mark) for mark in MARKS)
+    return any(storage.is_file(folder / name) for name in METADATA_NAMES)
 
 
 def is_store(folder: Path) -> bool:
     """Whether a folder is a zarr store. A ``.zarr`` name counts, even if damaged or unwritten."""
-    return folder.suffix.lower() == ".zarr" or is_marked(folder)
+    return folder.suffix.lower() == ".zarr" or has_metadata(folder)
