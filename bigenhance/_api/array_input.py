@@ -3,12 +3,16 @@
 So a lazy array is computed once, and not once for each pass.
 """
 
+import json
+import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+import numpy as np
 import xarray as xr
 
 from bigenhance._api.arrays import as_array, unnamed_axes
@@ -29,9 +33,8 @@ def stored(
 ) -> Iterator[Path]:
     """Yield a zarr copy of the array. It outlives an interrupted run, so that it can be resumed."""
     dataset = _as_dataset(data, keys)
-    for encoding in (dataset.encoding, *(each.encoding for each in dataset.variables.values())):
-        if (source := encoding.get("source")) and holds(output, Path(source).absolute()):
-            raise InputError(f"the array is read from {output}, which is never written to")
+    if any(holds(output, path) for path in _paths_in(dataset, output.name)):
+        raise InputError(f"the array is read from {output}, which is never written to")
     check_writable(output)
     folder = (scratch or output.parent) / f".bigenhance-array-{digest_of_lines([str(output)])[:16]}"
     store, fresh = folder / "array.zarr", folder / "fresh.zarr"
@@ -50,6 +53,29 @@ def stored(
                 storage.remove(store)
 
 
+def _paths_in(dataset: xr.Dataset, name: str) -> list[Path]:
+    """The paths with this name in them that a lazy array holds anywhere, in its tasks too."""
+    found = []
+
+    class Searcher(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, part: Any) -> int | None:
+            if isinstance(part, str | Path) and name in str(part) and os.path.lexists(part):
+                found.append(Path(part).absolute())
+            return 0 if isinstance(part, np.ndarray | Path) else None
+
+    with suppress(Exception), open(os.devnull, "wb") as nowhere:  # not all tasks can be pickled
+        Searcher(nowhere).dump(dataset)
+    return found
+
+
+def _as_json(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        numeric = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf"
+        return value.tolist() if numeric else str(value)
+
+    return json.loads(json.dumps({str(key): attrs[key] for key in attrs}, default=plain))
+
+
 def _as_dataset(data: Any, keys: Input) -> xr.Dataset:
     if isinstance(data, xr.Dataset):
         return data
@@ -66,17 +92,23 @@ def _write(dataset: xr.Dataset, keys: Input, store: Path, client: Any) -> None:
     axes = named_axes(dataset[names[0]], keys)
     chunks = {axes.names[axis]: 1 for axis in axes.leading}
     chunks |= {axes.names[axes.y]: _CHUNK, axes.names[axes.x]: _CHUNK}
-    dataset = dataset.copy()
+    stacked = [name for name, index in dataset.indexes.items() if index.nlevels > 1]
+    dataset = dataset.reset_index([name for name in stacked if name in dataset.dims]).copy()
+    dataset.attrs = _as_json(dataset.attrs)
     for name, variable in dataset.variables.items():
         # Samples are stored as they are now, whatever file they came from.
         kept = ["grid_mapping", "bounds", *(() if name in names else ("units", "calendar"))]
         variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+        variable.attrs = _as_json(variable.attrs)
     lazy = dataset.chunk({dim: chunks.get(str(dim), -1) for dim in dataset.dims})
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
             options: Any = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
             writing = lazy.to_zarr(str(store), compute=False, **options)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the array cannot be stored as zarr: {error}") from None
+    except (NotImplementedError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the array cannot be stored as zarr for the workers ({error}); "
+            "convert or drop the coordinate that it names"
+        ) from None
     writing.compute(scheduler=client)

@@ -21,6 +21,7 @@ from bigenhance._formats.base import Axes, Header
 from bigenhance._numerics.windows import Window
 
 _NOT_LIGHT = ("P", "PA", "CMYK", "YCbCr", "HSV", "LAB")  # Pillow's modes
+_FEW_CHANNELS = 16
 _log = logging.getLogger("bigenhance")
 
 
@@ -43,9 +44,13 @@ def as_array(image: Any) -> Any:
 
 
 def unnamed_axes(shape: Sequence[int], dims: Sequence[str] | None) -> Axes:
-    """Guess an array's axes. Channels are last, unless only the first of three is short enough."""
-    if dims is None and len(shape) == 3 and not shape[0] <= 4 < shape[2]:
-        dims = "y", "x", "c"
+    """Of three axes the last holds channels, unless the first is far likelier to."""
+    if dims is None and len(shape) == 3:
+        first, middle, last = shape
+        if last <= 4 or not (first <= 4 or 4 * first <= min(middle, last)):
+            dims = "y", "x", "c"
+            if last > _FEW_CHANNELS:
+                _log.warning("the last axis is taken for %s channels; dims can say otherwise", last)
     return infer_axes(shape, None, dims)
 
 

@@ -114,12 +114,13 @@ def _fill_value(image: Any) -> float | None:
 def _relabelled(image: Any, data: Any, written: Header) -> Any:
     """``data`` with ``image``'s labels, less any encoding that would corrupt it on saving."""
     result = image.copy(data=data)
+    result.attrs = {k: v for k, v in image.attrs.items() if k not in cf.RANGE_ATTRS}
     stored = np.dtype(image.encoding.get("rasterio_dtype", image.encoding.get("dtype", data.dtype)))
     packed = not {"scale_factor", "add_offset"}.isdisjoint(image.encoding)
     if packed or stored.kind != data.dtype.kind or data.dtype != image.dtype:
-        outdated = {*cf.STORAGE_ATTRS, *cf.RANGE_ATTRS, "dtype", "rasterio_dtype"}
+        outdated = {*cf.STORAGE_ATTRS, "dtype", "rasterio_dtype"}
         result.encoding = {k: v for k, v in image.encoding.items() if k not in outdated}
-        result.attrs = {k: v for k, v in image.attrs.items() if k not in outdated}
+        result.attrs = {k: v for k, v in result.attrs.items() if k not in outdated}
         if written.nodata is not None:
             result.attrs["_FillValue"] = data.dtype.type(written.nodata)
     return result

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
+from bigenhance._engine.memory import USABLE
 from bigenhance._engine.plan import Plan, Stage
 from bigenhance._errors import InputError
 
 IDLE_MEMORY = 300 * 2**20  # a worker with its libraries and compiled kernels loaded
-_USABLE = 0.8  # of a worker's limit: dask pauses it beyond this
 _THREADS = 4  # in one process; with more, they start to queue for Python's lock
 # Fitted, to within 13%, to the command's peak RSS in nine runs of ace and color_balance on Linux,
 # with two workers and tiles of 16 pixels. One frame took 159 MiB with 12 tasks and 252 with 8,196;
@@ -28,7 +28,7 @@ class Workers:
 
 def memory_needed(stages: Sequence[Stage], threads: int) -> int:
     """The least memory limit under which one worker runs every stage."""
-    return int((IDLE_MEMORY + max(stage.memory(threads) for stage in stages)) / _USABLE)
+    return int((IDLE_MEMORY + max(stage.memory(threads) for stage in stages)) / USABLE)
 
 
 def driver_memory(plan: Plan) -> int:

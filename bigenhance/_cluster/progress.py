@@ -23,12 +23,12 @@ class Progress:
         self._paces: dict[str, tuple[float, int]] = {}  # time and count at a stage's first task
         self._last = self._shown = time.monotonic()
 
-    def advance(self, stage: str) -> None:
+    def advance(self, stage: str, count: int = 1) -> None:
         # Stages overlap, so each wait is put down to the task that ended it.
         before, self._last = self._last, time.monotonic()
         self.seconds[stage] += self._last - before
-        self.done[stage] += 1
-        self._reached[stage] += 1
+        self.done[stage] += count
+        self._reached[stage] += count
         self._paces.setdefault(stage, (self._last, self.done[stage]))
         self._show(stage)
 

@@ -24,6 +24,7 @@ from bigenhance._engine import allocator
 from bigenhance._errors import BigenhanceError, InputError
 
 LOOPBACK = "127.0.0.1"
+_STARTING = threading.Lock()  # two clusters that start at once trip over distributed's imports
 _STOPS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 _SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
@@ -96,7 +97,7 @@ def has_default_client() -> bool:
 
 def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: float) -> Client:
     """A cluster on this machine that listens on loopback only, until `stack` closes."""
-    with uninterrupted(), ExitStack() as starting:
+    with uninterrupted(), _STARTING, ExitStack() as starting:
         stack.enter_context(settings())
         if workers.in_process:
             allocator.keep_freed_memory()

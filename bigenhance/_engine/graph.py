@@ -42,6 +42,7 @@ class Graph:
     tasks: dict[Key, Any] = field(default_factory=dict)
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
     recalled: Counter[str] = field(default_factory=Counter)  # tasks not added, by stage
+    parts: dict[Key, int] = field(default_factory=dict)  # planned tasks that one task stands for
     last: Key = ()
     _groups: int = 0
 
@@ -245,6 +246,8 @@ class Builder:
             add(op.function, range(op.count)[i : i + each], *given)
             for i in range(0, op.count, each)
         ]
+        for i, part in enumerate(parts):
+            self.graph.parts[part.key] = min(each, op.count - i * each)
         return self.graph.group(f"{op.name}-collect", marked=marked)(joined, List(*parts))
 
     def _chain(self, route: Route) -> tasks.Chain:

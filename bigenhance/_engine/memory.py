@@ -12,6 +12,7 @@ from dask.utils import format_bytes
 from bigenhance._engine.plan import Stage
 from bigenhance._errors import InputError
 
+USABLE = 0.8  # of a memory limit: dask pauses a worker beyond this
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By cgroup controller. Version 2 of cgroups leaves the controller's name empty.
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
@@ -51,7 +52,8 @@ def check_fit_here(stages: Sequence[Stage], elsewhere: int = 0) -> None:
 
     ``elsewhere`` is the memory of another process that may run them instead.
     """
-    worst, left = max(stages, key=lambda stage: stage.memory(1)), max(memory_left(), elsewhere)
+    worst = max(stages, key=lambda stage: stage.memory(1))
+    left = int(USABLE * max(memory_left(), elsewhere))
     if worst.memory(1) > left:
         fixes = filter(None, [worst.advice, "run it with more memory"])
         raise InputError(

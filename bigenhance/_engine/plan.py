@@ -17,6 +17,7 @@ from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
 from bigenhance._formats.base import Axes, Details, Header, Options, Sink, Source
+from bigenhance._formats.cf import RANGE_ATTRS
 from bigenhance._formats.encoding import recoded
 from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
@@ -281,7 +282,11 @@ def frame_numbers(source: Source) -> list[int]:
 def output_details(details: Details, program: Program) -> tuple[Details, list[str]]:
     """The input's metadata, updated to the encoding that the steps produce, and any notices."""
     encodings = [notes["encoding"] for notes in program.notes if "encoding" in notes]
-    return recoded(details, encodings[-1]) if encodings else (details, [])
+    details, notices = recoded(details, encodings[-1]) if encodings else (details, [])
+    if stale := [key for key in RANGE_ATTRS if key in details.attrs and program.notes]:
+        notices = [*notices, f"the steps change the samples' range, so {stale[0]} is not carried"]
+    attrs = {key: value for key, value in details.attrs.items() if key not in stale}
+    return replace(details, attrs=attrs), notices
 
 
 def checked_region(axes: Axes, edges: tuple[int, int, int, int] | None) -> Window:

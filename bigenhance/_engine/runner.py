@@ -14,7 +14,7 @@ class WorkersLost(Exception):
 
 
 class Tally(Protocol):
-    def advance(self, stage: str) -> None:
+    def advance(self, stage: str, count: int = 1) -> None:
         """Count one finished task."""
 
     def skip(self, stage: str, count: int) -> None:
@@ -69,9 +69,9 @@ class InThread:
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         for graph in graphs:
 
-            def ran(key: Key, *_: Any, counted: dict[Key, str] = graph.counted) -> None:
-                if key in counted:
-                    self.tally.advance(counted[key])
+            def ran(key: Key, *_: Any, graph: Graph = graph) -> None:
+                if key in graph.counted:
+                    self.tally.advance(graph.counted[key], graph.parts.get(key, 1))
 
             graph.tasks = needed_tasks(graph, self.tally)
             yield graph, graph.compute(ran=ran)

@@ -11,7 +11,7 @@ from bigenhance._formats.base import Samples
 
 # These say how samples are stored. On an output they would be applied a second time.
 STORAGE_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
+RANGE_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 
 @dataclass(frozen=True)

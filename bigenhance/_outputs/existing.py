@@ -103,7 +103,7 @@ def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
         for name in zarr_metadata.edited(output, written.get("metadata_sha256", {})):
             if zarr_metadata.ROOT in name:
                 raise _foreign(output, f"its metadata, '{name}', has been edited")
-        if thorough and storage.is_local(output) and not os.access(output, os.W_OK):
+        if thorough and storage.is_local(output) and not _is_writable(output):
             raise _foreign(output, "is write-protected")
     else:
         # A reel is read in full only before it is replaced. A file may have been renamed.
@@ -120,6 +120,11 @@ def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
     if any(now[key] != written[key] for key in ("data_files", "data_bytes")):
         return "files in it were changed or lost"
     return next(iter(changes(record)), None)
+
+
+def _is_writable(folder: Path) -> bool:
+    """root may write anywhere, but a protection still shows what its owner meant."""
+    return os.access(folder, os.W_OK) and bool(folder.stat().st_mode & 0o222)
 
 
 def _difference(record: Record, pipeline: Pipeline, read: Listing) -> str | None:

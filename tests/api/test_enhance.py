@@ -176,9 +176,30 @@ def test_a_run_on_an_array_resumes_and_spares_the_store_that_it_came_from(tmp_pa
             bigenhance.run("ace", IMAGE, **keys)
     assert bigenhance.run("ace", IMAGE.copy(), **keys)["stages"][1]["resumed"] == 4
     before, opened = contents(tmp_path), xr.open_zarr(tmp_path / "out.zarr")
-    with pytest.raises(InputError, match="never written to"):
-        bigenhance.run("ace", opened, **keys, overwrite=True)
+    for lazy in (opened, opened.image[:, :9] // 2, da.from_zarr(tmp_path / "out.zarr/image")):
+        with pytest.raises(InputError, match="never written to"):
+            bigenhance.run("ace", lazy, **keys, overwrite=True)
     assert contents(tmp_path) == before
+
+
+def test_run_takes_any_attributes_and_drops_a_range_that_no_longer_holds(tmp_path):
+    attrs = {"taken": np.datetime64("1974-05-01"), "by": {"roll": np.int8(7)}, "valid_max": 99}
+    frames = xr.DataArray(REEL[:4, ..., 0].reshape(2, 2, 82, 106), dims=tuple("abyx"), attrs=attrs)
+    stacked = frames.assign_coords(a=[1, 2], b=[3, 4]).stack(t=("a", "b"))
+    record = bigenhance.run("equalize", stacked, tmp_path / "out.zarr")
+    assert xr.open_zarr(tmp_path / "out.zarr").image.attrs == {
+        "taken": "1974-05-01",
+        "by": {"roll": 7},
+    }
+    assert "valid_max is not carried" in record["notices"][0]
+    assert "valid_max" not in bigenhance.equalize(stacked).attrs
+
+
+def test_many_planes_first_are_refused_and_many_last_get_a_notice(caplog):
+    with pytest.raises(InputError, match=r"cannot tell.*dims"):
+        bigenhance.equalize(np.zeros((13, 400, 500), "u1"))
+    assert bigenhance.equalize(np.zeros((30, 40, 50), "u1")).shape == (30, 40, 50)
+    assert "taken for 50 channels" in caplog.text
 
 
 def test_runs_on_two_threads_leave_the_process_as_it_was(scan, tmp_path):

@@ -22,6 +22,8 @@ from bigenhance._views.preview import write_preview
 
 MIB, GIB = 2**20, 2**30
 
+memory_left = memory.memory_left  # the real one
+
 
 @pytest.fixture(autouse=True)
 def four_gibibytes(monkeypatch):
@@ -96,7 +98,7 @@ def test_a_preview_refuses_what_it_cannot_hold(tmp_path, shape, settings, words)
 def test_a_key_that_needs_too_much_memory_is_named(tmp_path, shape, keys, advice):
     stages = planned(tmp_path, "cyx", shape, {"ace": keys}).stages
     with pytest.raises(bigenhance.InputError, match=f"room for 4.00 GiB.*{advice}") as caught:
-        capacity.check_fit_here(stages)
+        memory.check_fit_here(stages)
     assert "cluster" not in str(caught.value)
     for array in np.broadcast_to(np.uint8(0), shape), da.zeros(shape, chunks=-1, dtype="u1"):
         with pytest.raises(bigenhance.InputError, match=advice):

@@ -188,6 +188,7 @@ def test_a_store_of_links_into_the_output_is_the_input(scan, tmp_path):
     ("change", "message"),
     [
         (lambda store: zarr.save_array(store / "s1/mask", np.ones(3)), "s1/mask"),
+        (lambda store: store.chmod(0o555), "write-protected"),
         (lambda store: zarr.save_array(store / "blank", np.zeros(3)), "blank/zarr.json"),
         (lambda store: (store / "image/c/notes.txt").write_text("mine"), "image/c/notes.txt"),
         (lambda store: zarr.open_array(store / "image").attrs.update(by="me"), "image/zarr.json"),
