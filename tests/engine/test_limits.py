@@ -97,7 +97,7 @@ def test_a_preview_refuses_what_it_cannot_hold(tmp_path, shape, settings, words)
 )
 def test_a_key_that_needs_too_much_memory_is_named(tmp_path, shape, keys, advice):
     stages = planned(tmp_path, "cyx", shape, {"ace": keys}).stages
-    with pytest.raises(bigenhance.InputError, match=f"room for 4.00 GiB.*{advice}") as caught:
+    with pytest.raises(bigenhance.InputError, match=f"room for 3.20 GiB.*{advice}") as caught:
         memory.check_fit_here(stages)
     assert "cluster" not in str(caught.value)
     for array in np.broadcast_to(np.uint8(0), shape), da.zeros(shape, chunks=-1, dtype="u1"):
