@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,8 @@ def shared():
     """Third-party pictures and reference outputs, kept beside the checkout."""
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "reference").is_dir():
-        pytest.skip("needs third-party sample files in a 'shared' folder beside the checkout")
+        absent = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        absent("needs third-party sample files in a 'shared' folder beside the checkout")
     return folder
 
 
