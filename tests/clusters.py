@@ -20,7 +20,7 @@ from distributed import Security
 
 from bigenhance._cluster.connect import connect, planned_workers
 from bigenhance._config.load import load_config
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 
 _QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

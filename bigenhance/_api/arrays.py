@@ -12,13 +12,17 @@ import numpy as np
 
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import arrays
-from bigenhance._engine.plan import checked_region, cut_indices
-from bigenhance._engine.samples import Decoder, output_header
+from bigenhance._engine.planning.parts import Treatment, divide
+from bigenhance._engine.planning.plan import checked_region, needs_fit
+from bigenhance._engine.planning.program import Program
+from bigenhance._engine.planning.tracing import trace
+from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._engine.surveys import border_notice
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import infer_axes
 from bigenhance._formats.base import Axes, Header
 from bigenhance._numerics.windows import Window
+from bigenhance.steps._shared.base import Step
 
 _NOT_LIGHT = ("P", "PA", "CMYK", "YCbCr", "HSV", "LAB")  # Pillow's modes
 _FEW_CHANNELS = 16
@@ -67,28 +71,45 @@ def enhance_array(
     if array.dtype.kind == "f" != dtype.kind and written.nodata is None:
         lazy = dask.is_dask_collection(array)
         array = array.map_blocks(_without_gaps, meta=array) if lazy else _without_gaps(array)
-    temporal = pipeline.temporal
-    cuts = cut_indices(axes, numbers or range(axes.frames), temporal.window, temporal.cuts)
     region, whole = _region(array, decoder, pipeline), Window.whole(axes.image)
-
-    inner = array[_slices(axes, *region.slices)]
-    cropped = replace(decoder.header, axes=replace(axes, shape=inner.shape))
-    result = _run(inner, replace(decoder, header=cropped), pipeline, dtype, cuts)
-    if region != whole:
+    graded = whole if keys.outside == "enhance" else region
+    inner = array[_slices(axes, *graded.slices)]
+    cropped = replace(
+        decoder, header=replace(decoder.header, axes=replace(axes, shape=inner.shape))
+    )
+    picture = region.moved(-graded.top, -graded.left)
+    result = _run(inner, cropped, pipeline, dtype, numbers or range(axes.frames), picture)
+    if graded != whole:
         if dtype != array.dtype:
-            array = _run(array, decoder, pipeline.model_copy(update={"steps": ()}), dtype, cuts)
+            plain = Pipeline(steps=(), output=pipeline.output)
+            array = _run(array, decoder, plain, dtype, (), whole)
         result = _pasted(result, array, axes, region)
     return (result if stored.isnative or pipeline.output.dtype else result.astype(stored)), written
 
 
-def _run(array: Any, decoder: Decoder, pipeline: Pipeline, dtype: np.dtype[Any], cuts: Any) -> Any:
-    given = pipeline.steps, decoder, pipeline.output.tile
-    window = pipeline.temporal.window if decoder.header.axes.frames > 1 else 1
-    if not dask.is_dask_collection(array) and window == 1:
-        return arrays.enhance(array, *given, dtype=dtype)
+def _run(
+    array: Any,
+    decoder: Decoder,
+    pipeline: Pipeline,
+    dtype: np.dtype[Any],
+    numbers: Sequence[int],
+    picture: Window,
+) -> Any:
+    encoder, tile = Encoder(decoder, output_header(decoder.header, dtype)), pipeline.output.tile
+    asked = Treatment(*pipeline.treatment)
+
+    def traced(steps: Sequence[Step]) -> Program:
+        fit, window = needs_fit(steps, encoder.header), asked.window
+        return trace(steps, decoder, tile, scratch=False, fit=fit, picture=picture, window=window)
+
+    division = divide(asked, decoder.header.axes, numbers, traced)
+    if not dask.is_dask_collection(array) and division.is_plain:
+        return arrays.enhance(array, division.parts[0].program, encoder)
     from bigenhance._engine import lazy
 
-    result = lazy.enhance(lazy.chunked(array), *given, dtype, window, cuts)
+    modules = [type(step).__module__ for step in pipeline.every_step]
+    name = pipeline.model_dump_json(), modules, list(numbers), picture
+    result = lazy.enhance(lazy.chunked(array), division, encoder, name)
     return result if dask.is_dask_collection(array) else result.compute(scheduler="threads")
 
 

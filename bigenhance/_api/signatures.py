@@ -11,7 +11,7 @@ from typing import Any
 from bigenhance._config.pipeline import Input, Output
 from bigenhance._config.schema import Schema, allowed, branches, schema_of
 from bigenhance.steps._registry import BUILT_IN
-from bigenhance.steps._shared.base import Keys, Step
+from bigenhance.steps._shared.base import Keys, Step, restraint_keys
 
 INPUT_KEYS = ("dims", "range", "nodata", "alpha_channel")
 _TYPES = {"boolean": "bool", "integer": "int", "null": "None", "number": "float", "string": "str"}
@@ -90,7 +90,8 @@ def stub() -> str:
 
 
 def _arguments(step: type[Step]) -> Iterator[_Argument]:
-    for model, names in ((step, step.model_fields), (Input, INPUT_KEYS), (Output, ["tile"])):
+    own = sorted(step.model_fields, key=restraint_keys(step).__contains__)
+    for model, names in ((step, own), (Input, INPUT_KEYS), (Output, ["tile"])):
         for name in names:
             field = model.model_fields[name]
             yield _Argument(name, field.default, _properties(model)[field.alias or name])

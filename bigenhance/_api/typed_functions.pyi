@@ -16,6 +16,11 @@ def ace(
     cells: int | None = None,
     degree: int = 9,
     normalize: Literal["stretch", "gray_world"] = "stretch",
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -45,6 +50,16 @@ def ace(
         The odd degree of `polynomial`.
     normalize : 'stretch' or 'gray_world', default 'stretch'
         `stretch` fills the range (eq. 4); `gray_world` puts a response of zero at mid-grey.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -76,6 +91,11 @@ def screened_poisson(
     lambda_: float | None = None,
     scale: float | str | None = None,
     saturation: float | Sequence[float] = 0.1,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -95,6 +115,16 @@ def screened_poisson(
         In place of `lambda`: the size from which shading is removed. `lambda` is 1 / scale^2.
     saturation : a number from 0 up and below 50 or a list of 2 items, each a number from 0 up and below 100, default 0.1
         The percentage clipped on each side by the balances before and after, or `[dark, light]`.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -131,6 +161,11 @@ def retinex(
     channel_std: float | None = 40.0,
     log: bool = False,
     normalize: Literal["stretch", "moments"] = "stretch",
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -156,6 +191,16 @@ def retinex(
         Take differences of logarithms, for linear data.
     normalize : 'stretch' or 'moments', default 'stretch'
         `stretch` fills the range; `moments` restores the input's mean and deviation, and clips.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -189,6 +234,11 @@ def msrcr(
     large: float | str = 250.0,
     saturation: float | Sequence[float] = 1.0,
     mode: Literal["channels", "intensity"] = "channels",
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -212,6 +262,16 @@ def msrcr(
         The percentage of the response to clip on each side, or `[dark, light]`.
     mode : 'channels' or 'intensity', default 'channels'
         `channels` treats each alone and restores colour. `intensity` keeps hues.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -250,6 +310,11 @@ def hue_contrast(
     hue_coupling: float = 10.0,
     offset_penalty: float = 1.0,
     denoise: float | None = None,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -275,6 +340,16 @@ def hue_contrast(
         The cost of adding grey, d (lambda). Lower lets full colours brighten by turning paler.
     denoise : a number from 0 to 4, default None
         Total variation, relative to the measured noise. Unless given, 1 for colour, 0 for grey.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -306,6 +381,11 @@ def color_balance(
     *,
     saturation: float | Sequence[float] = 0.1,
     mode: Literal["channels", "intensity"] = "channels",
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -323,6 +403,16 @@ def color_balance(
         The percentage of samples to clip on each side, or `[dark, light]`.
     mode : 'channels' or 'intensity', default 'channels'
         `channels` stretches each alone. `intensity` stretches their mean, and keeps hues.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -350,6 +440,11 @@ def color_balance(
 def equalize(
     image: Picture,
     *,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -363,6 +458,16 @@ def equalize(
     image : NumPy, dask or xarray array, or xarray Dataset
         ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
         their type; floats inside 0..1 are taken as they are. It is never changed.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -396,6 +501,11 @@ def transfer(
     black: float = 95.0,
     white: float = 685.0,
     gamma: float = 0.6,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -421,6 +531,16 @@ def transfer(
         The 10-bit Cineon code of white. Raise it to keep more of the highlights.
     gamma : a number from 0.1 to 10, default 0.6
         The negative's gamma, for Cineon.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
-from bigenhance._engine.memory import USABLE
-from bigenhance._engine.plan import Plan, Stage
+from bigenhance._engine.planning.memory import USABLE
+from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import InputError
 
 IDLE_MEMORY = 300 * 2**20  # a worker with its libraries and compiled kernels loaded
@@ -34,7 +35,7 @@ def memory_needed(stages: Sequence[Stage], threads: int) -> int:
 def driver_memory(plan: Plan) -> int:
     """Bytes that the command's own process needs, with the scheduler in it and no worker."""
     # The scheduler holds the graphs of two frames at a time. A small frame is one task.
-    tasks = 1 if plan.small_frames else sum(stage.tasks for stage in plan.frame_stages())
+    tasks = 1 if plan.whole_frames else sum(s.tasks for s in plan.frame_stages(plan.program))
     frame = _DRIVER_FRAME + _DRIVER_TILE * plan.tiles
     return _DRIVER_BASE + _DRIVER_TASK * tasks * min(plan.frames, 2) + frame * plan.frames
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from bigenhance._cluster import capacity
 from bigenhance._cluster.capacity import Workers
 from bigenhance._config.cluster import Config, JobQueue, Local, Scheduler
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import BigenhanceError, InputError, without_secrets
 
 if TYPE_CHECKING:

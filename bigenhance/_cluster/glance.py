@@ -9,6 +9,7 @@ from typing import Literal
 
 from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._storage import storage
+from bigenhance._storage.retries import retried
 
 _FILES, _BLOCKS, _BLOCK = 16, 4, 4096
 
@@ -29,6 +30,21 @@ class Glance:
         some = {names[n * (len(names) - 1) // (_FILES - 1)] for n in range(_FILES) if names}
         seen = {name: _look(storage.below(listing.root, name)) for name in sorted(some)}
         return cls(listing.root, {name: look for name, look in seen.items() if look})
+
+    @classmethod
+    def at(cls, source: Path) -> "Glance":
+        """Of an input. It is empty if that is unreadable: opening it will say why."""
+        try:
+            return retried(lambda: cls.of(Listing.of(source)))
+        except OSError:
+            return cls(source, {})
+
+    def is_seen(self) -> bool:
+        """Whether this process sees the same files."""
+        try:
+            return bool(self.files) and retried(self.compare) == "same"
+        except OSError:
+            return False
 
     def compare(self) -> Likeness:
         """Compare the sampled files with those at the same paths on this machine."""

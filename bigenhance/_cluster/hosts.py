@@ -14,8 +14,8 @@ from bigenhance._cluster.glance import Glance
 from bigenhance._cluster.progress import Progress, tracking
 from bigenhance._config.cluster import Config, Local
 from bigenhance._engine.digests import Listing
-from bigenhance._engine.memory import check_fit_here
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.memory import check_fit_here
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import InThread, Runner
 from bigenhance._storage import storage
 from bigenhance._storage.retries import retried

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
@@ -18,7 +18,7 @@ class Progress:
     def __init__(self, totals: Mapping[str, int]) -> None:
         self.totals = totals
         self.done: Counter[str] = Counter()
-        self.seconds = dict.fromkeys(totals, 0.0)
+        self.seconds = defaultdict(float, dict.fromkeys(totals, 0.0))
         self._reached: Counter[str] = Counter()  # tasks done by this run or an earlier one
         self._paces: dict[str, tuple[float, int]] = {}  # time and count at a stage's first task
         self._last = self._shown = time.monotonic()

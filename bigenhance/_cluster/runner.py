@@ -55,7 +55,7 @@ class OnCluster:
                 if future.key == graph.last or future.status in ("error", "cancelled"):
                     results[graph.last] = self._result(future)
                 if future.key in graph.counted:
-                    self.tally.advance(graph.counted[future.key])
+                    self.tally.advance(graph.counted[future.key], graph.parts.get(future.key, 1))
                 future.release()
                 left[graph.last] -= 1
                 if not left[graph.last]:

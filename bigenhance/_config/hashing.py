@@ -31,6 +31,9 @@ def pixel_keys(pipeline: Pipeline) -> dict[str, Any]:
         if isinstance(value := getattr(pipeline, part), Keys):
             keys[part] = _hashed(part, value)
     keys["steps"] = [{step.name: _hashed(step.name, step)} for step in pipeline.steps]
+    for shot, written in zip(pipeline.shots, keys.get("shots", ()), strict=True):
+        if shot.steps:
+            written["steps"] = [{step.name: _hashed(step.name, step)} for step in shot.steps]
     return keys
 
 

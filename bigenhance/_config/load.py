@@ -13,6 +13,7 @@ from bigenhance._config.overrides import override
 from bigenhance._config.parse import parse
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._config.shipped import shipped
+from bigenhance._config.shots import check_shots
 from bigenhance._config.text import read_text
 from bigenhance._config.tree import Node, from_python
 from bigenhance._config.validate import Model, build
@@ -40,6 +41,12 @@ def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Co
     return _load(Config, {} if spec is None else spec, overrides)
 
 
+def earlier_version(pipeline: Pipeline) -> str | None:
+    """The name of the shipped pipeline of an earlier release that has these steps, if any does."""
+    earlier = ((name, path) for name, path in shipped("pipeline").items() if "@" in name)
+    return next((n for n, path in earlier if load_pipeline(path).steps == pipeline.steps), None)
+
+
 def _load(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> Model:
     kind = model.__name__.lower()
     root: Node | None
@@ -57,7 +64,10 @@ def _load(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> M
         root = override(root, text)
     for keys in _LOCATIONS:
         root = _absolute(root, keys, folder)
-    return build(model, root)
+    loaded = build(model, root)
+    if isinstance(loaded, Pipeline):
+        check_shots(loaded, root)
+    return loaded
 
 
 def _find(spec: str, kind: str) -> Path:

@@ -1,6 +1,7 @@
 """The keys of a pipeline: what happens to the pixels."""
 
-from typing import Annotated, Any, Literal, get_args, get_origin
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -13,12 +14,13 @@ from pydantic import (
     TypeAdapter,
     WithJsonSchema,
     field_validator,
+    model_validator,
 )
 from pydantic_core import PydanticCustomError
 
 from bigenhance._formats.base import Selection
 from bigenhance.steps._registry import STEPS
-from bigenhance.steps._shared.base import Keys, Step
+from bigenhance.steps._shared.base import Keys, Restraint, Step, restraint_keys
 
 
 def _location(text: str) -> str:
@@ -54,7 +56,14 @@ def _read_step(written: Any) -> Step:
 
 
 def _write_step(step: Step, info: SerializationInfo) -> dict[str, Any]:
-    return {step.name: step.model_dump(mode=info.mode, by_alias=info.by_alias)}
+    return {step.name: step_keys(step, info.mode, bool(info.by_alias))}
+
+
+def step_keys(step: Step, mode: str = "json", by_alias: bool = True) -> dict[str, Any]:
+    """A step's own keys, and then those of the keys of all steps that are not at their defaults."""
+    keys, usual = step.model_dump(mode=mode, by_alias=by_alias), Restraint.model_fields
+    shared = {key: keys.pop(key) for key in restraint_keys(type(step))}
+    return keys | {key: value for key, value in shared.items() if value != usual[key].default}
 
 
 def or_empty(keys: Any) -> Any:
@@ -121,7 +130,9 @@ class Input(Keys):
     sequence: bool = False
     """Whether a folder or glob is the frames of one reel, and not a batch of separate images."""
     region: Region = None
-    """The picture, as `[top, left, bottom, right]` or `auto`. The rest is copied unchanged."""
+    """The picture, as `[top, left, bottom, right]` or `auto`. Steps measure only this."""
+    outside: Literal["copy", "enhance"] = "copy"
+    """Whether what lies outside the region is copied unchanged, or graded like the picture."""
     dims: Annotated[tuple[str, ...], Strict(False), Field(min_length=2)] | None = None
     """The names of the axes in their stored order, such as `[c, y, x]`."""
     range: Annotated[tuple[float, float], Strict(False)] | None = None
@@ -185,6 +196,29 @@ class Temporal(Keys):
     """The number of each frame that starts a new shot, or `auto` to detect them."""
 
 
+class Shot(Keys):
+    """Other settings for a range of frames. It has `set` or `steps`."""
+
+    frames: Annotated[tuple[int, int], Strict(False)]
+    """The numbers of its first and last frames, as `[120, 343]`."""
+    set: dict[str, dict[str, Any]] | None = None
+    """Keys to change, by step, as `{unfade: {strength: 0.5}}`. It still pools with the reel."""
+    steps: Annotated[tuple[AnyStep, ...], Strict(False)] | None = None
+    """Its own steps, which pool over it alone. `[]` leaves it as it is."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not 0 <= self.frames[0] <= self.frames[1]:
+            raise ValueError("needs 'frames' as [first, last], in that order")
+        if (self.set is None) == (self.steps is None):
+            raise ValueError("needs either 'set' or 'steps'. To leave it alone, write 'steps: []'")
+        return self
+
+    def changed(self, step: Step) -> dict[str, Any]:
+        """The keys of one of the pipeline's steps, with this shot's changes."""
+        return step_keys(step) | (self.set or {}).get(step.name, {})
+
+
 class Pipeline(Keys):
     """What happens to the pixels."""
 
@@ -192,7 +226,24 @@ class Pipeline(Keys):
     """The image to read."""
     steps: Annotated[tuple[AnyStep, ...], Strict(False)]
     """The methods to apply, in order. `[]` only converts the image."""
+    shots: Annotated[tuple[Shot, ...], Strict(False)] = ()
+    """Ranges of a reel's frames that have other settings."""
     temporal: Annotated[Temporal, BeforeValidator(or_empty)] = Temporal()
     """How statistics are smoothed over the frames of a reel."""
     output: Annotated[Output, BeforeValidator(or_empty)] = Output()
     """The image to write."""
+
+    @property
+    def treatment(self) -> tuple[Sequence[Step], Sequence[Any], int, Any]:
+        """The steps, the shots, the window and the cuts, in the engine's terms."""
+        shots = [(*shot.frames, self._steps_of(shot), shot.steps is None) for shot in self.shots]
+        return self.steps, shots, self.temporal.window, self.temporal.cuts
+
+    @property
+    def every_step(self) -> list[Step]:
+        return [*self.steps, *(step for shot in self.shots for step in shot.steps or ())]
+
+    def _steps_of(self, shot: Shot) -> tuple[Step, ...]:
+        if shot.steps is not None:
+            return shot.steps
+        return tuple(_read_step({step.name: shot.changed(step)}) for step in self.steps)

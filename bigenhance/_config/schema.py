@@ -6,7 +6,7 @@ from typing import Any
 from bigenhance._config.cluster import Config, Tls
 from bigenhance._config.pipeline import Pipeline
 from bigenhance.steps._registry import BUILT_IN, STEPS
-from bigenhance.steps._shared.base import Keys
+from bigenhance.steps._shared.base import Keys, Restraint, restraint_keys
 
 Schema = dict[str, Any]
 
@@ -121,7 +121,15 @@ def reference_tables() -> str:
     """Markdown sections, each with a table of keys: input, output, every step, and the config."""
     pipeline, config = schema_of(Pipeline), schema_of(Config)
     sections = {f"`{key}`": pipeline["properties"][key] for key in ("input", "temporal", "output")}
-    sections |= {f"Step `{name}`": schema_of(step) for name, step in BUILT_IN.items()}
+    sections["An item of `shots`"] = pipeline["properties"]["shots"]["items"]
+    sections["Every step"] = schema_of(Restraint)
+    for name, step in BUILT_IN.items():
+        own = sections[f"Step `{name}`"] = schema_of(step)
+        own["properties"] = {
+            key: field
+            for key, field in own["properties"].items()
+            if key not in restraint_keys(step)
+        }
     sections["Config"] = config
     for cluster in branches(config["properties"]["cluster"]):
         sections[f"`cluster` with `kind: {' | '.join(kinds(cluster))}`"] = cluster
@@ -132,7 +140,7 @@ def reference_tables() -> str:
 def _section(title: str, schema: Schema) -> str:
     lines = [f"## {title}", "", schema.get("description", ""), ""]
     if not schema["properties"]:
-        return "\n".join([*lines, "It has no keys.", ""])
+        return "\n".join([*lines, "It has no keys of its own.", ""])
     lines += ["| Key | Default | Meaning | Allowed |", "| --- | --- | --- | --- |"]
     for key, field in schema["properties"].items():
         default = field.get("default")

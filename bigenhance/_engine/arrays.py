@@ -1,47 +1,41 @@
 """Runs a program on a NumPy array, on threads."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any
 
 import dask.system
 import numpy as np
 from dask.task_spec import TaskRef
 
 from bigenhance._engine.allocator import keep_freed_memory
-from bigenhance._engine.graph import Builder, Graph
-from bigenhance._engine.memory import check_fit_here
-from bigenhance._engine.plan import needs_fit, program_stages
-from bigenhance._engine.program import Program, trace
-from bigenhance._engine.samples import Decoder, Encoder, output_header
+from bigenhance._engine.builder import Builder
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.planning.memory import check_fit_here
+from bigenhance._engine.planning.program import Program
+from bigenhance._engine.planning.stages import program_stages
+from bigenhance._engine.samples import Decoder, Encoder
 from bigenhance._formats.base import Axes, Samples
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
-from bigenhance.steps._shared.base import Step
 
 Notify = Callable[[str], None]  # receives the notices, which are otherwise logged
 _log = logging.getLogger("bigenhance")
 
 
 def enhance(
-    array: Samples,
-    steps: Sequence[Step],
-    decoder: Decoder,
-    tile: int,
-    notify: Notify | None = None,
-    dtype: np.dtype[Any] | None = None,
+    array: Samples, program: Program, encoder: Encoder, notify: Notify | None = None
 ) -> Samples:
-    encoder = Encoder(decoder, output_header(decoder.header, dtype))
-    program = trace(steps, decoder, tile, scratch=False, fit=needs_fit(steps, encoder.header))
+    """Run a program that shares nothing between frames."""
+    tile = program.tile[0]
     check_fit_here(program_stages(program))
     if program.tiles > 1 and not program.has_halos:
         # With no halo to pay for, smaller and wider pieces of one size keep threads evenly busy.
         height, width = program.shape[0], min(program.shape[1], 4 * tile)
         pieces = 2 * ceil(height * width / tile**2)
         program = replace(program, tile=(ceil(height / pieces), width))
-    return run(program, encoder, decoder.header.axes, dask.system.CPU_COUNT, array, notify)
+    return run(program, encoder, program.decoder.header.axes, dask.system.CPU_COUNT, array, notify)
 
 
 @dataclass(frozen=True)

@@ -3,27 +3,27 @@
 import logging
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from dask.task_spec import List
 
 from bigenhance._engine import frames, surveys
-from bigenhance._engine.digests import Listing, digest_of_lines, hash_files
+from bigenhance._engine.digests import Listing, combine, digest_of_lines, hash_files
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.journal import Journal
-from bigenhance._engine.plan import DIGESTS_A_TASK, Plan, make_plan
+from bigenhance._engine.planning.plan import DIGESTS_A_TASK, Plan, make_plan
+from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import Runner, WorkersLost, run_each
+from bigenhance._engine.sharing import Group, Values, share
+from bigenhance._engine.sweeps import Inputs, OnFiles, Work, output_runs
 from bigenhance._engine.workspace import Files, Workspace, all_written
 from bigenhance._errors import BigenhanceError
-from bigenhance._formats.base import Round
-from bigenhance._numerics import shots
-from bigenhance._storage import storage
+from bigenhance._formats.base import Round, Source
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
@@ -37,39 +37,10 @@ class Outcome:
     plan: Plan  # as carried out: surveys of the pixels may have changed it
     input_digest: str
     frames: list[frames.Frame]
-    cuts: Sequence[int] | None  # frame indices; None if no statistic was smoothed over frames
+    cuts: Sequence[int] | None  # frame indices; None if nothing depends on them
+    pools: list[tuple[str, Group, Any]]  # the pooled values that frames took; None if large
     files: dict[str, Receipt]  # all of the output, by path below the workspace's ``new``
     file_digests: dict[str, dict[str, str]]  # by algorithm and name; empty for a zarr store
-
-
-@dataclass(frozen=True)
-class _Work:
-    token: str
-    journal: Journal
-    run: Runner
-    brief: bool
-
-    def graph(self, scope: str, frame: int = 0) -> Graph:
-        token, solves = f"{self.token} {scope}", self.run.solves
-        return Graph(token, frame, self.journal, scope, solves=solves, brief=self.brief)
-
-    def sweep(self, plan: Plan, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
-        """Run graphs and yield their results. A reel frees each graph's scratch as it ends."""
-        for graph, result in self.run(graphs):
-            if plan.frames > 1:
-                retried(partial(storage.remove, plan.workspace.scratch / graph.scope))
-            yield graph, result
-
-    def look(
-        self, plan: Plan, label: str, build: frames.Build, given: dict[int, tuple[Any, ...]]
-    ) -> list[Any]:
-        """``build``'s result for each frame that ``given`` has arguments for."""
-        scopes = {n: f"{label.replace(' ', '-')}-{n}" for n in given}
-        graphs = (
-            frames.complete(plan, self.graph(scopes[n], n), label, build, *given[n]) for n in given
-        )
-        results = {graph.scope: result for graph, result in self.sweep(plan, graphs)}
-        return [results[scope] for scope in scopes.values()]
 
 
 def execute(
@@ -94,8 +65,9 @@ def execute(
                     f"{damaged:,} of the unfinished work's files were damaged or lost, "
                     "and are made again"
                 )
-            work = _Work(uuid.uuid4().hex, journal, run, brief=plan.tiles * plan.frames == 1)
-            return _carry_out(plan, listing, work, algorithms)
+            stamps = frame_stamps(plan.source, listing)
+            work = Work(uuid.uuid4().hex, run, journal, stamps, plan.tiles * plan.frames == 1)
+            return _carry_out(plan, listing, work, algorithms, notify)
         except WorkersLost:
             futile = 1 if journal.checked > before else futile + 1
         if futile > _MOST_FUTILE_LOSSES:
@@ -105,44 +77,73 @@ def execute(
             )
 
 
-def _carry_out(plan: Plan, listing: Listing, work: _Work, algorithms: Sequence[str]) -> Outcome:
-    plan = _replan_from_pixels(plan, work)
-    workspace = plan.workspace
+def frame_stamps(source: Source, listing: Listing) -> list[str]:
+    """A stamp for each frame of a sequence, whose files can be replaced one by one; or none."""
+    return [str(listing.files.get(name)) for name in source.parts] if source.pattern else []
+
+
+def _carry_out(
+    plan: Plan,
+    listing: Listing,
+    work: Work,
+    algorithms: Sequence[str],
+    notify: Callable[[str], None],
+) -> Outcome:
+    plan = replan_from_pixels(plan, work)
+    workspace, backend = plan.workspace, OnFiles(plan, work)
     files: Files = retried(partial(workspace.writing, plan.sink.create)).files
-    steadied, cuts = _steady(plan, work)
+    shared = share(plan.division, backend)
 
     # One long file is hashed by one task, so it starts first and runs beside the rest.
-    hashing = listing.add_digest(work.graph("digest"), "input-digest")
-    graphs = (
-        frames.complete(plan, work.graph(f"frame-{n}", n), None, frames.output, steadied[n])
-        for n in range(plan.frames)
+    writing = work.graphs(
+        plan, "frame", None, frames.output, output_runs(plan), taken(plan, shared)
     )
-    digest, learnt = "", {}
-    for graph, result in work.sweep(plan, chain([hashing], graphs)):
-        if graph is hashing:
-            digest = result
-        else:
-            learnt[graph.frame] = result.value
-            files |= result.files
-            retried(partial(plan.sink.free_frame, graph.frame))
+    hashed, learnt = {}, {}
+    for graph, result in work.results(plan, chain(_hashing(listing, work), writing)):
+        if graph.scope.startswith("digest-"):
+            hashed.update(result)
+            continue
+        learnt.update(result.value)
+        files |= result.files
+        for frame, _ in result.value:
+            retried(partial(plan.sink.free_frame, frame))
+    if work.outdated:
+        notify(
+            "some frames have changed since an earlier run, so the work that depended on them was "
+            "done again; the rest was kept"
+        )
+    done = [learnt[n] for n in range(plan.frames)]
+    pixels = digest_of_lines(digest for frame in done for digest in frame.tile_digests)
     for number, part in enumerate(plan.sink.rounds):
-        for _, result in work.run(_round(workspace, part, number, work.graph)):
+        for _, result in work.run(_round(workspace, part, number, work, pixels)):
             files |= result.files
     output = retried(partial(workspace.confirm, files))
     digests = _file_digests(workspace.new, output, work, algorithms) if plan.output_files else {}
-    return Outcome(plan, digest, [learnt[n] for n in range(plan.frames)], cuts, output, digests)
+    cuts = backend.cuts() if plan.division.has_shots else None
+    pools = [(name, group, kept.value) for own in shared for name, group, kept in own.taken_pools()]
+    digest = combine([{name: hashed[name] for name in listing.files}])
+    return Outcome(plan, digest, done, cuts, pools, output, digests)
 
 
-def _replan_from_pixels(plan: Plan, work: _Work) -> Plan:
+def taken(plan: Plan, shared: Sequence[Values]) -> Inputs:
+    """What each frame's output takes."""
+    parts = [(values.program, values.known(values.program.ends)) for values in shared]
+
+    def inputs(frame: int) -> tuple[Program, dict[str, Any]]:
+        program, known = parts[plan.division.owner(frame)]
+        return program, known(frame)
+
+    return inputs
+
+
+def replan_from_pixels(plan: Plan, work: Work) -> Plan:
     """Survey the input for borders and missing samples, and plan again if any are found."""
     found, gaps = None, False
     if plan.request.region == "auto":
-        some = dict.fromkeys(surveys.border_frames(plan.frames), ())
+        some = surveys.border_frames(plan.frames)
         found = surveys.common_picture(work.look(plan, "input-borders", frames.picture, some))
     if plan.gaps_need_a_code:
-        gaps = any(
-            work.look(plan, "input-gaps", frames.gaps, dict.fromkeys(range(plan.frames), ()))
-        )
+        gaps = any(work.look(plan, "input-gaps", frames.gaps, range(plan.frames)))
     return (
         make_plan(plan.source, plan.request, unmarked_gaps=gaps, found=found)
         if found or gaps
@@ -150,27 +151,15 @@ def _replan_from_pixels(plan: Plan, work: _Work) -> Plan:
     )
 
 
-def _steady(plan: Plan, work: _Work) -> tuple[list[list[Any]], Sequence[int] | None]:
-    """Each frame's statistics, smoothed over neighbouring frames, and the shot cuts.
-
-    A statistic depends on the smoothed ones before it, so each needs its own sweep of the reel.
-    """
-    steadied: list[list[Any]] = [[] for _ in range(plan.frames)]
-    cuts: Sequence[int] | None = plan.cuts
-    for number, solve in enumerate(plan.program.steadied, start=1):
-        given = {n: (tuple(known), cuts is None) for n, known in enumerate(steadied)}
-        values, thumbnails = zip(
-            *work.look(plan, f"steady {number}", frames.statistic, given), strict=True
-        )
-        cuts = shots.find_cuts(thumbnails) if cuts is None else cuts
-        smooth = shots.steady(np.stack(values), plan.request.window, cuts, solve.quantiles)
-        for known, value in zip(steadied, smooth, strict=True):
-            known.append(value)
-    return steadied, cuts if plan.program.steadied else None
+def _hashing(listing: Listing, work: Work) -> Iterator[Graph]:
+    for number, names in enumerate(listing.batches()):
+        graph = work.graph(f"digest-{number}", (f"{name} {listing.files[name]}" for name in names))
+        graph.conclude("input-digest", "input-digest", hash_files, listing.root, names)
+        yield graph
 
 
 def _file_digests(
-    folder: Path, files: Mapping[str, Receipt], work: _Work, algorithms: Sequence[str]
+    folder: Path, files: Mapping[str, Receipt], work: Work, algorithms: Sequence[str]
 ) -> dict[str, dict[str, str]]:
     names = sorted(files, key=os.fsencode)
 
@@ -179,7 +168,7 @@ def _file_digests(
             some = names[start : start + DIGESTS_A_TASK]
             # A file that is made again may have other bytes, such as a new date in its header.
             content = digest_of_lines([*algorithms, *(f"{n} {files[n]}" for n in some)])
-            graph = work.graph(f"output-{content[:32]}")
+            graph = work.graph(f"output-{content[:32]}", ())
             graph.conclude("output-digest", "output-digest", _digests, folder, some, algorithms)
             yield graph
 
@@ -195,11 +184,11 @@ def _digests(
 
 
 def _round(
-    workspace: Workspace, part: Round, number: int, new: Callable[[str], Graph]
+    workspace: Workspace, part: Round, number: int, work: Work, pixels: str
 ) -> Iterator[Graph]:
     jobs: Sequence[Callable[[], None]] = part.tasks()
     for start in range(0, len(jobs), _JOBS_A_GRAPH):
-        graph = new(f"round-{number}-{start}")
+        graph = work.graph(f"round-{number}-{start}", [pixels])
         add = graph.group(part.name, part.name, marked=True, few_readers=True)
         done = [add(workspace.writing, job) for job in jobs[start : start + _JOBS_A_GRAPH]]
         graph.conclude("done", None, all_written, List(*done))

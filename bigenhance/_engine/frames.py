@@ -1,7 +1,7 @@
-"""The graphs of one frame: its surveys, its statistics, and the writing of its output."""
+"""The graphs of one frame: its surveys, its part in shared values, and its output."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from math import isfinite
 from typing import Any
 
@@ -10,18 +10,21 @@ from dask.local import identity
 from dask.task_spec import List, Task
 
 from bigenhance._engine import surveys, tasks
-from bigenhance._engine.graph import Builder, Graph
-from bigenhance._engine.plan import Plan
+from bigenhance._engine.builder import Builder
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.program import Shared
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
 from bigenhance._engine.workspace import Workspace, Written, all_written
-from bigenhance._formats.base import Details, Reader, Stream, nothing_to_do
+from bigenhance._formats.base import Reader, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._storage import receipts
+from bigenhance.steps._shared.recipe import Later
 
+Known = Mapping[str, Any]  # the shared values that a frame takes, as arguments for tasks
 # Adds tasks to a graph, and returns the function and arguments that give its result.
-Build = Callable[..., tuple[Any, ...]]
+Build = Callable[[Plan, Graph, Known], tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -30,57 +33,36 @@ class Frame:
 
     span: Span
     peak: float | None
-    notes: list[dict[str, Any]]  # for each step, as JSON
+    notes: list[tuple[str, dict[str, Any]]]  # each step's name, and its notes as JSON
     tile_digests: list[str]
 
 
-def complete(plan: Plan, graph: Graph, label: str | None, build: Build, *given: Any) -> Graph:
-    """Add ``build``'s tasks to a graph. For a small frame, add one task that runs them all."""
-    if not plan.small_frames:
-        graph.conclude(label or "record", label, *build(plan, graph, *given))
-        return graph
-    # The task needs none of the metadata, which may be larger than the frame.
-    source = replace(plan.source, details=Details(), parts=())
-    sink = replace(plan.sink, create=nothing_to_do, seal=nothing_to_do, rounds=())
-    here = _InOneTask(replace(plan, source=source, sink=sink, cuts=None), build, given)
-    graph.conclude(label or "enhance", label or "enhance", here, graph.frame, graph.scope)
-    return graph
-
-
-@dataclass(frozen=True)
-class _InOneTask:
-    plan: Plan
-    build: Build
-    given: tuple[Any, ...]
-
-    def __call__(self, frame: int, scope: str) -> Any:
-        graph = Graph("", frame, scope=scope, retry=False, solves=1)
-        graph.conclude("result", None, *self.build(self.plan, graph, *self.given))
-        with receipts.collected():  # what it keeps in scratch is of no use to a later run
-            return graph.compute()
-
-
-def gaps(plan: Plan, graph: Graph) -> tuple[Any, ...]:
+def gaps(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:
     return identity, _survey(surveys.gaps(plan.program.decoder), plan, graph, _input(plan, graph))
 
 
-def picture(plan: Plan, graph: Graph) -> tuple[Any, ...]:
+def picture(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:
     survey = surveys.picture(plan.program.decoder, plan.whole.shape)
     return identity, _survey(survey, plan, graph, _input(plan, graph))
 
 
-def statistic(
-    plan: Plan, graph: Graph, steadied: Sequence[Any], thumbnail: bool
+def thumbnail(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:
+    return identity, _thumbnail(plan, graph, _input(plan, graph))
+
+
+def own_values(
+    names: Sequence[str], with_thumbnail: bool, plan: Plan, graph: Graph, known: Known
 ) -> tuple[Any, ...]:
-    """Build the next statistic to be smoothed and, if asked, a thumbnail for detecting cuts."""
-    reader, survey = _input(plan, graph), surveys.thumbnail(plan.program.decoder, plan.region)
-    small = _survey(survey, plan, graph, reader) if thumbnail else None
-    return tuple, List(_builder(plan, graph, reader, steadied).unsteady[-1], small)
+    """Build this frame's part in the shared values that are named, and then any thumbnail."""
+    own = {op.name: op.own for op in plan.program.operations if isinstance(op, Shared)}
+    reader, wanted = _input(plan, graph), [own[name] for name in names]
+    values = map(_builder(plan, graph, reader, known, wanted).argument, wanted)
+    return list, List(*values, *([_thumbnail(plan, graph, reader)] if with_thumbnail else []))
 
 
-def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]:
-    program, region, reader = plan.program, plan.region, _input(plan, graph, counted=True)
-    builder = _builder(plan, graph, reader, steadied)
+def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
+    program, region, reader = plan.program, plan.graded, _input(plan, graph, counted=True)
+    builder = _builder(plan, graph, reader, known)
     inside = {w: part for w in plan.whole.split(program.tile) if (part := w.overlap(region))}
     moved = (part.moved(-region.top, -region.left) for part in inside.values())
     renders = dict(zip(inside, builder.renders(plan.encoder, moved), strict=True))
@@ -106,9 +88,8 @@ def output(plan: Plan, graph: Graph, steadied: Sequence[Any]) -> tuple[Any, ...]
         for window in plan.whole.split(program.tile)
     ]
     tiles = graph.reduce("write-digests", all_written, written, fan_in=256, marked=False)
-    found = map(
-        builder.argument, (program.span, program.peak, [[*n.items()] for n in program.notes])
-    )
+    notes = [[*own.items()] for own in program.notes]
+    found = map(builder.argument, (program.span, program.peak, program.steps, notes))
     return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles
 
 
@@ -119,21 +100,27 @@ def _survey(survey: surveys.Survey, plan: Plan, graph: Graph, reader: Any) -> An
     )
 
 
-def _builder(plan: Plan, graph: Graph, reader: Any, steadied: Sequence[Any]) -> Builder:
+def _thumbnail(plan: Plan, graph: Graph, reader: Any) -> Any:
+    return _survey(surveys.thumbnail(plan.program.decoder, plan.region), plan, graph, reader)
+
+
+def _builder(
+    plan: Plan, graph: Graph, reader: Any, known: Known, wanted: Sequence[Later] | None = None
+) -> Builder:
     def scratch(operation: int) -> Scratch:
         return Scratch(
             plan.workspace.scratch / graph.scope / f"stored-{operation}", plan.program.tile
         )
 
-    if plan.region != plan.whole:
-        reader = Task(None, tasks.Cropped, reader, plan.region)
-    return Builder(plan.program, graph, lambda *_: reader, scratch, steadied)
+    if plan.graded != plan.whole:
+        reader = Task(None, tasks.Cropped, reader, plan.graded)
+    return Builder(plan.program, graph, lambda *_: reader, scratch, wanted=wanted, known=known)
 
 
 def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:
     """The reader that tile tasks use, or the task that gives it."""
     reader, whole = plan.source.reader, plan.whole
-    if plan.tiles == 1:
+    if plan.tiles == 1 or plan.whole_frames:
         return graph.group("input-read")(Loaded.of, reader, graph.frame, whole)
     if plan.unpacking is None:
         return reader
@@ -158,7 +145,7 @@ def _unpack(stream: Stream, store: Scratch, frame: int, whole: Window, unit: Sha
 
 @dataclass(frozen=True)
 class Loaded:
-    """A frame of one tile, decoded once for all its passes."""
+    """A whole frame, decoded once for all its passes."""
 
     tile: Tile
 
@@ -176,12 +163,14 @@ def _finish(
     frame: int,
     span: Span,
     peak: float | None,
+    steps: Sequence[str],
     notes: list[list[tuple[str, Any]]],
     tiles: Written,
 ) -> Written:
     """Finish a frame. If that joins its tiles into a file, the file's receipt replaces theirs."""
     files = workspace.writing(finish, frame).files or tiles.files
-    return Written(Frame(span, peak, [_plain(dict(step)) for step in notes], tiles.value), files)
+    named = [(name, _plain(dict(own))) for name, own in zip(steps, notes, strict=True)]
+    return Written(Frame(span, peak, named, tiles.value), files)
 
 
 def _plain(value: Any) -> Any:

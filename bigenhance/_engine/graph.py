@@ -1,24 +1,19 @@
-"""A program's operations as dask tasks, for one frame."""
+"""Dask tasks that are submitted together, and leave marks when they are done."""
 
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from itertools import chain, count
+from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import dask.local
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from bigenhance._engine import tasks
-from bigenhance._engine.journal import Attempt, Journal, recall
-from bigenhance._engine.program import Pass, Program, Route, Solve, needs, pending_values
-from bigenhance._engine.samples import Encoder
-from bigenhance._formats.scratch import Scratch
-from bigenhance._numerics.windows import Window
-from bigenhance.steps._shared.recipe import Later
+from bigenhance._engine.journal import Attempt, Journal, recall, result_mark
 
 Key = Any  # of a task
 MARK = "0b16e000"  # starts the token in every key of ours
@@ -76,7 +71,7 @@ class Graph:
         self, name: str, label: str | None, function: Callable[..., Any], *arguments: Any
     ) -> None:
         """Add the last task. Its mark lies outside the scope, whose files can then be deleted."""
-        self._add(self._key(name, 0, 0), label, f"results/{self.scope}", False, function, arguments)
+        self._add(self._key(name, 0, 0), label, result_mark(self.scope), False, function, arguments)
 
     def reduce(
         self,
@@ -142,148 +137,5 @@ class Graph:
         return TaskRef(key)
 
 
-class Builder:
-    """Adds a program's tasks to a graph.
-
-    ``access(window, before)`` gives the argument from which a task reads a window of the input;
-    ``before`` are the tasks that it waits for anyway.
-
-    ``steadied`` holds the statistics already smoothed over frames, as values or tasks. Building
-    stops at the first that is missing. ``unsteady`` has this frame's values before smoothing.
-    """
-
-    def __init__(
-        self,
-        program: Program,
-        graph: Graph,
-        access: Callable[[Window, tuple[Key, ...]], Any],
-        scratch: Callable[[int], Scratch] | None = None,
-        steadied: Sequence[Any] = (),
-    ) -> None:
-        self.program, self.graph = program, graph
-        self._access, self._scratch = access, scratch
-        self._results: dict[Later, TaskRef] = {}
-        self._stores: dict[Pass, TaskRef] = {}
-        # Mark only the solves whose results tile tasks or the record take: resuming needs no more.
-        ends = [step.given for step in program.result.maps], [[*n.values()] for n in program.notes]
-        passes = [needs(op) for op in program.operations if isinstance(op, Pass)]
-        self._worth_keeping = set(pending_values([ends, passes, program.span, program.peak]))
-        # Progress counts only the build that reaches the output.
-        writes = len(steadied) == len(program.steadied) and program.result != Route(None, ())
-        labels = stage_labels(program) if writes else {}
-        known = dict(zip(program.steadied, steadied, strict=False))
-        self.unsteady: list[Any] = []
-        for op in program.operations:
-            label = labels.get(op)
-            if isinstance(op, Pass):
-                self._results[op] = self._pass(op, label)
-            elif not op.quantiles:
-                self._results[op] = self._solve(op, label)
-            else:
-                self.unsteady.append(self.argument(op.given[0]))
-                if op not in known:
-                    break
-                self._results[op] = self._solve(replace(op, given=(known[op],)), label)
-
-    def argument(self, value: Any) -> Any:
-        """``value`` as a task's argument, with each ``Later`` in it replaced by its result."""
-        if isinstance(value, Later):
-            return self._results[value]
-        if isinstance(value, TaskRef):
-            return value
-        return List(*map(self.argument, value)) if pending_values(value) else DataNode(None, value)
-
-    def renders(
-        self, encoder: Encoder, windows: Iterable[Window] | None = None
-    ) -> list[tuple[Any, ...]]:
-        """For each window, by default the tiles: a ``Render`` and its arguments."""
-        route = self.program.result
-        rounds = bool(route.maps) and route.maps[-1].rounds and encoder.plain_codes
-        render = tasks.Render(self._chain(route), encoder, rounds)
-        given, span = self._given(route), self.argument(self.program.span)
-        source = route.stored_by is not None and encoder.needs_stored
-        return [
-            (
-                render,
-                window,
-                self._reader(route, window, ()),
-                self._access(window, ()) if source else None,
-                given,
-                span,
-            )
-            for window in (self.program.windows() if windows is None else windows)
-        ]
-
-    def _pass(self, op: Pass, label: str | None) -> TaskRef:
-        store = None
-        if op.stores and self._scratch:
-            store = self._scratch(self.program.operations.index(op))
-        route = op.route
-        gather = tasks.Gather(self._chain(route), op.summarise, op.merge, op.halo, store, op.survey)
-        rest = self._given(route), self.argument(op.given), self.argument(op.where)
-        add, parts = self.graph.group(op.name, label, marked=True, few_readers=True), []
-        for window in self.program.windows():
-            outer = window.grown(op.halo, self.program.shape)
-            parts.append(
-                add(gather, window, self._reader(route, outer, (op.given, op.where)), *rest)
-            )
-        merged = self.graph.reduce(f"{op.name}-merge", op.merge, parts)
-        if store:
-            # A merge loaded from its mark depends on no tile, so wait for any being stored again.
-            again = [part for part in parts if isinstance(part, TaskRef)]
-            waits = again if self.graph.is_recalled(merged) else [merged]
-            self._stores[op] = self.graph.after(f"{op.name}-stored", store, waits)
-        return merged
-
-    def _solve(self, op: Solve, label: str | None) -> TaskRef:
-        marked = op in self._worth_keeping
-        add = self.graph.group(op.name, label, marked=marked and op.count is None)
-        given = [self.argument(value) for value in op.given]
-        if op.count is None:
-            return add(op.function, *given)
-        each = -(-op.count // (self.graph.solves or op.count))
-        parts = [
-            add(op.function, range(op.count)[i : i + each], *given)
-            for i in range(0, op.count, each)
-        ]
-        for i, part in enumerate(parts):
-            self.graph.parts[part.key] = min(each, op.count - i * each)
-        return self.graph.group(f"{op.name}-collect", marked=marked)(joined, List(*parts))
-
-    def _chain(self, route: Route) -> tasks.Chain:
-        transforms = tuple(step.transform for step in route.maps)
-        halos = tuple(step.halo for step in route.maps)
-        return tasks.Chain(self.program.shape, self.graph.frame, transforms, halos)
-
-    def _given(self, route: Route) -> Any:
-        return self.argument([step.given for step in route.maps])
-
-    def _reader(self, route: Route, window: Window, given: Any) -> Any:
-        if route.stored_by:
-            return self._stores[route.stored_by]
-        waits = pending_values([given, [step.given for step in route.maps]])
-        before = tuple(self._results[later].key for later in waits)
-        return self._access(window.grown(route.halo, self.program.shape), before)
-
-
-def stage_labels(program: Program) -> dict[Pass | Solve, str]:
-    """A distinct name for each pass, and one for each run of solves between two passes."""
-    labels: dict[Pass | Solve, str] = {}
-    previous: Pass | Solve | None = None
-    for op in program.operations:
-        if isinstance(op, Solve) and isinstance(previous, Solve):
-            labels[op] = labels[previous]
-        else:
-            name = op.name if isinstance(op, Pass) else f"{op.name.split('-')[0]}-solve"
-            repeats = sum(label.split(" ")[0] == name for label in set(labels.values()))
-            labels[op] = f"{name} {repeats + 1}" if repeats else name
-        previous = op
-    return labels
-
-
 def _first(value: Any, _: Any) -> Any:
     return value
-
-
-def joined(parts: list[list[Any]]) -> list[Any]:
-    return list(chain.from_iterable(parts))

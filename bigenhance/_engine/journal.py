@@ -20,7 +20,7 @@ from bigenhance.steps._registry import is_from_a_steps_package
 
 _SUFFIX = ".done"
 _NUMPY_PARTS = {"_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"}
-_RECORDS = {"Frame", "Receipt", "Written"}  # classes that a mark may hold, besides the steps'
+_RECORDS = {"Frame", "Kept", "Receipt", "Written"}  # what a mark may hold, besides steps' classes
 _BATCH_BYTES, _BATCH_FILES = 2**28, 256  # the most that one task checks
 
 # Runs picklable jobs, and yields their results as they end.
@@ -53,6 +53,10 @@ class Mark:
 
     def _checksum(self, body: bytes | memoryview) -> bytes:
         return zlib.crc32(body, zlib.crc32(self.name.encode())).to_bytes(4)
+
+
+def result_mark(scope: str) -> str:
+    return f"results/{scope}"
 
 
 def recall(mark: Mark) -> Any:
@@ -92,6 +96,7 @@ class Journal:
         self.done: set[str] = set()
         self._sound: Files = {}
         self._taken = 0
+        self._slots: dict[str, set[str]] = {}  # the marks whose names have each slot
 
     @property
     def checked(self) -> int:
@@ -100,6 +105,18 @@ class Journal:
 
     def mark(self, name: str) -> Mark:
         return Mark(self.workspace, name)
+
+    def scope(self, slot: str, key: str) -> tuple[str, bool]:
+        """The scope for a slot's work, and whether earlier work in that slot had to be deleted.
+
+        ``key`` is a hash of what the work takes that may change without changing the workspace.
+        """
+        scope = f"{slot}@{key}"
+        stale = [name for name in self._slots.pop(slot, ()) if scope not in name]
+        for name in stale:
+            self.done.discard(name)
+            retried(partial(storage.remove, self.mark(name).path))
+        return scope, bool(stale)
 
     def unchecked(self) -> dict[str, int]:
         """The size of each unchecked mark. Marks that are no longer on disk leave ``done``."""
@@ -132,6 +149,8 @@ class Journal:
             if name in claims and claims[name].items() <= self._sound.items():
                 self.done.add(name)
                 self._taken += 1
+                slot = name.partition("@")[0].rpartition("/")[2]
+                self._slots.setdefault(slot, set()).add(name)
             else:
                 retried(partial(storage.remove, self.mark(name).path))
         return len(damaged) + len(marks) - len(claims)

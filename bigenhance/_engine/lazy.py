@@ -2,11 +2,10 @@
 
 import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import getitem
 from typing import Any
 
 import dask.array as da
@@ -19,16 +18,17 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
 from bigenhance._engine import arrays, surveys
-from bigenhance._engine.graph import MARK, Builder, Graph, Key
-from bigenhance._engine.limits import check_tiles
-from bigenhance._engine.memory import check_fit_here
-from bigenhance._engine.plan import needs_fit, program_stages
-from bigenhance._engine.program import trace
-from bigenhance._engine.samples import Decoder, Encoder, output_header
+from bigenhance._engine.builder import Builder, add_pools
+from bigenhance._engine.graph import MARK, Graph, Key
+from bigenhance._engine.planning.limits import check_tiles
+from bigenhance._engine.planning.memory import check_fit_here
+from bigenhance._engine.planning.parts import Division
+from bigenhance._engine.planning.stages import program_stages
+from bigenhance._engine.samples import Decoder, Encoder
+from bigenhance._engine.sharing import Group, Sweep, along_shots, share
 from bigenhance._formats.base import Axes, Samples
 from bigenhance._numerics import shots
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance.steps._shared.base import Step
 
 _MOST_TILES = 2**20  # in all frames, if each has several: their tasks share one graph
 
@@ -38,62 +38,32 @@ def chunked(array: Any) -> da.Array:
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=-1, name=False)
 
 
-def enhance(
-    array: da.Array,
-    steps: Sequence[Step],
-    decoder: Decoder,
-    tile: int,
-    dtype: np.dtype[Any] | None = None,
-    window: int = 1,
-    cuts: Sequence[int] | None = None,
-) -> da.Array:
-    """Enhance lazily, smoothing statistics over ``window`` frames. ``cuts=None`` detects cuts."""
-    encoder, axes = Encoder(decoder, output_header(decoder.header, dtype)), decoder.header.axes
-    fit = needs_fit(steps, encoder.header)
-    program = trace(steps, decoder, tile, scratch=False, fit=fit, steadied=window > 1)
-    check_fit_here(program_stages(program), _worker_memory())
-    keys = [(type(step).__module__, step.name, step.model_dump_json()) for step in steps]
-    token = tokenize(array.name, keys, repr(encoder), tile, window, cuts)
+def enhance(array: da.Array, division: Division, encoder: Encoder, name: Any) -> da.Array:
+    """Enhance lazily. ``name`` is anything that tells this work apart from other work."""
+    program, axes = division.parts[0].program, encoder.decoder.header.axes
+    for own in (part.program for part in division.parts):
+        check_fit_here(program_stages(own, operations=own.operations), _worker_memory())
+    token = tokenize(array.name, name, repr(encoder))
     name, dtype = f"bigenhance-{token}", encoder.header.dtype
-    if program.tiles == 1 and not program.steadied:
+    if program.tiles == 1 and division.is_plain:
         frames = array.rechunk({i: 1 if i in axes.leading else -1 for i in range(array.ndim)})
         work = partial(arrays.run, program, encoder, replace(axes, shape=frames.chunksize), 1)
         meta = np.empty((0,) * array.ndim, dtype)
         return frames.map_blocks(work, meta=meta, name=name).rechunk(array.chunks)
 
-    check_tiles(axes, tile, _MOST_TILES)
+    check_tiles(axes, program.tile[0], _MOST_TILES)
     stack = _Stack(array, axes, program.tile, token)
-    smoothing = Graph(f"{token} steady", retry=False)
-    # Frames refer to their smoothed statistics by keys whose tasks are added below.
-    later = [
-        [TaskRef((f"steadied-{MARK}{token}", n, frame)) for n in range(len(program.steadied))]
-        for frame in range(axes.frames)
-    ]
-    tasks: dict[Key, Any] = {}
-    unsteady, thumbnails = [], []
+    shared = share(division, _Sharing(stack, division))
+    known = [values.known(values.program.ends) for values in shared]
     for frame, index in enumerate(np.ndindex(stack.planes.shape[:-3])):
-        graph, access = stack.frame(frame)
-        builder = Builder(program, graph, access, steadied=later[frame])
-        unsteady.append(builder.unsteady)
-        if program.steadied and cuts is None:
-            survey = surveys.thumbnail(decoder, Window.whole(axes.image))
-            small = surveys.add_survey(graph, survey, access, decoder, axes.image, program.tile)
-            thumbnails.append(small)
+        (graph, access), part = stack.frame("render", frame), division.owner(frame)
+        builder = Builder(shared[part].program, graph, access, known=known[part](frame))
         notice, blocks = arrays.notice(graph, builder), np.ndindex(stack.planes.numblocks[-3:])
         for block, arguments in zip(blocks, builder.renders(encoder), strict=True):
             key = name, *index, *block
-            tasks[key] = Task(key, _render, stack.planes.ndim, notice, *arguments)
-        tasks |= graph.tasks
-    found = smoothing.group("cuts")(shots.find_cuts, List(*thumbnails)) if thumbnails else cuts
-    for n, solve in enumerate(program.steadied):
-        values = List(*(own[n] for own in unsteady))
-        smooth = smoothing.group("steady")(_steady, values, window, found, solve.quantiles)
-        for frame, own in enumerate(later):
-            tasks[own[n].key] = Task(own[n].key, getitem, smooth, frame)
+            stack.tasks[key] = Task(key, _render, stack.planes.ndim, notice, *arguments)
     meta = np.empty((0,) * stack.planes.ndim, dtype)
-    result = da.Array(
-        stack.upstream | tasks | smoothing.tasks, name, stack.planes.chunks, meta=meta
-    )
+    result = da.Array(stack.upstream | stack.tasks, name, stack.planes.chunks, meta=meta)
     result = result if axes.c is not None else result[..., 0, :, :]
     return result.transpose(np.argsort(stack.order).tolist()).rechunk(array.chunks)
 
@@ -102,16 +72,55 @@ def find_picture(array: Any, decoder: Decoder, tile: int) -> Window | None:
     """Find the window inside an array's borders, for ``input.region: auto``. Not lazy."""
     axes = decoder.header.axes
     stack = _Stack(chunked(array), axes, (tile, tile), uuid.uuid4().hex)
-    tasks, keys = stack.upstream.copy(), []
-    for frame in surveys.border_frames(axes.frames):
-        (graph, access), survey = stack.frame(frame), surveys.picture(decoder, axes.image)
-        keys.append(surveys.add_survey(graph, survey, access, decoder, axes.image, stack.side).key)
-        tasks |= graph.tasks
-    return surveys.common_picture(dask.compute(*(Delayed(key, tasks) for key in keys)))
+    some, survey = surveys.border_frames(axes.frames), surveys.picture(decoder, axes.image)
+    return surveys.common_picture(stack.compute(stack.survey(survey, decoder, some)))
 
 
-def _steady(values: list[Any], *given: Any) -> Any:
-    return shots.steady(np.stack(values), *given)
+@dataclass
+class _Sharing:
+    """The ``sharing.Backend`` that only adds tasks. It computes cuts if they shape the graph."""
+
+    stack: "_Stack"
+    division: Division
+    found: Sequence[int] | None = None
+
+    def cuts(self) -> Sequence[int]:
+        if self.division.cuts is None and self.found is None:
+            [self.found] = self.stack.compute([self._cuts_task()])
+        return self.division.all_cuts(self.found or ())
+
+    def pool(self, sweep: Sweep, groups: Sequence[Group]) -> Iterator[list[TaskRef]]:
+        for _, sampled in groups:
+            own, known = [self._own(sweep, frame) for frame in sampled], sweep.known(sampled[0])
+            graph = self.stack.graph(f"{sweep.label} {sweep.part} merge", sampled[0])
+            yield add_pools(sweep.program, graph, sweep.exchange, own, known)
+
+    def along(self, sweep: Sweep, frames: Sequence[int]) -> Iterator[list[Task]]:
+        unknown = self.division.cuts is None and self.found is None
+        cuts = self._cuts_task() if unknown else DataNode(None, self.cuts())
+        functions = [op.function for op in sweep.exchange]
+        own = List(*(self._own(sweep, frame) for frame in frames))
+        add = self.stack.graph(f"{sweep.label} {sweep.part} along", 0).group(sweep.label)
+        found = add(partial(along_shots, functions, frames), own, cuts)
+        for n in range(len(frames)):
+            yield [Task(None, _item, found, n, i) for i in range(len(functions))]
+
+    def _own(self, sweep: Sweep, frame: int) -> TaskRef:
+        graph, access = self.stack.frame(f"{sweep.label} {sweep.part}", frame)
+        wanted = [op.own for op in sweep.exchange]
+        builder = Builder(sweep.program, graph, access, wanted=wanted, known=sweep.known(frame))
+        return graph.group("own")(list, builder.argument(wanted))
+
+    def _cuts_task(self) -> TaskRef:
+        program = self.division.parts[0].program
+        survey = surveys.thumbnail(program.decoder, program.picture)
+        every = range(program.decoder.header.axes.frames)
+        thumbnails = self.stack.survey(survey, program.decoder, every)
+        return self.stack.graph("cuts", 0).group("cuts")(shots.find_cuts, List(*thumbnails))
+
+
+def _item(values: Sequence[Sequence[Any]], frame: int, index: int) -> Any:
+    return values[frame][index]
 
 
 def _worker_memory() -> int:
@@ -132,10 +141,24 @@ class _Stack:
         planes = planes if axes.c is not None else planes[..., np.newaxis, :, :]
         self.planes = planes.rechunk((*(1 for _ in axes.leading), -1, *side))
         self.upstream, self.side, self._token = dict(self.planes.__dask_graph__()), side, token
+        self.tasks: dict[Key, Any] = {}  # of all its graphs
 
-    def frame(self, frame: int) -> tuple[Graph, Callable[[Window, tuple[Key, ...]], Task]]:
+    def graph(self, name: str, frame: int) -> Graph:
+        return Graph(f"{self._token} {name}", frame, retry=False, solves=8, tasks=self.tasks)
+
+    def survey(self, survey: surveys.Survey, decoder: Decoder, frames: Iterable[int]) -> list[Any]:
+        image, graphs = decoder.header.axes.image, (self.frame(survey[0].name, n) for n in frames)
+        return [
+            surveys.add_survey(g, survey, read, decoder, image, self.side) for g, read in graphs
+        ]
+
+    def compute(self, results: Sequence[TaskRef]) -> tuple[Any, ...]:
+        tasks = self.upstream | self.tasks
+        return dask.compute(*(Delayed(result.key, tasks) for result in results))
+
+    def frame(self, name: str, frame: int) -> tuple[Graph, Callable[..., Task]]:
         """A new graph for one frame, and the ``access`` function that ``Builder`` reads it with."""
-        graph, side = Graph(self._token, frame, retry=False, solves=8), self.side
+        graph, side = self.graph(name, frame), self.side
         start = self.planes.name, *map(int, np.unravel_index(frame, self.planes.shape[:-3])), 0
 
         def access(window: Window, before: tuple[Key, ...]) -> Task:

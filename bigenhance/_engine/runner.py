@@ -29,6 +29,10 @@ class Runner(Protocol):
     def solves(self) -> int | None:
         """The most tasks to split a solve into, or None for no limit."""
 
+    @property
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         """Yield each graph with its last task's result, as it ends."""
 
@@ -64,7 +68,7 @@ def needed_tasks(graph: Graph, tally: Tally) -> dict[Key, Any]:
 @dataclass(frozen=True)
 class InThread:
     tally: Tally
-    solves = 1
+    solves = threads = 1
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         for graph in graphs:

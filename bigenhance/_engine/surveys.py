@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bigenhance._engine.graph import Builder, Graph
-from bigenhance._engine.program import Pass, Program, Route, Solve
+from bigenhance._engine.builder import Builder
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.planning.program import Pass, Program, Route, Solve
 from bigenhance._engine.samples import Decoder
 from bigenhance._numerics import borders, shots
 from bigenhance._numerics.cells import Patch, paste
@@ -24,8 +25,10 @@ def add_survey(
     graph: Graph, survey: Survey, access: Any, decoder: Decoder, image: Shape, tile: Shape
 ) -> Any:
     """Add a survey's tasks, and return the one with its result. ``access`` is as in ``Builder``."""
-    program = Program(decoder, image, tile, survey, Route(None, ()), decoder.span)
-    return Builder(program, graph, access).argument(survey[-1])
+    program = Program(
+        decoder, image, Window.whole(image), tile, survey, Route(None, ()), decoder.span
+    )
+    return Builder(program, graph, access, wanted=survey).argument(survey[-1])
 
 
 def gaps(decoder: Decoder) -> Survey:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bigenhance._engine.samples import Encoder
+from bigenhance._engine.samples import Decoder, Encoder
 from bigenhance._formats.base import Reader, Samples, Writer
-from bigenhance._numerics.pointwise import copy_planes
+from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.pointwise import copy_planes, quantise, take
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window, hull
+from bigenhance.steps._shared.restraint import stacked
 
 _BAND_SAMPLES = 2**21  # the last, pointwise maps run on bands that stay in the cache
 _MOST_READS = 8  # of separate windows in one tile; one read of their hull is cheaper than more
@@ -35,6 +37,27 @@ class Chain:
             wanted = window.grown(sum(self.halos[i + 1 :]), self.image)
             tile = self.transforms[i](tile, wanted, *given[i])
         return tile
+
+
+def tabulate(
+    decoder: Decoder, count: int, transforms: Sequence[Callable[..., Tile]], given: Sequence[Any]
+) -> Floats:
+    """What pointwise maps make of each integer code, as ``(c, count)``."""
+    window, codes = Window(0, 0, 1, count), np.arange(count, dtype=decoder.header.dtype)
+    tile = Tile(window, np.tile(codes, (len(decoder.colours), 1, 1)), decoder.span)
+    for transform, own in zip(transforms, given, strict=True):
+        tile = transform(tile, window, *own)
+    return tile.span.values(tile.samples)[:, 0]
+
+
+def look_up(tile: Tile, window: Window, table: Floats, into: Tile | None = None) -> Tile:
+    result, entries = into or tile.blank(window), table
+    if into:
+        entries = np.empty(table.shape, into.samples.dtype)
+        quantise(table, np.float32(into.span.white), entries)
+    for samples, own, out in zip(tile.samples, entries, result.samples, strict=True):
+        take(own, samples, out)
+    return result
 
 
 @dataclass(frozen=True)
@@ -62,7 +85,7 @@ class Gather:
             surveyed = self.survey(tile, outer) if self.survey else None
             tile = self.chain.apply(tile, outer, route_given, slice(None))
             if self.store:
-                self.store.write(self.chain.frame, part, tile.samples[:, *part.within(outer)])
+                self.store.write(self.chain.frame, part, stacked(tile)[:, *part.within(outer)])
             summary = self.summarise(tile, part, *given)
             summaries.append((summary, surveyed) if self.survey else summary)
         return merge_present(self.merge, summaries)

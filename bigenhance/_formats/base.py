@@ -5,6 +5,7 @@ any strides. A *frame* is one image of a stack, counted in C order over the lead
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
@@ -177,6 +178,9 @@ class Source:
     pattern: str | None = None  # a sequence's file names without the suffix, as ``reel7.%06d``
     # A frame's reduced levels, in any order. It may read more headers, but decodes no pixel.
     levels: Callable[[int], Sequence[Level]] = no_levels
+    # If frames are decoded together: the frames at which decoding can start, in order and from 0.
+    # One task then reads each such run of frames, whole and in order, on one thread.
+    run_starts: Sequence[int] = ()
 
     def full_level(self, frame: int) -> Level:
         stream = partial(self.stream, frame) if self.stream else None
@@ -220,3 +224,7 @@ class Sink:
     finish_frame: Callable[[int], None] = nothing_to_do
     free_frame: Callable[[int], None] = nothing_to_do  # then deletes the frame's tiles in scratch
     frame_memory: int = 0  # bytes that ``finish_frame`` holds at its peak
+    # If frames are encoded together: opens a writer, in place of ``writer``, for a run of frames.
+    # They reach it in order, on one thread. The same input always gives the same runs.
+    open_run: Callable[[range], AbstractContextManager[Writer]] | None = None
+    least_run: int = 1  # frames in each run but the last

@@ -15,18 +15,20 @@ from bigenhance._cluster.glance import Glance
 from bigenhance._cluster.hosts import Cluster, Demand, ThisThread
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import run_each
 from bigenhance._errors import BatchError
 from bigenhance._formats.record import read_record
 from bigenhance._jobs import failure_lists
-from bigenhance._jobs.job import Job
+from bigenhance._jobs.job import Job, for_reels
 from bigenhance._jobs.members import Members
+from bigenhance._jobs.pooling import pool_batch, pools_over_batch
 from bigenhance._outputs.guards import counted_files
 from bigenhance._outputs.record import step_packages
 from bigenhance._storage.locks import Busy
 from bigenhance._storage.messages import StopsBatch, as_user_errors, message_of
 from bigenhance._storage.retries import retried
+from bigenhance.steps._shared.base import restraint_of
 
 # The most pixels that one task takes whole: when there are few images, and when there are enough
 # to keep every thread busy.
@@ -50,6 +52,7 @@ class _Batch:
     scratch: Path | None
     overwrite: bool
     token: uuid.UUID
+    pooled: dict[str, Any] | None
 
     def enhance(
         self,
@@ -63,7 +66,7 @@ class _Batch:
         run_id = str(uuid.uuid5(self.token, ascii(str(target))))
         try:
             with as_user_errors():
-                job = Job.prepare(self.pipeline, source, target, self.scratch)
+                job = Job.prepare(self.pipeline, source, target, self.scratch, pooled=self.pooled)
                 # A worker may have been lost after it published, and before it said so.
                 made = retried(lambda: read_record(job.output)) or {}
                 overwrite = self.overwrite and made.get("run_id") != run_id
@@ -84,11 +87,9 @@ class _Batch:
     def on_worker(
         self, source: Glance, target: Path, host: ThisThread, fits: Callable[[Job], bool]
     ) -> _Result:
-        try:
-            same = bool(source.files) and retried(source.compare) == "same"
-        except OSError:
-            same = False
-        return self.enhance(source.root, target, host, fits) if same else _Result("later")
+        return (
+            self.enhance(source.root, target, host, fits) if source.is_seen() else _Result("later")
+        )
 
 
 def _fits(workers: Workers, most_pixels: int, job: Job) -> bool:
@@ -110,7 +111,7 @@ def _is_confirmed(result: _Result) -> bool:
 
 def batch_demand(pipeline: Pipeline, members: Members, scratch: Path | None) -> Demand:
     folders = {"the outputs' folder": members.folder, "the scratch folder": scratch}
-    inputs = (_glance(source) for source, _ in members.pairs)
+    inputs = (Glance.at(source) for source, _ in members.pairs)
     first = next((glance for glance in inputs if glance.files), None)
     return Demand(
         [Stage("images", len(members.pairs), _TYPICAL, side_by_side=2**10)],
@@ -123,22 +124,15 @@ def batch_demand(pipeline: Pipeline, members: Members, scratch: Path | None) -> 
     )
 
 
-def _glance(source: Path) -> Glance:
-    """A ``Glance`` of an input. It is empty if that is unreadable: opening it will say why."""
-    try:
-        return retried(lambda: Glance.of(Listing.of(source)))
-    except OSError:
-        return Glance(source, {})
-
-
 def run_batch(
     pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
 ) -> dict[str, Any]:
     for notice in members.notices:
         _log.warning(notice)
-    if pipeline.temporal.window > 1:
+    by_shot = any(restraint_of(step).scope == "shot" for step in pipeline.steps)
+    if idle := for_reels(pipeline) or ("'scope: shot'" if by_shot else None):
         _log.warning(
-            "this is a batch, so temporal steadies nothing between its files. "
+            f"this is a batch, so {idle} does nothing between its files. "
             "If they are the frames of one reel, stop and set input.sequence: true"
         )
     counts: Counter[str] = Counter()
@@ -176,15 +170,19 @@ def _results(
     pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
 ) -> Iterator[tuple[int, _Result]]:
     cluster.shared = True
-    batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4())
     demand, later = batch_demand(pipeline, members, cluster.scratch), {}
     with cluster.site(demand) as site:
+        pooled = None
+        if pools_over_batch(pipeline):
+            _log.info("pooling statistics over the batch")
+            pooled = pool_batch(pipeline, members, site.runner, cluster.scratch)
+        batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4(), pooled)
         workers = cluster.workers(demand)
         assert workers
         many = len(members.pairs) >= 4 * workers.count * workers.threads
         fits = partial(_fits, workers, _SMALL_AMONG_MANY if many else _SMALL)
         jobs = (
-            partial(batch.on_worker, _glance(source), target, ThisThread(site.describe()), fits)
+            partial(batch.on_worker, Glance.at(source), target, ThisThread(site.describe()), fits)
             for source, target in members.pairs
         )
         for index, result in run_each(site.runner, "images", jobs, counted=True):

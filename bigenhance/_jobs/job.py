@@ -2,26 +2,30 @@
 
 import logging
 import uuid
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
+from typing import Any
 
 from bigenhance._cluster.hosts import Cluster, Demand, Site, ThisThread
-from bigenhance._config.hashing import pipeline_hash
+from bigenhance._config.hashing import digest_of_json, pipeline_hash
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, digest_of_lines
 from bigenhance._engine.execute import Outcome, execute
 from bigenhance._engine.journal import holds_work
-from bigenhance._engine.plan import Plan, Request, Stage, frame_numbers, make_plan
+from bigenhance._engine.planning.parts import Treatment
+from bigenhance._engine.planning.plan import Plan, Request, frame_numbers, make_plan
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.surveys import border_notice
 from bigenhance._engine.workspace import Workspace, of_output
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Options, Source
-from bigenhance._outputs import guards, publishing, record
-from bigenhance._outputs.existing import Existing, check_existing
+from bigenhance._outputs import guards, pools, publishing, record
+from bigenhance._outputs.existing import Existing, Wanted, check_existing
 from bigenhance._outputs.manifests import algorithms, write_manifests
 from bigenhance._storage import storage
 from bigenhance._storage.messages import as_user_errors
@@ -50,8 +54,13 @@ class Job:
         target: Path,
         scratch: Path | None,
         is_array: bool = False,
+        pooled: Mapping[str, Any] | None = None,
     ) -> "Job":
-        """Plan and check a job. ``is_array`` means that the source is an array's temporary copy."""
+        """Plan and check a job.
+
+        ``is_array`` means that the source is an array's temporary copy. A member of a batch is
+        given the values that were ``pooled`` over it.
+        """
         opened = retried(lambda: open_source(source, pipeline.input.selection))
         opened = replace(opened, format="array") if is_array else opened
         read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
@@ -59,13 +68,15 @@ class Job:
         written = pipeline.output.model_copy(update={"path": str(target)})
         pipeline = pipeline.model_copy(update={"input": keys, "output": written})
         origin = {
-            "input": digest_of_lines([str(source), read.fingerprint]),
+            "input": digest_of_lines([str(source), _input_identity(opened, read)]),
             "pipeline": pipeline_hash(pipeline),
             "software": str(record.software(pipeline)),
         }
+        if pooled:
+            origin["batch"] = digest_of_json({name: pools.encoded(v) for name, v in pooled.items()})
         identity = digest_of_lines(origin.values())[:20]
         request = Request(
-            steps=pipeline.steps,
+            treatment=Treatment(*pipeline.treatment, pooled),
             output=target,
             identity=identity,
             tile=written.tile,
@@ -74,8 +85,7 @@ class Job:
             nodata=keys.nodata,
             scratch=scratch,
             region=keys.region,
-            window=pipeline.temporal.window,
-            cuts=pipeline.temporal.cuts,
+            grades_outside=keys.outside == "enhance",
             options=Options(written.bits, written.pyramid, written.quality),
         )
         plan = make_plan(opened, request)
@@ -93,10 +103,12 @@ class Job:
     def notices(self) -> list[str]:
         plan = self.plan
         notices = [*plan.source.notices, *plan.sink.notices]
-        if plan.request.window > 1 and plan.frames == 1:
+        if plan.frames == 1 and (idle := for_reels(self.pipeline)):
             notices.append(
-                "temporal does nothing to one image; for a reel, set input.sequence: true"
+                f"{idle} does nothing to one image; for a reel, set input.sequence: true"
             )
+        if plan.frames == 1 and plan.program.exchanges:
+            notices.append("no image that was pooled has as many channels, so it is measured alone")
         return notices
 
     @property
@@ -109,7 +121,7 @@ class Job:
             writes={"the output's folder": workspace.folder} | scratch,
             small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= _SMALL,
             # Many small frames are bound by Python's lock for long enough to repay more processes.
-            processes=plan.small_frames and plan.frames > 100,
+            processes=plan.whole_frames and plan.frames > 100,
             resumes=True,
             packages=record.step_packages(self.pipeline),
         )
@@ -124,7 +136,12 @@ class Job:
 
     def existing(self, overwrite: bool, known: Existing | None = None) -> Existing:
         """Check the files already at the output's names, and refuse any that are in the way."""
-        given = self.output, self.pipeline, self.read, overwrite, known
+        given = (
+            self.output,
+            Wanted(self.pipeline, self.read, pools.of_batch(self.plan)),
+            overwrite,
+            known,
+        )
         return retried(lambda: check_existing(*given))
 
     def finished(self) -> record.Record | None:
@@ -189,6 +206,8 @@ class Job:
         outcome = execute(self.plan, self.read, site.runner, self._algorithms, tell)
         plan, workspace = outcome.plan, self.plan.workspace
         if retried(lambda: Listing.of_source(plan.source)) != self.read:
+            if plan.source.pattern:
+                raise BigenhanceError(f"frames of {plan.source.path} changed during the run")
             workspace.discard()
             raise InputError(f"{plan.source.path} changed during the run, so its work is discarded")
         peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
@@ -217,19 +236,34 @@ class Job:
         return sealed.value, outcome.files | of_output(sealed.files)
 
 
+def for_reels(pipeline: Pipeline) -> str | None:
+    """The name of a part of the pipeline that acts only between neighbouring frames."""
+    if pipeline.temporal.window > 1:
+        return "temporal"
+    return next((step.name for step in pipeline.steps if step.compares_frames), None)
+
+
+def _input_identity(source: Source, read: Listing) -> str:
+    """What must stay for any work to be kept. Each frame of a sequence guards its own work."""
+    if source.pattern is None:
+        return read.fingerprint
+    return digest_of_lines([storage.real(read.root), repr(source.header), *read.files])
+
+
 def _warnings(outcome: Outcome) -> Iterator[str]:
     """One warning for each step that gave any. The record has those of every frame."""
-    numbers = frame_numbers(outcome.plan.source)
-    for notes in zip(*(frame.notes for frame in outcome.frames), strict=True):
-        found = [
-            (n, own["warning"]) for n, own in zip(numbers, notes, strict=True) if own.get("warning")
-        ]
-        if found and len(numbers) == 1:
-            yield found[0][1]
-        elif found:
-            yield "{:,} of {:,} frames have a warning; in frame {}, {}".format(
-                len(found), len(numbers), *found[0]
-            )
+    numbers, found = frame_numbers(outcome.plan.source), defaultdict(list)
+    for number, frame in zip(numbers, outcome.frames, strict=True):
+        for place, (name, notes) in enumerate(frame.notes):
+            if notes.get("warning"):
+                found[place, name].append((number, notes["warning"]))
+    for _, warned in sorted(found.items()):
+        many = "{:,} of {:,} frames have a warning; in frame {}, {}"
+        yield (
+            warned[0][1]
+            if len(numbers) == 1
+            else many.format(len(warned), len(numbers), *warned[0])
+        )
 
 
 def _frames_named(source: Source, target: Path) -> Path:

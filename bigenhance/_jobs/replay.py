@@ -7,7 +7,7 @@ from bigenhance._cluster.hosts import Cluster
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
 from bigenhance._jobs.job import Job
-from bigenhance._outputs import record
+from bigenhance._outputs import pools, record
 from bigenhance._storage import storage
 
 _log = logging.getLogger("bigenhance")
@@ -23,7 +23,8 @@ def replay(
     source = source or storage.locate(before["input"]["location"])
     if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
-    job = Job.prepare(record.recorded_pipeline(before), source, target, cluster.scratch)
+    pipeline, pooled = record.recorded_pipeline(before), pools.taken_by(before)
+    job = Job.prepare(pipeline, source, target, cluster.scratch, pooled=pooled)
     if storage.real(job.output) == storage.real(path):
         raise InputError(f"{path} is the output to compare with; give -o a new name")
     if (digest := job.read.digest()) != before["input"]["sha256"]:

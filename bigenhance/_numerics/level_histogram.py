@@ -9,7 +9,7 @@ import numpy as np
 from bigenhance._numerics.cells import Cells, Patch, paste
 from bigenhance._numerics.jit import Array, Floats, index, kernel
 from bigenhance._numerics.tiles import Span
-from bigenhance._numerics.windows import Window, hull
+from bigenhance._numerics.windows import Window
 
 # One 64-bit addition counts a sample in the high bits and sums its fraction in the low ones.
 _FRACTION_BITS = 20
@@ -132,12 +132,14 @@ def gather(
     )
 
 
-def merge(ladder: Ladder, parts: Sequence[Histogram]) -> Histogram:
-    low = paste([part.low for part in parts], np.fmin, np.nan)
-    high = paste([part.high for part in parts], np.fmax, np.nan)
+def merge(ladder: Ladder, parts: Sequence[Histogram], cover: Window | None = None) -> Histogram:
+    """The sum of histograms. It is extended with empty cells to ``cover`` a window of the grid."""
+    empty = [Patch(cover, np.full(cover.shape, np.nan, np.float32))] if cover else []
+    low = paste([part.low for part in parts] + empty, np.fmin, np.nan)
+    high = paste([part.high for part in parts] + empty, np.fmax, np.nan)
     bottom, top = _extremes(low.values, high.values)
     levels = Levels.between(bottom, top, ladder.alpha, ladder.steps(top - bottom))
-    window = hull([part.weights.window for part in parts])
+    window = low.window
     weights = np.zeros((levels.count, *window.shape), np.float32)
     overall = np.zeros((levels.finer.count, 1, 1), np.float32)
     for part in parts:

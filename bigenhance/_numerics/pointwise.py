@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigenhance._numerics.jit import Array, Floats, kernel
+from bigenhance._numerics.jit import Array, Floats, index, kernel
 
 # A clipped linear map, in float32: origin, gain, base, floor, and white (1, or the top code).
 Ramp = tuple[np.float32, ...]
@@ -36,6 +36,14 @@ def quantise(values: Floats, white: float, out: Array) -> None:
         code = np.rint(source[i] * white)
         code = code if code > 0 else np.float32(0)
         target[i] = np.int32(code if code < white else white)
+
+
+@kernel
+def take(table: Array, codes: Array, out: Array) -> None:
+    """``out[...] = table[codes]``. A code past the table's end gets its last entry."""
+    source, target, last = codes.ravel(), out.reshape(-1), index(len(table) - 1)
+    for i in range(source.size):
+        target[i] = table[min(index(source[i]), last)]
 
 
 def copy_planes(source: Array, target: Array) -> None:

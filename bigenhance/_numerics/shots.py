@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -42,21 +41,29 @@ def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
     return sorted(cuts)
 
 
-def steady(values: Floats, window: int, cuts: Sequence[int], shares: Sequence[float]) -> Floats:
-    """Smooth ``(frame, c, k)`` values along each shot.
+def steady(series: Sequence[Floats], window: int, shares: Sequence[float]) -> Floats:
+    """Smooth the ``(c, k)`` values of one shot's frames.
 
     First comes a running quantile, ``shares[k]``, and then a running mean, so that no change can
     arrive faster than over the window.
     """
-    result = np.empty_like(values)
-    for start, stop in pairwise([0, *cuts, len(values)]):
-        ordered = np.sort(_windows(values[start:stop], window), axis=-1)  # NaN goes last
-        present = np.maximum((ordered == ordered).sum(axis=-1) - 1, 0)
-        ranks = np.rint(present * np.asarray(shares)).astype(int)[..., np.newaxis]
-        robust = np.take_along_axis(ordered, ranks, axis=-1)[..., 0]
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            result[start:stop] = np.nanmean(_windows(robust, window), axis=-1, dtype=float)
+    values = np.stack(series)
+    robust = _quantile(_windows(values, window), shares)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        result = np.nanmean(_windows(robust, window), axis=-1, dtype=float).astype(values.dtype)
     return np.where(np.isfinite(values), result, values)
+
+
+def typical(values: Floats, shares: Sequence[float]) -> Floats:
+    """The quantile ``shares[k]`` of ``(frame, c, k)`` values over all the frames."""
+    return _quantile(np.moveaxis(values, 0, -1), shares)
+
+
+def _quantile(values: Floats, shares: Sequence[float]) -> Floats:
+    ordered = np.sort(values, axis=-1)  # NaN goes last
+    present = np.maximum((ordered == ordered).sum(axis=-1) - 1, 0)
+    ranks = np.rint(present * np.asarray(shares)).astype(int)[..., np.newaxis]
+    return np.take_along_axis(ordered, ranks, axis=-1)[..., 0]
 
 
 def _windows(values: Floats, window: int) -> Floats:

@@ -3,14 +3,17 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bigenhance._config.hashing import pixel_keys
+from bigenhance._config.load import earlier_version
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._errors import InputError
 from bigenhance._formats.record import ALGORITHMS, companions, manifest, read_record
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr import metadata as zarr_metadata
+from bigenhance._outputs import pools
 from bigenhance._outputs.guards import counted_files, inventory
 from bigenhance._outputs.manifests import algorithms, lists_only, lists_record
 from bigenhance._outputs.record import Record, changes, is_ours, recorded_pipeline
@@ -25,13 +28,22 @@ class Existing:
     record: Record | None  # set if they are the result asked for; otherwise they may be replaced
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """What an output must have been made from to be up to date."""
+
+    pipeline: Pipeline
+    read: Listing
+    pooled: dict[str, Any]  # over its batch, as JSON
+
+
 def check_existing(
-    output: Path, pipeline: Pipeline, read: Listing, overwrite: bool, known: Existing | None = None
+    output: Path, wanted: Wanted, overwrite: bool, known: Existing | None = None
 ) -> Existing:
     """Check the files at an output's names, unless they are unchanged since ``known``."""
     # Files may change while they are read, so list them again afterwards.
     while (files := _occupants(output)) != (known and known.files):
-        known = Existing(files, _judge(output, pipeline, read, overwrite) if files else None)
+        known = Existing(files, _judge(output, wanted, overwrite) if files else None)
     assert known
     return known
 
@@ -43,7 +55,7 @@ def _occupants(output: Path) -> dict[str, dict[str, tuple[int, str]]]:
     return dict(zip(names, listings, strict=True))
 
 
-def _judge(output: Path, pipeline: Pipeline, read: Listing, overwrite: bool) -> Record | None:
+def _judge(output: Path, wanted: Wanted, overwrite: bool) -> Record | None:
     """The record if the output is up to date, or None if it may be written. Otherwise raises."""
     record = read_record(output)
     frames = frame_names(output) if is_pattern(output) else []
@@ -60,7 +72,7 @@ def _judge(output: Path, pipeline: Pipeline, read: Listing, overwrite: bool) -> 
         if not (frames or storage.exists(output)):
             return None
         damage = _check_ours(output, record, overwrite)
-        difference = None if overwrite else damage or _difference(record, pipeline, read)
+        difference = None if overwrite else damage or _difference(record, wanted)
     except (LookupError, TypeError, AttributeError):
         raise _foreign(output, "has a damaged record") from None
     if difference:
@@ -127,13 +139,18 @@ def _is_writable(folder: Path) -> bool:
     return os.access(folder, os.W_OK) and bool(folder.stat().st_mode & 0o222)
 
 
-def _difference(record: Record, pipeline: Pipeline, read: Listing) -> str | None:
+def _difference(record: Record, asked: Wanted) -> str | None:
+    pipeline, read = asked.pipeline, asked.read
     try:
-        before, wanted = pixel_keys(recorded_pipeline(record)), pixel_keys(pipeline)
+        before, wanted = pixel_keys(recorded := recorded_pipeline(record)), pixel_keys(pipeline)
     except InputError:
         return "another version of bigenhance made it"
     if changed := [key for key in wanted | before if before.get(key) != wanted.get(key)]:
+        if name := earlier_version(recorded):
+            return f"an earlier version of its pipeline made it, which is now called {name}"
         return f"its pipeline differs in '{changed[0]}'"
+    if pools.recorded(record) != asked.pooled:
+        return "its statistics were pooled over other images"
     if pipeline.output.md5 and not record["pipeline"]["output"]["md5"]:
         return "has no MD5 manifest"
     used = record["input"]

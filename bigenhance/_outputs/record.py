@@ -15,12 +15,13 @@ from bigenhance._config.load import load_pipeline
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, combine, digest_of_lines
 from bigenhance._engine.execute import Outcome
-from bigenhance._engine.plan import frame_numbers
+from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Header
 from bigenhance._formats.record import read_record
 from bigenhance._formats.zarr.metadata import metadata_digests
+from bigenhance._outputs import pools
 from bigenhance._outputs.guards import inventory
 from bigenhance._storage import storage
 from bigenhance._version import __version__
@@ -44,7 +45,7 @@ def software(pipeline: Pipeline) -> dict[str, str]:
 
 
 def step_packages(pipeline: Pipeline) -> dict[str, str]:
-    found = packages(step.name for step in pipeline.steps)
+    found = packages(step.name for step in pipeline.every_step)
     return {source["package"]: source["version"] for source in found.values()}
 
 
@@ -132,7 +133,6 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     files = outcome.file_digests.get("sha256", {})
     sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
     numbers = frame_numbers(source)
-    names = [step.name for step in pipeline.steps]
     stored_files = [name.partition("/")[2] for name in outcome.files]
     record = {
         "format": FORMAT,
@@ -167,15 +167,16 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         },
         "region": list(plan.region),
         "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],
+        "pooled": pools.entries(outcome),
         "statistics": [
             {
                 "input_range": [frame.span.black, frame.span.white],
-                "steps": [{name: notes} for name, notes in zip(names, frame.notes, strict=True)],
+                "steps": [{name: notes} for name, notes in frame.notes],
             }
             for frame in outcome.frames
         ],
         "software": software(pipeline),
-        "step_packages": packages(names),
+        "step_packages": packages(step.name for step in pipeline.every_step),
         **run,
     }
     return record | {"record_sha256": digest_of_json(record)}

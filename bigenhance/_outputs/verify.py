@@ -11,7 +11,7 @@ import numpy as np
 
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._engine.digests import Listing, file_digest
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import Runner, run_each
 from bigenhance._engine.tasks import samples_digest
 from bigenhance._errors import InputError

@@ -11,10 +11,12 @@ from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.hashing import pixel_keys
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._errors import BigenhanceError, InputError, printable
+from bigenhance._formats.record import read_record
 from bigenhance._jobs.batch import batch_demand
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members
-from bigenhance._outputs import publishing, record
+from bigenhance._jobs.pooling import pools_over_batch
+from bigenhance._outputs import pools, publishing, record
 from bigenhance._views.describe import aligned, counted, shape_text, step_text
 
 
@@ -98,6 +100,9 @@ def _batch_text(
     for pair in members.pairs:
         try:
             job = Job.prepare(pipeline, *pair, cluster.scratch)
+            if pools_over_batch(pipeline):  # only a run can tell whether the pool has changed
+                pooled = pools.taken_by(read_record(job.output) or {})
+                job = Job.prepare(pipeline, *pair, cluster.scratch, pooled=pooled)
             done += _is_up_to_date(job, overwrite)
         except InputError as error:
             faults.append(("will fail", str(error)))

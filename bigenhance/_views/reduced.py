@@ -12,8 +12,8 @@ import dask.threaded
 import numpy as np
 from dask.task_spec import Task
 
-from bigenhance._engine.memory import check_fit_here
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.memory import check_fit_here
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.samples import Decoder
 from bigenhance._formats.base import Header, Level, Samples, Source
 from bigenhance._numerics.halve import highest

@@ -93,10 +93,11 @@ def balancing_lines(
     """The lines that balance an image, or a ``view`` of its tiles, and the input's extremes."""
     sides = saturation if isinstance(saturation, tuple) else (saturation, saturation)
     found = measure(image, partial(_divide, sides), 5 * 2**16, view)
-    bounds = image.steady(image.solve("bounds", _bounds, found, sides), LOW, HIGH)
-    image.note(note, image.solve("values", _values, found, bounds))
-    extremes = image.solve("range", _values, found, image.solve("ends", _bounds, found, (0, 0)))
-    return image.solve("lines", _lines, found, bounds), extremes
+    span = found.take("span", _span)
+    bounds = image.steady(found.take("bounds", _bounds, sides), LOW, HIGH)
+    image.note(note, image.solve("values", _values, span, bounds))
+    extremes = image.solve("range", _values, span, found.take("ends", _bounds, (0, 0)))
+    return image.solve("lines", _lines, span, bounds), extremes
 
 
 def _ranks(sides: _Pair, total: int) -> list[int]:
@@ -118,13 +119,17 @@ def _bounds(found: list[Distribution], sides: _Pair) -> Floats:
     return np.array([c.samples(_ranks(sides, n)) if n else [np.nan] * 2 for c, n in counted])
 
 
-def _values(found: list[Distribution], bounds: Floats) -> Floats:
-    return found[0].span.values(bounds.astype(np.float32))
+def _span(found: list[Distribution]) -> list[float]:
+    return [found[0].span.black, found[0].span.white]
 
 
-def _lines(found: list[Distribution], bounds: Floats) -> list[Line]:
+def _values(span: list[float], bounds: Floats) -> Floats:
+    return Span(*span).values(bounds.astype(np.float32))
+
+
+def _lines(span: list[float], bounds: Floats) -> list[Line]:
     """Each channel's stretch between its bounds. A channel with equal bounds stays as it is."""
-    same = Line(found[0].span.black, found[0].span.width)
+    same = Line(span[0], span[1] - span[0])
     return [Line(low, high - low) if high > low else same for low, high in bounds.tolist()]
 
 

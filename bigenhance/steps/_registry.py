@@ -31,7 +31,15 @@ BUILT_IN: dict[str, type[Step]] = {
     )
 }
 _GROUP = "bigenhance.steps"
-_SECTIONS = {"input", "steps", "temporal", "output", "cluster", "scratch"}  # reserved by --set
+_SECTIONS = {
+    "input",
+    "steps",
+    "shots",
+    "temporal",
+    "output",
+    "cluster",
+    "scratch",
+}  # reserved by --set
 _log = logging.getLogger("bigenhance")
 
 

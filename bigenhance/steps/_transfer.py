@@ -57,17 +57,12 @@ class Transfer(Step):
     def recipe(self, image: Image) -> Image:
         if self.from_ != self.to:
             image.note("encoding", self.to)
-        return image.map(self._convert, planes=4, cost=1 if image.integers else 8)
+        return image.map(self._convert, planes=4, cost=8, pointwise=True)
 
     def _convert(self, tile: Tile, window: Window) -> Tile:
         result = tile.blank(window)
-        if tile.samples.dtype.kind == "u":
-            codes = np.arange(np.iinfo(tile.samples.dtype).max + 1)
-            table = self._curve(np.clip(tile.span.values(codes), 0, 1))
-            np.take(table, tile.samples, out=result.samples, mode="clip")
-        else:
-            for channel, out in enumerate(result.samples):
-                out[...] = self._curve(tile.values(channel))
+        for channel, out in enumerate(result.samples):
+            out[...] = self._curve(tile.values(channel))
         return result
 
     def _curve(self, values: Floats) -> Floats:

@@ -19,7 +19,7 @@ from bigenhance import BigenhanceError, InputError
 from bigenhance._cluster.connect import connect, planned_workers
 from bigenhance._cluster.crew import Crew
 from bigenhance._config.load import load_config
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 
 PIPELINE = {"steps": ["color_balance"], "output": {"tile": 64}}
 DRIVER = """

@@ -14,8 +14,9 @@ from running import prepare
 
 import bigenhance
 from bigenhance._cluster import capacity
-from bigenhance._engine import arrays, memory
-from bigenhance._engine.plan import program_stages
+from bigenhance._engine import arrays
+from bigenhance._engine.planning import memory
+from bigenhance._engine.planning.stages import program_stages
 from bigenhance._formats.base import Selection
 from bigenhance._views.describe import info
 from bigenhance._views.preview import write_preview

@@ -11,8 +11,8 @@ import bigenhance
 from bigenhance._cluster import capacity
 from bigenhance._engine import frames
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.plan import Stage
-from bigenhance._engine.program import Pass
+from bigenhance._engine.planning.program import Pass
+from bigenhance._engine.planning.stages import Stage
 
 GIB = 2**30
 
@@ -102,7 +102,7 @@ def test_a_local_cluster_stays_within_what_the_process_may_use(cpus, memory, tas
 
 
 def test_convolutions_are_tasks_per_channel_and_level_with_readable_names(tmp_path):
-    frames.output(planned(tmp_path, 5000, ["ace"]).plan, graph := Graph("token"), ())
+    frames.output(planned(tmp_path, 5000, ["ace"]).plan, graph := Graph("token"), {})
     names = [key_split(key) for key in graph.tasks]
     assert names.count("ace_convolve") == 3 * 21
     assert names.count("ace_histogram") == names.count("write") == 9

@@ -16,7 +16,7 @@ from running import pixels, prepare
 
 import bigenhance
 from bigenhance._config.shipped import shipped
-from bigenhance._engine import plan
+from bigenhance._engine.planning import plan
 
 
 def run(source, output, steps=("ace",), keys=None, **written):

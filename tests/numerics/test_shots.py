@@ -32,7 +32,7 @@ def test_steadying_drops_dust_follows_a_fade_and_stops_at_cuts():
     bounds = np.stack([0.1 + 0 * fade, fade], axis=1)[:, np.newaxis]
     bounds[[3, 9, 10, 11, 25], 0, 1] = 1
     bounds[30:] += 5
-    smooth = shots.steady(bounds, 9, [30], (LOW, HIGH))
+    smooth = np.concatenate([shots.steady(s, 9, (LOW, HIGH)) for s in (bounds[:30], bounds[30:])])
     assert_allclose(
         smooth[:30, 0, 1], fade[:30], atol=fade[0] - fade[5]
     )  # it lags by half a window
@@ -42,4 +42,4 @@ def test_steadying_drops_dust_follows_a_fade_and_stops_at_cuts():
 def test_an_empty_frame_spoils_no_other():
     values = np.ones((5, 1, 1))
     values[2] = np.nan
-    assert_allclose(shots.steady(values, 99, [], (0.5,)), values)
+    assert_allclose(shots.steady(values, 99, (0.5,)), values)

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image
 
 from bigenhance._engine.arrays import Notify, enhance
-from bigenhance._engine.plan import output_details
-from bigenhance._engine.program import trace
+from bigenhance._engine.planning.plan import needs_fit, output_details
+from bigenhance._engine.planning.tracing import trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header, surveyed_span
 from bigenhance._formats.base import Axes, Details, Header, Samples
 from bigenhance._numerics.tiles import Span, Tile
@@ -124,4 +124,7 @@ def _sized(decoder: Decoder, samples: Samples) -> Decoder:
 
 
 def _enhanced(samples: Samples, steps: Sequence[Step], decoder: Decoder, notify: Notify) -> Samples:
-    return enhance(samples, steps, _sized(decoder, samples), _TILE, notify)
+    decoder = _sized(decoder, samples)
+    encoder = Encoder(decoder, output_header(decoder.header, None))
+    program = trace(steps, decoder, _TILE, scratch=False, fit=needs_fit(steps, encoder.header))
+    return enhance(samples, program, encoder, notify)

@@ -10,8 +10,8 @@ from bigenhance._config.pipeline import Input
 from bigenhance._engine import surveys
 from bigenhance._engine.frames import Loaded
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.limits import check_image
-from bigenhance._engine.plan import checked_region
+from bigenhance._engine.planning.limits import check_image
+from bigenhance._engine.planning.plan import checked_region
 from bigenhance._engine.samples import Decoder
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source

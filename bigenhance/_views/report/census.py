@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import Runner
 from bigenhance._engine.samples import Decoder, beside
 from bigenhance._formats.base import Reader, Samples, Source, Stream

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import InputError
 from bigenhance._outputs.verify import Running, find_faults
 from bigenhance._storage import storage

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bigenhance._engine.plan import frame_numbers
+from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._numerics.jit import Array
 from bigenhance._views.report import charts
 from bigenhance._views.report.findings import Side

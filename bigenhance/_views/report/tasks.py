@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import run_each
 from bigenhance._outputs.verify import Running
 

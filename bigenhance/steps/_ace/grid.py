@@ -1,15 +1,16 @@
 """ACE's response on a level grid: one for the image, or one per block for narrow Gaussians."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from math import ceil, isinf, prod, sqrt
+from typing import Any
 
 import numpy as np
 
 from bigenhance._numerics import level_histogram
-from bigenhance._numerics.cells import Cells
+from bigenhance._numerics.cells import Cells, Patch
 from bigenhance._numerics.jit import Floats
-from bigenhance._numerics.level_histogram import FINER, Histogram, Ladder
+from bigenhance._numerics.level_histogram import FINER, Histogram, Ladder, Levels
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.weights import Gaussian, InverseDistance
 from bigenhance._numerics.windows import Shape, Window
@@ -29,6 +30,7 @@ _DIRECT_SIGMA = 7.0  # pixels; below it the direct sum is faster than any grid
 _MOST_ENTRIES = 2**23  # cells times levels of a global grid, unless the pipeline asks for more
 # The standard error that subsampling may add to R, at worst: on random black and white, R spans 2.
 _SAMPLING_ERROR = 6e-4
+_BATCH_CELLS = 32  # on each side of the grid that is pooled over a batch
 _BLOCK = 192  # cells on the side of a local grid, before its margin
 
 
@@ -39,7 +41,7 @@ class Response:
     image: Image
     original: Later  # each channel's extremes before the step
     suspects: Later | None = None  # windows that hold R's extremes
-    tables: tuple[Image, list[Later]] | None = None  # R is a look-up of this image in these
+    tables: tuple[Image, Any] | None = None  # R is a look-up of this image in these
 
     def rescaled(self, lines: Later) -> Image:
         if self.tables is None:
@@ -52,7 +54,7 @@ def respond(
 ) -> Response:
     uniform = isinstance(weight, Gaussian) and isinf(weight.sigma)
     intervals = _UNIFORM_INTERVALS if uniform else _INTERVALS
-    if isinstance(weight, Gaussian) and not uniform:
+    if sized := isinstance(weight, Gaussian) and not uniform:
         # A local histogram has sharper peaks than the image's, which ``_easing`` does not follow.
         intervals = max(2 * _INTERVALS, min(int(7 * alpha), 128))
     ladder = Ladder(alpha, max(intervals, (levels or 1) - 1))
@@ -67,7 +69,10 @@ def respond(
         return Response(response, normalize.extremes(image))
     if isinstance(weight, Gaussian) and not uniform and _is_local(weight, cells, ladder):
         return _local(image, weight, cells, ladder)
-    return _global(image, weight, cells, ladder)
+    # A Gaussian has a size in pixels, which means nothing across the images of a batch.
+    if image.scope == "image" or (image.scope == "batch" and sized):
+        return _global(image, weight, cells, ladder)
+    return _pooled(image, weight, cells, ladder)
 
 
 def _cell_side(weight: Weight, image: Shape, ladder: Ladder) -> float:
@@ -89,12 +94,21 @@ def _is_local(weight: Gaussian, cells: Cells, ladder: Ladder) -> bool:
     return cells.size * ladder.most_levels > max(_MOST_ENTRIES, with_halo)
 
 
-def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
+def _histograms(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> tuple[Later, int]:
+    """Each channel's histograms on the whole grid, and their size in bytes."""
     # Beside its cells, each level has finer steps: one number each in a histogram, two in a table.
-    size, tasks = 4 * (cells.size + 2 * FINER) * ladder.most_levels, ladder.usual_levels
-    one_in = 1 if image.gaps else _thinning(weight, image.shape)
+    size = 4 * (cells.size + 2 * FINER) * ladder.most_levels
+    one_in = 1 if image.gaps else _thinning(weight, image.picture.shape)
+    image.note("grid", {"kind": "global", "cells": cells.shape, "one_pixel_in": one_in})
     see, merge = partial(_gather, cells, ladder, one_in), partial(_merge, ladder)
-    histograms = image.gather("histogram", see, merge, size=size * image.channels)
+    found = image.gather("histogram", see, merge, size=size * image.channels)
+    if image.picture != Window.whole(image.shape):  # the cells around it count as missing
+        found = image.solve("pad", _padded, found, ladder, cells, size=size * image.channels)
+    return found, size
+
+
+def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
+    (histograms, size), tasks = _histograms(image, weight, cells, ladder), ladder.usual_levels
     multiplier = image.solve("kernel", _multiplier, weight, cells, memory=40 * cells.size)
     tables, suspects = [], []
     for channel in range(image.channels):
@@ -103,14 +117,69 @@ def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Respo
         given = cells, histograms, channel, planes
         tables.append(image.solve("table", _table, *given, size=size, memory=size))
         suspects.append(image.solve("suspects", _suspects, tables[-1], histograms, channel))
-    image.note("grid", {"kind": "global", "cells": cells.shape, "one_pixel_in": one_in})
     image.note("levels", image.solve("levels", _level_counts, histograms))
     return Response(
         image.map(_look_up, tables, None, cost=1.5),
-        image.solve("range", _extremes, histograms),
+        normalize.pooled_extremes(image, image.solve("range", _extremes, histograms)),
         image.solve("windows", _distinct, suspects),
         (image, tables),
     )
+
+
+def _pooled(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
+    """Histograms add up, so the sum of a scope's gives one table for all its pictures."""
+    common, dtype = cells, "float32"
+    if image.scope == "batch":  # whose table goes in every record, and must fit any shape
+        side = _BATCH_CELLS
+        common, dtype = Cells((side**2, side**2), (side, side)), "float16"
+        cells = Cells(image.shape, (min(image.shape[0], side), min(image.shape[1], side)))
+    own, size = _histograms(image, weight, cells, ladder)
+    original = normalize.pooled_extremes(image, image.solve("range", _extremes, own))
+    if cells.shape != common.shape:
+        own = image.solve("enlarge", _enlarged, own, common)
+    given, size = (weight, common, dtype), size * image.channels
+    merge = partial(_merge, ladder)
+    parts = image.pool("grid", _table_parts, merge, own, *given, size=size, memory=3 * size)
+    tables = image.solve("tables", _tables, Cells(image.shape, common.shape), parts, size=size)
+    return Response(image.map(_look_up, tables, None, cost=1.5), original, None, (image, tables))
+
+
+def _padded(histograms: list[Histogram], ladder: Ladder, cells: Cells) -> list[Histogram]:
+    return [level_histogram.merge(ladder, [own], Window.whole(cells.shape)) for own in histograms]
+
+
+def _enlarged(histograms: list[Histogram], cells: Cells) -> list[Histogram]:
+    """The histograms of an image with fewer pixels than the grid has cells, on that grid."""
+
+    def enlarged(patch: Patch) -> Patch:
+        sides = zip(patch.window.shape, cells.shape, strict=True)
+        rows, columns = (np.arange(count) * n // count for n, count in sides)
+        values = patch.values[..., rows[:, np.newaxis], columns]
+        return Patch(Window.whole(cells.shape), np.ascontiguousarray(values))
+
+    return [
+        replace(own, weights=enlarged(own.weights), low=enlarged(own.low), high=enlarged(own.high))
+        for own in histograms
+    ]
+
+
+def _table_parts(
+    histograms: list[Histogram], weight: Weight, cells: Cells, dtype: str
+) -> list[list[Any]]:
+    """Each channel's table, as plain numbers and arrays."""
+    multiplier, parts = _multiplier(weight, cells), []
+    for own in histograms:
+        table = Table.of(cells, own, [Sums.of(own, multiplier).convolve()], eased=True)
+        parts.append([[*astuple(table.levels)], table.responses.values.astype(dtype), table.easing])
+    return parts
+
+
+def _tables(cells: Cells, parts: list[list[Any]]) -> list[Table]:
+    window = Window(-1, -1, cells.shape[0] + 1, cells.shape[1] + 1)
+    return [
+        Table(cells, Levels(*levels), Patch(window, np.asarray(responses, np.float32)), easing)
+        for levels, responses, easing in parts
+    ]
 
 
 def _thinning(weight: Weight, image: Shape) -> int:

@@ -57,8 +57,9 @@ class Layout:
     def gather(
         self, image: Image, name: str, see: Callable[..., Seen], *given: Any, halo: int = 0
     ) -> Later:
+        given, size = (self, *given), self._census_bytes
         return image.gather(
-            name, see, self._merge, self, *given, halo=halo, planes=5, size=self._census_bytes
+            name, see, self._merge, *given, halo=halo, whole=True, planes=5, size=size
         )
 
     def solve(self, image: Image, name: str, function: Callable[..., Any], *given: Any) -> Later:

@@ -118,7 +118,7 @@ class HueContrast(Step):
             return None
         missed, grown = abs(reached / self.contrast - 1) > _NEAR, gain.item()
         start = f"hue_contrast reached a contrast of {reached:.3g}"
-        advice = "Lower 'contrast', or leave borders out with input.region"
+        advice = "Lower 'contrast', set 'max_gain', or leave borders out with input.region"
         if missed and grown >= MOST_GAIN:
             return f"{start}, not {self.contrast:g}: the picture has no room for more. {advice}"
         if missed and not steadied:  # a steadied frame has its neighbours' gain, as asked

@@ -130,7 +130,7 @@ def _logarithm(tile: Tile, channel: int) -> Floats:
 def _moments(image: Image, log: bool) -> Later:
     """Each channel's mean and deviation; with ``log``, those of its logarithm follow."""
     found = image.gather("moments", _measure, _merge, log, planes=3 * log)
-    return image.solve("deviation", _mean_and_deviation, found)
+    return image.pool("deviation", _mean_and_deviation, _merge, found)
 
 
 def _measure(tile: Tile, window: Window, log: bool) -> list[Moments]:

@@ -1,8 +1,9 @@
 """What a step is: declared parameters, and a recipe."""
 
-from typing import Annotated, Any, ClassVar, Self, get_args
+from inspect import get_annotations
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from bigenhance._numerics.windows import Shape
 from bigenhance.steps._shared.recipe import Image
@@ -18,12 +19,29 @@ class Keys(BaseModel):
     )
 
 
-class Step(Keys):
+class Restraint(Keys):
+    """Every step has these keys, unless it gives one of the names a meaning of its own."""
+
+    scope: Literal["image", "shot", "all"] = "image"
+    """What one mapping serves: each image, each shot, or a whole reel, stack or batch."""
+    strength: float = Field(default=1.0, ge=0, le=1)
+    """How far the picture moves towards the step's result. 0 leaves it alone."""
+    max_gain: float | None = Field(default=None, ge=1)
+    """The most that grain may be multiplied by. The strength is lowered until that holds."""
+    keep_hue: bool = False
+    """Act on the intensity alone, so that hues and tints stay."""
+    keep_mean: bool = False
+    """Give the result the input's mean brightness."""
+
+
+class Step(Restraint):
     """One method. Its fields are its keys in YAML and its arguments in Python."""
 
     name: ClassVar[str]
     # If true, a reduced copy gets no synthetic grain, since the step would act on its pattern.
     compares_neighbours: ClassVar[bool] = False
+    # True if it uses ``Image.along``. Floats then get one black and white for all frames.
+    compares_frames: ClassVar[bool] = False
 
     def recipe(self, image: Image) -> Image:
         """Declare the method's passes and solves, and return its result on the 0..1 scale."""
@@ -50,6 +68,20 @@ class Step(Keys):
         fields = type(self).model_fields.items()
         names = (name for name, field in fields if _is_length(field.rebuild_annotation()))
         return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+
+def restraint_keys(step: type[Step]) -> list[str]:
+    """The keys of ``Restraint`` that a step has not taken for itself."""
+    own = {key for c in step.__mro__ if issubclass(c, Step) for key in get_annotations(c)}
+    return [key for key in Restraint.model_fields if key not in own]
+
+
+def restraint_of(step: Step) -> Restraint:
+    return Restraint(**{key: getattr(step, key) for key in restraint_keys(type(step))})
+
+
+def joins_frames(step: Step) -> bool:
+    return step.compares_frames or restraint_of(step).scope != "image"
 
 
 def _length(value: Any) -> float | str:

@@ -1,9 +1,10 @@
 """Each channel's distribution over the whole image: one pass for integers, two for floats."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared.recipe import Image, Later
 
 _BINS_BYTES = 5 * 2**16
+_UNDIVIDED = Bins.dividing()
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,27 @@ class Distribution:
         return _as_counted(tile.samples[channel], self.integers)
 
 
+@dataclass(frozen=True)
+class Measured:
+    """An image's histograms, from which a step takes what it needs."""
+
+    image: Image
+    found: Later
+    bins: Later | None
+
+    def take(self, name: str, function: Callable[..., Any], *given: Any, size: int = 0) -> Later:
+        """``function(distributions, *given)``, with a ``Distribution`` of each channel's scope."""
+        complete = partial(_complete, function)
+        return self.image.pool(name, complete, _merge, self.found, self.bins, *given, size=size)
+
+
 def measure(
     image: Image,
     divide: Callable[[Counts], Array],
     slots: int,
     view: Callable[[Tile], Tile] | None = None,
-) -> Later:
-    """A ``Distribution`` for each channel of the image, or of the one in ``view(tile)``.
+) -> Measured:
+    """Count the samples of each channel of the image, or of the one in ``view(tile)``.
 
     For floats, ``divide`` takes a first, coarse histogram and says how many more bits each of its
     bins needs; they may add up to ``slots``.
@@ -50,12 +66,10 @@ def measure(
     # Only occupied slots are kept, and there are no more of them than samples.
     size, finer = (12 * channels * min(n, prod(image.shape)) for n in (2**16, slots))
     found = image.gather("histogram", count, _merge, None, planes=2, size=size)
-    bins = None
-    if not integers:
-        bins = image.solve("bins", _divide, divide, found, size=channels * _BINS_BYTES)
-        found = image.gather("refine", count, _merge, bins, planes=2, size=finer)
-        size = finer + channels * _BINS_BYTES
-    return image.solve("distribution", _complete, found, bins, size=size)
+    if integers:
+        return Measured(image, found, None)
+    bins = image.pool("bins", _divide, _merge, found, divide, size=channels * _BINS_BYTES)
+    return Measured(image, image.gather("refine", count, _merge, bins, planes=2, size=finer), bins)
 
 
 def _as_counted(plane: Array, integers: bool) -> Array:
@@ -71,7 +85,7 @@ def _count(
     bins: list[Bins] | None,
 ) -> list[Distribution]:
     tile = view(tile) if view else tile
-    pairs = zip(tile.samples, bins or [Bins.dividing()] * len(tile.samples), strict=True)
+    pairs = zip(tile.samples, bins or [_UNDIVIDED] * len(tile.samples), strict=True)
     return [Distribution(b.count(_as_counted(p, integers)), tile.span, integers) for p, b in pairs]
 
 
@@ -82,10 +96,12 @@ def _merge(parts: list[list[Distribution]]) -> list[Distribution]:
     ]
 
 
-def _divide(divide: Callable[[Counts], Array], found: list[Distribution]) -> list[Bins]:
+def _divide(found: list[Distribution], divide: Callable[[Counts], Array]) -> list[Bins]:
     return [Bins.dividing(divide(channel.counts)) for channel in found]
 
 
-def _complete(found: list[Distribution], bins: list[Bins] | None) -> list[Distribution]:
-    pairs = zip(found, bins or [Bins.dividing()] * len(found), strict=True)
-    return [Distribution(channel.counts, channel.span, channel.integers, b) for channel, b in pairs]
+def _complete(
+    function: Callable[..., Any], found: list[Distribution], bins: list[Bins] | None, *given: Any
+) -> Any:
+    pairs = zip(found, bins or [_UNDIVIDED] * len(found), strict=True)
+    return function([replace(channel, bins=own) for channel, own in pairs], *given)

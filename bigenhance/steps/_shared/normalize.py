@@ -33,12 +33,16 @@ class Line(NamedTuple):
 
 def rescale(image: Image, lines: Later) -> Image:
     """Apply one ``Line`` to each channel's samples."""
-    return image.map(apply_lines, lines, cost=0.2, rounds=True)
+    return image.map(apply_lines, lines, cost=0.2, rounds=True, pointwise=True)
 
 
 def extremes(image: Image, where: Later | None = None) -> Later:
-    """Each channel's least and greatest value, as ``(c, 2)``; NaN if it has none."""
-    return image.gather("extremes", _extremes, _widest, where=where)
+    """Each channel's least and greatest value in the scope, as ``(c, 2)``; NaN if it has none."""
+    return pooled_extremes(image, image.gather("extremes", _extremes, _widest, where=where))
+
+
+def pooled_extremes(image: Image, own: Later) -> Later:
+    return own if image.scope == "image" else image.pool("extremes", np.asarray, _widest, own)
 
 
 def steady_extremes(image: Image, where: Later | None = None) -> Later:

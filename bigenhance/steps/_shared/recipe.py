@@ -8,14 +8,16 @@ Every function named in a recipe must pickle, give the same result when repeated
 arguments unchanged. Among the ``given`` arguments, a ``Later`` or a list of them arrives as values.
 """
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Protocol
 
 from bigenhance._numerics.tiles import Tile
-from bigenhance._numerics.windows import Shape
+from bigenhance._numerics.windows import Shape, Window
 
 # Quantiles for ``steady``. Dust only widens a range, so each bound takes a quantile on its inside.
 LOW, MIDDLE, HIGH = 0.9, 0.5, 0.1
+
+Scope = Literal["image", "shot", "all", "batch"]
 
 
 class Later:
@@ -27,6 +29,10 @@ class Image(Protocol):
 
     @property
     def shape(self) -> Shape: ...
+
+    @property
+    def picture(self) -> Window:
+        """The part that statistics are taken from: all of it, unless borders are graded too."""
 
     @property
     def channels(self) -> int: ...
@@ -50,7 +56,8 @@ class Image(Protocol):
         merge: Callable[[list[Any]], Any],
         *given: Any,
         halo: int = 0,
-        where: Later | None = None,
+        where: Later | Sequence[Window] | None = None,
+        whole: bool = False,
         planes: float = 0,
         size: int = 0,
     ) -> Later:
@@ -58,6 +65,7 @@ class Image(Protocol):
 
         The tile holds the window and ``halo`` pixels around it, as far as the image reaches.
         ``where`` is a list of windows that will do in place of the whole image, and may overlap.
+        Only the ``picture`` is seen, unless the result must cover the ``whole`` image, as a grid.
         ``planes`` counts the tile-sized float32 temporaries; ``size`` is the result's bytes.
         """
 
@@ -69,12 +77,14 @@ class Image(Protocol):
         planes: float = 0,
         cost: float,
         rounds: bool = False,
+        pointwise: bool = False,
     ) -> "Image":
         """The image whose windows are ``transform(tile, window, *given)``.
 
         ``cost``, in rough nanoseconds a sample, decides between storing and recomputing it.
         A transform that ``rounds`` may be given ``into``, a tile of the output's integer codes, to
-        fill and return. That spares the last map of a pipeline its floats.
+        fill and return. That spares the last map of a pipeline its floats. If it is ``pointwise``,
+        each sample's result depends on that sample and its channel alone, and may be tabulated.
         """
 
     def solve(
@@ -91,11 +101,34 @@ class Image(Protocol):
         """
 
     @property
+    def scope(self) -> Scope:
+        """What ``pool`` pools over. The images of a ``batch`` may differ in size and type."""
+
+    def pool(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        merge: Callable[[list[Any]], Any],
+        own: Later,
+        *given: Any,
+        size: int = 0,
+        memory: int = 0,
+    ) -> Later:
+        """``function(merged, *given)``, where ``merge`` joins ``own`` over the step's scope.
+
+        ``given`` may hold only constants and pooled values. A result that a map takes goes in the
+        record, so it must be a number, an array, or a list of those.
+        """
+
+    def along(self, name: str, function: Callable[[list[Any]], Any], own: Later) -> Later:
+        """This frame's item of ``function(values)``, for the small ``own`` values of its shot."""
+
+    @property
     def steadied(self) -> bool:
-        """Whether the pipeline smooths statistics over frames, so that ``steady`` has an effect."""
+        """Whether statistics are smoothed or pooled over frames, so that ``steady`` acts."""
 
     def steady(self, statistic: Later, *quantiles: float) -> Later:
-        """A ``(c, k)`` statistic, smoothed over neighbouring frames if the pipeline asks for that.
+        """A ``(c, k)`` statistic, taken over the step's scope or else over ``temporal.window``.
 
         ``quantiles`` gives the one to take over those frames for each column: 0.5 is the median.
         """

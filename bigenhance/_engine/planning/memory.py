@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 from dask.utils import format_bytes
 
-from bigenhance._engine.plan import Stage
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import InputError
 
 USABLE = 0.8  # of a memory limit: dask pauses a worker beyond this

@@ -1,17 +1,20 @@
 """Everything about a run that follows from headers alone: its stages and what they will cost."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from math import gcd, prod
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from bigenhance._engine.graph import stage_labels
-from bigenhance._engine.program import Pass, Program, Route, needs, pending_values, trace
+from bigenhance._engine.planning.parts import Division, Part, Treatment, divide
+from bigenhance._engine.planning.program import Operation, Program, Route
+from bigenhance._engine.planning.stages import CONVERT, Stage, program_stages, tile_memory
+from bigenhance._engine.planning.tracing import trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
+from bigenhance._engine.sharing import sweep_labels
 from bigenhance._engine.surveys import border_frames
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
@@ -27,15 +30,13 @@ from bigenhance.steps._shared.base import Step
 DIGESTS_A_TASK = 8
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
 _UNPACK_BYTES = 2**25
-_LARGE_READ, _SMALL_TILE = 2**28, 256  # bytes and pixels above which advice to shrink them helps
-_CONVERT = "convert the input to a tiled TIFF or to zarr with small chunks"
 
 
 @dataclass(frozen=True)
 class Request:
     """What a pipeline asks of the engine."""
 
-    steps: Sequence[Step]
+    treatment: Treatment
     output: Path
     identity: str  # a hash of the input, the pipeline and the software
     tile: int
@@ -44,24 +45,8 @@ class Request:
     nodata: float | None = None
     scratch: Path | None = None
     region: tuple[int, int, int, int] | Literal["auto"] | None = None
-    window: int = 1  # frames over which statistics are smoothed
-    cuts: tuple[int, ...] | Literal["auto"] = "auto"  # by frame number
+    grades_outside: bool = False  # whether what lies outside the region is enhanced too
     options: Options = field(default_factory=Options)
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One line of a plan. Memory is in bytes."""
-
-    name: str
-    tasks: int
-    task_memory: int
-    held: int = 0  # results of earlier stages, of which a worker may need one copy
-    side_by_side: int | None = None  # the most of its tasks that can run at once, if few
-    advice: str = "lower output.tile"  # if it does not fit
-
-    def memory(self, threads: int) -> int:
-        return self.held + self.task_memory * min(threads, self.side_by_side or self.tasks)
 
 
 @dataclass(frozen=True)
@@ -76,17 +61,22 @@ class Unpacking:
 class Plan:
     source: Source
     request: Request
-    program: Program
+    program: Program  # of the pipeline's own steps, or of the frame at hand
+    division: Division
     encoder: Encoder
     sink: Sink
     workspace: Workspace
     unpacking: Unpacking | None
-    region: Window
-    cuts: tuple[int, ...] | None  # by index, if the pipeline lists them
+    region: Window  # the picture, which statistics are taken from
 
     @property
     def whole(self) -> Window:
         return Window.whole(self.source.header.axes.image)
+
+    @property
+    def graded(self) -> Window:
+        """The part of a frame that the steps see."""
+        return self.whole if self.request.grades_outside else self.region
 
     @property
     def tiles(self) -> int:
@@ -98,9 +88,10 @@ class Plan:
         return self.source.header.axes.frames
 
     @property
-    def small_frames(self) -> bool:
-        """Whether there are several frames of one tile each, so that each is a single task."""
-        return self.tiles == 1 and self.frames > 1
+    def whole_frames(self) -> bool:
+        """Whether a task takes whole frames: they are small, or are coded together."""
+        together = bool(self.source.run_starts or self.sink.open_run)
+        return together or (self.tiles == 1 and self.frames > 1)
 
     @property
     def gaps_need_a_code(self) -> bool:
@@ -111,27 +102,24 @@ class Plan:
     @property
     def scratch_bytes(self) -> int:
         """The scratch space for one frame's intermediate tiles, plus the sink's own."""
-        header, program = self.source.header, self.program
-        stores = sum(isinstance(op, Pass) and op.stores for op in program.operations)
-        pixel = 4 * stores * len(program.decoder.colours)
+        header = self.source.header
+        pixel = 4 * max(part.program.stored_planes for part in self.division.parts)
         if self.unpacking:
             pixel += header.axes.channels * header.dtype.itemsize
         return pixel * prod(self.whole.shape) + self.sink.scratch
 
     def stages(self) -> list[Stage]:
-        stages = self.frame_stages()
-        heaviest = max(stages, key=lambda stage: stage.memory(1))
-        frame = Stage("enhance", 1, heaviest.memory(1), advice=heaviest.advice)
-        if self.small_frames:
-            stages = [frame]
-        sweeps = range(len(self.program.steadied))
-        stages[:0] = [replace(frame, name=f"steady {n + 1}") for n in sweeps]
-        reading = _tile_memory(self.program, Route(None, ()), 0, 1) + self.source.read_memory
-        if self.gaps_need_a_code:
-            stages.insert(0, Stage("input-gaps", 1, reading))
-        stages = [replace(stage, tasks=stage.tasks * self.frames) for stage in stages]
-        if self.request.region == "auto":
-            stages.insert(0, Stage("input-borders", len(border_frames(self.frames)), reading))
+        reading = tile_memory(self.program, Route(None, ()), 0, 1) + self.source.read_memory
+        surveys = {
+            "input-borders": len(border_frames(self.frames)) * (self.request.region == "auto"),
+            "input-gaps": self.frames * self.gaps_need_a_code,
+            "input-cuts": self.frames * self.division.needs_cuts_first,
+        }
+        lines = {name: Stage(name, count, reading) for name, count in surveys.items() if count}
+        parts = [part for part in self.division.parts if part.frames]
+        for line in chain(*map(self._sweeps, parts), *map(self._writing, parts)):
+            lines[line.name] = lines[line.name] + line if line.name in lines else line
+        stages = lines.values()
         advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
         rounds = (Stage(r.name, r.count, r.memory, advice=advice) for r in self.sink.rounds)
         digests = Stage("output-digest", -(-self.output_files // DIGESTS_A_TASK), 2**24)
@@ -143,16 +131,37 @@ class Plan:
         output = self.workspace.output
         return (self.frames if is_pattern(output) else 1) if companions(output) else 0
 
-    def frame_stages(self) -> list[Stage]:
-        """The stages of one frame."""
+    def _sweeps(self, part: Part) -> Iterator[Stage]:
+        """The stages that find a part's shared values. Each counts the frames that it serves."""
+        program = part.program
+        for (op, *_), label in zip(program.exchanges, sweep_labels(program), strict=True):
+            served = part.frames if op.scope == "shot" else part.pool
+            yield self._in_one(label, len(served), self.frame_stages(program, program.operations))
+
+    def _writing(self, part: Part) -> list[Stage]:
+        stages, frames = self.frame_stages(part.program), len(part.frames)
+        if self.whole_frames:
+            return [self._in_one("enhance", frames, stages)]
+        return [replace(stage, tasks=stage.tasks * frames) for stage in stages]
+
+    def _in_one(self, name: str, tasks: int, stages: list[Stage]) -> Stage:
+        heaviest, header = max(stages, key=lambda stage: stage.memory(1)), self.source.header
+        frame = prod(self.whole.shape) * header.axes.channels * header.dtype.itemsize
+        loaded = frame * (self.whole_frames and self.tiles > 1)
+        return Stage(name, tasks, heaviest.memory(1) + loaded, advice=heaviest.advice)
+
+    def frame_stages(
+        self, program: Program, operations: Sequence[Operation] | None = None
+    ) -> list[Stage]:
+        """The stages of one frame: by default, those that its output takes."""
         header, unpack = self.source.header, []
         if self.unpacking:
             unit, pixel = self.unpacking.unit, header.axes.channels * header.dtype.itemsize
             memory = (prod(unit) + prod(self.unpacking.piece)) * pixel + self.source.read_memory
             tasks = 1 if self.source.stream else count_pieces(self.whole.shape, unit)
-            unpack = [Stage("input-unpack", tasks, memory, advice=_CONVERT)]
+            unpack = [Stage("input-unpack", tasks, memory, advice=CONVERT)]
 
-        *stages, render = program_stages(self.program, self._read_memory)
+        *stages, render = program_stages(program, self._read_memory, operations)
         output = prod(min(n, self.request.tile) for n in self.whole.shape) * header.axes.channels
         memory = render.task_memory + self.sink.write_memory
         memory = max(memory + output * self.sink.header.dtype.itemsize, self.sink.frame_memory)
@@ -163,66 +172,6 @@ class Plan:
     def _read_memory(self) -> int:
         """The bytes that reading the input takes in a task, beyond the tile itself."""
         return 0 if self.unpacking else self.source.read_memory
-
-
-def program_stages(program: Program, read_memory: int = 0) -> list[Stage]:
-    """The stages of one frame, for any kind of input. The last renders the result."""
-    channels, advice = len(program.decoder.colours), _advice(program, read_memory)
-    last_use = {need: i for i, op in enumerate(program.operations) for need in needs(op)}
-    kept = pending_values([[step.given for step in program.result.maps]])
-    last_use |= dict.fromkeys(kept, len(program.operations))
-    lines: dict[str, Stage] = {}
-    freed: Counter[int] = Counter()  # bytes of results, by the last operation that needs them
-    live = 0
-    for i, (op, label) in enumerate(stage_labels(program).items()):
-        live += op.size
-        if isinstance(op, Pass):
-            memory = _tile_memory(program, op.route, op.halo, op.planes) + read_memory
-            # A merge holds its parts and its result.
-            held = live + op.size * (program.tiles > 1)
-            line = Stage(label, program.tiles, memory, held, advice=advice)
-        else:
-            line = Stage(label, op.count or 1, op.memory, live, channels, advice)
-        if before := lines.get(label):
-            tasks, memory = before.tasks + line.tasks, max(before.task_memory, line.task_memory)
-            line = replace(line, tasks=tasks, task_memory=memory, held=max(before.held, live))
-        lines[label] = line
-        freed[last_use.get(op, i)] += op.size
-        live -= freed.pop(i, 0)
-    memory = _tile_memory(program, program.result, 0, 0) + read_memory
-    return [*lines.values(), Stage("render", program.tiles, memory, live, advice=advice)]
-
-
-def _advice(program: Program, read_memory: int) -> str:
-    """Advice on how to make this program use less memory."""
-    channels = len(program.decoder.colours)
-    ways = {
-        **dict.fromkeys(program.savings, True),
-        _CONVERT: read_memory > _LARGE_READ,
-        f"enhance fewer than {channels:,} channels at once": channels > 4,
-        "lower output.tile": min(max(program.shape), *program.tile) > _SMALL_TILE,
-    }
-    return ", or ".join(way for way, helps in ways.items() if helps)
-
-
-def _tile_memory(program: Program, route: Route, halo: int, planes: float) -> int:
-    """A tile task's peak bytes: its read, plus its largest map's input, temporaries and output."""
-    decoder, header = program.decoder, program.decoder.header
-
-    def area(halo: int) -> int:
-        sides = zip(program.shape, program.tile, strict=True)
-        return prod(min(n, side + 2 * halo) for n, side in sides)
-
-    floats, reach = 4 * len(decoder.colours), halo + route.halo
-    stored = header.axes.channels * header.dtype.itemsize
-    read = area(reach) * (floats if route.stored_by else stored)
-    held, peak = 0, 0.0
-    for i, step in enumerate(route.maps):
-        codes = i == 0 and not route.stored_by and decoder.integers
-        result = area(reach - step.halo) * (stored if codes else floats)
-        peak = max(peak, held + 4 * step.planes * area(reach) + result)
-        held, reach = result, reach - step.halo
-    return int(read + max(peak, held + 4 * planes * area(halo)))
 
 
 def make_plan(
@@ -236,16 +185,23 @@ def make_plan(
     region = found or checked_region(
         source.header.axes, None if request.region == "auto" else request.region
     )
-    program = trace(
-        request.steps,
-        decoder,
-        request.tile,
-        scratch=True,
-        fit=needs_fit(request.steps, wanted),
-        shape=region.shape,
-        steadied=request.window > 1 and header.axes.frames > 1,
-    )
+    asked = request.treatment
 
+    def traced(steps: Sequence[Step]) -> Program:
+        return trace(
+            steps,
+            decoder,
+            request.tile,
+            scratch=True,
+            fit=needs_fit(steps, wanted),
+            shape=None if request.grades_outside else region.shape,
+            picture=region if request.grades_outside else None,
+            window=asked.window,
+            pooled=asked.pooled,
+        )
+
+    division = divide(asked, header.axes, frame_numbers(source), traced)
+    program = division.parts[0].program
     workspace = Workspace(request.output, request.identity, request.scratch)
     details, notices = output_details(source.details, program)
     sink = plan_sink(
@@ -259,10 +215,9 @@ def make_plan(
     )
     sink = replace(sink, notices=(*notices, *sink.notices))
     encoder = Encoder(decoder, sink.header)
-    unpacking = _unpacking(source, request.tile)
-    numbers = () if request.cuts == "auto" else frame_numbers(source)
-    cuts = cut_indices(header.axes, numbers, request.window, request.cuts)
-    return Plan(source, request, program, encoder, sink, workspace, unpacking, region, cuts)
+    together = source.run_starts or sink.open_run
+    unpacking = None if together else _unpacking(source, request.tile)
+    return Plan(source, request, program, division, encoder, sink, workspace, unpacking, region)
 
 
 def needs_fit(steps: Sequence[Step], output: Header) -> bool:
@@ -270,13 +225,13 @@ def needs_fit(steps: Sequence[Step], output: Header) -> bool:
     return bool(steps) or output.dtype.kind != "f"
 
 
-def frame_numbers(source: Source) -> list[int]:
+def frame_numbers(source: Source) -> Sequence[int]:
     """Each frame's number: from the ``frame`` coordinate, as a reel's files give it, or from 0."""
     stored, frames = source.details.coords.get("frame"), source.header.axes.frames
     usable = (
         stored is not None and stored.values.shape == (frames,) and stored.values.dtype.kind in "iu"
     )
-    return stored.values.tolist() if stored and usable else list(range(frames))
+    return stored.values.tolist() if stored and usable else range(frames)
 
 
 def output_details(details: Details, program: Program) -> tuple[Details, list[str]]:
@@ -300,23 +255,6 @@ def checked_region(axes: Axes, edges: tuple[int, int, int, int] | None) -> Windo
             f"{whole.bottom} rows and {whole.right} columns"
         )
     return region
-
-
-def cut_indices(
-    axes: Axes, numbers: Sequence[int], window: int, cuts: tuple[int, ...] | Literal["auto"]
-) -> tuple[int, ...] | None:
-    """``temporal.cuts``, which has frame numbers, as indices. None if they are to be found."""
-    stacked = [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1]
-    if window > 1 and len(stacked) > 1:
-        raise InputError(f"temporal needs one dimension of frames, but the input has {stacked}")
-    if cuts == "auto":
-        return None
-    index = {number: at for at, number in enumerate(numbers)}
-    if unknown := [cut for cut in cuts if cut not in index]:
-        raise InputError(
-            f"temporal.cuts has {unknown[0]}, but the frames are {min(index)} to {max(index)}"
-        )
-    return tuple(sorted({index[cut] for cut in cuts} - {0}))
 
 
 def _unpacking(source: Source, tile: int) -> Unpacking | None:

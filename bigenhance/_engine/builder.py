@@ -1,0 +1,168 @@
+"""A program's operations as dask tasks, for one frame."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
+from operator import getitem
+from typing import Any
+
+from dask.local import identity
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from bigenhance._engine import tasks
+from bigenhance._engine.graph import Graph, Key
+from bigenhance._engine.planning.program import (
+    FRAMES_A_MERGE,
+    Exchange,
+    Pass,
+    Program,
+    Route,
+    Solve,
+    needs,
+    pending_values,
+    stage_labels,
+)
+from bigenhance._engine.samples import Encoder
+from bigenhance._formats.scratch import Scratch
+from bigenhance._numerics.windows import Window
+from bigenhance.steps._shared.recipe import Later
+
+
+class Builder:
+    """Adds a program's tasks to a graph.
+
+    ``access(window, before)`` gives the argument from which a task reads a window of the input;
+    ``before`` are the tasks that it waits for anyway.
+
+    Only what ``wanted`` takes is added; by default, that is the frame's output. ``known`` has the
+    shared values by name, as arguments for tasks.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        graph: Graph,
+        access: Callable[[Window, tuple[Key, ...]], Any],
+        scratch: Callable[[int], Scratch] | None = None,
+        *,
+        wanted: Sequence[Later] | None = None,
+        known: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.program, self.graph = program, graph
+        self._access, self._scratch = access, scratch
+        self._results: dict[Later, TaskRef] = {}
+        self._stores: dict[Pass, TaskRef] = {}
+        ends = program.ends if wanted is None else wanted
+        operations = program.reach(ends)
+        # Mark only the solves whose results tile tasks or the caller take: resuming needs no more.
+        passes = [needs(op) for op in operations if isinstance(op, Pass)]
+        self._worth_keeping = {*ends, *pending_values(passes)}
+        labels = stage_labels(operations) if wanted is None else {}
+        for op in operations:
+            if isinstance(op, Pass):
+                self._results[op] = self._pass(op, labels.get(op))
+            elif isinstance(op, Solve):
+                self._results[op] = self._solve(op, labels.get(op))
+            else:
+                self._results[op] = graph.group(op.name)(identity, (known or {})[op.name])
+
+    def argument(self, value: Any) -> Any:
+        """``value`` as a task's argument, with each ``Later`` in it replaced by its result."""
+        if isinstance(value, Later):
+            return self._results[value]
+        if isinstance(value, TaskRef):
+            return value
+        return List(*map(self.argument, value)) if pending_values(value) else DataNode(None, value)
+
+    def renders(
+        self, encoder: Encoder, windows: Iterable[Window] | None = None
+    ) -> list[tuple[Any, ...]]:
+        """For each window, by default the tiles: a ``Render`` and its arguments."""
+        route = self.program.result
+        rounds = bool(route.maps) and route.maps[-1].rounds and encoder.plain_codes
+        render = tasks.Render(self._chain(route), encoder, rounds)
+        given, span = self._given(route), self.argument(self.program.span)
+        source = route.stored_by is not None and encoder.needs_stored
+        return [
+            (
+                render,
+                window,
+                self._reader(route, window, ()),
+                self._access(window, ()) if source else None,
+                given,
+                span,
+            )
+            for window in (self.program.windows() if windows is None else windows)
+        ]
+
+    def _pass(self, op: Pass, label: str | None) -> TaskRef:
+        store = None
+        if op.stores and self._scratch:
+            store = self._scratch(self.program.operations.index(op))
+        route = op.route
+        gather = tasks.Gather(self._chain(route), op.summarise, op.merge, op.halo, store, op.survey)
+        rest = self._given(route), self.argument(op.given), self.argument(op.where)
+        add, parts = self.graph.group(op.name, label, marked=True, few_readers=True), []
+        for window in self.program.windows_of(op):
+            outer = window.grown(op.halo, self.program.shape)
+            parts.append(
+                add(gather, window, self._reader(route, outer, (op.given, op.where)), *rest)
+            )
+        merged = self.graph.reduce(f"{op.name}-merge", op.merge, parts)
+        if store:
+            # A merge loaded from its mark depends on no tile, so wait for any being stored again.
+            again = [part for part in parts if isinstance(part, TaskRef)]
+            waits = again if self.graph.is_recalled(merged) else [merged]
+            self._stores[op] = self.graph.after(f"{op.name}-stored", store, waits)
+        return merged
+
+    def _solve(self, op: Solve, label: str | None) -> TaskRef:
+        marked = op in self._worth_keeping
+        add = self.graph.group(op.name, label, marked=marked and op.count is None)
+        given = [self.argument(value) for value in op.given]
+        if op.count is None:
+            return add(op.function, *given)
+        each = -(-op.count // (self.graph.solves or op.count))
+        parts = [
+            add(op.function, range(op.count)[i : i + each], *given)
+            for i in range(0, op.count, each)
+        ]
+        for i, part in enumerate(parts):
+            self.graph.parts[part.key] = min(each, op.count - i * each)
+        return self.graph.group(f"{op.name}-collect", marked=marked)(_joined, List(*parts))
+
+    def _chain(self, route: Route) -> tasks.Chain:
+        transforms = tuple(step.transform for step in route.maps)
+        halos = tuple(step.halo for step in route.maps)
+        return tasks.Chain(self.program.shape, self.graph.frame, transforms, halos)
+
+    def _given(self, route: Route) -> Any:
+        return self.argument([step.given for step in route.maps])
+
+    def _reader(self, route: Route, window: Window, given: Any) -> Any:
+        if route.stored_by:
+            return self._stores[route.stored_by]
+        waits = pending_values([given, [step.given for step in route.maps]])
+        before = tuple(self._results[later].key for later in waits)
+        return self._access(window.grown(route.halo, self.program.shape), before)
+
+
+def add_pools(
+    program: Program, graph: Graph, exchange: Exchange, own: Sequence[Any], known: Mapping[str, Any]
+) -> list[TaskRef]:
+    """Add the tasks that pool ``own``: for each frame, a list with an item for each value."""
+    wanted = pending_values([op.given for op in exchange])
+    builder, results = Builder(program, graph, _no_pixels, wanted=wanted, known=known), []
+    for i, op in enumerate(exchange):
+        assert op.merge
+        parts = [Task(None, getitem, values, i) for values in own]
+        merged = graph.reduce(f"{op.name}-merge", op.merge, parts, FRAMES_A_MERGE, marked=False)
+        results.append(graph.group(op.name)(op.function, merged, *map(builder.argument, op.given)))
+    return results
+
+
+def _no_pixels(*_: Any) -> None:
+    raise TypeError("only constants and pooled values may be given to image.pool")
+
+
+def _joined(parts: list[list[Any]]) -> list[Any]:
+    return list(chain.from_iterable(parts))

@@ -1,0 +1,1 @@
+"""From recipes and headers to a plan, without reading any pixels."""

@@ -1,0 +1,113 @@
+"""Divides a reel into parts: the frames that each list of steps enhances."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise, starmap
+from typing import Any, Literal
+
+from bigenhance._engine.planning.program import Program, Shared
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Axes
+from bigenhance.steps._shared.base import Step
+
+# Its first and last frame's numbers, its steps, and whether it pools with the rest of the reel.
+ShotSetting = tuple[int, int, Sequence[Step], bool]
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What a pipeline asks for the pixels, wherever they are stored. Frames go by their numbers."""
+
+    steps: Sequence[Step]
+    shots: Sequence[ShotSetting] = ()
+    window: int = 1  # frames over which statistics are smoothed
+    cuts: tuple[int, ...] | Literal["auto"] = "auto"
+    pooled: Mapping[str, Any] | None = None  # for a member of a batch, the values pooled over it
+
+
+@dataclass(frozen=True)
+class Part:
+    program: Program
+    frames: Sequence[int]  # indices, in order
+    pool: Sequence[int]  # the frames over which ``scope: all`` pools
+
+
+@dataclass(frozen=True)
+class Division:
+    parts: tuple[Part, ...]  # the first has the pipeline's own steps, and may have no frames
+    starts: tuple[int, ...]  # the first frame of each stretch of one part; these count as cuts
+    owners: tuple[int, ...]  # the part of each stretch
+    cuts: tuple[int, ...] | None  # None if they are to be found
+
+    def owner(self, frame: int) -> int:
+        return self.owners[bisect_right(self.starts, frame) - 1]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one program does every frame, and each on its own."""
+        return len(self.parts) == 1 and not self.parts[0].program.exchanges
+
+    @property
+    def has_shots(self) -> bool:
+        """Whether any result depends on where the cuts are."""
+        return bool(self._by_shot)
+
+    @property
+    def needs_cuts_first(self) -> bool:
+        """Whether cuts need a sweep of their own, for lack of one that sees all frames in time."""
+        early = (op.merge or len(self.parts) > 1 for op in self._by_shot)
+        return self.cuts is None and any(early)
+
+    def all_cuts(self, found: Sequence[int]) -> list[int]:
+        return sorted({*(found if self.cuts is None else self.cuts), *self.starts} - {0})
+
+    @property
+    def _by_shot(self) -> list[Shared]:
+        exchanges = (e for part in self.parts if part.frames for e in part.program.exchanges)
+        return [op for op, *_ in exchanges if op.scope == "shot"]
+
+
+def divide(
+    asked: Treatment, axes: Axes, numbers: Sequence[int], trace: Callable[[Sequence[Step]], Program]
+) -> Division:
+    """Divide frames that have these ``numbers``. Shots with equal keys make one part."""
+    named = asked.shots or asked.cuts != "auto"
+    index = {number: at for at, number in enumerate(numbers if named else ())}
+
+    def find(key: str, number: int) -> int:
+        if number not in index:
+            raise InputError(f"{key} has {number}, but the frames are {min(index)} to {max(index)}")
+        return index[number]
+
+    kinds: list[tuple[Sequence[Step], int | None]] = [(asked.steps, None)]  # steps, and own pool
+    owners = {0: 0}
+    for n, (first, last, steps, pools) in sorted(enumerate(asked.shots), key=lambda s: s[1][0]):
+        if (kind := (steps, None if pools else n)) not in kinds:
+            kinds.append(kind)
+        owners[find(f"shots[{n}].frames", first)] = kinds.index(kind)
+        owners[find(f"shots[{n}].frames", last) + 1] = 0
+    owners.pop(axes.frames, None)
+
+    ranges = starmap(range, pairwise([*owners, axes.frames]))
+    stretches = list(zip(owners.values(), ranges, strict=True))
+    together = _joined([frames for kind, frames in stretches if kinds[kind][1] is None])
+    parts = []
+    for n, (steps, alone) in enumerate(kinds):
+        own = _joined([frames for kind, frames in stretches if kind == n])
+        parts.append(Part(trace(steps), own, together if alone is None else own))
+    cuts = None
+    if asked.cuts != "auto":
+        cuts = tuple(find("temporal.cuts", cut) for cut in asked.cuts)
+    division = Division(tuple(parts), tuple(owners), tuple(owners.values()), cuts)
+    stacked = [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1]
+    if len(stacked) > 1 and (division.has_shots or asked.shots or asked.window > 1):
+        raise InputError(
+            "temporal, shots, deflicker and 'scope: shot' need one dimension of frames, "
+            f"but the input has {stacked}"
+        )
+    return division
+
+
+def _joined(stretches: list[range]) -> Sequence[int]:
+    return stretches[0] if len(stretches) == 1 else list(chain(*stretches))

@@ -1,0 +1,345 @@
+"""Records the calls of the steps' recipes as a program, without reading any pixels."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from functools import partial
+from math import prod
+from operator import itemgetter
+from typing import Any, Literal
+
+import numpy as np
+
+from bigenhance._engine import tasks
+from bigenhance._engine.planning.limits import check_image, check_tiles
+from bigenhance._engine.planning.program import (
+    Map,
+    Operation,
+    Pass,
+    Program,
+    Route,
+    Shared,
+    Solve,
+    pending_values,
+)
+from bigenhance._engine.samples import Decoder, surveyed_span
+from bigenhance._numerics import shots
+from bigenhance._numerics.tiles import Span, Tile
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance.steps._shared import grain, restraint
+from bigenhance.steps._shared.base import Step, joins_frames, restraint_of
+from bigenhance.steps._shared.recipe import Later, Scope
+
+# In nanoseconds a sample: an image that takes more to recompute goes to scratch instead, and
+# pointwise maps of integers that take more become one table.
+_WORTH_STORING, _WORTH_A_TABLE = 6, 1
+_MOST_TABLES = 4  # channels
+
+
+def trace(
+    steps: Sequence[Step],
+    decoder: Decoder,
+    tile: int,
+    *,
+    scratch: bool,
+    fit: bool = True,
+    shape: Shape | None = None,
+    picture: Window | None = None,
+    window: int = 1,
+    pooled: Mapping[str, Any] | None = None,
+) -> Program:
+    """Trace the steps' recipes into a program.
+
+    Without ``scratch``, costly images are recomputed. Without ``fit``, floats are not brought
+    into 0..1. ``shape`` is that of a region, if the steps see only one; ``picture`` is the part
+    that they measure. ``window`` is ``temporal.window``. ``pooled`` marks a member of a batch, and
+    has the values that are known to be pooled over it.
+    """
+    axes = decoder.header.axes
+    check_image(axes)
+    check_tiles(axes, tile)
+    shape = shape or axes.image
+    tracer = _Tracer(decoder, shape, picture or Window.whole(shape), tile, scratch, window, pooled)
+    joins = axes.frames > 1 and any(map(joins_frames, steps))
+    span, first = tracer.decoded(fit, joins)
+    image, notes = first, []
+    for number, step in enumerate(steps):
+        tracer.begin(step.name, number, restraint_of(step).scope)
+        image = tracer.through(step, image)
+        notes.append(tracer.notes)
+    if tracer.measured:
+        tracer.begin("grain", len(steps), "image")
+        notes[-1]["warning"] = grain.warning(first, image, notes[-1].get("warning"))
+    savings = tuple(dict.fromkeys(saving for step in steps for saving in step.savings()))
+    names, operations = tuple(step.name for step in steps), tuple(tracer.operations)
+    given = image.route(), span, names, tuple(notes), tracer.peak, savings
+    program = Program(decoder, shape, tracer.picture, (tile, tile), operations, *given)
+    # A step may declare a measurement that is not used.
+    return replace(program, operations=tuple(program.reach(program.ends, beyond=True)))
+
+
+@dataclass
+class _Tracer:
+    decoder: Decoder
+    shape: Shape
+    picture: Window
+    tile: int
+    scratch: bool
+    window: int
+    pooled: Mapping[str, Any] | None
+    operations: list[Operation] = field(default_factory=list)
+    common: set[Later] = field(default_factory=set)  # values that follow from pooled ones alone
+    survey: Callable[[Tile, Window], Any] | None = None  # to be attached to the first pass
+    peak: Later | None = None
+    measured: bool = False  # whether any step has gathered
+    # These describe the step that is being traced.
+    step: str = "input"
+    number: int = 0
+    scope: Scope = "image"
+    notes: dict[str, Any] = field(default_factory=dict)
+    names: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def frames(self) -> int:
+        return self.decoder.header.axes.frames
+
+    def begin(self, step: str, number: int, scope: Literal["image", "shot", "all"]) -> None:
+        self.step, self.number, self.notes, self.names = step, number, {}, Counter()
+        self.scope = scope
+        if self.frames == 1:  # a reel in a batch is a film of its own, and pools only its frames
+            self.scope = "batch" if scope == "all" and self.pooled is not None else "image"
+
+    def add(self, op: Operation) -> Later:
+        name, pools = f"{self.step}-{op.name}", isinstance(op, Shared) and op.merge is not None
+        if isinstance(op, Shared):  # records keep these names, so they must not change
+            self.names[name] += 1
+            name = f"{name}-{self.number}.{self.names[name]}"
+            if op.scope == "batch":  # grey pictures do not pool with colour ones
+                name += f" of {len(self.decoder.colours)} channels"
+            if op.scope == "batch" and name in (self.pooled or {}):
+                assert self.pooled
+                op = Solve(name, _same, (self.pooled[name],))
+        self.operations.append(op := replace(op, name=name))
+        given = pending_values(op.given)
+        if pools or (isinstance(op, Solve) and given and self.common.issuperset(given)):
+            self.common.add(op)
+        return op
+
+    def decoded(self, fit: bool, joins: bool) -> tuple[Span | Later, "_Image"]:
+        """The input's span and image. If a step ``joins`` frames, they all get one span."""
+        decoder, channels = self.decoder, len(self.decoder.colours)
+        stored, self.scope = _Image(self, None, None, channels), "all" if joins else "image"
+        span: Span | Later = decoder.span
+        if decoder.needs_survey and fit:
+            found = stored.gather("range", decoder.survey, _widest)
+            span = stored.solve("span", _span, stored.pool("span", _span_ends, _widest, found))
+        if decoder.may_be_underfilled and joins:
+            found = stored.gather("range", decoder.survey, _widest)
+            self.peak = stored.pool("peak", _rough_peak, _widest, found, decoder.span.white)
+        elif decoder.may_be_underfilled:
+            self.survey = decoder.survey
+        self.measured = False
+        image = _Image(self, stored, Map(decoder.decode, (span,), planes=1), channels)
+        image.integers = decoder.integers
+        image.codes = (image, ()) if decoder.integers else None
+        return span, image
+
+    def through(self, step: Step, image: "_Image") -> "_Image":
+        """The result of a step, held back as its keys ask."""
+        keys = restraint_of(step)
+        if self.scope == "batch":  # its members' samples may differ in type
+            image = image.map(_in_floats, planes=1, cost=0.2, pointwise=True)
+        acts = keys.strength < 1 or keys.max_gain is not None or keys.keep_hue or keys.keep_mean
+        by_intensity = keys.keep_hue and image.channels > 1
+        result = step.recipe(image.paired(by_intensity) if acts else image)
+        result = restraint.restrained(result, keys, by_intensity)
+        assert isinstance(result, _Image)
+        return result.unpaired() if acts else result
+
+
+class _Image:
+    """The implementation of ``recipe.Image``, which records a recipe's calls as operations."""
+
+    def __init__(self, tracer: _Tracer, parent: "_Image | None", last: Map | None, channels: int):
+        self.shape, self.picture, self.tile = tracer.shape, tracer.picture, tracer.tile
+        self.channels, self.gaps, self.integers = channels, tracer.decoder.gaps, False
+        self.before = 0  # the channels of the step's input that each tile carries along
+        # An image of integers, and the pointwise maps that lead from it to this one.
+        self.codes: tuple[_Image, tuple[Map, ...]] | None = None
+        self._tracer, self._parent, self._last = tracer, parent, last
+        self._stored: Route | None = None
+
+    @property
+    def scope(self) -> Scope:
+        return self._tracer.scope
+
+    @property
+    def steadied(self) -> bool:
+        return self.scope != "image" or (self._tracer.window > 1 and self._tracer.frames > 1)
+
+    def route(self) -> Route:
+        if self._stored or self._parent is None or self._last is None:
+            return self._stored or Route(None, ())
+        before = self._parent.route()
+        return Route(before.stored_by, (*before.maps, self._last))
+
+    def gather(
+        self,
+        name: str,
+        summarise: Callable[..., Any],
+        merge: Callable[[list[Any]], Any],
+        *given: Any,
+        halo: int = 0,
+        where: Later | Sequence[Window] | None = None,
+        whole: bool = False,
+        planes: float = 0,
+        size: int = 0,
+    ) -> Later:
+        tracer, route, survey = self._tracer, self.route(), None
+        tracer.measured = True
+        if where is None:
+            survey, tracer.survey = tracer.survey, None
+        if not whole and self.picture != Window.whole(self.shape):
+            inside = [self.picture]
+            where = inside if where is None else self.solve("inside", _inside, where, self.picture)
+        # A measured image is read again, so a costly one is stored by this pass. But most frames
+        # skip a pass that is pooled.
+        costly = sum(step.cost for step in route.maps) > _WORTH_STORING
+        worth = costly and tracer.scratch and where is None and (whole or self.scope == "image")
+        stores = worth * (max(self.channels, self.before) + self.before)
+        merge = partial(_merge_pairs, merge) if survey else merge
+        op = tracer.add(
+            Pass(name, route, summarise, merge, given, halo, where, planes, size, stores, survey)
+        )
+        if stores:
+            assert isinstance(op, Pass)
+            apart = Map(restraint.unstacked, (self.before,), planes=self.before)
+            self._stored, self.codes = Route(op, (apart,) if self.before else ()), None
+        if survey:
+            tracer.peak = self.solve("peak", _peak, op)
+            return self.solve("summary", itemgetter(0), op, size=size)
+        return op
+
+    def map(
+        self,
+        transform: Callable[..., Tile],
+        *given: Any,
+        halo: int = 0,
+        planes: float = 0,
+        cost: float,
+        rounds: bool = False,
+        pointwise: bool = False,
+    ) -> "_Image":
+        if self.before:
+            transform, planes = partial(restraint.carried, transform), planes + 2 * self.before
+        last = Map(transform, given, halo, planes, cost, rounds and not self.before)
+        return self._then(last, self.channels, self.before, pointwise)
+
+    def paired(self, intensity: bool) -> "_Image":
+        """This image, or its intensity, in tiles that carry this image along to the step's end."""
+        last = Map(restraint.with_intensity if intensity else restraint.with_itself, ())
+        result = self._then(last, 1 if intensity else self.channels, self.channels, not intensity)
+        result.integers = self.integers and not intensity
+        return result
+
+    def unpaired(self) -> "_Image":
+        return self._then(Map(restraint.alone, ()), self.before, 0, pointwise=True)
+
+    def _then(self, last: Map, channels: int, before: int, pointwise: bool) -> "_Image":
+        result = _Image(self._tracer, self, last, channels)
+        result.before = before
+        if pointwise and self.codes:
+            start, maps = result.codes = self.codes[0], (*self.codes[1], last)
+            decoder = self._tracer.decoder
+            count = 2 ** (decoder.header.bits or 8 * decoder.header.dtype.itemsize)
+            pays = count <= prod(self.shape) and channels <= _MOST_TABLES
+            if pays and not before and sum(step.cost for step in maps) > _WORTH_A_TABLE:
+                given = decoder, count, [m.transform for m in maps], [m.given for m in maps]
+                table = self.solve("table", tasks.tabulate, *given, size=4 * count * channels)
+                look_up = Map(tasks.look_up, (table,), cost=1, rounds=True)
+                result._parent, result._last = start, look_up
+        return result
+
+    def solve(
+        self, name: str, function: Callable[..., Any], *given: Any, size: int = 0, memory: int = 0
+    ) -> Later:
+        return self._tracer.add(Solve(name, function, given, None, size, memory))
+
+    def spread(
+        self, name: str, function: Callable[..., Any], count: int, *given: Any, size: int = 0
+    ) -> Later:
+        return self._tracer.add(Solve(name, function, given, count, size, 3 * size // count))
+
+    def pool(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        merge: Callable[[list[Any]], Any],
+        own: Later,
+        *given: Any,
+        size: int = 0,
+        memory: int = 0,
+    ) -> Later:
+        if self.scope == "image":
+            return self.solve(name, function, own, *given, size=size, memory=memory)
+        return self._tracer.add(Shared(name, function, given, own, self.scope, merge, size, memory))
+
+    def along(self, name: str, function: Callable[[list[Any]], Any], own: Later) -> Later:
+        if self._tracer.frames == 1:
+            return self.solve(name, _alone, function, own)
+        return self._tracer.add(Shared(name, function, (), own, "shot", None))
+
+    def steady(self, statistic: Later, *quantiles: float) -> Later:
+        if not self.steadied or statistic in self._tracer.common:
+            return statistic
+        if self.scope == "image":
+            smooth = partial(shots.steady, window=self._tracer.window, shares=quantiles)
+            return self.along("steady", smooth, statistic)
+        stack = self.solve("stack", np.expand_dims, statistic, 0)
+        return self.pool("steady", shots.typical, np.concatenate, stack, quantiles)
+
+    def note(self, key: str, value: Any) -> None:
+        self._tracer.notes[key] = value
+
+
+def _in_floats(tile: Tile, window: Window) -> Tile:
+    return Tile(window, tile.span.values(tile.samples))
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _alone(function: Callable[[list[Any]], Any], value: Any) -> Any:
+    return function([value])[0]
+
+
+def _inside(windows: Sequence[Window], picture: Window) -> list[Window]:
+    return [part for window in windows if (part := window.overlap(picture))] or [picture]
+
+
+def _widest(parts: list[tuple[float, float]]) -> tuple[float, float]:
+    return min(low for low, _ in parts), max(high for _, high in parts)
+
+
+def _span_ends(extremes: tuple[float, float]) -> list[float]:
+    return list(astuple(surveyed_span(extremes)))
+
+
+def _span(ends: list[float]) -> Span:
+    return Span(*ends)
+
+
+def _merge_pairs(
+    merge: Callable[[list[Any]], Any], parts: list[tuple[Any, Any]]
+) -> tuple[Any, Any]:
+    return merge([summary for summary, _ in parts]), _widest([found for _, found in parts])
+
+
+def _peak(pair: tuple[Any, tuple[float, float]]) -> float:
+    return pair[1][1]
+
+
+def _rough_peak(extremes: tuple[float, float], white: float) -> float:
+    """The greatest sample if it is low, or else white: a value that a repair rarely changes."""
+    return extremes[1] if extremes[1] <= white / 2 else white

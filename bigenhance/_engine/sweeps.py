@@ -1,0 +1,323 @@
+"""Sweeps: the same work on many frames of a plan, as graphs that resume from their marks."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from itertools import groupby
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.base import tokenize
+from dask.task_spec import DataNode, List, Task
+
+from bigenhance._engine import frames
+from bigenhance._engine.builder import add_pools
+from bigenhance._engine.digests import digest_of_lines
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.journal import Attempt, Journal, Mark, recall, result_mark
+from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.program import Program
+from bigenhance._engine.runner import Runner
+from bigenhance._engine.sharing import Group, Sweep, along_shots
+from bigenhance._engine.workspace import Workspace, Written, all_written
+from bigenhance._formats.base import Details, nothing_to_do
+from bigenhance._numerics import shots
+from bigenhance._storage import receipts, storage
+from bigenhance._storage.retries import retried
+
+_MOST_FRAMES, _MOST_PIXELS = 64, 2**26  # that one task takes, unless they are decoded together
+_CARRIED = 2**16  # bytes: a shared value up to this size travels in the tasks that take it
+
+
+class Kept(NamedTuple):
+    """A shared value, or the name of the mark that holds it."""
+
+    token: str
+    value: Any
+    mark: str | None = None
+
+    @classmethod
+    def of(cls, value: Any, mark: Mark | None = None) -> "Kept":
+        if mark is None or len(pickle.dumps(value)) <= _CARRIED:
+            return cls(tokenize(value), value)
+        mark.write(Written(value, {}))
+        return cls(tokenize(value), None, mark.name)
+
+
+# Gives a frame's program, and the shared values that it takes.
+Inputs = Callable[[int], tuple[Program, Mapping[str, Kept]]]
+
+
+@dataclass
+class Work:
+    """One attempt at a run. Without a ``journal``, it leaves no marks."""
+
+    token: str
+    run: Runner
+    journal: Journal | None = None
+    stamps: Sequence[str] = ()  # of each frame's file, if one may change and the rest stay
+    brief: bool = False
+    outdated: bool = False  # whether any earlier work was deleted, since its frames had changed
+
+    def graph(self, slot: str, key: Iterable[str], frame: int = 0) -> Graph:
+        scope = self._scope(slot, key)
+        token, solves = f"{self.token} {scope}", self.run.solves
+        return Graph(token, frame, self.journal, scope, solves=solves, brief=self.brief)
+
+    def look(
+        self,
+        plan: Plan,
+        label: str,
+        build: frames.Build,
+        which: Sequence[int],
+        inputs: Inputs | None = None,
+        name: str | None = None,
+    ) -> list[Any]:
+        """``build``'s result for each of these frames. ``name`` tells apart sweeps of one label."""
+        runs, found = _runs(plan.source.run_starts, which), {}
+        inputs = inputs or (lambda _: (plan.program, {}))
+        graphs = self.graphs(plan, name or label, label, build, runs, inputs)
+        for _, result in self.results(plan, graphs):
+            found.update(result.value)
+        return [found[frame] for frame in which]
+
+    def graphs(
+        self,
+        plan: Plan,
+        name: str,
+        label: str | None,
+        build: frames.Build,
+        runs: Sequence[Sequence[int]],
+        inputs: Inputs,
+    ) -> Iterator[Graph]:
+        """Graphs whose results are ``Written``, with a list of frames and ``build``'s results."""
+        if not plan.whole_frames:
+            for frame in (frame for run in runs for frame in run):
+                graph = self.graph(_slot(name, frame), self._key(plan, [frame], inputs), frame)
+                built = _build(plan, graph, build, *inputs(frame))
+                graph.conclude(label or "record", label, _numbered, frame, *built)
+                yield graph
+            return
+        bare, label = _bare(plan), label or "enhance"
+        for some in _shares(runs, self.run.threads, prod(plan.whole.shape)):
+            graph, jobs, count = Graph(f"{self.token} {name}", some[0][0], retry=False), [], 0
+            for run in some:
+                scope = self._scope(_slot(name, run[0]), self._key(plan, run, inputs))
+                mark = self._mark(result_mark(scope))
+                if self.journal and mark and mark.name in self.journal.done:
+                    jobs.append(partial(recall, mark))
+                    graph.recalled[label] += len(run)
+                else:
+                    job = _Run(bare, build, scope, {frame: inputs(frame) for frame in run})
+                    jobs.append(partial(Attempt(job, mark)))
+                    count += len(run)
+            graph.group(label, label if count else None)(partial(_each, jobs))
+            graph.parts[graph.last] = count
+            yield graph
+
+    def pools(self, plan: Plan, sweep: Sweep, groups: Sequence[Group]) -> Iterator[Graph]:
+        """A graph for each group, whose result is its list of ``Kept`` values."""
+        build, name = partial(frames.own_values, _names(sweep), False), _name(sweep)
+        bare, inputs = _bare(plan), _inputs(sweep)
+        for group in groups:
+            first, own = group.sampled[0], []
+            graph = self.graph(_slot(name, first), self._key(plan, group.sampled, inputs), first)
+            if plan.whole_frames:
+                add = graph.group(sweep.label, marked=True)
+                for run in _runs(plan.source.run_starts, group.sampled):
+                    given = {frame: inputs(frame) for frame in run}
+                    done = add(_Run(bare, build, f"{graph.scope}/{run[0]}", given))
+                    own += [Task(None, _nth, done, n) for n in range(len(run))]
+            else:
+                for graph.frame in group.sampled:
+                    own.append(Task(None, *_build(plan, graph, build, *inputs(graph.frame))))
+            graph.frame, known = first, _arguments(plan.workspace, sweep.known(first))
+            values = add_pools(sweep.program, graph, sweep.exchange, own, known)
+            place = self._mark(f"kept/{graph.scope}")
+            graph.conclude(sweep.label, sweep.label, _keep, place, List(*values))
+            graph.parts[graph.last] = len(group.frames)
+            graph.recalled[sweep.label] *= len(group.frames)
+            yield graph
+
+    def results(self, plan: Plan, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
+        """Run graphs and yield their results. A reel frees each graph's scratch as it ends."""
+        for graph, result in self.run(graphs):
+            if plan.frames > 1 and graph.scope:
+                retried(partial(storage.remove, plan.workspace.scratch / graph.scope))
+            yield graph, result
+
+    def _mark(self, name: str) -> Mark | None:
+        return self.journal.mark(name) if self.journal else None
+
+    def _scope(self, slot: str, key: Iterable[str]) -> str:
+        if self.journal is None:
+            return slot
+        scope, outdated = self.journal.scope(slot, digest_of_lines(key)[:16])
+        self.outdated |= outdated
+        return scope
+
+    def _key(self, plan: Plan, which: Iterable[int], inputs: Inputs) -> Iterator[str]:
+        """All that these frames' work takes, and that a repaired frame may have changed."""
+        yield f"{plan.region} {plan.sink.header.nodata}"
+        for frame in which:
+            yield f"{frame} {self.stamps[frame] if self.stamps else ''}"
+            yield from (kept.token for kept in inputs(frame)[1].values())
+
+
+@dataclass
+class OnFiles:
+    """The ``sharing.Backend`` that computes each value at once, from a plan's source."""
+
+    plan: Plan
+    work: Work
+    found: Sequence[int] | None = None  # cuts
+
+    def cuts(self) -> Sequence[int]:
+        division = self.plan.division
+        if division.cuts is None and self.found is None:
+            every = range(self.plan.frames)
+            thumbnails = self.work.look(self.plan, "input-cuts", frames.thumbnail, every)
+            self.found = shots.find_cuts(thumbnails)
+        return division.all_cuts(self.found or ())
+
+    def pool(self, sweep: Sweep, groups: Sequence[Group]) -> list[list[Kept]]:
+        graphs = self.work.pools(self.plan, sweep, groups)
+        found = {graph.frame: values for graph, values in self.work.results(self.plan, graphs)}
+        return [found[group.sampled[0]] for group in groups]
+
+    def along(self, sweep: Sweep, which: Sequence[int]) -> Iterator[list[Kept]]:
+        # The same reading of each frame serves for finding the cuts.
+        look = self.plan.division.cuts is None and self.found is None
+        build = partial(frames.own_values, _names(sweep), look)
+        own = self.work.look(self.plan, sweep.label, build, which, _inputs(sweep), _name(sweep))
+        if look:
+            self.found = shots.find_cuts([values[-1] for values in own])
+        found = along_shots([op.function for op in sweep.exchange], which, own, self.cuts())
+        return ([Kept.of(value) for value in values] for values in found)
+
+
+def output_runs(plan: Plan) -> list[Sequence[int]]:
+    """All frames, in runs that suit both the source and the sink."""
+    runs: list[list[int]] = []
+    for run in _runs(plan.source.run_starts, range(plan.frames)):
+        if not runs or len(runs[-1]) >= plan.sink.least_run:
+            runs.append([])
+        runs[-1] += run
+    return [range(run[0], run[-1] + 1) for run in runs]
+
+
+def _runs(starts: Sequence[int], which: Sequence[int]) -> list[Sequence[int]]:
+    """Frames, together with those that are decoded with them."""
+    places = np.searchsorted(starts, which, "right").tolist() if starts else which
+    pairs = groupby(zip(places, which, strict=True), key=lambda pair: pair[0])
+    return [[frame for _, frame in run] for _, run in pairs]
+
+
+def _shares(
+    runs: Sequence[Sequence[int]], threads: int, pixels: int
+) -> Iterator[list[Sequence[int]]]:
+    """The runs of each task. Tasks are long to spare the scheduler, but short towards the end."""
+    left, some, count = sum(map(len, runs)), [], 0
+    for run in runs:
+        some.append(run)
+        count += len(run)
+        if count >= min(left // (4 * threads), _MOST_FRAMES, _MOST_PIXELS // pixels):
+            yield some
+            left, some, count = left - count, [], 0
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Builds and computes the graphs of some frames, one after another, in a single task."""
+
+    plan: Plan
+    build: frames.Build
+    scope: str
+    inputs: dict[int, tuple[Program, Mapping[str, Kept]]]
+
+    def __call__(self) -> Written:
+        done = self.plan.workspace.writing(self._frames)
+        return Written(done.value.value, done.value.files | done.files)
+
+    def _frames(self) -> Written:
+        plan, sink, results = self.plan, self.plan.sink, []
+        writes = sink.open_run if self.build is frames.output else None
+        span = range(min(self.inputs), max(self.inputs) + 1)
+        with writes(span) if writes else nullcontext(sink.writer) as writer:
+            plan = replace(plan, sink=replace(sink, writer=writer))
+            for frame, (program, known) in self.inputs.items():
+                graph = Graph("", frame, scope=self.scope, retry=False, solves=1)
+                graph.conclude("result", None, *_build(plan, graph, self.build, program, known))
+                with receipts.collected():  # what it keeps in scratch is of no use to a later run
+                    results.append(_numbered(frame, graph.compute))
+                if program.stored_planes:
+                    storage.remove(plan.workspace.scratch / self.scope)
+        return all_written(results)
+
+
+def _bare(plan: Plan) -> Plan:
+    """A plan for tasks to carry, without the metadata, which may be larger than a frame."""
+    starts = plan.source.run_starts[:1]
+    source = replace(plan.source, details=Details(), parts=(), run_starts=starts)
+    sink = replace(plan.sink, create=nothing_to_do, seal=nothing_to_do, rounds=())
+    division = replace(plan.division, parts=(), starts=(), owners=(), cuts=None)
+    request = replace(plan.request, treatment=replace(plan.request.treatment, shots=(), cuts=()))
+    return replace(plan, source=source, request=request, sink=sink, division=division)
+
+
+def _build(
+    plan: Plan, graph: Graph, build: frames.Build, program: Program, known: Mapping[str, Kept]
+) -> tuple[Any, ...]:
+    return build(replace(plan, program=program), graph, _arguments(plan.workspace, known))
+
+
+def _arguments(workspace: Workspace, known: Mapping[str, Kept]) -> dict[str, Any]:
+    return {
+        name: Task(None, _load, Mark(workspace, kept.mark), kept.token)
+        if kept.mark
+        else DataNode(None, kept.value)
+        for name, kept in known.items()
+    }
+
+
+@lru_cache(maxsize=2)
+def _load(mark: Mark, token: str) -> Any:
+    return recall(mark)
+
+
+def _keep(place: Mark | None, values: list[Any]) -> list[Kept]:
+    marks = (place and replace(place, name=f"{place.name}/{n}") for n in range(len(values)))
+    return [Kept.of(value, mark) for value, mark in zip(values, marks, strict=True)]
+
+
+def _numbered(frame: int, function: Callable[..., Any], *arguments: Any) -> Written:
+    if isinstance(result := function(*arguments), Written):
+        return Written([(frame, result.value)], result.files)
+    return Written([(frame, result)], {})
+
+
+def _each(jobs: Sequence[Callable[[], Written]]) -> Written:
+    return all_written(job() for job in jobs)
+
+
+def _nth(run: Written, n: int) -> Any:
+    return run.value[n][1]
+
+
+def _slot(name: str, frame: int) -> str:
+    return f"{name.replace(' ', '-')}-{frame}"
+
+
+def _name(sweep: Sweep) -> str:
+    return f"{sweep.label} {sweep.part}"
+
+
+def _names(sweep: Sweep) -> list[str]:
+    return [op.name for op in sweep.exchange]
+
+
+def _inputs(sweep: Sweep) -> Inputs:
+    return lambda frame: (sweep.program, sweep.known(frame))
