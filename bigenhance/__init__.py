@@ -17,12 +17,14 @@ if TYPE_CHECKING:
     from bigenhance._api.typed_functions import (
         ace,
         color_balance,
+        deflicker,
         equalize,
         hue_contrast,
         msrcr,
         retinex,
         screened_poisson,
         transfer,
+        unfade,
     )
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "__version__",
     "ace",
     "color_balance",
+    "deflicker",
     "enhance",
     "equalize",
     "hue_contrast",
@@ -40,6 +43,7 @@ __all__ = [
     "run",
     "screened_poisson",
     "transfer",
+    "unfade",
 ]
 
 logging.getLogger(__name__).addFilter(make_printable)

@@ -1,11 +1,10 @@
-# A reel of faded print film, as a folder of frames:
+# A reel of faded print film, as a folder of frames or a video:
 #   bigenhance run faded-print-reel -i reel/ -o restored/
-# If the scan shows perforations or a soundtrack, give the picture as input.region.
 input:
   sequence: true
   region: auto
+  outside: enhance
 steps:
-  - color_balance: {saturation: 0.5}
-  - ace: {alpha: 3}
-temporal:
-  window: 13
+  # The dyes faded alike from end to end, so one grade serves the reel, and night stays night.
+  - unfade: {scope: all}
+  - deflicker

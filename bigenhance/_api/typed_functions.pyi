@@ -565,3 +565,128 @@ def transfer(
     >>> bigenhance.transfer(light, to="srgb").round(2).tolist()
     [[0.0, 0.46, 1.0]]
     """
+
+def unfade(
+    image: Picture,
+    *,
+    neutral: Sequence[float] | None = None,
+    base: Sequence[float] | None = None,
+    negative: bool = False,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Undoes dye fading and stain, in density. It also makes positives of colour negatives.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    neutral : a list, default None
+        Something grey: its `[top, left, bottom, right]`, or its `[red, green, blue]` from 0 to 1.
+    base : a list, default None
+        Clear film, such as the gap between frames, given in the same way. It shows the stain.
+    negative : true or false, default False
+        Whether the scan is a negative, which is then inverted and loses its orange mask.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> greys = np.linspace(0, 1, 101)[:, None, None] * np.ones((1, 9, 3))
+    >>> pink = greys * [0.6, 0.85, 0.7] + [0.35, 0.05, 0.15]
+    >>> pink[50, 0].round(1).tolist(), bigenhance.unfade(pink)[50, 0].round(1).tolist()
+    ([0.6, 0.5, 0.5], [0.4, 0.4, 0.4])
+    """
+
+def deflicker(
+    image: Picture,
+    *,
+    window: int = 25,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    """Removes flicker in exposure, and leaves the grade, fades and moving things alone.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    window : a whole number from 3 to 1001, default 25
+        Frames. Changes that last longer than about half of this are kept as meant.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> frames = np.uint8([100, 100, 110, 100, 100])[:, None, None] * np.ones((9, 9), np.uint8)
+    >>> bigenhance.deflicker(frames, dims=["t", "y", "x"])[:, 0, 0].tolist()
+    [100, 100, 100, 100, 100]
+    """

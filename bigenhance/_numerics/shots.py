@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,36 +10,57 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bigenhance._numerics.jit import Floats
 
 POINTS = 96  # samples on a side from which a frame's thumbnail is made
-_BLOCKS = 8
+_BLOCKS = 16
 # A cut changes the picture by this share of its contrast, and by this many times as much as the
-# frames around it do. The second rule keeps pans and flicker from counting.
+# frames on either side do. The second rule keeps pans, fades and flicker from counting.
 _CHANGE, _SUDDEN = 0.3, 3.0
-_AROUND = 4
+_AROUND = 5
+_FAINTEST = 0.01  # contrast that is added to any picture's, so that grain on leader is no change
 
 
 def thumbnail(points: Floats) -> Floats:
-    """Reduce ``(c, 96, 96)`` samples to ``(c, 64)`` block medians, robust to dust and grain."""
-    blocks = points.reshape(len(points), _BLOCKS, -1, _BLOCKS, POINTS // _BLOCKS).swapaxes(2, 3)
-    return np.median(np.nan_to_num(blocks).reshape(len(points), _BLOCKS**2, -1), axis=-1)
+    """Reduce ``(c, 96, 96)`` samples to the means of ``(c, 256)`` blocks."""
+    blocks = points.reshape(len(points), _BLOCKS, -1, _BLOCKS, POINTS // _BLOCKS)
+    return np.nan_to_num(blocks).mean(axis=(2, 4)).reshape(len(points), -1).astype(np.float32)
 
 
 def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
     """The index of each frame that starts a new shot."""
-    blocks = np.stack(thumbnails)
-    means = blocks.mean(axis=2, keepdims=True)
-    brightness = np.abs(means).mean(axis=(1, 2)) + 1e-9
-    contrast = blocks.std(axis=2).mean(axis=1) + 0.02 * brightness
-    # Flicker moves the means by much of a faded picture's contrast, so they are judged apart.
-    # Sorted, a thumbnail is a histogram: motion leaves it alone, so a cut shows during a pan too.
-    views = (blocks - means, contrast), (np.sort(blocks) - means, contrast), (means, brightness / 2)
-    cuts = set()
-    for view, scale in views:
-        change = np.abs(np.diff(view, axis=0)).mean(axis=(1, 2)) / ((scale[1:] + scale[:-1]) / 2)
-        for at in np.flatnonzero(change > _CHANGE).tolist():
-            others = [*change[max(at - _AROUND, 0) : at], *change[at + 1 : at + 1 + _AROUND]]
-            if change[at] > _SUDDEN * np.median(others or [0]):
-                cuts.add(at + 1)
-    return sorted(cuts)
+    pairs = [_changes(*pair) for pair in pairwise(thumbnails)]
+    amounts, shares = np.reshape(pairs, (-1, 2, 3)).swapaxes(0, 1)
+    cuts = []
+    for at in np.flatnonzero((shares > _CHANGE).any(axis=1)).tolist():
+        sides = amounts[max(at - _AROUND, 0) : at], amounts[at + 1 : at + 1 + _AROUND]
+        usual = np.max([np.median(side, axis=0) for side in sides if len(side)], axis=0, initial=0)
+        # The change must last, unlike that of a flash or a blot.
+        ends = thumbnails[max(at - 1, 0)], thumbnails[min(at + 2, len(thumbnails) - 1)]
+        large = np.minimum(shares[at], _changes(*ends)[1]) > _CHANGE
+        if (large & (amounts[at] > _SUDDEN * usual)).any():
+            cuts.append(at + 1)
+    return cuts
+
+
+def _changes(before: Floats, after: Floats) -> Floats:
+    """How much the layout, the histogram and the brightness change: as amounts, and as shares.
+
+    Motion leaves the histogram alone, so a cut shows during a pan too. The shares of the first two
+    allow for a change of exposure.
+    """
+    means = [own.mean(axis=1, keepdims=True) for own in (before, after)]
+    layouts = before - means[0], after - means[1]
+    brightness = max(float(np.abs(means).mean()), 1e-9)
+    faintest = _FAINTEST * max(brightness, 1)
+    contrasts = [np.abs(own).mean() + faintest for own in layouts]
+    allowed = np.clip(contrasts[1] / contrasts[0], 2 / 3, 3 / 2) ** 0.5
+    found = [
+        [
+            np.abs(new - old).mean(),
+            np.abs(new / allowed - old * allowed).mean() / np.mean(contrasts),
+        ]
+        for old, new in (layouts, np.sort(layouts))
+    ]
+    step = np.abs(means[1] - means[0]).mean()
+    return np.transpose([*found, [step, step / (1.5 * brightness + 4 * faintest)]])
 
 
 def steady(series: Sequence[Floats], window: int, shares: Sequence[float]) -> Floats:

@@ -9,6 +9,7 @@ from importlib.metadata import EntryPoint, entry_points
 from bigenhance._errors import InputError
 from bigenhance.steps._ace.step import Ace
 from bigenhance.steps._color_balance import ColorBalance
+from bigenhance.steps._deflicker import Deflicker
 from bigenhance.steps._equalize import Equalize
 from bigenhance.steps._hue_contrast.step import HueContrast
 from bigenhance.steps._msrcr import Msrcr
@@ -16,6 +17,7 @@ from bigenhance.steps._retinex.step import Retinex
 from bigenhance.steps._screened_poisson import ScreenedPoisson
 from bigenhance.steps._shared.base import Step
 from bigenhance.steps._transfer import Transfer
+from bigenhance.steps._unfade.step import Unfade
 
 BUILT_IN: dict[str, type[Step]] = {
     step.name: step
@@ -28,6 +30,8 @@ BUILT_IN: dict[str, type[Step]] = {
         ColorBalance,
         Equalize,
         Transfer,
+        Unfade,
+        Deflicker,
     )
 }
 _GROUP = "bigenhance.steps"

@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.light import from_srgb, to_srgb
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared.base import Step
@@ -77,19 +78,13 @@ class Transfer(Step):
             return (10 ** ((values * _TOP_CODE - self.white) * self._rate) - self._toe) / (
                 1 - self._toe
             )
-        if self.from_ == "srgb":  # IEC 61966-2-1
-            curved = ((np.maximum(values, 0) + 0.055) / 1.055) ** 2.4
-            return np.where(values <= 0.04045, values / 12.92, curved)
-        return values
+        return from_srgb(values) if self.from_ == "srgb" else values
 
     def _encoded(self, light: Floats) -> Floats:
         if self.to == "cineon":
             exposure = np.maximum(light * (1 - self._toe) + self._toe, 1e-30)
             return np.clip((self.white + np.log10(exposure) / self._rate) / _TOP_CODE, 0, 1)
-        if self.to == "srgb":
-            light = np.clip(light, 0, 1)
-            return np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
-        return light
+        return to_srgb(light) if self.to == "srgb" else light
 
     @property
     def _rate(self) -> float:

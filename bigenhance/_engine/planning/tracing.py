@@ -191,21 +191,22 @@ class _Image:
         *given: Any,
         halo: int = 0,
         where: Later | Sequence[Window] | None = None,
-        whole: bool = False,
+        within: Window | None = None,
         planes: float = 0,
         size: int = 0,
     ) -> Later:
         tracer, route, survey = self._tracer, self.route(), None
         tracer.measured = True
-        if where is None:
+        if where is None and within in (None, self.picture, Window.whole(self.shape)):
             survey, tracer.survey = tracer.survey, None
-        if not whole and self.picture != Window.whole(self.shape):
-            inside = [self.picture]
-            where = inside if where is None else self.solve("inside", _inside, where, self.picture)
+        if (area := within or self.picture) != Window.whole(self.shape):
+            where = [area] if where is None else self.solve("inside", _inside, where, area)
         # A measured image is read again, so a costly one is stored by this pass. But most frames
         # skip a pass that is pooled.
         costly = sum(step.cost for step in route.maps) > _WORTH_STORING
-        worth = costly and tracer.scratch and where is None and (whole or self.scope == "image")
+        worth = (
+            costly and tracer.scratch and where is None and (bool(within) or self.scope == "image")
+        )
         stores = worth * (max(self.channels, self.before) + self.before)
         merge = partial(_merge_pairs, merge) if survey else merge
         op = tracer.add(

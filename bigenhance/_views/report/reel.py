@@ -17,7 +17,7 @@ _LABELS = 6
 
 @dataclass(frozen=True)
 class Timeline:
-    numbers: list[int]  # of the frames, as their files have them
+    numbers: Sequence[int]  # of the frames, as their files have them
     cuts: list[int] | None  # by number; None if the run looked for none
     cut_positions: list[float]
     labels: list[tuple[float, int]]

@@ -59,7 +59,14 @@ class Layout:
     ) -> Later:
         given, size = (self, *given), self._census_bytes
         return image.gather(
-            name, see, self._merge, *given, halo=halo, whole=True, planes=5, size=size
+            name,
+            see,
+            self._merge,
+            *given,
+            halo=halo,
+            within=Window.whole(image.shape),
+            planes=5,
+            size=size,
         )
 
     def solve(self, image: Image, name: str, function: Callable[..., Any], *given: Any) -> Later:

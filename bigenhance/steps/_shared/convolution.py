@@ -141,7 +141,9 @@ class _Sum:
 
 def _whole(image: Image, kernel: Kernel, plan: _Sum, known: Later | None) -> _LastMap:
     plane = 4 * image.shape[0] * image.shape[1]
-    whole = image.gather("read", _itself, _only, whole=True, size=plane * image.channels)
+    whole = image.gather(
+        "read", _itself, _only, within=Window.whole(image.shape), size=plane * image.channels
+    )
     multiplier = image.solve(
         "kernel", _multiplier, kernel, image.shape, size=plane, memory=8 * plane
     )
@@ -196,7 +198,7 @@ def _tiled(image: Image, split: Split, plan: _Sum, known: Later | None) -> _Last
             plan,
             known,
             halo=plan.terms.halo,
-            whole=True,
+            within=Window.whole(image.shape),
             planes=4,
             size=count * grid,
         )

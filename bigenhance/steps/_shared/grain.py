@@ -17,7 +17,7 @@ _SAMPLE = 6 * PATCH  # the side of each window that the warning looks at
 _PLACES = (1, 7), (3, 13), (5, 1), (7, 9), (9, 5), (11, 15), (13, 3), (15, 11)
 # A result is mostly grain if its usual patch has this deviation, this share of the whole picture's,
 # and this many times what it had.
-_LOUD, _MOST_OF_IT, _RAISED = 0.04, 0.6, 3
+_LOUD, _MOST_OF_IT, _RAISED = 0.04, 0.75, 3
 
 
 def patches(tile: Tile, window: Window, picture: Window) -> Floats:
@@ -39,7 +39,8 @@ def deviations(found: Floats) -> Floats:
 
 def warning(before: Image, after: Image, earlier: Any) -> Later:
     """A warning if ``after`` is mostly the grain of ``before``, following any ``earlier`` one."""
-    given: dict[str, Any] = {"halo": HALO, "where": list(_windows(before.picture)), "whole": True}
+    where, whole = list(dict.fromkeys(_windows(before.picture))), Window.whole(before.shape)
+    given: dict[str, Any] = {"halo": HALO, "where": where, "within": whole}
     found = (
         image.gather("sample", patches, np.concatenate, image.picture, **given)
         for image in (before, after)

@@ -57,7 +57,7 @@ class Image(Protocol):
         *given: Any,
         halo: int = 0,
         where: Later | Sequence[Window] | None = None,
-        whole: bool = False,
+        within: Window | None = None,
         planes: float = 0,
         size: int = 0,
     ) -> Later:
@@ -65,7 +65,7 @@ class Image(Protocol):
 
         The tile holds the window and ``halo`` pixels around it, as far as the image reaches.
         ``where`` is a list of windows that will do in place of the whole image, and may overlap.
-        Only the ``picture`` is seen, unless the result must cover the ``whole`` image, as a grid.
+        Only the ``picture`` is seen, unless ``within`` is another area, such as the whole image.
         ``planes`` counts the tile-sized float32 temporaries; ``size`` is the result's bytes.
         """
 

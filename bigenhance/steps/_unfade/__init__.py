@@ -1,0 +1,1 @@
+"""Undoes the fading of dyes."""

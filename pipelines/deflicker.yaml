@@ -1,0 +1,6 @@
+# Removes flicker from a reel, and changes nothing else.
+input:
+  sequence: true
+  region: auto
+steps:
+  - deflicker

@@ -1,0 +1,3 @@
+# Undoes dye fading and stain, measured on the whole of each image.
+steps:
+  - unfade
