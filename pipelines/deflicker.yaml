@@ -2,5 +2,6 @@
 input:
   sequence: true
   region: auto
+  outside: enhance
 steps:
   - deflicker

@@ -121,7 +121,8 @@ def _region(array: Any, decoder: Decoder, pipeline: Pipeline) -> Window:
 
     whole = Window.whole(axes.image)
     found = lazy.find_picture(array, decoder, pipeline.output.tile) or whole
-    _log.warning(border_notice(found, whole))
+    if notice := border_notice(found, whole, pipeline.input.outside == "copy"):
+        _log.warning(notice)
     return found
 
 

@@ -91,6 +91,7 @@ def screened_poisson(
     lambda_: float | None = None,
     scale: float | str | None = None,
     saturation: float | Sequence[float] = 0.1,
+    normalize: Literal["balance", "paper"] = "balance",
     scope: Literal["image", "shot", "all"] = "image",
     strength: float = 1.0,
     max_gain: float | None = None,
@@ -115,6 +116,8 @@ def screened_poisson(
         In place of `lambda`: the size from which shading is removed. `lambda` is 1 / scale^2.
     saturation : a number from 0 up and below 50 or a list of 2 items, each a number from 0 up and below 100, default 0.1
         The percentage clipped on each side by the balances before and after, or `[dark, light]`.
+    normalize : 'balance' or 'paper', default 'balance'
+        `paper`, for documents, replaces both balances: the paper becomes white and the ink black.
     scope : 'image', 'shot' or 'all', default 'image'
         What one mapping serves: each image, each shot, or a whole reel, stack or batch.
     strength : a number from 0 to 1, default 1.0

@@ -55,10 +55,12 @@ def enhance(array: da.Array, division: Division, encoder: Encoder, name: Any) ->
     stack = _Stack(array, axes, program.tile, token)
     shared = share(division, _Sharing(stack, division))
     known = [values.known(values.program.ends) for values in shared]
+    tell = partial(arrays.Notices().tell, program.decoder)
     for frame, index in enumerate(np.ndindex(stack.planes.shape[:-3])):
         (graph, access), part = stack.frame("render", frame), division.owner(frame)
         builder = Builder(shared[part].program, graph, access, known=known[part](frame))
-        notice, blocks = arrays.notice(graph, builder), np.ndindex(stack.planes.numblocks[-3:])
+        notice = graph.group("notice")(tell, List(arrays.findings(builder)))
+        blocks = np.ndindex(stack.planes.numblocks[-3:])
         for block, arguments in zip(blocks, builder.renders(encoder), strict=True):
             key = name, *index, *block
             stack.tasks[key] = Task(key, _render, stack.planes.ndim, notice, *arguments)

@@ -110,7 +110,11 @@ def sweep_labels(program: Program) -> list[str]:
 
 def sample(pictures: Sequence[Any], scope: str) -> list[Any]:
     """The evenly spaced pictures that stand for a scope's."""
-    return [pictures[n] for n in spread(len(pictures), min(len(pictures), _SAMPLED[scope]))]
+    return sample_of(pictures, _SAMPLED[scope])
+
+
+def sample_of(items: Sequence[Any], most: int) -> list[Any]:
+    return [items[n] for n in spread(len(items), min(len(items), most))]
 
 
 def shots_of(frames: Sequence[int], cuts: Sequence[int]) -> list[Sequence[int]]:

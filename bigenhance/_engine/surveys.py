@@ -54,9 +54,10 @@ def common_picture(pictures: Iterable[Window | None]) -> Window | None:
     return Window(*np.sort(seen, axis=0)[len(seen) // 2].tolist()) if seen else None
 
 
-def border_notice(region: Window, whole: Window, *, exact: bool = True) -> str:
+def border_notice(region: Window, whole: Window, copied: bool, exact: bool = True) -> str | None:
+    """What ``region: auto`` found. If borders are not to be ``copied``, none is no news."""
     if region == whole:
-        return "no plain border was found"
+        return "no plain border was found" if copied else None
     return f"the picture was found {'at' if exact else 'near'} input.region: {list(region)}"
 
 

@@ -20,7 +20,7 @@ from bigenhance._engine.runner import run_each
 from bigenhance._errors import BatchError
 from bigenhance._formats.record import read_record
 from bigenhance._jobs import failure_lists
-from bigenhance._jobs.job import Job, for_reels
+from bigenhance._jobs.job import Job, Settled, for_reels
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import pool_batch, pools_over_batch
 from bigenhance._outputs.guards import counted_files
@@ -52,7 +52,7 @@ class _Batch:
     scratch: Path | None
     overwrite: bool
     token: uuid.UUID
-    pooled: dict[str, Any] | None
+    settled: Settled
 
     def enhance(
         self,
@@ -66,7 +66,7 @@ class _Batch:
         run_id = str(uuid.uuid5(self.token, ascii(str(target))))
         try:
             with as_user_errors():
-                job = Job.prepare(self.pipeline, source, target, self.scratch, pooled=self.pooled)
+                job = Job.prepare(self.pipeline, source, target, self.scratch, settled=self.settled)
                 # A worker may have been lost after it published, and before it said so.
                 made = retried(lambda: read_record(job.output)) or {}
                 overwrite = self.overwrite and made.get("run_id") != run_id
@@ -176,7 +176,7 @@ def _results(
         if pools_over_batch(pipeline):
             _log.info("pooling statistics over the batch")
             pooled = pool_batch(pipeline, members, site.runner, cluster.scratch)
-        batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4(), pooled)
+        batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4(), Settled(pooled))
         workers = cluster.workers(demand)
         assert workers
         many = len(members.pairs) >= 4 * workers.count * workers.threads

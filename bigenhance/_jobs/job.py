@@ -24,6 +24,7 @@ from bigenhance._engine.workspace import Workspace, of_output
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Options, Source
+from bigenhance._numerics.windows import Window
 from bigenhance._outputs import guards, pools, publishing, record
 from bigenhance._outputs.existing import Existing, Wanted, check_existing
 from bigenhance._outputs.manifests import algorithms, write_manifests
@@ -34,6 +35,23 @@ from bigenhance._storage.retries import retried
 
 _SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
 _log = logging.getLogger("bigenhance")
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What a job is told, and does not find for itself: by its batch, or by a record to replay."""
+
+    pooled: Mapping[str, Any] | None = None  # over the batch, by name
+    region: Window | None = None
+    cuts: tuple[int, ...] | None = None
+
+    @classmethod
+    def by(cls, made: record.Record) -> "Settled":
+        cuts = None if made["cuts"] is None else tuple(made["cuts"])
+        return cls(pools.taken_by(made), Window(*made["region"]), cuts)
+
+
+_NOTHING = Settled()
 
 
 @dataclass(frozen=True)
@@ -54,13 +72,9 @@ class Job:
         target: Path,
         scratch: Path | None,
         is_array: bool = False,
-        pooled: Mapping[str, Any] | None = None,
+        settled: Settled = _NOTHING,
     ) -> "Job":
-        """Plan and check a job.
-
-        ``is_array`` means that the source is an array's temporary copy. A member of a batch is
-        given the values that were ``pooled`` over it.
-        """
+        """Plan and check a job. ``is_array`` means that the source is an array's temporary copy."""
         opened = retried(lambda: open_source(source, pipeline.input.selection))
         opened = replace(opened, format="array") if is_array else opened
         read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
@@ -72,23 +86,11 @@ class Job:
             "pipeline": pipeline_hash(pipeline),
             "software": str(record.software(pipeline)),
         }
-        if pooled:
-            origin["batch"] = digest_of_json({name: pools.encoded(v) for name, v in pooled.items()})
+        if settled.pooled or settled.region:
+            pooled = {name: pools.encoded(value) for name, value in (settled.pooled or {}).items()}
+            origin["statistics"] = digest_of_json(vars(settled) | {"pooled": pooled})
         identity = digest_of_lines(origin.values())[:20]
-        request = Request(
-            treatment=Treatment(*pipeline.treatment, pooled),
-            output=target,
-            identity=identity,
-            tile=written.tile,
-            dtype=written.dtype,
-            limits=keys.range,
-            nodata=keys.nodata,
-            scratch=scratch,
-            region=keys.region,
-            grades_outside=keys.outside == "enhance",
-            options=Options(written.bits, written.pyramid, written.quality),
-        )
-        plan = make_plan(opened, request)
+        plan = make_plan(opened, request_of(pipeline, target, identity, scratch, settled))
         guards.check_apart(opened, plan.workspace)
         guards.check_unlinked(read, plan.workspace)
         guards.check_writable(target)
@@ -212,11 +214,11 @@ class Job:
             raise InputError(f"{plan.source.path} changed during the run, so its work is discarded")
         peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
         spans = [frame.span for frame in outcome.frames]
-        later = [*plan.program.decoder.notices(spans, max(peaks, default=None))]
+        later: list[str | None] = [*plan.program.decoder.notices(spans, max(peaks, default=None))]
         later += _warnings(outcome)
-        if plan.request.region == "auto":
-            later.append(border_notice(plan.region, plan.whole))
-        for notice in later:
+        if self.pipeline.input.region == "auto":
+            later.append(border_notice(plan.region, plan.whole, not plan.request.grades_outside))
+        for notice in filter(None, later):
             tell(notice)
 
         def seal() -> record.Record:
@@ -234,6 +236,30 @@ class Job:
 
         sealed = retried(lambda: workspace.writing(seal))
         return sealed.value, outcome.files | of_output(sealed.files)
+
+
+def request_of(
+    pipeline: Pipeline,
+    target: Path,
+    identity: str,
+    scratch: Path | None,
+    settled: Settled = _NOTHING,
+) -> Request:
+    keys, written = pipeline.input, pipeline.output
+    treatment = Treatment(*pipeline.treatment, settled.pooled)
+    return Request(
+        treatment=treatment if settled.cuts is None else replace(treatment, cuts=settled.cuts),
+        output=target,
+        identity=identity,
+        tile=written.tile,
+        dtype=written.dtype,
+        limits=keys.range,
+        nodata=keys.nodata,
+        scratch=scratch,
+        region=settled.region or keys.region,
+        grades_outside=keys.outside == "enhance",
+        options=Options(written.bits, written.pyramid, written.quality),
+    )
 
 
 def for_reels(pipeline: Pipeline) -> str | None:

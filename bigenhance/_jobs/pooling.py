@@ -22,7 +22,7 @@ from bigenhance._engine.runner import InThread, Runner, run_each
 from bigenhance._engine.sharing import sample
 from bigenhance._engine.sweeps import Work
 from bigenhance._errors import InputError
-from bigenhance._jobs.job import Job
+from bigenhance._jobs.job import Job, Settled
 from bigenhance._jobs.members import Members
 from bigenhance._storage import storage
 from bigenhance._storage.messages import as_user_errors
@@ -70,7 +70,7 @@ def _own(
     parent = scratch if scratch and storage.is_local(scratch) else None
     try:
         with as_user_errors(), TemporaryDirectory(dir=parent) as folder:
-            plan = Job.prepare(pipeline, source, target, Path(folder), pooled=pooled).plan
+            plan = Job.prepare(pipeline, source, target, Path(folder), False, Settled(pooled)).plan
             if plan.frames > 1 or not plan.program.exchanges:
                 return plan.program if plan.frames == 1 else None, []
             work = Work(uuid.uuid4().hex, InThread(Progress({})))

@@ -6,8 +6,8 @@ from pathlib import Path
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
-from bigenhance._jobs.job import Job
-from bigenhance._outputs import pools, record
+from bigenhance._jobs.job import Job, Settled
+from bigenhance._outputs import record
 from bigenhance._storage import storage
 
 _log = logging.getLogger("bigenhance")
@@ -23,8 +23,9 @@ def replay(
     source = source or storage.locate(before["input"]["location"])
     if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
-    pipeline, pooled = record.recorded_pipeline(before), pools.taken_by(before)
-    job = Job.prepare(pipeline, source, target, cluster.scratch, pooled=pooled)
+    # A later release may find other borders or cuts.
+    pipeline, settled = record.recorded_pipeline(before), Settled.by(before)
+    job = Job.prepare(pipeline, source, target, cluster.scratch, settled=settled)
     if storage.real(job.output) == storage.real(path):
         raise InputError(f"{path} is the output to compare with; give -o a new name")
     if (digest := job.read.digest()) != before["input"]["sha256"]:

@@ -13,7 +13,7 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._errors import BigenhanceError, InputError, printable
 from bigenhance._formats.record import read_record
 from bigenhance._jobs.batch import batch_demand
-from bigenhance._jobs.job import Job
+from bigenhance._jobs.job import Job, Settled
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import pools_over_batch
 from bigenhance._outputs import pools, publishing, record
@@ -102,7 +102,7 @@ def _batch_text(
             job = Job.prepare(pipeline, *pair, cluster.scratch)
             if pools_over_batch(pipeline):  # only a run can tell whether the pool has changed
                 pooled = pools.taken_by(read_record(job.output) or {})
-                job = Job.prepare(pipeline, *pair, cluster.scratch, pooled=pooled)
+                job = Job.prepare(pipeline, *pair, cluster.scratch, settled=Settled(pooled))
             done += _is_up_to_date(job, overwrite)
         except InputError as error:
             faults.append(("will fail", str(error)))

@@ -1,27 +1,27 @@
 """From the command's arguments to its picture. All of them are checked before a pixel is read."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from math import sqrt
+from collections.abc import Sequence
+from math import prod
 from pathlib import Path, PurePath
 
 from bigenhance._config.load import load_config
 from bigenhance._config.overrides import split_overrides
-from bigenhance._config.pipeline import Input, Pipeline
+from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
+from bigenhance._formats.base import Source
 from bigenhance._jobs.members import batch_inputs
 from bigenhance._outputs.guards import check_apart
 from bigenhance._storage import storage
 from bigenhance._storage.messages import as_user_errors
-from bigenhance._views.preview import file
+from bigenhance._views.preview import file, reel
 from bigenhance._views.preview.lettering import shortened
-from bigenhance._views.preview.scene import Scene
-from bigenhance._views.preview.sheet import Panel, draw
-from bigenhance._views.preview.subject import WHOLE_PIXELS, Subject, chosen, open_subject
-from bigenhance._views.preview.sweep import Variant, variants
+from bigenhance._views.preview.panels import image_panels, reel_panels, unshown
+from bigenhance._views.preview.sheet import draw, in_pairs, in_table
+from bigenhance._views.preview.subject import chosen, open_subject
+from bigenhance._views.preview.sweep import variants
 
-SIDE = 1024  # of a panel, when there is one result
 _log = logging.getLogger("bigenhance")
 
 
@@ -59,21 +59,24 @@ def write_preview(
         first = subjects[asked.input]
         for notice in first.source.notices:
             _log.warning(notice)
-        before, results, notes = _panels(every, subjects)
-        if asked.temporal.window > 1 and first.source.header.axes.frames > 1:
-            notes.append("temporal is not shown: a run also steadies this frame by its neighbours")
-        for note in notes:
+        axes = first.source.header.axes
+        if axes.frames > 1 and prod(axes.image) <= reel.MOST_PIXELS:
+            one = None if frame is None or member else first.frame
+            panels, notes, shown = reel_panels(every, subjects, first.frame if sweep else one)
+        else:
+            panels, notes, shown = *image_panels(every, subjects), [first.frame]
+            notes += unshown(asked, axes.frames > 1, bool(member))
+        for note in (notes := list(dict.fromkeys(notes))):
             _log.warning(note)
 
-        rows = [[results[variant.settings] for variant in row] for row in table]
-        title = _title(pipeline, for_pipeline, first, member)
-        sheet, boxes = draw(title, before, rows, notes)
-        labels = (", ".join(panel.label) for row in ([before], *rows) for panel in row)
-        panels = [
-            {"label": shortened(label, 100), "box": box}
-            for label, box in zip(labels, boxes, strict=True)
+        places = in_pairs(len(shown)) if len(shown) > 1 else in_table(len(table), len(table[0]))
+        title = _title(pipeline, for_pipeline, first.source, member, shown)
+        sheet, boxes = draw(title, panels, places, notes)
+        listed = [
+            {"label": shortened(", ".join(panel.label), 100), "box": box}
+            for panel, box in zip(panels, boxes, strict=True)
         ]
-        facts = {"title": shortened(title, 400), "panels": panels, "notes": notes}
+        facts = {"title": shortened(title, 400), "panels": listed, "notes": notes}
         file.save(sheet, target, facts, overwrite)
     _log.info("wrote %s", target)
 
@@ -105,36 +108,12 @@ def _choose_input(
     return others[index], f"image {index} of 0 to {len(others) - 1}"
 
 
-def _panels(
-    every: list[Variant], subjects: Mapping[Input, Subject]
-) -> tuple[Panel, dict[tuple[str, ...], Panel], list[str]]:
-    """The input's panel, each result's by its settings, and notes on them."""
-    # The panels of a sweep share the area, and so the time, of a few full ones.
-    side = min(SIDE, int(SIDE * sqrt(2 / len(every))))
-    whole_pixels = min(WHOLE_PIXELS, 4 * WHOLE_PIXELS // len(every))
-    rough = not any(s.compares_neighbours for variant in every for s in variant.pipeline.steps)
-    before, results = None, {}
-    notes: list[str] = []
-    for keys, subject in subjects.items():
-        scene = Scene.read(subject, side, whole_pixels, rough)
-        before = before or Panel(("before",), scene.before())
-        notes += scene.notes
-        for variant in every:
-            if variant.pipeline.input == keys:
-                steps = variant.pipeline.steps
-                notes += scene.caveats(steps)
-                warnings: list[str] = []
-                after = scene.after(steps, warnings.append)
-                results[variant.settings] = Panel(variant.settings or ("after",), after)
-                which = f"with {' and '.join(variant.settings)}, " if variant.settings else ""
-                notes += [which + warning for warning in warnings]
-    assert before
-    return before, results, list(dict.fromkeys(notes))
-
-
-def _title(pipeline: str, overrides: Sequence[str], subject: Subject, member: str | None) -> str:
-    axes = subject.source.header.axes
-    frame = f"frame {subject.frame} of 0 to {axes.frames - 1}" if axes.frames > 1 else None
+def _title(
+    pipeline: str, overrides: Sequence[str], source: Source, member: str | None, shown: list[int]
+) -> str:
+    axes = source.header.axes
+    frame = f"frame {shown[0]} of 0 to {axes.frames - 1}" if axes.frames > 1 else None
+    frame = f"{len(shown)} shots" if len(shown) > 1 else frame
     size = f"{axes.image[1]:,} x {axes.image[0]:,} pixels"
-    image = ", ".join(filter(None, (shortened(subject.source.path.name, 60), member, frame, size)))
+    image = ", ".join(filter(None, (shortened(source.path.name, 60), member, frame, size)))
     return f"{image}  |  {' '.join([PurePath(pipeline).name, *overrides])}"

@@ -9,6 +9,7 @@ from PIL import Image
 
 from bigenhance._engine.arrays import Notify, enhance
 from bigenhance._engine.planning.plan import needs_fit, output_details
+from bigenhance._engine.planning.program import Program
 from bigenhance._engine.planning.tracing import trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header, surveyed_span
 from bigenhance._formats.base import Axes, Details, Header, Samples
@@ -16,7 +17,7 @@ from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._views.display import displayed
 from bigenhance._views.preview.stand_in import StandIn, stand_in
-from bigenhance._views.preview.subject import Subject, find_region
+from bigenhance._views.preview.subject import Subject, find_region, rescaled
 from bigenhance._views.preview.texture import CELL
 from bigenhance._views.reduced import average, check_room, in_memory, reduced_shape
 from bigenhance.steps._shared.base import Step
@@ -30,7 +31,8 @@ class Scene:
     samples: Samples  # as stored: all that is shown, at full size or as means
     decoder: Decoder  # for ``samples``, with black and white settled
     details: Details
-    region: Window  # of ``samples``
+    region: Window  # of ``samples``: the part that the steps see
+    picture: Window  # of ``region``: the part that they measure
     full: Shape  # the region's size in the input
     panel: Shape
     copy: StandIn | None  # what the steps see, unless they see ``samples``
@@ -43,7 +45,8 @@ class Scene:
         region = subject.region
         if region is None:
             region, found = find_region(subject)
-            notes.append(found)
+            notes += filter(None, [found])
+        picture, region = region, view if subject.grades_outside else region
         if prod(region.shape) < _LEAST_SHARE * prod(view.shape):
             view = region
             notes.append(f"only input.region {list(region)} is shown; a run copies the rest")
@@ -65,7 +68,10 @@ class Scene:
             notes += copy.caveats
         notes += decoder.notices([span], peak if decoder.may_be_underfilled else None)
         settled = Decoder(decoder.header, span)
-        return cls(samples, settled, source.details, inside, region.shape, panel, copy, (*notes,))
+        picture = rescaled(picture, region, Window.whole(inside.shape))
+        picture = picture if min(picture.shape) else Window.whole(inside.shape)
+        given = inside, picture, region.shape, panel, copy, (*notes,)
+        return cls(samples, settled, source.details, *given)
 
     @property
     def factor(self) -> float:
@@ -86,22 +92,27 @@ class Scene:
         if self.copy:
             inner = self._approximated(self.copy, steps, encoder, notify)
         else:
-            inner = _enhanced(self.samples[:, *self.region.slices], steps, self.decoder, notify)
+            seen = self.samples[:, *self.region.slices]
+            inner = _enhanced(seen, steps, self.decoder, notify, self.picture)
         result = inner
         if inner.shape != self.samples.shape:
             result = _enhanced(self.samples, (), self.decoder, notify)
             result[:, *self.region.slices] = inner
 
         program = trace(steps, _sized(self.decoder, inner), _TILE, scratch=False)
+        return self.shown(result, encoder, program)
+
+    def shown(self, result: Samples, encoder: Encoder, program: Program) -> Image.Image:
         details, _ = output_details(self.details, program)
-        return self._shown(result, Decoder(header, encoder.span), details)
+        return self._shown(result, Decoder(encoder.header, encoder.span), details)
 
     def _approximated(
         self, copy: StandIn, steps: Sequence[Step], encoder: Encoder, notify: Notify
     ) -> Samples:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
-        result = _enhanced(values, [step.reduced(self.factor) for step in steps], plain, notify)
+        reduced = [step.reduced(self.factor) for step in steps]
+        result = _enhanced(values, reduced, plain, notify, self.picture)
         # The planted extremes have set the stretch, and would show as specks, so replace them.
         corner = np.array([0, *region[:2], *region[:2]])
         channel, y, x, like_y, like_x = (copy.planted - corner).T
@@ -123,8 +134,15 @@ def _sized(decoder: Decoder, samples: Samples) -> Decoder:
     return replace(decoder, header=replace(decoder.header, axes=axes))
 
 
-def _enhanced(samples: Samples, steps: Sequence[Step], decoder: Decoder, notify: Notify) -> Samples:
+def _enhanced(
+    samples: Samples,
+    steps: Sequence[Step],
+    decoder: Decoder,
+    notify: Notify,
+    picture: Window | None = None,
+) -> Samples:
     decoder = _sized(decoder, samples)
     encoder = Encoder(decoder, output_header(decoder.header, None))
-    program = trace(steps, decoder, _TILE, scratch=False, fit=needs_fit(steps, encoder.header))
+    fit = needs_fit(steps, encoder.header)
+    program = trace(steps, decoder, _TILE, scratch=False, fit=fit, picture=picture)
     return enhance(samples, program, encoder, notify)

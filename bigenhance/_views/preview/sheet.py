@@ -24,11 +24,9 @@ class Panel:
 
 
 def draw(
-    title: str, before: Panel, results: list[list[Panel]], notes: Sequence[str]
+    title: str, panels: Sequence[Panel], places: Sequence[tuple[int, int]], notes: Sequence[str]
 ) -> tuple[Image.Image, list[Box]]:
-    """The sheet, and where the pictures are on it: ``before``, then the results row by row."""
-    panels = [before, *(panel for row in results for panel in row)]
-    places = _places(len(results), len(results[0]))
+    """The sheet, and where the pictures are on it. ``places`` has each one's row and column."""
     wide = max(_NARROWEST, *(panel.picture.width for panel in panels))
     caption = LINE * max(len(panel.label) for panel in panels)
     tall = caption + max(panel.picture.height for panel in panels)
@@ -53,7 +51,13 @@ def draw(
     return sheet, boxes
 
 
-def _places(rows: int, columns: int) -> list[tuple[int, int]]:
+def in_pairs(count: int) -> list[tuple[int, int]]:
+    """The places of ``count`` pairs of panels, each pair side by side."""
+    across = 2 * ceil(sqrt(count / 3))
+    return [divmod(n, across) for n in range(2 * count)]
+
+
+def in_table(rows: int, columns: int) -> list[tuple[int, int]]:
     """Each panel's row and column. A table lies right of the first; a single row wraps."""
     if rows > 1:
         return [(0, 0), *((row, column + 1) for row in range(rows) for column in range(columns))]

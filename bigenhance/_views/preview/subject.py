@@ -32,6 +32,7 @@ class Subject:
     decoder: Decoder
     frame: int
     region: Window | None  # None if it is to be found
+    grades_outside: bool
 
     @property
     def whole(self) -> Window:
@@ -51,17 +52,17 @@ def open_subject(path: Path, keys: Input, frame: int | None) -> Subject:
     decoder, frames = Decoder.of(source.header, keys.range, keys.nodata), source.header.axes.frames
     frame = chosen(frame, frames, frames // 2, str(path))
     region = None if keys.region == "auto" else checked_region(source.header.axes, keys.region)
-    return Subject(source, decoder, frame, region)
+    return Subject(source, decoder, frame, region, keys.outside == "enhance")
 
 
-def find_region(subject: Subject) -> tuple[Window, str]:
+def find_region(subject: Subject) -> tuple[Window, str | None]:
     """The region inside the borders, found in the same frames as in a run, and a notice of it."""
     whole, frames = subject.whole, subject.source.header.axes.frames
     exact = prod(whole.shape) <= WHOLE_PIXELS
     side = max(whole.shape) if exact else _BORDER_SIDE
     pictures = (_picture(subject, frame, side) for frame in surveys.border_frames(frames))
     region = surveys.common_picture(pictures) or whole
-    return region, surveys.border_notice(region, whole, exact=exact)
+    return region, surveys.border_notice(region, whole, not subject.grades_outside, exact)
 
 
 def _picture(subject: Subject, frame: int, side: int) -> Window | None:

@@ -18,6 +18,7 @@ MOST_GAIN = 6.0
 _MAGENTA = np.array([-0.5, 1, -0.5])  # the densities of a cast between green and magenta
 _WARM = np.array([-1.0, 0, 1])  # and between blue and orange
 _MOST_STAIN = 0.75  # a picture with nothing lighter than this was taken in the dark
+_MID_GREY = 0.75
 _BLANK = 0.2  # a range of densities that holds no picture
 _MOST_POINTS = 2**14  # for the mid-tones
 
@@ -56,10 +57,12 @@ def curves(pictures: Floats, neutral: Floats | None, base: Floats | None, negati
         found[:, 4] = _bulges(found, mid, count)
         if neutral is None:
             found[:, 4] += _against_cast(found, mid) / count
-    if neutral is not None:
-        found[:, 2:] += _through_grey(found, neutral)
-    reach = 0.9 * abs(found[:, 3] - found[:, 2])
-    found[:, 4] = found[:, 4].clip(-reach, reach)  # so that the curve never turns back
+    if negative and mid.size and substance:
+        found[:, 4] += _printed(found, points[:, :: points.shape[1] // _MOST_POINTS | 1])
+    for _ in range(1 if neutral is None else 20):
+        found[:, 2:] += 0 if neutral is None else _through_grey(found, neutral)
+        reach = 0.9 * abs(found[:, 3] - found[:, 2])
+        found[:, 4] = found[:, 4].clip(-reach, reach)  # so that the curve never turns back
     if base is None and not negative:
         found[:, 2:] = trust * found[:, 2:] + (1 - trust) * found[:, [0, 1, 4]] * [1, 1, 0]
     return found.round(3)
@@ -144,10 +147,10 @@ def _bulges(found: Floats, mid: Floats, count: float) -> Floats:
     def greys(amount: float) -> float:
         result = _each(np.column_stack([found[:, :4], amount * unit]), mid)
         chroma = ((result - result.mean(axis=0)) ** 2).sum(axis=0)
-        return float(np.exp(-chroma / (2 * 0.03**2)).mean()) * (1 - 0.2 * amount)
+        return float(np.exp(-chroma / (2 * 0.04**2)).mean()) * (1 - 0.2 * amount)
 
     best = max(np.linspace(0, 0.8, 17), key=greys) if count > 1 else 0
-    return (best * (1 - 1 / count) + 0.1 / count) * unit
+    return (best + (0.1 - best) / count**2) * unit
 
 
 def _against_cast(found: Floats, mid: Floats) -> Floats:
@@ -157,6 +160,16 @@ def _against_cast(found: Floats, mid: Floats) -> Floats:
     shift[1] -= np.median(_MAGENTA @ (result + shift[:, np.newaxis])) / 2
     x = np.clip((mid - found[:, [0]]) / (found[:, [1]] - found[:, [0]]), 0, 1)
     return (shift - shift.mean()) / np.maximum(np.median(x * (1 - x), axis=1), 0.05)
+
+
+def _printed(found: Floats, points: Floats) -> float:
+    """A bulge for all channels that takes the median most of the way to mid-grey.
+
+    A negative holds more range than a print shows, so its ends alone do not set the exposure.
+    """
+    x = np.median((points - found[:, [0]]) / (found[:, [1]] - found[:, [0]])).clip(0.1, 0.9)
+    bulge = 0.7 * (_MID_GREY - np.median(_each(found, points))) / (x * (1 - x))
+    return float(np.clip(bulge, -0.6 * BLACK, 0.6 * BLACK))
 
 
 def _through_grey(found: Floats, neutral: Floats) -> Floats:

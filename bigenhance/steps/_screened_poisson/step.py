@@ -8,7 +8,7 @@ On the DCT of a W x H image, that multiplies the coefficient (m, n) by c / (c + 
 c = (pi m / W)^2 + (pi n / H)^2. The channel is balanced before and after.
 """
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -18,6 +18,7 @@ from bigenhance._numerics.poisson import Screened
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance.steps._color_balance import Saturation, balance
+from bigenhance.steps._screened_poisson import paper
 from bigenhance.steps._shared.base import Length, Step, in_pixels
 from bigenhance.steps._shared.convolution import Terms, convolve
 from bigenhance.steps._shared.recipe import Image
@@ -48,6 +49,8 @@ class ScreenedPoisson(Step):
     """In place of `lambda`: the size from which shading is removed. `lambda` is 1 / scale^2."""
     saturation: Saturation = 0.1
     """The percentage clipped on each side by the balances before and after, or `[dark, light]`."""
+    normalize: Literal["balance", "paper"] = "balance"
+    """`paper`, for documents, replaces both balances: the paper becomes white and the ink black."""
 
     @model_validator(mode="before")
     @classmethod
@@ -80,9 +83,12 @@ class ScreenedPoisson(Step):
     def recipe(self, image: Image) -> Image:
         strength = self._strength(image.shape)
         image.note("lambda", strength)
-        image, original = balance(image, self.saturation, "bounds_before")
+        if self.normalize == "balance":
+            image, original = balance(image, self.saturation, "bounds_before")
         if strength:
             image = convolve(image, Screened(max(strength, _LEAST_LAMBDA)), _Shading(), None)
+        if self.normalize == "paper":
+            return paper.whitened(image, self.saturation)
         return balance(image, self.saturation, "bounds_after", original)[0]
 
 
