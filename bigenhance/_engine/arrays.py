@@ -1,10 +1,11 @@
 """Runs a program on a NumPy array, on threads."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from math import ceil
+from typing import Any
 
 import dask.system
 import numpy as np

@@ -147,7 +147,7 @@ def _difference(record: Record, asked: Wanted) -> str | None:
         return "another version of bigenhance made it"
     if changed := [key for key in wanted | before if before.get(key) != wanted.get(key)]:
         if name := earlier_version(recorded):
-            return f"an earlier version of its pipeline made it, which is now called {name}"
+            return f"was made by an earlier release's pipeline, which is now called {name}"
         return f"its pipeline differs in '{changed[0]}'"
     if pools.recorded(record) != asked.pooled:
         return "its statistics were pooled over other images"

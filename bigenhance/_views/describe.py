@@ -68,15 +68,19 @@ def info_text(facts: Mapping[str, Any]) -> str:
         if record.is_ours(earlier := part.get("provenance")):
             rows += [("  made by", earlier["history"])]
     first, *others = facts["statistics"]
-    for step, measured in zip(facts["pipeline"]["steps"], first["steps"], strict=True):
+    steps, shots = facts["pipeline"]["steps"], facts["pipeline"].get("shots", [])
+    # The first frame may be in a shot that has steps of its own.
+    for step, measured in zip(steps, [*first["steps"], *[{}] * len(steps)], strict=False):
         rows.append(("step", step_text(step)))
+        notes = measured.get(next(iter(step)), {})
         rows += [
-            (f"  {key}", value_text(value)) for key, value in next(iter(measured.values())).items()
+            (f"  {key}", value_text(value)) for key, value in notes.items() if value is not None
         ]
     if others:
         rows.append(
             ("", f"statistics are of the first of {len(others) + 1:,} images; --json has all")
         )
+    rows += [("shot", _keys_text(shot)) for shot in shots]
     rows += [(key, value_text(facts[key])) for key in ("region", "cuts") if facts[key] is not None]
     cluster = dict(facts["cluster"])
     jobs = cluster.pop("jobs", [])
@@ -93,7 +97,11 @@ def shape_text(described: Mapping[str, Any]) -> str:
 
 def step_text(step: Mapping[str, Any]) -> str:
     [(name, keys)] = step.items()
-    return f"{name}: {value_text({key: value for key, value in keys.items() if value is not None})}"
+    return f"{name}: {_keys_text(keys)}"
+
+
+def _keys_text(keys: Mapping[str, Any]) -> str:
+    return value_text({key: value for key, value in keys.items() if value is not None})
 
 
 def value_text(value: Any) -> str:

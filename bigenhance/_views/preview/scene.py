@@ -41,8 +41,8 @@ class Scene:
     @classmethod
     def read(cls, subject: Subject, side: int, whole_pixels: int, rough: bool) -> "Scene":
         """Read an image for panels of ``side``. Up to ``whole_pixels``, it is kept at full size."""
-        source, decoder, view, notes = subject.source, subject.decoder, subject.whole, []
-        region = subject.region
+        source, decoder, view = subject.source, subject.decoder, subject.whole
+        region, notes = subject.region, list[str]()
         if region is None:
             region, found = find_region(subject)
             notes += filter(None, [found])

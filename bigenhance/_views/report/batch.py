@@ -16,6 +16,7 @@ from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
 from bigenhance._storage import storage
 from bigenhance._views.report import member
+from bigenhance._views.report.concerns import concerns
 from bigenhance._views.report.member import Row
 from bigenhance._views.report.outputs import Outputs
 from bigenhance._views.report.provenance import Provenance, StageTime
@@ -24,6 +25,7 @@ from bigenhance._views.report.run import FinishedRun
 from bigenhance._views.report.tasks import results_of
 
 ROWS, THUMBNAILS, PROBLEMS, OTHERS = 10_000, 200, 1000, 40
+_PICTURED = 12  # of those that need a look
 _RECORD = 100_000  # characters
 _LARGE = 2**30  # bytes of samples; a member with more is shared between workers
 _OPENING = 2**20  # the cost of opening a member, as bytes counted in the same time
@@ -61,7 +63,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
 def summary(outputs: Outputs, members: list[Row], gallery: list[tuple[Row, Any]]) -> dict[str, Any]:
     known = [each.provenance for each in members if each.provenance]
     notices = Counter(notice for run in known for notice in dict.fromkeys(run.notices))
-    listed = {each.path for each in sorted(members, key=_concern, reverse=True)[:ROWS]}
+    listed = {each.path for each in _worst_first(members)[:ROWS]}
     sound = next((each.path for each in members if not each.fault), None)
     example = FinishedRun.of(sound) if sound else None
     record = json.dumps(example.record, indent=1) if example else ""
@@ -70,7 +72,9 @@ def summary(outputs: Outputs, members: list[Row], gallery: list[tuple[Row, Any]]
         "outputs": outputs,
         "members": members,
         "name_of": lambda path: "/".join(path.parts[len(outputs.root.parts) :]),
-        "limits": {"problems": PROBLEMS, "others": OTHERS},
+        "limits": {"problems": PROBLEMS, "others": OTHERS, "pictured": _PICTURED},
+        "concerns": _to_look_at(members),
+        "drawn": {each.path: drawn for each, drawn in gallery if isinstance(drawn, list)},
         "damaged": [each for each in members if each.fault],
         "orphans": [each for each in members if each.no_before],
         "rows": [each for each in members if each.path in listed],
@@ -91,15 +95,28 @@ def _clipped(each: Row) -> float:
     return float(np.nansum(each.after or ()))
 
 
-def _concern(each: Row) -> tuple[bool, float]:
-    """A sort key that is greater for a damaged output, and then for one more newly clipped."""
-    return bool(each.fault), _clipped(each) - float(np.nansum(each.before or ()))
+def _to_look_at(members: Sequence[Row]) -> list[tuple[Row, tuple[str, ...]]]:
+    known = [each for each in members if each.changed]
+    changed = np.array([each.changed for each in known])
+    found = concerns(changed, range(len(known))) if known else []
+    return [(known[concern.worst], concern.reasons) for concern in found]
+
+
+def _worst_first(members: Sequence[Row]) -> list[Row]:
+    """Damaged outputs, then those that need a look, then the rest by their new clipping."""
+    ranks = {each.path: rank for rank, (each, _) in enumerate(_to_look_at(members))}
+
+    def key(each: Row) -> tuple[bool, int, float]:
+        newly = _clipped(each) - float(np.nansum(each.before or ()))
+        return not each.fault, ranks.get(each.path, len(ranks)), -newly
+
+    return sorted(members, key=key)
 
 
 def _chosen(members: Sequence[Row]) -> list[Row]:
-    """The rows that get thumbnails: half by ``_concern``, and the rest evenly spaced."""
+    """The rows that get thumbnails: half the worst, and the rest evenly spaced."""
     readable = [each for each in members if each.shape]
-    paths = {each.path for each in sorted(readable, key=_concern, reverse=True)[: THUMBNAILS // 2]}
+    paths = {each.path for each in _worst_first(readable)[: THUMBNAILS // 2]}
     rest = [each.path for each in readable if each.path not in paths]
     paths |= {rest[index] for index in spread(len(rest), THUMBNAILS - len(paths))}
     return [each for each in readable if each.path in paths]

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -30,6 +30,8 @@ class Census:
     tones: Tones  # of all frames together
     brightness: Array  # of each frame, from 0 to 1; NaN if it has no samples
     clipped: Array  # each frame's share of samples at black or white, in its worst channel
+    means: Array  # of each frame's channels
+    grain: Array  # of each frame
     places: Places  # in the frame that was searched
 
 
@@ -51,18 +53,19 @@ class Imagery:
 
     def census(self, name: str, run: Runner, searched: int | None = None) -> Census:
         """Count every frame's samples, and rank places to crop in the frame ``searched``."""
-        brightness, clipped = np.empty((2, len(self.frames)))
+        brightness, clipped, grain = np.empty((3, len(self.frames)))
         tones: list[Tones] = []
         places: Places = {}
-        totals = np.empty((len(self.frames), len(self.decoder.colours)))
+        totals, means = np.empty((2, len(self.frames), len(self.decoder.colours)))
         for graph, (counted, found) in run(self._graphs(name, searched)):
             brightness[graph.frame] = counted.brightness
             clipped[graph.frame] = np.fmax.reduce(counted.clipped.sum(axis=0))
-            totals[graph.frame] = counted.total
+            totals[graph.frame], means[graph.frame] = counted.total, counted.means
+            grain[graph.frame] = counted.grain
             tones, places = [add_tones([*tones, counted])], found or places
         # Frames end in any order, and float addition is not associative.
-        whole = Tones(tones[0].histogram, tones[0].black, tones[0].white, totals.sum(axis=0))
-        return Census(whole, brightness, clipped, places)
+        whole = replace(tones[0], total=totals.sum(axis=0))
+        return Census(whole, brightness, clipped, means, grain, places)
 
     def _graphs(self, name: str, searched: int | None) -> Iterator[Graph]:
         token, shares, source = uuid.uuid4().hex, self._shares(), self.source

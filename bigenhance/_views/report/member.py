@@ -11,7 +11,8 @@ from bigenhance._outputs.verify import Running
 from bigenhance._storage import storage
 from bigenhance._storage.messages import message_of
 from bigenhance._views.report import channels, pictures
-from bigenhance._views.report.findings import examine
+from bigenhance._views.report.concerns import changes, concerns
+from bigenhance._views.report.findings import Side, examine
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.provenance import Provenance
 from bigenhance._views.report.run import FinishedRun
@@ -32,6 +33,7 @@ class Row:
     shape: tuple[int, ...] = ()  # frames, rows and columns; none if it cannot be read
     before: Pair | None = None  # the worst channel's shares at black and at white
     after: Pair | None = None
+    changed: tuple[float, ...] = ()  # as ``concerns.changes`` gives them, for its worst frame
 
 
 def size_of(path: Path) -> int:
@@ -61,7 +63,14 @@ def examined(path: Path, moved: Path | None, running: Running = _IN_THREAD) -> R
         (axes.frames, *axes.image) if axes else (),
         channels.worst(found.before),
         channels.worst(found.after),
+        _changed(found.before, found.after) if found.before and found.after else (),
     )
+
+
+def _changed(before: Side, after: Side) -> tuple[float, ...]:
+    changed = changes(before.census, after.census)
+    worst = next((concern.worst for concern in concerns(changed, ())), len(changed) // 2)
+    return tuple(changed[worst].tolist())
 
 
 def thumbnails(path: Path, source: str | None) -> list[Picture] | str:

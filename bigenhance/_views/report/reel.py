@@ -19,6 +19,7 @@ _LABELS = 6
 class Timeline:
     numbers: Sequence[int]  # of the frames, as their files have them
     cuts: list[int] | None  # by number; None if the run looked for none
+    starts: list[int]  # the cuts, by index
     cut_positions: list[float]
     labels: list[tuple[float, int]]
     timeline: charts.Timeline  # the output's brightness, and then the input's
@@ -35,6 +36,7 @@ def describe_reel(before: Side | None, after: Side, cuts: list[int] | None) -> T
     return Timeline(
         numbers,
         cuts,
+        starts,
         # Cuts that would be drawn over one another are drawn once.
         sorted({round(charts.position(start - 0.5, count), 1) for start in starts}),
         [(charts.position(i, count), numbers[i]) for i in spread(count, _LABELS)],

@@ -16,6 +16,7 @@ from bigenhance._numerics.windows import Window
 from bigenhance._outputs.verify import Running, unchecked
 from bigenhance._storage import storage
 from bigenhance._views.report import channels, pictures
+from bigenhance._views.report.concerns import changes, concerns
 from bigenhance._views.report.findings import Side, examine, is_unreadable
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.places import CELL, choose_crops, seam
@@ -25,6 +26,7 @@ from bigenhance._views.report.target import Target
 from bigenhance._views.report.tasks import results_of
 
 _OVERVIEW, _FRAME, _CROP = Size(1800, 1_500_000), Size(480, 100_000), 280
+_CONCERNS = 12  # that get pictures
 _DRAWING = 2**28  # bytes, besides what a read holds
 _KINDS = {
     "detail": "most detail",
@@ -73,8 +75,11 @@ def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target)
     if after is None:
         return page
     reel = describe_reel(before, after, run.cuts) if len(run.spans) > 1 else None
-    page |= _figures(run, before, after) | {"reel": reel, "middle": middle}
-    return page | _pictures(run, before, after, middle, [*reel.shown] if reel else [], running)
+    starts = reel.starts if reel else []
+    to_look_at = concerns(changes(before.census, after.census), starts) if before else []
+    shown = {*reel.shown, *(each.worst for each in to_look_at[:_CONCERNS])} if reel else set()
+    page |= _figures(run, before, after) | {"reel": reel, "middle": middle, "concerns": to_look_at}
+    return page | _pictures(run, before, after, middle, sorted(shown), running)
 
 
 def _present(location: str) -> Listing | None:

@@ -9,6 +9,7 @@ from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Span
 
 BINS = 256
+_PATCH, _GRAIN_BINS, _BINS_AN_OCTAVE = 8, 128, 8
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,14 @@ class Tones:
     black: Array  # samples at or below black
     white: Array  # at or above white
     total: Array  # the sum of the samples, each scaled and clipped to 0..1
+    patches: Array  # a histogram of the deviation within small patches, by its logarithm
+
+    @property
+    def grain(self) -> float:
+        """The median deviation within a patch, on the scale 0..1."""
+        counts = self.patches.sum(axis=0).cumsum()
+        middle = np.searchsorted(counts, counts[-1] / 2)
+        return float(2 ** ((middle - _GRAIN_BINS) / _BINS_AN_OCTAVE))
 
     @property
     def samples(self) -> Array:
@@ -43,11 +52,12 @@ def count_tones(colour: Array, missing: Array | None, span: Span, ends: Span) ->
     """Count ``(c, y, x)`` samples on the scale ``span``. Those at or past ``ends`` are clipped."""
     planes = colour if missing is None else (p[~m] for p, m in zip(colour, missing, strict=True))
     rows = [_count(plane.ravel(), span, ends) for plane in planes]
-    return Tones(*map(np.array, zip(*rows, strict=True)))
+    histogram, black, white, total = map(np.array, zip(*rows, strict=True))
+    return Tones(histogram, black, white, total, _patches(colour, missing, span))
 
 
 def add_tones(parts: Sequence[Tones]) -> Tones:
-    fields = ((part.histogram, part.black, part.white, part.total) for part in parts)
+    fields = (vars(part).values() for part in parts)
     return Tones(*(np.sum(same, axis=0) for same in zip(*fields, strict=True)))
 
 
@@ -68,6 +78,17 @@ def _count(samples: Array, span: Span, ends: Span) -> tuple[Array, int, int, flo
         int(repeats[exact >= ends.white].sum()),
         float((values * repeats).sum()),
     )
+
+
+def _patches(colour: Array, missing: Array | None, span: Span) -> Array:
+    """Count the patches along the top of these samples, which is enough for a median."""
+    part = slice(None), slice(_PATCH), slice(colour.shape[2] // _PATCH * _PATCH)
+    values = (colour[part].astype(float).clip(span.black, span.white) - span.black) / span.width
+    if missing is not None:
+        values[missing[part]] = np.nan
+    found = values.reshape(*values.shape[:2], -1 if values.size else 0, _PATCH).std(axis=(1, 3))
+    bins = np.rint(np.log2(np.maximum(found, 1e-9)) * _BINS_AN_OCTAVE + _GRAIN_BINS).clip(0)
+    return np.array([np.bincount(b[b == b].astype(int), minlength=_GRAIN_BINS) for b in bins])
 
 
 def _ratio(part: Array, whole: Array) -> Array:
