@@ -17,6 +17,7 @@ from benchmarks.in_memory import memory
 from benchmarks.kills import kills
 from benchmarks.on_disk import disk
 from benchmarks.preview import preview
+from benchmarks.quality import quality
 from benchmarks.reel import reel
 from benchmarks.scaling import scaling
 from benchmarks.startup import startup
@@ -24,7 +25,8 @@ from benchmarks.tradeoff import tradeoff
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 _STANDARD = startup, memory, disk, tradeoff
-for part in (*_STANDARD, accuracy, batch, chunks, cluster, hue, kills, preview, reel, scaling):
+_OTHERS = accuracy, batch, chunks, cluster, hue, kills, preview, quality, reel, scaling
+for part in (*_STANDARD, *_OTHERS):
     app.command()(part)
 
 

@@ -10,8 +10,10 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from dask.base import tokenize
+
 from bigenhance._cluster.hosts import Cluster, Demand, Site, ThisThread
-from bigenhance._config.hashing import digest_of_json, pipeline_hash
+from bigenhance._config.hashing import pipeline_hash
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, digest_of_lines
 from bigenhance._engine.execute import Outcome, execute
@@ -87,8 +89,7 @@ class Job:
             "software": str(record.software(pipeline)),
         }
         if settled.pooled or settled.region:
-            pooled = {name: pools.encoded(value) for name, value in (settled.pooled or {}).items()}
-            origin["statistics"] = digest_of_json(vars(settled) | {"pooled": pooled})
+            origin["statistics"] = tokenize(settled)
         identity = digest_of_lines(origin.values())[:20]
         plan = make_plan(opened, request_of(pipeline, target, identity, scratch, settled))
         guards.check_apart(opened, plan.workspace)

@@ -84,7 +84,7 @@ def _border(lines: Floats, used: int, side: int, whole: _Range, middle: _Range) 
     dark, light = (outer <= middle[0] + margin).mean(axis=1), (outer >= middle[1]).mean(axis=1)
     stark = dark + light >= 0.9
     beyond = np.logical_or.accumulate(stark & (dark > 0.05) & (light > 0.05))
-    for start in np.flatnonzero(beyond & (dark >= 0.9))[::-1][:1].tolist():
+    for start in np.flatnonzero(beyond & (dark >= 0.9))[::-1][: 2 + int(_RAGGED * side)].tolist():
         if width := _band(lines[start:], medians[start:], stray, side):
             return start + width
     return int(np.argmin(stark)) if beyond[: np.argmin([*stark, False])].any() else 0

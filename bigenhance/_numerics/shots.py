@@ -13,7 +13,7 @@ POINTS = 96  # samples on a side from which a frame's thumbnail is made
 _BLOCKS = 16
 # A cut changes the picture by this share of its contrast, and by this many times as much as the
 # frames on either side do. The second rule keeps pans, fades and flicker from counting.
-_CHANGE, _SUDDEN = 0.3, 3.0
+_CHANGE, _SUDDEN, _UNRELATED = 0.3, 3.0, 0.9
 _AROUND = 5
 _FAINTEST = 0.01  # contrast that is added to any picture's, so that grain on leader is no change
 
@@ -31,11 +31,14 @@ def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
     cuts = []
     for at in np.flatnonzero((shares > _CHANGE).any(axis=1)).tolist():
         sides = amounts[max(at - _AROUND, 0) : at], amounts[at + 1 : at + 1 + _AROUND]
-        usual = np.max([np.median(side, axis=0) for side in sides if len(side)], axis=0, initial=0)
+        usual = np.max([np.median(side, axis=0) for side in sides if len(side)] + [np.zeros(3)], 0)
+        # Between unrelated pictures, it is enough that the very next frames are calm.
+        if shares[at, 0] > _UNRELATED:
+            usual[0] = min(usual[0], max([*sides[0][-1:, 0], *sides[1][:1, 0], 0]))
         # The change must last, unlike that of a flash or a blot.
         ends = thumbnails[max(at - 1, 0)], thumbnails[min(at + 2, len(thumbnails) - 1)]
-        large = np.minimum(shares[at], _changes(*ends)[1]) > _CHANGE
-        if (large & (amounts[at] > _SUDDEN * usual)).any():
+        lasting = _changes(*ends)[0] > amounts[at] / 2
+        if (lasting & (shares[at] > _CHANGE) & (amounts[at] > _SUDDEN * usual)).any():
             cuts.append(at + 1)
     return cuts
 

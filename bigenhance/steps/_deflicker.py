@@ -31,7 +31,7 @@ _DARK, _CLIPPED = 0.03, 0.99  # a block beyond these values says nothing of expo
 _FEWEST = 12  # usable blocks
 # Exposures are whole numbers of this, so a frame's gain does not depend on distant frames' bits.
 _UNIT = 2**-16
-_JITTERS = 2.5  # how far the trend may leave the median, in usual second differences
+_JITTERS = 1.4  # how far the trend may leave the median, in usual third differences
 _MOST = log(2)
 
 
@@ -92,7 +92,7 @@ def _agreed(ratios: Floats) -> Floats:
 def _flicker(exposure: Array, half: int) -> Floats:
     """Each frame's exposure above the trend."""
     count = len(exposure)
-    flicker, jitter = np.zeros(count), np.abs(np.diff(exposure, 2))
+    flicker, jitter = np.zeros(count), np.abs(np.diff(exposure, min(count, 3)))
     for t in range(count if count > 2 else 0):
         start, stop = max(t - half, 0), min(t + half + 1, count)
         near, offsets = exposure[start:stop] - exposure[t], np.arange(start - t, stop - t)
@@ -103,7 +103,7 @@ def _flicker(exposure: Array, half: int) -> Floats:
         trend = (weights * near).sum() / weights.sum() - slope * centre
         reach = min(max(half // 2, 1), t, count - 1 - t)
         median = np.median(exposure[t - reach : t + reach + 1]) - exposure[t]
-        room = _JITTERS * np.median(jitter[start : stop - 2]) if stop - start > 2 else 0.0
+        room = _JITTERS * np.median(jitter[start : stop - 3]) if stop - start > 3 else 0.0
         flicker[t] = -min(max(trend, median - room), median + room)
     return flicker
 

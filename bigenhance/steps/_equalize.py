@@ -38,7 +38,7 @@ class Equalize(Step):
 
     def recipe(self, image: Image) -> Image:
         if image.scope != "image":
-            found = measure(image, partial(_divide, _POINTS), 2 * _POINTS + 2**16)
+            found = measure(image, partial(_divide, 2**16), 3 * 2**16)
             return image.map(_follow, found.take("curves", _curves), cost=20, pointwise=True)
         slots = 2**16 if image.integers else 2 * _SLOTS + 2**16
         size = 12 * image.channels * min(slots, prod(image.shape))

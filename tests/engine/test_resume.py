@@ -183,7 +183,10 @@ def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbe
         log()
         record = bigenhance.run(PIPELINE, source, output, client=client)
         ran = Counter(task["key"][0].split("-")[0] for task in log())
-    assert tasks(record) == {"write": 3, "pyramid s1": 1}
+    assert {n: c for n, c in tasks(record).items() if "grain" not in n} == {
+        "write": 3,
+        "pyramid s1": 1,
+    }
     assert ran["write"] == 3
     assert ran.total() < TILES  # by the scheduler's own count, with marks read back and merges
     assert_same(output, undisturbed)

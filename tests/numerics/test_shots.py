@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from faded import STOCKS, flickering, make_reel
 from numpy.testing import assert_allclose
 from skimage import data
 
@@ -43,3 +44,19 @@ def test_an_empty_frame_spoils_no_other():
     values = np.ones((5, 1, 1))
     values[2] = np.nan
     assert_allclose(shots.steady(values, 99, (0.5,)), values)
+
+
+def cuts_in(frames):
+    noise = np.random.default_rng(0).normal(0, 0.004, frames.shape)
+    points = (frames + noise)[:, ::2, ::2][:, :96, :96].transpose(0, 3, 1, 2)
+    return shots.find_cuts([shots.thumbnail(frame) for frame in points])
+
+
+@pytest.mark.parametrize("stock", ["sound", "red"])
+def test_cuts_are_right_at_leader_titles_flicker_and_fades(stock):
+    reel = make_reel([data.coffee(), data.astronaut(), data.chelsea(), data.rocket()], 192, 192, 3)
+    reel |= {"flicker": flickering(reel["flicker"], 0.3), "fade": reel["fade"][4:-4]}
+    reel["fade"] = np.concatenate([reel["fade"], reel["leader"] * 0, reel["fade"][::-2]])
+    reel["crossing"][5] = 1  # a flash
+    ends = np.cumsum([len(shot) for shot in reel.values()])
+    assert cuts_in(STOCKS[stock].faded(np.concatenate([*reel.values()]))) == ends[:-1].tolist()

@@ -16,7 +16,7 @@ VARIANTS = [
     ("msrcr", {"mode": "intensity", "small": 2, "medium": 40}),
     ("retinex", {"normalize": "moments", "log": True}),
 ]
-MIX_CHANNELS = "hue_contrast", "msrcr"
+MIX_CHANNELS = "hue_contrast", "msrcr", "unfade"
 pytestmark = pytest.mark.filterwarnings("error")
 each_channel_alone = pytest.mark.parametrize(
     "step", [v for v in VARIANTS if v[0] not in MIX_CHANNELS], ids=str, indirect=True

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
+from faded import STOCKS, flickering
 from pictures import textured
 from PIL import Image, ImageDraw
 from PIL.PngImagePlugin import PngInfo
@@ -13,8 +14,8 @@ import bigenhance
 from bigenhance import InputError
 from bigenhance._cli.commands import app
 from bigenhance._formats.tiff.source import TiffReader
-from bigenhance._views.preview import command as previews
-from bigenhance._views.preview import glimpses, lettering, stand_in, subject, write_preview
+from bigenhance._views.preview import glimpses, lettering, reel, stand_in, subject, write_preview
+from bigenhance._views.preview import panels as previews
 from bigenhance.steps._shared.base import Length, Step
 
 KEY = "bigenhance-preview"
@@ -218,15 +219,39 @@ def test_frames_and_members_are_chosen(look, tmp_path):
 
     def shown(source, *settings, **keys):
         panels, notes = look("ace", tmp_path / source, *settings, **keys)
-        return panels["before"].max(), "temporal is not shown" in notes
+        return panels["before"].max(), "graded alone here" in notes
 
-    assert shown("reel/%d.tif", "temporal.window=3") == (10, True)
+    assert shown("reel/%d.tif", "temporal.window=3") == (10, False)
+    assert shown("reel", "ace.scope=all") == (8, True)
     assert shown("reel", "input.sequence=true", frame=4) == (12, False)
     assert (shown("reel"), shown("*/*.tif", frame=7)) == ((8, False), (10, False))
     assert shown("list.csv", frame=2) == (12, False)
     for source in ("reel", "reel/%d.tif"):
         with pytest.raises(InputError, match="has 5 images; choose from 0 to 4"):
             shown(source, frame=5)
+
+
+def test_a_reel_is_shown_by_its_shots_as_the_run_grades_them(look, tmp_path, monkeypatch):
+    shots = [textured((40, 50, 3), seed=seed) / 255 * np.ones((5, 1, 1, 1)) for seed in range(3)]
+    frames = STOCKS["red"].scanned(flickering(np.concatenate(shots)))
+    for n, frame in enumerate(frames, 100):
+        tifffile.imwrite(tmp_path / f"f{n}.tif", frame)
+    settings = ["shots=[{frames: [110, 114], set: {unfade: {strength: 0.5}}}]"]
+    labelled = xr.DataArray(frames, {"frame": ("t", np.arange(100, 115))}, list("tyxc"))
+    expected = bigenhance.enhance(labelled, "faded-print-reel", set=settings).values
+    panels, _ = look("faded-print-reel", tmp_path / "f%d.tif", *settings)
+    assert len(panels) == 6
+    for first in (0, 5, 10):
+        assert (panels[f"before: frames {100 + first} to {104 + first}"] == frames[first + 2]).all()
+        assert (panels[f"after: frame {102 + first}"] == expected[first + 2]).all()
+    panels, _ = look("faded-print-reel", tmp_path / "f%d.tif", *settings, frame=6)
+    assert (panels["after"] == expected[6]).all()
+
+    for name, value in {"_READ_FRAMES": 0, "_STRETCHES": 2, "_STRETCH": 3}.items():
+        monkeypatch.setattr(reel, name, value)
+    panels, notes = look("faded-print-reel", tmp_path / "f%d.tif")
+    assert "only 6 frames were searched" in notes
+    assert [*panels][::2] == ["before: frames 102 to 104", "before: frames 110 to 112"]
 
 
 def test_two_sweeps_make_a_table(look, small):

@@ -60,7 +60,8 @@ def _dark_ink(quantiles: Floats) -> Floats:
     # The page's mean is 0, so ink lifts the paper beside it. That spread is not grain.
     grain = max(above - paper - 1.5 * max(paper, 0), 0)
     grain = min(grain, _GRAIN_BESIDE_INK if paper - ink > _FAINTEST_INK else _MOST_GRAIN)
-    return paper - np.array([max(paper - ink, _FAINTEST_INK, _BLACK * grain), _WHITE * grain])
+    black = paper - max(paper - ink, _FAINTEST_INK, _BLACK * grain)
+    return np.array([black, max(min(paper, 0) - _WHITE * grain, (black + paper) / 2)])
 
 
 def _warning(bounds: Floats) -> str | None:

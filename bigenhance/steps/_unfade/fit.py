@@ -65,7 +65,8 @@ def curves(pictures: Floats, neutral: Floats | None, base: Floats | None, negati
         found[:, 4] = found[:, 4].clip(-reach, reach)  # so that the curve never turns back
     if base is None and not negative:
         found[:, 2:] = trust * found[:, 2:] + (1 - trust) * found[:, [0, 1, 4]] * [1, 1, 0]
-    return found.round(3)
+    empty = (np.ptp(points, axis=1, keepdims=True) == 0) & (base is None)
+    return np.where(empty, same, found.round(3))
 
 
 def applied(curve: Floats, densities: Floats) -> Floats:
@@ -143,11 +144,14 @@ def _bulges(found: Floats, mid: Floats, count: float) -> Floats:
     """Bulges in proportion to each dye's loss, by the amount that makes the most points grey."""
     restored = abs(gains(found))
     unit = (restored / restored.min() - 1) * (found[:, 3] - found[:, 2])
+    tones = mid.mean(axis=0).argsort(kind="stable").argsort() * 8 // mid.shape[1]
 
     def greys(amount: float) -> float:
         result = _each(np.column_stack([found[:, :4], amount * unit]), mid)
         chroma = ((result - result.mean(axis=0)) ** 2).sum(axis=0)
-        return float(np.exp(-chroma / (2 * 0.04**2)).mean()) * (1 - 0.2 * amount)
+        # Greys at every tone count for more than one large, nearly grey thing.
+        by_tone = np.bincount(tones, 1 / (1 + chroma / 0.03**2))
+        return float((by_tone ** (1 / 3)).sum() ** 3 * (1 - 0.1 * amount))
 
     best = max(np.linspace(0, 0.8, 17), key=greys) if count > 1 else 0
     return (best + (0.1 - best) / count**2) * unit
