@@ -37,7 +37,7 @@ def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
             usual[0] = min(usual[0], max([*sides[0][-1:, 0], *sides[1][:1, 0], 0]))
         # The change must last, unlike that of a flash or a blot.
         ends = thumbnails[max(at - 1, 0)], thumbnails[min(at + 2, len(thumbnails) - 1)]
-        lasting = _changes(*ends)[0] > amounts[at] / 2
+        lasting = _changes(*ends)[0] > 0.75 * amounts[at]
         if (lasting & (shares[at] > _CHANGE) & (amounts[at] > _SUDDEN * usual)).any():
             cuts.append(at + 1)
     return cuts

@@ -88,9 +88,9 @@ def test_pages_come_out_as_ink_on_clean_paper(text, caplog):
     ink = page(text, 0) < 0.45 * page("", 0)
     result = bigenhance.enhance(page(text), "uneven-document")
     assert result[-25:].mean() > 253
-    assert (result[ink] < 110).all()
+    assert not text or result[ink].mean() < 50
     assert not caplog.messages
-    assert (bigenhance.enhance(255 - page(text), "uneven-document")[ink] > 145).all()
+    assert not text or bigenhance.enhance(255 - page(text), "uneven-document")[ink].mean() > 205
 
 
 def test_a_photograph_is_not_taken_for_paper():
