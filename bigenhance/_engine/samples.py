@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from bigenhance._errors import InputError
+from bigenhance._formats import masks
 from bigenhance._formats.base import Header, Samples
 from bigenhance._numerics import pointwise
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
+
+_NEAR = 2**-22  # GDAL takes a float for nodata if they differ by less than this part of their sum
 
 
 def full_scale(header: Header) -> Span | None:
@@ -63,7 +66,7 @@ class Decoder:
 
     @property
     def may_be_underfilled(self) -> bool:
-        return self.header.dtype.kind == "u" and self.limits is None and self.span.white > 1023
+        return self.header.dtype.kind in "ui" and self.limits is None and self.span.white > 1023
 
     def notices(self, spans: list[Span], peak: float | None) -> list[str]:
         """What the user should know of the input's range, once all of it was seen."""
@@ -73,17 +76,18 @@ class Decoder:
                 f"samples run from {low:g} to {high:g}, outside 0..1, so each image's own extremes "
                 "are taken as black and white; set input.range to choose others"
             ]
-        if peak is not None and 0 < peak <= self.span.white / 4:
+        if peak is not None and 0 < peak <= self.span.width / 4:
+            signed = f", and black is {self.span.black:.0f}" if self.span.black else ""
             return [
-                f"the greatest sample is {peak:.0f} of a possible {self.span.white:.0f}. If the "
-                "data has fewer bits than its container, set input.range: "
+                f"the greatest sample is {peak:.0f} of a possible {self.span.white:.0f}{signed}. "
+                "If the data has fewer bits than its container, set input.range: "
                 f"[0, {2 ** int(peak).bit_length() - 1}]"
             ]
         return []
 
     @property
     def colours(self) -> list[int]:
-        return [c for c in range(self.header.axes.channels) if c != self.header.alpha]
+        return self.header.colours
 
     @property
     def gaps(self) -> bool:
@@ -138,14 +142,13 @@ class Decoder:
         """A mask of the samples that are NaN, infinite or nodata. Transparency is ignored."""
         missing = ~np.isfinite(colour)
         if self.header.nodata is not None:
-            with np.errstate(over="ignore"):
-                missing |= colour == colour.dtype.type(self.header.nodata)
+            missing |= _is_nodata(colour, self.header.nodata)
         return missing
 
     def straight_colour(self, stored: Samples) -> tuple[Samples, Samples | None]:
         """Colour that is not premultiplied, and a mask of missing samples or None if none is."""
         alpha = self.header.alpha
-        colour = stored if alpha is None else stored[self.colours]
+        colour = stored if alpha is None and not self.header.passed else stored[self.colours]
         if not self.gaps:
             return colour, None
         missing = self.unmeasured(colour)
@@ -155,6 +158,16 @@ class Decoder:
             if self.header.premultiplied:
                 colour = colour / np.where(opacity > 0, opacity, 1)
         return colour, missing if missing.any() else None
+
+
+def _is_nodata(samples: Samples, nodata: float) -> Samples:
+    """Floats need only be near, as in GDAL: files often give their nodata with too few digits."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        mark = samples.dtype.type(nodata)
+        found = samples == mark
+        if samples.dtype.kind == "f" and samples.dtype.itemsize > 2 and mark:
+            found |= abs(samples - mark) < _NEAR * abs(samples + mark)
+    return found
 
 
 def _within_float32(colour: Samples, span: Span) -> tuple[Samples, Span]:
@@ -211,7 +224,7 @@ class Encoder:
 
     @property
     def needs_stored(self) -> bool:
-        return self.decoder.gaps or self._finer_than_float32
+        return self.decoder.gaps or bool(self.header.passed) or self._finer_than_float32
 
     @property
     def plain_codes(self) -> bool:
@@ -243,9 +256,13 @@ class Encoder:
 
     def _restore(self, result: Tile, stored: Tile, span: Span, planes: Samples) -> None:
         source, nodata = self.decoder.header, self.header.nodata
-        if self.header.alpha is not None:
-            opacity = stored.samples[self.header.alpha]
-            planes[self.header.alpha] = self._converted(opacity, full_scale(source) or span)
+        for channel in source.passed:
+            planes[channel] = self._converted(stored.samples[channel], full_scale(source) or span)
+        if (alpha := self.header.alpha) is not None and source.alpha_kind == "opacity":
+            planes[alpha] = self._converted(stored.samples[alpha], full_scale(source) or span)
+        elif alpha is not None:
+            masked, valid = masks.ends(self.header)
+            planes[alpha] = np.where(self.decoder.opacity(stored.samples) > 0, valid, masked)
         before = None
         alike = source.premultiplied == self.header.premultiplied and not self.decoder.limits
         if self._finer_than_float32 and alike:
@@ -260,13 +277,15 @@ class Encoder:
             if missing.any():
                 plane[missing] = self._converted(original[missing], span)
             if nodata is not None:
-                plane[plane == plane.dtype.type(nodata)] = beside(nodata, self.span, plane.dtype)
+                plane[_is_nodata(plane, nodata)] = beside(nodata, self.span, plane.dtype)
             if missing.any():
                 unmeasured = self.decoder.unmeasured(original)
                 if plane.dtype.kind == "f":
                     unmeasured &= np.isfinite(original)  # NaN and infinities stay as they are
                 if unmeasured.any():
                     plane[unmeasured] = np.nan if nodata is None else nodata
+            if source.alpha_kind == "padding":  # as it will be read back
+                plane[~(self.decoder.opacity(stored.samples) > 0)] = 0
 
     def _converted(self, original: Samples, span: Span) -> Samples:
         if original.dtype == self.header.dtype and span == self.span:
@@ -278,10 +297,12 @@ class Encoder:
 
 
 def beside(nodata: float, span: Span, dtype: np.dtype[Any]) -> float:
-    """The sample value next to ``nodata``, for valid samples that would otherwise equal it."""
+    """A sample value just beside ``nodata``, for valid samples that would be taken for it."""
     step = 1 if nodata < span.white else -1
     if dtype.kind != "f":
         return nodata + step
     return nodata + step * max(
-        float(abs(np.spacing(dtype.type(nodata)))), np.finfo(dtype).tiny.item()
+        float(abs(np.spacing(dtype.type(nodata)))),
+        4 * _NEAR * abs(nodata),
+        np.finfo(dtype).tiny.item(),
     )

@@ -1,5 +1,6 @@
 """The table of image formats, and the functions that open an input or plan an output."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -10,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from bigenhance._errors import InputError
+from bigenhance._formats import foreign, sidecars
 from bigenhance._formats.base import Details, Header, Options, Part, Selection, Sink, Source
 from bigenhance._formats.faults import reading_header
+from bigenhance._formats.geo import gdal, grids, pam
+from bigenhance._formats.record import WITH_AUXILIARY
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.recognise import METADATA_NAMES, has_metadata
 from bigenhance._storage import storage
@@ -29,9 +33,13 @@ class Format:
     dtypes: tuple[str, ...] = ()  # sample types the sink can write, best first; empty if it decides
     depths: tuple[int, ...] = ()  # the values of ``Header.bits`` that the sink holds
     pyramids: tuple[bool, ...] = (False,)  # the values of ``Options.pyramid`` that the sink obeys
+    pattern: bytes | None = None  # a regular expression, for a signature that is not at the start
+    also: tuple[str, ...] = ()  # further suffixes of inputs
 
 
+CAMERA_SUFFIXES = (".dng", ".nef")  # such a file may be linear, or a mosaic that is not read
 ZARR = Format("zarr", (), "zarr.source", "zarr.sink", (".zarr",), pyramids=(True,))
+_ZIPPED = Format("zipped zarr", (b"PK\3\4",), "zarr.source", also=(".ozx", ".zarr.zip"))
 FORMATS = (
     ZARR,
     Format(
@@ -52,14 +60,23 @@ FORMATS = (
         "tiff.sink",
         (".tif", ".tiff"),
         pyramids=(False, True),
+        also=(".btf", ".tf8", ".svs", ".ndpi", ".scn", ".qptiff", ".lsm", ".stk", *CAMERA_SUFFIXES),
     ),
     Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png.source", "png.sink", (".png",)),
-    Format("JPEG", (b"\xff\xd8\xff",), "jpeg.source", "jpeg.sink", (".jpg", ".jpeg"), ("uint8",)),
+    Format(
+        "JPEG",
+        (b"\xff\xd8\xff",),
+        "jpeg.source",
+        "jpeg.sink",
+        (".jpg", ".jpeg"),
+        ("uint8",),
+        also=(".jpe", ".jfif"),
+    ),
     Format(
         "JPEG 2000",
         (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"),
         "jpeg2000.source",
-        suffixes=(".jp2", ".jpx", ".jpf", ".j2k", ".j2c"),
+        suffixes=(".jp2", ".jpx", ".jpf", ".j2k", ".j2c", ".jph", ".jhc"),
     ),
     Format(
         "NetCDF",
@@ -67,13 +84,18 @@ FORMATS = (
         "netcdf.source",
         suffixes=(".nc", ".nc4"),
     ),
+    Format("WebP", (), "webp.source", suffixes=(".webp",), pattern=rb"RIFF.{4}WEBP"),
+    Format("JPEG XL", (b"\xff\x0a", b"\0\0\0\x0cJXL "), "jpegxl.source", suffixes=(".jxl",)),
+    Format("AVIF", (), "avif.source", suffixes=(".avif",), pattern=rb".{4}ftyp(.{4}){0,8}avi[fs]"),
+    _ZIPPED,
 )
-SUFFIXES = frozenset(suffix for f in FORMATS if f.source for suffix in f.suffixes)
+SUFFIXES = frozenset(suffix for f in FORMATS if f.source for suffix in (*f.suffixes, *f.also))
 
 _WHOLE = Selection()
 _DEFAULTS = Options()
 _MOST_PIXELS_A_SIDE = 2**31
 _MOST_SAMPLES = 2**50
+_OF_RASTERS = ("geotiff", "gdal", "channels")  # tags that show every channel to be a band
 
 
 def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
@@ -81,8 +103,17 @@ def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
     with reading_header(path):
         if is_pattern(path) or (selection.sequence and _holds_frames(path)):
             reels = import_module(f"{__name__}.sequence.source")
-            return reels.open_source(path, selection, _open_one, SUFFIXES - {*ZARR.suffixes})
-    return _open_one(path, selection)
+            return reels.open_source(path, selection, open_alone, SUFFIXES - {*ZARR.suffixes})
+    source = _open_one(path, selection)
+    if source.format not in (ZARR.name, "NetCDF"):
+        with reading_header(path):
+            source = sidecars.attach(source, SUFFIXES, open_alone)
+    return _accounted_for(source, selection)
+
+
+def open_alone(path: Path, selection: Selection = _WHOLE) -> Source:
+    """As ``open_source``, for one file or store, whatever lies beside it."""
+    return _accounted_for(_open_one(path, selection), selection)
 
 
 def default_dtype(path: Path, header: Header) -> np.dtype[Any]:
@@ -113,6 +144,13 @@ def plan_sink(
         if header.bits not in chosen.depths:
             header = replace(header, bits=None)
         plan = import_module(f"{__name__}.{chosen.sink}").plan_sink
+        convert = grids.as_coordinates if chosen is ZARR else grids.as_tags
+        alone = path.suffix.lower() in WITH_AUXILIARY and not is_pattern(path)
+        georeferenced = alone or chosen.name in (ZARR.name, "TIFF")
+        details, notices = convert(details, header.axes) if georeferenced else (details, [])
+        beside = alone and "geotiff" in details.tags and gdal.is_installed()
+        if place := gdal.from_tags(details.tags) if beside else None:
+            details = replace(details, tags=gdal.others(details.tags))
         # Workers may have another working directory.
         given = path.absolute(), header, details, tile, scratch.absolute(), options
         if not is_pattern(path):
@@ -123,7 +161,9 @@ def plan_sink(
             sink = import_module(f"{__name__}.sequence.sink").plan_sink(plan, *given)
     except InputError as error:
         raise InputError(f"{name or path}: {error}") from None
-    return replace(sink, notices=(*_ignored_options(options, chosen, sink.header), *sink.notices))
+    sink = pam.with_sidecar(sink, path.absolute(), place) if place else sink
+    notices += _ignored_options(options, chosen, sink.header)
+    return replace(sink, notices=(*notices, *sink.notices))
 
 
 def stored_parts(path: Path) -> list[Part]:
@@ -152,6 +192,24 @@ def _open_one(path: Path, selection: Selection) -> Source:
         return source
 
 
+def _accounted_for(source: Source, selection: Selection) -> Source:
+    """The source, with notices of all that was found and not taken, and of channels passed by."""
+    header, notices = source.header, list(source.notices)
+    is_raster = source.format != ZARR.name and not source.details.tags.keys().isdisjoint(
+        _OF_RASTERS
+    )
+    if selection.enhance_extras or is_raster:
+        header = replace(header, passed=())
+    if header.passed:
+        notices.append(
+            "extra channels, which may be infrared or a saved selection, pass through unchanged: "
+            f"{', '.join(str(channel + 1) for channel in header.passed)} of {header.axes.channels}; "
+            "set input.extra_channels: enhance to include them"
+        )
+    notices += [notice for found in source.found for notice in found.notices()]
+    return replace(source, header=header, notices=tuple(notices), found=())
+
+
 def _holds_frames(path: Path) -> bool:
     """Whether the path is a glob, or a folder that is not a zarr store."""
     if not storage.exists(path):
@@ -170,11 +228,14 @@ def _recognise(path: Path) -> Format:
         if storage.is_local(path) and path.exists():
             raise InputError("an input is read more than once, so it cannot be a pipe or a device")
         raise InputError("no such file or folder; check input.path or -i")
-    with storage.open_file(path, 16) as file:
-        start = file.read(16)
+    with storage.open_file(path, foreign.START) as file:
+        start = file.read(foreign.START)
     if not start:
         raise InputError("the file is empty; copy it again from its source")
     found = next((f for f in FORMATS if start.startswith(f.signatures)), None)
+    found = next((f for f in FORMATS if f.pattern and re.match(f.pattern, start, re.S)), found)
+    if error := foreign.refusal(start, known=found is not None):
+        raise error
     if found and found.source:
         return found
     if path.name in (*METADATA_NAMES, ".zattrs", ".zmetadata"):

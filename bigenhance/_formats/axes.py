@@ -11,6 +11,7 @@ _NAMES = {
     "c": "c band bands channel channels rgb rgba color colour colors colours wavelength",
     "t": "t time times frame frames page pages z depth plane slice level",
 }
+BAND_NAMES = ("band", "bands", "wavelength")  # channels that need not be colours
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 _EXAMPLE = "such as [y, x, c] for channels last or [t, y, x] for a stack of grey images"
 
@@ -60,7 +61,7 @@ def find_alpha(axes: Axes, labels: Sequence[str] | None, declared: bool | None) 
         if folded[-1:] == ["a"] or sorted(folded) == ["a", "b", "g", "r"]:
             return folded.index("a")
         return None
-    if axes.names[axes.c].casefold() in ("band", "bands", "wavelength"):
+    if axes.names[axes.c].casefold() in BAND_NAMES:
         return None
     grey_and_alpha = axes.channels == 2 and axes.c == len(axes.shape) - 1
     return last if axes.channels == 4 or grey_and_alpha else None

@@ -1,6 +1,6 @@
 """Stacks a dataset's variables, one for each band, as the channels of one image."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePosixPath
@@ -10,8 +10,19 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import find_alpha
-from bigenhance._formats.base import Axes, Coordinate, Reader, Samples, Selection, Source, no_levels
-from bigenhance._formats.datasets import listing
+from bigenhance._formats.base import (
+    Axes,
+    Coordinate,
+    Details,
+    Header,
+    Reader,
+    Samples,
+    Selection,
+    Source,
+    no_levels,
+)
+from bigenhance._formats.datasets import channel_labels, listing
+from bigenhance._formats.tags import PRIMARIES
 from bigenhance._numerics.windows import Window
 
 # Opens one variable. The collection lists all the bands, so that none is reported as left out.
@@ -49,6 +60,27 @@ def open_variables(find: Finder, open_one: Opener, selection: Selection) -> Sour
         return source
     notice = f"the variables {source.variable} are stacked as channels; input.variable picks others"
     return replace(source, notices=(notice, *source.notices))
+
+
+def with_labels(details: Details, axes: Axes) -> Details:
+    """The details with a coordinate of band names turned into the tag ``channels``."""
+    labels = channel_labels(axes, details.coords)
+    if labels is None or axes.c is None or "channels" in details.tags:
+        return details
+    colours = PRIMARIES | {name[0]: colour for name, colour in PRIMARIES.items()}
+    channels = [
+        {"label": label} | ({"color": colour} if (colour := colours.get(label.casefold())) else {})
+        for label in labels
+    ]
+    coords = {name: c for name, c in details.coords.items() if name != axes.names[axes.c]}
+    return replace(details, coords=coords, tags={**details.tags, "channels": channels})
+
+
+def says_rgb(header: Header, tags: Mapping[str, Any]) -> bool | None:
+    """Whether the first colours are red, green and blue. None if the tags do not give them."""
+    listed = tags.get("channels", ())
+    named = [listed[c].get("color") for c in header.colours[:3] if c < len(listed)]
+    return [str(name).upper() for name in named] == [*PRIMARIES.values()] if any(named) else None
 
 
 def _stacked(bands: Sequence[Source], labels: list[str], declared: bool | None) -> Source:

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bigenhance._formats.inventory import Inventory
 from bigenhance._numerics.windows import Shape, Window
 
 Samples = NDArray[Any]
@@ -22,6 +23,8 @@ Samples = NDArray[Any]
 Part = tuple[str, Callable[[], None]]
 # Reads windows of a frame from the top down, decoding it once and within ``read_memory``.
 Stream = Callable[[int, Sequence[Window]], Iterator[Samples]]
+# What an alpha channel stands for. A file does not count a mask or padding among its samples.
+AlphaKind = Literal["opacity", "mask", "padding"]
 
 
 def _no_chunks() -> tuple[int, int]:
@@ -92,6 +95,13 @@ class Header:
     alpha: int | None = None  # the channel that holds opacity
     premultiplied: bool = False
     nodata: float | None = None  # besides NaN and infinities, which are always missing
+    alpha_kind: AlphaKind = "opacity"
+    passed: tuple[int, ...] = ()  # channels besides alpha that are no colour, and are only copied
+
+    @property
+    def colours(self) -> list[int]:
+        others = {self.alpha, *self.passed}
+        return [channel for channel in range(self.axes.channels) if channel not in others]
 
 
 @dataclass(frozen=True)
@@ -122,6 +132,7 @@ class Selection:
     dims: tuple[str, ...] | None = None
     alpha_channel: bool | None = None
     sequence: bool = False  # whether a folder or glob is read as the frames of one reel
+    enhance_extras: bool = False  # whether channels that would be passed through count as colours
 
 
 @dataclass(frozen=True)
@@ -170,10 +181,11 @@ class Source:
     # For a folder: the files and subfolders, relative to it, that the image is read from.
     parts: tuple[str, ...] = ()
     notices: tuple[str, ...] = ()
+    found: tuple[Inventory[Any], ...] = ()  # ``open_source`` turns what is left into notices
     # Counts the chunks that are not stored, and all chunks. It may list a whole store.
     absent_chunks: Callable[[], tuple[int, int]] = _no_chunks
     stream: Stream | None = None  # for blocks that can be decoded only from their top
-    # For a sequence: the folder of the frames, which ``parts`` lists in order.
+    # The folder of a sequence's frames, or of a file and its sidecars, which ``parts`` lists.
     folder: Path | None = None
     pattern: str | None = None  # a sequence's file names without the suffix, as ``reel7.%06d``
     # A frame's reduced levels, in any order. It may read more headers, but decodes no pixel.

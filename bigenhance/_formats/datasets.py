@@ -91,14 +91,18 @@ def coordinates(
     return dict(sorted(coords.items())), notices
 
 
+def channel_labels(axes: Axes, coords: Mapping[str, Coordinate]) -> list[str] | None:
+    coordinate = None if axes.c is None else coords.get(axes.names[axes.c])
+    if not coordinate or coordinate.values.ndim != 1 or coordinate.values.dtype.kind not in "OSTU":
+        return None
+    values = coordinate.values.tolist()
+    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
+
+
 def labelled_alpha(
     axes: Axes, coords: Mapping[str, Coordinate], declared: bool | None
 ) -> tuple[int | None, bool]:
     """The alpha channel, from the channel coordinate's labels if any, and whether it is a guess."""
-    labels = None
-    coordinate = None if axes.c is None else coords.get(axes.names[axes.c])
-    if coordinate and coordinate.values.ndim == 1 and coordinate.values.dtype.kind in "OSTU":
-        values = coordinate.values.tolist()
-        labels = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
+    labels = channel_labels(axes, coords)
     alpha = find_alpha(axes, labels, declared)
     return alpha, alpha is not None and labels is None and declared is None

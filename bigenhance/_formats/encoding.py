@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from bigenhance._formats import exif
 from bigenhance._formats.base import Details
 
 _DESCRIBE_THE_OLD = ("icc_profile", "gamma", "srgb_intent", "cicp")
@@ -17,6 +18,8 @@ def recoded(details: Details, encoding: str) -> tuple[Details, list[str]]:
         for name in details.tags
         if name not in tags
     ]
+    if "exif" in tags:
+        tags["exif"] = exif.without_colour(tags["exif"])
     if "dpx" in tags:
         fields = {name: value for name, value in tags["dpx"].items() if name not in _DPX_REFERENCES}
         tags["dpx"] = fields | {"transfer": _DPX_TRANSFER[encoding]}

@@ -44,6 +44,11 @@ def decoding(path: Path, frame: int, window: Window) -> Iterator[None]:
     except Exception as error:
         if is_storage_fault(error):
             raise
+        if isinstance(error, NotImplementedError):
+            raise InputError(
+                f"{path}: its encoding is not supported ({cause_of(error)}); "
+                "convert it with gdal_translate IN OUT.tif"
+            ) from error
         place = f"rows {window.top}:{window.bottom}, columns {window.left}:{window.right}"
         raise InputError(
             f"{path}: {place} of frame {frame} cannot be decoded ({cause_of(error)}). {_REPLACE}"

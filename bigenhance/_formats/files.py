@@ -99,7 +99,7 @@ class Parked:
 
         for part in window.split(self.scratch.piece):
             planes = self.scratch.read(frame, part)
-            ordered = planes if order == sorted(order) else planes[order]
+            ordered = planes if order == [*range(len(planes))] else planes[order]
             copy_planes(ordered, out[part.within(window)].transpose(2, 0, 1))
 
 

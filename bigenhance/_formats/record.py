@@ -10,6 +10,7 @@ from bigenhance._storage import storage
 # An allowance for the record, which does not exist yet when an output's size is planned.
 RECORD_BYTES = 2**16
 ALGORITHMS = ("sha256", "md5")  # of manifests
+WITH_AUXILIARY = (".jpg", ".jpeg", ".png")
 
 
 def sidecar(path: Path) -> Path:
@@ -44,8 +45,14 @@ def manifest(output: Path, algorithm: str) -> Path:
     return output.with_name(f"{output.name}.{algorithm}")
 
 
+def auxiliary(output: Path) -> Path:
+    """GDAL's sidecar, which georeferences an output whose suffix is in ``WITH_AUXILIARY``."""
+    return output.with_name(f"{output.name}.aux.xml")
+
+
 def companions(output: Path) -> list[Path]:
-    """The paths of the record and manifests that may lie beside an output. Empty for zarr."""
+    """The paths of the record, manifests and sidecar that an output may have. Empty for zarr."""
     if output.suffix.lower() == ".zarr":
         return []
-    return [sidecar(output), *(manifest(output, algorithm) for algorithm in ALGORITHMS)]
+    own = [sidecar(output), *(manifest(output, algorithm) for algorithm in ALGORITHMS)]
+    return own + [auxiliary(output)] * (output.suffix.lower() in WITH_AUXILIARY)

@@ -4,18 +4,22 @@
 icc_profile, iptc   base64
 resolution          ``{"x", "y", "unit"}`` in pixels per "inch" or "cm"; None for a bare ratio
 orientation         2 to 8, as in TIFF and Exif; carried, never applied
-xmp, TEXT_TAGS      text
+xmp, TEXT_TAGS      text; likewise ``comment``
+exif                base64 of an Exif block, less the fields that have a name here
 gamma, srgb_intent  numbers, as in PNG; likewise the lists ``chromaticities`` and ``cicp``
 text                PNG's other keywords and their text
-geotiff             GeoTIFF's tags by name
+geotiff             GeoTIFF's tags by name, and RPCs
+crs                 WKT, if GeoTIFF's keys cannot express the coordinate system
+gdal                GDAL's metadata: a list of items, each its XML attributes and its ``text``
+page_size           ``{"height", "width"}`` of a page that is smaller than its frame
+hyperstack          "ImageJ" or "OME": how a TIFF described its axes
 calibration         OME's scale, translation and unit for each output dimension
 channels            OME's label, colour and the like for each channel
 ==================  ==========================================================================
 """
 
 import base64
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 from bigenhance._formats.base import Details
@@ -30,11 +34,9 @@ TEXT_TAGS = {
     "artist": 315,
     "copyright": 33432,
 }
-ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 274, 282, 283, 296
-UNITS = {2: "inch", 3: "cm"}
-UNIT_CODES = {unit: code for code, unit in UNITS.items()}
 METRES = {"inch": 0.0254, "cm": 0.01}
-_CAMERA_DIRECTORIES = (34665, 34853)  # Exif and GPS
+PRIMARIES = {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
+WHITE = "FFFFFF"
 
 
 def encoded(data: bytes) -> str:
@@ -71,36 +73,6 @@ def per_metre(x: float, y: float) -> dict[str, Any]:
     return resolution(x / 100, y / 100, "cm")
 
 
-def from_directory(fields: Mapping[int, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Tags and notices from the fields of a TIFF or Exif directory."""
-    texts = {name: fields.get(code) for name, code in TEXT_TAGS.items()}
-    tags: dict[str, Any] = {
-        name: as_text(text)
-        for name, text in texts.items()
-        if text and isinstance(text, str | bytes)
-    }
-    if fields.get(ORIENTATION) in range(2, 9):
-        tags["orientation"] = int(fields[ORIENTATION])
-    x, y = (_ratio(fields.get(code, 0)) for code in (X_RESOLUTION, Y_RESOLUTION))
-    tags |= resolution(x, y, UNITS.get(fields.get(RESOLUTION_UNIT, 2)))
-    camera = any(code in fields for code in _CAMERA_DIRECTORIES)
-    return tags, ["Exif camera settings and GPS fields are not carried"] if camera else []
-
-
-def from_exif(data: bytes) -> tuple[dict[str, Any], list[str]]:
-    from PIL.Image import Exif
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            exif = Exif()
-            exif.load(data)
-            # Pillow decodes all text as Latin-1.
-            fields = {k: v.encode("latin-1") if isinstance(v, str) else v for k, v in exif.items()}
-        return from_directory(fields)
-    except Exception:  # damaged metadata is no reason to refuse good pixels
-        return {}, ["the Exif block is damaged, and is not carried"]
-
-
 def left_behind(format: str, details: Details, held: Collection[str]) -> list[str]:
     """Notices of the tags, coordinates and attributes that an image file cannot hold."""
     lost = {
@@ -113,9 +85,3 @@ def left_behind(format: str, details: Details, held: Collection[str]) -> list[st
         for kind, names in lost.items()
         if names
     ]
-
-
-def _ratio(value: Any) -> float:
-    if isinstance(value, tuple):
-        return value[0] / value[1] if len(value) == 2 and value[1] else 0.0
-    return float(value)

@@ -3,8 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from bigenhance._config.text import decode
@@ -13,7 +15,15 @@ from bigenhance._formats import SUFFIXES
 from bigenhance._storage import storage
 
 _INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
+# Headings as people write them: "Input file", "output_path", "File name".
+_NOUN = r"([ _-]?(file|path|image|name))"
+_OTHER_INPUT = re.compile(rf"(input|source|file|image){_NOUN}+")
+_OTHER_OUTPUT = re.compile(rf"output{_NOUN}+|(destination|target){_NOUN}*")
+_CODE_PAGES = {"cp1252": "Windows-1252", "mac_roman": "Mac Roman"}  # Excel's, on either system
 _LIST_BYTES = 64_000_000
+_TITLE_ROWS = 10
+
+_Rows = list[tuple[int, list[str]]]  # each with its line's number
 
 
 @dataclass(frozen=True)
@@ -23,34 +33,87 @@ class Member:
     source: Path
     fields: Mapping[str, str]  # for the template, besides the parts of its name
     target: Path | None = None
+    template: str | None = None  # its own, in place of the batch's
 
 
-def read_list(path: Path) -> list[Member]:
-    """One path a line, or a table with an ``input`` column and perhaps an ``output``."""
-    text = decode(storage.read_bytes(path, slice(0, _LIST_BYTES + 1)), path, "list", _LIST_BYTES)
+def read_list(path: Path) -> tuple[list[Member], list[str]]:
+    """One path a line, or a table with an ``input`` column and perhaps an ``output``; notices."""
+    data = storage.read_bytes(path, slice(0, _LIST_BYTES + 1))
+    try:
+        text = decode(data, path, "list", _LIST_BYTES)
+    except InputError:
+        if b"\0" in data or len(data) > _LIST_BYTES or data.startswith(b"\xef\xbb\xbf"):
+            raise
+    else:
+        return _members(path, text)
+
+    def read_as(code_page: str) -> tuple[list[Member], list[str]]:
+        recoded = data.decode(code_page, "replace").encode()
+        members, notices = _members(path, decode(recoded, path, "list", 3 * _LIST_BYTES))
+        return members, [f"{path} is not UTF-8, and is read as {_CODE_PAGES[code_page]}", *notices]
+
+    # The code page that finds more of the files is the right one.
+    return max(
+        map(read_as, _CODE_PAGES),
+        key=lambda read: sum(
+            storage.exists(m.source) for m in read[0] if not str(m.source).isascii()
+        ),
+    )
+
+
+def _members(path: Path, text: str) -> tuple[list[Member], list[str]]:
     declared = re.match(r"sep=(.)\n", text)
-    tables = [_rows(path, text, mark) for mark in (declared[1] if declared else ",;\t|")]
-    for rows in tables:
-        for at, (_, header) in enumerate(rows[:10]):
-            names = [cell.casefold() for cell in header]
-            if column := next((name for name in _INPUT_COLUMNS if name in names), None):
-                return [_row(path, line, names, cells, column) for line, cells in rows[at + 1 :]]
-    found = [
-        _row(path, line, ["input"], cells, "input")
-        for line, cells in _rows(path, text, "\t")[bool(declared) :]
+    tables = [
+        _rows(path, text, mark)[bool(declared) :] for mark in (declared[1] if declared else ",;\t|")
     ]
-    if (
-        found
-        and not storage.exists(found[0].source)
-        and found[0].source.suffix.lower() not in SUFFIXES
-    ):
+    starts = [
+        (rows, at, column)
+        for rows in tables
+        for at, (_, header) in enumerate(rows[:_TITLE_ROWS])
+        if (column := _input_column([cell.casefold() for cell in header]))
+    ]
+    notices: list[str] = []
+    if starts:
+        rows, at, column = max(starts, key=lambda start: _likeness(*start))
+        (line, header), rows = rows[at], rows[at + 1 :]
+        names = [cell.casefold() for cell in header]
+        output = "output" if "output" in names else next(filter(_OTHER_OUTPUT.fullmatch, names), "")
+        if at:
+            notices.append(
+                f"{path}: line {line} is taken as the heading, and those above as a title"
+            )
+        for name, role, usual in (
+            (column, "input", _INPUT_COLUMNS),
+            (output, "output", ("output", "")),
+        ):
+            if name not in usual:
+                notices.append(
+                    f"{path}: the column '{header[names.index(name)]}' is taken as the {role}"
+                )
+    else:
+        rows, names, column, output = (
+            _rows(path, text, "\t")[bool(declared) :],
+            ["input"],
+            "input",
+            "",
+        )
+
+    respelt: list[Path] = []
+    find = _finder(respelt)
+    found = [_row(path, line, names, cells, column, output, find) for line, cells in rows]
+    if found and not (starts or _is_image(str(found[0].source)) or storage.exists(found[0].source)):
         raise InputError(
             f"{path}: there is no column 'input', and the first line is not an image's path"
         )
-    return found
+    if respelt:
+        notices.append(
+            f"{path}: {len(respelt):,} of its names, such as {respelt[0].name}, match a file only "
+            "with their accents encoded another way, and are taken as that file"
+        )
+    return found, notices
 
 
-def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def _rows(path: Path, text: str, delimiter: str) -> _Rows:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
@@ -59,7 +122,54 @@ def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
-def _row(path: Path, line: int, names: list[str], cells: list[str], column: str) -> Member:
+def _input_column(names: list[str]) -> str | None:
+    usual = (name for name in _INPUT_COLUMNS if name in names)
+    return next(usual, None) or next(filter(_OTHER_INPUT.fullmatch, names), None)
+
+
+def _likeness(rows: _Rows, at: int, column: str) -> tuple[bool, bool]:
+    """How much a row is like the heading: a title such as "Source,Museum" has no image below it."""
+    place = [cell.casefold() for cell in rows[at][1]].index(column)
+    below = [cell for _, cells in rows[at + 1 : at + 2] for cell in cells[place : place + 1]]
+    return any(map(_is_image, below)), column == "input"
+
+
+def _is_image(name: str) -> bool:
+    return name.lower().rstrip("/").endswith(tuple(SUFFIXES))
+
+
+def _finder(respelt: list[Path]) -> Callable[[Path], Path]:
+    """Finds a file whose accents are composed where the list's are not, or the other way round."""
+
+    @cache
+    def names(folder: Path) -> dict[str, str]:
+        found = storage.entries(folder) if storage.is_folder(folder) else {}
+        return {unicodedata.normalize("NFC", name): name for name in found}
+
+    def spelt(place: Path) -> Path:
+        if str(place).isascii() or storage.exists(place):
+            return place
+        folder = spelt(place.parent)
+        return folder / names(folder).get(unicodedata.normalize("NFC", place.name), place.name)
+
+    def find(place: Path) -> Path:
+        if (found := spelt(place)) == place or not storage.exists(found):
+            return place
+        respelt.append(found)
+        return found
+
+    return find
+
+
+def _row(
+    path: Path,
+    line: int,
+    names: list[str],
+    cells: list[str],
+    column: str,
+    output: str,
+    find: Callable[[Path], Path],
+) -> Member:
     if any(cells[len(names) :]):
         raise InputError(
             f"{path}:{line}: more cells than columns; quote a path that holds the separator"
@@ -68,12 +178,16 @@ def _row(path: Path, line: int, names: list[str], cells: list[str], column: str)
     if not fields.get(column):
         raise InputError(f"{path}:{line}: the column '{column}' is empty")
 
-    def beside(cell: str) -> Path:
+    def beside(cell: str) -> str:
         absolute = "://" in cell or cell.startswith("~") or Path(cell).is_absolute()
-        return storage.locate(cell if absolute else f"{path.parent}/{cell}")
+        return cell if absolute else f"{path.parent}/{cell}"
 
-    source = beside(fields[column])
+    source = find(storage.locate(beside(fields[column])))
     if "\\" in fields[column] and not storage.exists(source):  # the list was written on Windows
-        source = beside(fields[column].replace("\\", "/"))
-    output = fields.get("output")
-    return Member(source, fields, beside(output.replace("\\", "/")) if output else None)
+        source = find(storage.locate(beside(fields[column].replace("\\", "/"))))
+    if not (cell := fields.get(output, "").replace("\\", "/") if output else ""):
+        return Member(source, fields)
+    known = {"stem", "name", "suffix", *fields}
+    if any(name.casefold() in known for name in re.findall(r"\{([^{}/]+)\}", cell)):
+        return Member(source, fields, template=beside(cell))
+    return Member(source, fields, storage.locate(beside(cell)))

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from bigenhance._engine.digests import digest_of_lines
 from bigenhance._errors import InputError
-from bigenhance._formats import SUFFIXES
+from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.recognise import is_store
@@ -18,7 +18,7 @@ from bigenhance._jobs.lists import Member, read_list
 from bigenhance._storage import storage
 from bigenhance._storage.walk import matches, split_glob
 
-_OURS = (".provenance.json", ".sha256", ".md5", ".partial")
+_LISTS = (".csv", ".tsv", ".txt")
 _LITTER = ("thumbs.db", "desktop.ini")
 TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
 
@@ -42,8 +42,7 @@ class Members:
 
 def find_members(source: str, template: str | None, sequence: bool = False) -> Members:
     place = storage.locate(source)
-    if template and _names_a_folder(template):
-        template = f"{template.rstrip('/')}/{{name}}"
+    template = template and _with_name(template)
     if template and _is_reel(place, sequence):
         _check_fields(template, ["stem", "name"])  # which its frames fill
         return Members([(place, storage.locate(template))])
@@ -79,16 +78,17 @@ def _is_reel(place: Path, sequence: bool) -> bool:
 
 
 def _is_list(place: Path) -> bool:
-    return place.suffix.lower() == ".csv" and storage.is_file(place)
+    return place.suffix.lower() in _LISTS and storage.is_file(place)
 
 
 def _batch(source: str) -> tuple[list[Member], list[str]]:
     """The members of a CSV list, a folder or a glob, and notices. Any other source has none."""
     place = storage.locate(source)
     if _is_list(place):
-        if not (found := read_list(place)):
+        found, notices = read_list(place)
+        if not found:
             raise InputError(f"{place} lists no inputs")
-        return found, []
+        return found, notices
     if storage.is_folder(place) and not is_store(place):
         found, notices = _images(place, ["*"])
     elif glob.has_magic(source) and not storage.exists(place):
@@ -99,8 +99,14 @@ def _batch(source: str) -> tuple[list[Member], list[str]]:
     if not found:
         kinds = ", ".join(sorted(SUFFIXES))
         cause = "it holds no images" if storage.exists(place) else "no such file, and no match"
-        raise InputError(f"{place}: {cause}. Images' names end in one of {kinds}")
+        raise InputError(
+            "; ".join([f"{place}: {cause}. Images' names end in one of {kinds}", *notices])
+        )
     return found, notices
+
+
+def _with_name(output: str) -> str:
+    return f"{output.rstrip('/')}/{{name}}" if _names_a_folder(output) else output
 
 
 def _names_a_folder(output: str) -> bool:
@@ -111,17 +117,24 @@ def _names_a_folder(output: str) -> bool:
 
 
 def _images(root: Path, patterns: Sequence[str]) -> tuple[list[Member], list[str]]:
-    found, others, notices = [], [], list[str]()
+    notices, images, rest = list[str](), list[Path](), list[Path]()
     for entry in sorted(matches(root, patterns, notices), key=natural_order):
         name = entry.name.lower()
-        if name.startswith("bigenhance-failures") or name.endswith(_OURS) or name in _LITTER:
-            continue
-        if entry.suffix.lower() in SUFFIXES:
-            found.append(
-                Member(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})
-            )
-        else:
-            others.append(entry.name)
+        ours = name.startswith("bigenhance-failures") or name.endswith(sidecars.OURS)
+        if not ours and name not in _LITTER:
+            (images if name.endswith(tuple(SUFFIXES)) else rest).append(entry)
+    # A camera's raw file beside its developed twin is no second picture.
+    raw = {entry for entry in images if entry.suffix.lower() in CAMERA_SUFFIXES}
+    developed = {entry.with_suffix("") for entry in images if entry not in raw}
+    twins = {entry for entry in raw if entry.with_suffix("") in developed}
+    # Each image's own job uses its sidecars, or names them.
+    theirs = {*sidecars.belonging(map(str, images), map(str, rest), SUFFIXES)}
+    others = [entry.name for entry in (*rest, *sorted(twins)) if str(entry) not in theirs]
+    found = [
+        Member(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})
+        for entry in images
+        if entry not in twins
+    ]
     skipped = (
         f"not named like images, so left out: {', '.join(others[:5])} ({len(others):,} in all)"
     )
@@ -147,6 +160,7 @@ def _check_fields(template: str, known: Collection[str]) -> None:
 def _target(item: Member, template: str | None) -> Path:
     if item.target:
         return item.target
+    template = _with_name(item.template) if item.template else template
     if not template:
         raise InputError("there is no output: give -o, or output.path in the pipeline")
     source = item.source

@@ -1,16 +1,16 @@
 """Checks that keep a run from destroying anything."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bigenhance._engine.digests import Listing
+from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
-from bigenhance._formats.record import companions
+from bigenhance._formats.record import auxiliary, companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr.metadata import ROOT, root_attributes
 from bigenhance._formats.zarr.recognise import has_metadata
@@ -71,6 +71,13 @@ def _nodes(files: Listing) -> Iterator[tuple[tuple[int, int], Path]]:
         with suppress(FileNotFoundError):
             found = (place := storage.below(files.root, name)).stat()
             yield (found.st_dev, found.st_ino), place
+
+
+def check_auxiliary(output: Path, digests: Collection[str]) -> None:
+    """Refuse to delete an output's ``.aux.xml`` unless it has one of our recorded ``digests``."""
+    path = auxiliary(output)
+    if path in companions(output) and storage.exists(path) and file_digest(path) not in digests:
+        raise InputError(f"{path} is in the way, and is not as bigenhance wrote it; move it")
 
 
 def check_writable(output: Path) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -15,13 +15,13 @@ from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import Runner, run_each
 from bigenhance._engine.tasks import samples_digest
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source, stored_parts
-from bigenhance._formats.base import Level, Samples, Source
-from bigenhance._formats.record import companions
+from bigenhance._formats import masks, open_alone, stored_parts
+from bigenhance._formats.base import Header, Level, Samples, Source, no_levels
+from bigenhance._formats.files import picture_axes
+from bigenhance._formats.record import auxiliary, companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr import metadata as zarr_metadata
 from bigenhance._formats.zarr.layout import COARSEST
-from bigenhance._numerics.halve import halve
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._outputs import record
 from bigenhance._outputs.manifests import lists_record
@@ -94,6 +94,7 @@ class _Pixels:
     side: int
     alpha: int | None  # the alpha channel's index when the tiles were computed
     memory: int
+    image: Shape
 
     @classmethod
     def of(cls, known: record.Record) -> "_Pixels":
@@ -101,7 +102,18 @@ class _Pixels:
         sizes = dict(zip(written["dims"], written["shape"], strict=True))
         most = max(written["shape"]) if written["format"].startswith("PNG") else max(side, _SIDE)
         square = sizes.get("c", 1) * prod(min(sizes[axis], most) for axis in "yx")
-        return cls(side, written["alpha_channel"], 4 * square * np.dtype(written["dtype"]).itemsize)
+        memory = 4 * square * np.dtype(written["dtype"]).itemsize
+        return cls(side, written["alpha_channel"], memory, (sizes["y"], sizes["x"]))
+
+    def as_computed(self, page: Source) -> Source:
+        """One of a sequence's files, with any padding that it had as a frame."""
+        header = page.header
+        if self.alpha is not None and header.alpha is None:
+            header = masks.with_channel(header, "padding")
+        elif header.axes.image == self.image:
+            return page
+        header = replace(header, axes=picture_axes(self.image, header.axes.channels))
+        return replace(page, header=header, reader=_Padded(page, header), levels=no_levels)
 
     def checks(
         self, source: Source, levels: list[Shape], frame: int, digests: Sequence[str]
@@ -109,7 +121,7 @@ class _Pixels:
         header = source.header
         whole = Window.whole(header.axes.image)
         tiles = list(zip(whole.split((self.side, self.side)), digests, strict=True))
-        part = _Frame(source.full_level(frame), source.levels, len(levels), frame, header.nodata)
+        part = _Frame(source.full_level(frame), source.levels, len(levels), frame, header)
         order = list(range(header.axes.channels))
         if self.alpha is not None and header.alpha is not None:  # a format may have moved it
             order.insert(self.alpha, order.pop(header.alpha))
@@ -123,12 +135,22 @@ class _Pixels:
 
 
 @dataclass(frozen=True)
+class _Padded:
+    page: Source
+    header: Header
+
+    def read(self, frame: int, window: Window) -> Samples:
+        full = self.page.full_level(frame)
+        return masks.padded(full.read, full.image, self.header, window)
+
+
+@dataclass(frozen=True)
 class _Frame:
     full: Level
     reduced: Callable[[int], Sequence[Level]]
     depth: int  # how many reduced levels to compare
     frame: int
-    nodata: float | None
+    header: Header
 
     def check(
         self, number: int, window: Window, tiles: list[tuple[Window, str]], order: list[int]
@@ -150,7 +172,9 @@ class _Frame:
         if faults or number == self.depth:
             return faults
         stored, floats = _read(levels[number + 1], half), samples.dtype.kind == "f"
-        same = stored is not None and np.array_equal(stored, halve(samples, self.nodata), floats)
+        same = stored is not None and np.array_equal(
+            stored, masks.halved(samples, self.header), floats
+        )
         return [] if same else [(self._name(number + 1, half), _NOT_HALVED)]
 
     def _name(self, level: int, window: Window) -> str:
@@ -188,7 +212,10 @@ def _checks(path: Path, known: record.Record, pixels: _Pixels) -> list[_Check]:
     checks: list[_Check] = [partial(_check_part, *part) for part in stored_parts(path)]
     if not storage.is_folder(path):
         checks.append(partial(_check_file, path, "the file", written["sha256"]))
-    source = open_source(path)
+        # A renamed output's sidecar has been renamed with it.
+        beside = (d for name, d in written["file_sha256"].items() if d != written["sha256"])
+        checks += [partial(_check_file, auxiliary(path), "its .aux.xml", d) for d in beside]
+    source = open_alone(path)
     axes, described = source.header.axes, record.describe(source.header)
     keys = ("dims", "shape", "dtype", "nodata") if storage.is_folder(path) else ("dtype",)
     each = count_pieces(axes.image, (pixels.side, pixels.side))
@@ -239,7 +266,7 @@ def _check_frame(path: Path, digest: str, pixels: _Pixels, tiles: list[str]) -> 
     if (faults := _check_file(path, path.name, digest)) or not tiles:
         return faults
     try:
-        source = open_source(path)
+        source = pixels.as_computed(open_alone(path))
         sound = not any(check() for check in pixels.checks(source, _halves(source), 0, tiles))
     except (InputError, ValueError):
         sound = False

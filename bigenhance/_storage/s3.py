@@ -63,12 +63,19 @@ def head(place: Path) -> tuple[int, str] | None:
     return reply["ContentLength"], reply["ETag"]
 
 
-def under(place: Path, **options: Any) -> Iterator[tuple[str, tuple[int, str] | None]]:
-    """Relative keys below a place with size and ETag, and None for a common prefix."""
+def under(
+    place: Path, start: str = "", **options: Any
+) -> Iterator[tuple[str, tuple[int, str] | None]]:
+    """Relative keys below a place with size and ETag, and None for a common prefix.
+
+    Only those that begin with ``start`` are listed.
+    """
     bucket, prefix = _prefix(place)
     while True:
         with _client(place) as client:
-            page = client.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, **options)
+            page = client.call_s3(
+                "list_objects_v2", Bucket=bucket, Prefix=prefix + start, **options
+            )
         for entry in page.get("Contents", ()):
             yield entry["Key"][len(prefix) :], (entry["Size"], entry["ETag"])
         for entry in page.get("CommonPrefixes", ()):

@@ -1,7 +1,8 @@
 """Files and folders, on a file system or in an object store.
 
-A place is a ``Path``, or a ``UPath`` for ``s3://bucket/key``. Use its own methods only to build
-names: an object store has no folders, and ``UPath.exists`` is False if its request fails.
+A place is a ``Path``, a ``UPath`` for ``s3://bucket/key``, or, for reading, one inside a zip
+archive. Use its own methods only to build names: an object store has no folders, and
+``UPath.exists`` is False if its request fails.
 """
 
 import errno
@@ -12,24 +13,27 @@ import stat
 import tempfile
 import time
 import uuid
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
+from functools import lru_cache
 from importlib.util import find_spec
 from io import BytesIO, RawIOBase
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, TypeVar, cast
 
 from bigenhance._errors import InputError
-from bigenhance._storage import receipts, s3, s3_file
+from bigenhance._storage import archives, receipts, s3, s3_file
 from bigenhance._storage.faults import is_storage_fault as is_storage_fault
 
 Place: TypeAlias = Path
 THREADS = 8
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 _LINGERING = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds between tries to remove a folder
+_TICK = 2 * 10**9  # nanoseconds: the coarsest timestamps of a file system
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -59,7 +63,11 @@ def locate(text: str) -> Place:
 
 
 def is_local(place: Place) -> bool:
-    return getattr(place, "protocol", "") != "s3"
+    return getattr(place, "protocol", "") != "s3" and not _zipped(place)
+
+
+def _zipped(place: object) -> "archives.Zipped | None":
+    return place if isinstance(place, archives.Zipped) else None
 
 
 def real(place: Place) -> str:
@@ -73,6 +81,8 @@ def below(place: Place, name: str) -> Place:
 
 
 def is_file(place: Place) -> bool:
+    if zipped := _zipped(place):
+        return zipped.member() is not None
     return stat.S_ISREG(_mode(place)) if is_local(place) else s3.head(place) is not None
 
 
@@ -82,6 +92,8 @@ def is_link(place: Place) -> bool:
 
 def is_folder(place: Place) -> bool:
     """Whether a place is a folder. In an object store, whether any key lies below it."""
+    if zipped := _zipped(place):
+        return bool(zipped.entries())
     if is_local(place):
         return stat.S_ISDIR(_mode(place))
     return next(s3.under(place, MaxKeys=1), None) is not None
@@ -94,6 +106,8 @@ def exists(place: Place) -> bool:
 
 def entries(place: Place) -> dict[str, bool]:
     """The names directly in a folder, in order, and whether each is a folder."""
+    if zipped := _zipped(place):
+        return zipped.entries()
     if is_local(place):
         with os.scandir(place) as scan:
             return dict(sorted((entry.name, os.path.isdir(entry)) for entry in scan))
@@ -101,11 +115,35 @@ def entries(place: Place) -> dict[str, bool]:
     return dict(sorted(entry for entry in found if entry[0]))
 
 
+def files_starting(folder: Place, start: str) -> list[str]:
+    """The files in a folder whose names start so; on a disk, in any case. Empty if it is denied."""
+    try:
+        if not is_local(folder):
+            return [name for name, file in s3.under(folder, start, Delimiter="/") if file]
+        changed = folder.stat().st_mtime_ns
+        # A batch asks once for each file. But a folder may change twice within its clock's tick.
+        settled = time.time_ns() - changed > _TICK
+        names = (_names if settled else _names.__wrapped__)(folder, changed)
+    except PermissionError:
+        return []
+    start = start.casefold()
+    after = islice(names, bisect_left(names, start, key=str.casefold), None)
+    found = takewhile(lambda name: name.casefold().startswith(start), after)
+    return [name for name in found if is_file(folder / name)]
+
+
+@lru_cache(maxsize=2)
+def _names(folder: Path, changed: int) -> list[str]:
+    return sorted(os.listdir(folder), key=str.casefold)
+
+
 def listing(place: Place) -> dict[str, tuple[int, str]]:
     """Each file's size, and a stamp that changes when it does, by relative path in no set order.
 
     The place itself is ``""`` if it is a file.
     """
+    if zipped := _zipped(place):
+        return zipped.listing()
     if is_local(place):
         return dict(_walk(os.fspath(place), "", ()))
     # Consoles mark a folder with an empty object whose key ends in a slash.
@@ -115,6 +153,8 @@ def listing(place: Place) -> dict[str, tuple[int, str]]:
 
 def read_bytes(place: Place, span: slice | None = None) -> bytes:
     """Read a file, or a slice of it, which needs a start. A negative start reads the last bytes."""
+    if zipped := _zipped(place):
+        return zipped.open().read()[span or slice(None)]
     if span is None:
         return place.read_bytes() if is_local(place) else s3.get(place)[0]
     if is_local(place):
@@ -131,6 +171,8 @@ def read_bytes(place: Place, span: slice | None = None) -> bytes:
 def open_file(place: Place, first: int = s3_file.BLOCK) -> BinaryIO:
     """Open for unbuffered reading. The ``first`` bytes, or the last if it is negative, come with
     the request that opens an object."""
+    if zipped := _zipped(place):
+        return zipped.open()
     if is_local(place):
         return open(place, "rb", buffering=0)
     return cast(BinaryIO, s3_file.S3File(place, first))

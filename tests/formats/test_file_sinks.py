@@ -40,7 +40,7 @@ def test_16_bit_png(tmp_path, shape):
         ((3, 1, 5, 3), "uint16", {"nodata": 65535}),
         ((2, 7, 9, 20), "float32", {"nodata": float(np.finfo("float32").min), "alpha": 2}),
         ((1, 4, 9, 20), "float16", {"alpha": 3, "premultiplied": True}),
-        ((1, 4, 9, 20), "uint8", {}),
+        ((1, 4, 9, 20), "uint8", {"passed": (3,)}),
         ((1, 2, 9, 20), "int16", {"nodata": -9999}),
     ],
 )
@@ -71,7 +71,7 @@ def test_a_large_tiff_is_bigtiff_and_streamed(tmp_path, monkeypatch):
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
 def test_bytes_do_not_depend_on_the_tile_or_the_name(tmp_path, suffix):
     frames = noise((1, 3, 37, 53))
-    paths = tmp_path / f"a{suffix}", tmp_path / f"b.ome{suffix}"
+    paths = tmp_path / f"a{suffix}", tmp_path / f"b.c{suffix}"
     for path, tile in zip(paths, (16, 40), strict=True):
         write(path, frames, tile=tile)
     assert paths[0].read_bytes() == paths[1].read_bytes()

@@ -92,19 +92,11 @@ def test_geotiff_and_iptc_fields(tmp_path):
         assert {code: picture.tag_v2[code] for code in fields} == {c: v for c, _, _, v in extra}
 
 
-def test_camera_fields_are_reported_as_left_behind(tmp_path):
-    exif = Image.Exif()
-    exif.get_ifd(34665)[34855] = 100
-    exif[34665] = 0
-    Image.fromarray(noise((9, 11))).save(tmp_path / "in.jpg", exif=exif)
-    assert "Exif" in open_source(tmp_path / "in.jpg").notices[0]
-
-
 def test_tiff_tags_that_are_not_carried_are_named(tmp_path):
-    page_name = (285, "s", 0, "verso")
-    tifffile.imwrite(tmp_path / "in.tif", np.zeros((4, 4), "u1"), extratags=[page_name])
+    target = (337, "s", 0, "offset")
+    tifffile.imwrite(tmp_path / "in.tif", np.zeros((4, 4), "u1"), extratags=[target])
     assert open_source(tmp_path / "in.tif").notices == (
-        "these TIFF tags are not carried: PageName",
+        "these TIFF tags are not carried: TargetPrinter",
     )
 
 
@@ -112,12 +104,12 @@ def test_tiff_tags_that_are_not_carried_are_named(tmp_path):
 def test_a_colour_tiff_gives_each_notice_once(tmp_path, channels):
     path = tmp_path / "in.tif"
     tifffile.imwrite(
-        path, noise((4, 5, channels)), photometric="rgb", extratags=[(285, "s", 0, "verso")]
+        path, noise((4, 5, channels)), photometric="rgb", extratags=[(337, "s", 0, "offset")]
     )
     if channels == 4:  # leave the fourth sample unexplained, by making ExtraSamples a layout tag
         path.write_bytes(path.read_bytes().replace(b"\x52\x01\x03\0", b"\x54\x01\x03\0", 1))
     notices = open_source(path).notices
-    assert notices[0] == "these TIFF tags are not carried: PageName"
+    assert notices[0] == "these TIFF tags are not carried: TargetPrinter"
     assert ["taken as alpha" in notice for notice in notices[1:]] == [True] * (channels - 3)
 
 

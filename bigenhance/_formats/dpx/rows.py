@@ -5,10 +5,10 @@ OpenImageIO silently misreads rows that are padded to 32 bits at 8, 12 and 16 bi
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -50,6 +50,10 @@ class Rows:
     @property
     def padded(self) -> int:
         return self.length + -self.length % 4
+
+    @property
+    def ends_inside_a_word(self) -> bool:
+        return self.bits == 10 and self.packing != PACKED and self._codes % 3 > 0
 
     @property
     def band(self) -> int:
@@ -124,12 +128,16 @@ class RowReader:
     path: Path
     rows: Rows
     start: int
-    stride: int
+    stride: int | None  # None if 10-bit rows follow each other inside a word
     reverse: bool = False  # the channels are stored as ABGR
 
     def read(self, frame: int, window: Window) -> Samples:
         out = np.empty((self.rows.channels, *window.shape), self.rows.dtype)
         stored = out[::-1] if self.reverse else out
+        if self.stride is None:
+            with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
+                self._read_unpadded(file, window, stored)
+            return out
         buffer = np.empty((self.rows.band, self.stride), np.uint8)
         with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
             first, last = (self.start + row * self.stride for row in (window.top, window.bottom))
@@ -140,6 +148,19 @@ class RowReader:
                 storage.fill(file, first + top * self.stride, data.data)
                 self.rows.unpack(data, window.slices[1], part)
         return out
+
+    def _read_unpadded(self, file: BinaryIO, window: Window, out: Samples) -> None:
+        """Three rows always fill whole words, so a band that starts on a third is one long row."""
+        width, channels = self.rows.image[1], self.rows.channels
+        for band in window.split((self.rows.band, width)):
+            top = band.top - band.top % 3
+            long = replace(self.rows, image=(1, (band.bottom - top) * width))
+            data = np.empty((1, long.length), np.uint8)
+            storage.fill(file, self.start + top * width * channels // 3 * 4, data.data)
+            codes = np.empty((channels, *long.image), out.dtype)
+            long.unpack(data, slice(None), codes)
+            rows = codes.reshape(channels, -1, width)[:, band.top - top :, window.slices[1]]
+            out[:, *band.within(window)] = rows
 
 
 def refuse_unreadable(format: str, features: Mapping[str, bool], advice: str) -> None:
@@ -186,7 +207,7 @@ def row_source(
         header=Header(axes, rows.dtype, rows.bits if rows.bits in (10, 12) else None, alpha),
         reader=reader,
         block=(1, rows.image[1]),
-        read_memory=rows.memory + rows.band * reader.stride + storage.read_overhead(path),
+        read_memory=rows.memory + rows.band * (reader.stride or 0) + storage.read_overhead(path),
         details=Details(tags=tags),
         notices=tuple(notices),
     )

@@ -2,9 +2,11 @@
 
 import struct
 import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Details, Header, Options, Sink
@@ -57,7 +59,8 @@ def plan_sink(
 def _start(rows: Rows, descriptor: int, details: Details) -> tuple[bytes, list[str]]:
     """The bytes before the pixels (the header and user data), and notices."""
     try:
-        header, notices = dpx_tags.write_tags(details.tags, rows.order, rows.bits)
+        tags, notices = _plainly_padded(details.tags, rows)
+        header, remarks = dpx_tags.write_tags(tags, rows.order, rows.bits)
         user = dpx_tags.user_data(details.tags)
     except (
         ValueError,
@@ -82,7 +85,20 @@ def _start(rows: Rows, descriptor: int, details: Details) -> tuple[bytes, list[s
         (803, "BHHI", rows.bits, packing, 0, start),
     ):
         struct.pack_into(rows.order + kinds, header, offset, *values)
-    return bytes(header + user).ljust(start, b"\0"), notices
+    return bytes(header + user).ljust(start, b"\0"), notices + remarks
+
+
+def _plainly_padded(tags: Mapping[str, Any], rows: Rows) -> tuple[Mapping[str, Any], list[str]]:
+    """The tags, with a space before any name that would make FFmpeg shear these rows; notices."""
+    fields, notices = dict(tags.get("dpx", {})), []
+    for key, (_, name) in dpx_tags.UNPADDING.items():
+        if rows.ends_inside_a_word and fields.get(key, "").encode().startswith(name):
+            fields[key] = f" {fields[key]}"
+            notices.append(
+                f"a space is put before the {key} '{name.decode()}', "
+                "which FFmpeg would take to mean that rows are not padded"
+            )
+    return {**tags, "dpx": fields}, notices
 
 
 def _assemble(path: Path, parked: Parked, rows: Rows, start: bytes) -> None:

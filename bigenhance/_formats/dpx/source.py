@@ -47,8 +47,10 @@ def open_source(path: Path, selection: Selection) -> Source:
             notices.append(
                 "the header says packed, but the data is read as filled: it has that size"
             )
-        _refuse_unaligned_rows(rows, size - start, declared == size)
-        stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
+        # With no size declared, only an exact fit tells such rows from a file that is cut short.
+        stride, missing = None, None if declared in _UNSET else declared - size
+        if not _rows_run_on(rows, header, size - start, missing):
+            stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
         carried, remarks = dpx_tags.read_user_data(file, user, start)
 
     tags = dpx_tags.read_tags(fields, order)
@@ -80,9 +82,13 @@ def _rows(header: bytes, order: str) -> Rows:
     return Rows((height, width), _CHANNELS[descriptor], bits, order, packing)
 
 
-def _refuse_unaligned_rows(rows: Rows, stored: int, complete: bool) -> None:
-    """Refuse 10-bit rows that start mid-word. Some scanners write them, and they look cut short."""
+def _rows_run_on(rows: Rows, header: bytes, stored: int, missing: int | None) -> bool:
+    """Whether 10-bit rows start inside a word. ``missing`` is the declared size less the real."""
     height, width = rows.image
-    least = height * width * rows.channels * 4 // 3
-    if complete and rows.bits == 10 and least <= stored < height * rows.padded:
-        raise InputError("its 10-bit rows do not start on whole words; convert it with ffmpeg")
+    least = -(-height * width * rows.channels // 3) * 4
+    if not rows.ends_inside_a_word or stored == height * rows.padded or stored < least:
+        return False
+    named = any(header.startswith(name, at) for at, name in dpx_tags.UNPADDING.values())
+    if stored > height * rows.padded:
+        return named
+    return stored == least if missing is None else missing <= 0

@@ -87,6 +87,8 @@ _OTHERS = {
     "integration_time": (1968, "f"),
 }
 _CODED = {"orientation": (768, "H"), "timecode": (1920, "I")}
+# FFmpeg takes these names to mean that 10-bit rows are not padded to whole words.
+UNPADDING = {"creator": (160, b"Lasergraphics Inc."), "device": (1556, b"Scanity")}
 HELD = (*_PLAIN, *_CODED, "keycode", "frame_rate", "user_data", "date", "dpx")
 
 

@@ -9,42 +9,48 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
-from PIL.TiffImagePlugin import IFDRational
 
 from bigenhance._errors import InputError
 from bigenhance._formats import tags as names
 from bigenhance._formats.base import Details, Header, Options, Sink
-from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes
+from bigenhance._formats.files import Parked, file_sink, picture_axes
+from bigenhance._formats.jpeg import segments
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
 from bigenhance._storage.storage import replacing
 
 LONGEST_SIDE = 65_500  # libjpeg's limit
-_SEGMENT = 65_000  # bytes that fit in a marker segment, beside its own fields
 _ELSEWHERE = "write .tif or .zarr"
 
 
 def plan_sink(
     path: Path, header: Header, details: Details, tile: int, scratch: Path, options: Options
 ) -> Sink:
-    colours = header.axes.channels - (header.alpha is not None)
+    colours = len(header.colours)
     _check(header, colours)
-    fields, held = _fields(details.tags)
+    extra, held = segments.write_tags(details.tags)
     notices = names.left_behind("JPEG", details, held)
     if header.nodata is not None:
         notices.append(f"JPEG output cannot mark {header.nodata:g} as nodata (.tif and .zarr do)")
-    if header.alpha is not None:
+    if header.passed:
+        notices.append("JPEG output has no extra channels (.tif and .zarr keep them)")
+    if header.alpha is not None and header.alpha_kind != "mask":
         notices.append("JPEG output has no alpha: all pixels are opaque (.png and .tif keep it)")
 
     axes = picture_axes(header.axes.image, header.axes.channels)
     header = replace(header, axes=axes, bits=None, premultiplied=False)
     parked = Parked(Scratch(scratch, (tile, tile)), header)
-    arguments = fields | {"quality": options.quality, "subsampling": "4:4:4"}
-    assemble = partial(_assemble, path, parked, alpha_last(header)[:colours], arguments)
+    arguments = _density(details.tags) | {
+        "extra": extra,
+        "quality": options.quality,
+        "subsampling": "4:4:4",
+    }
+    assemble = partial(_assemble, path, parked, header.colours, arguments)
     # Pillow pads RGB to four bytes. At the best quality, noise takes more room than it did raw.
     pixel = 1 if colours == 1 else 4
     memory = pixel * prod(axes.image) + 3 * pixel * prod(min(n, tile) for n in axes.image)
-    size = 2 * colours * prod(n + 7 for n in axes.image) + 2 * len(repr(fields)) + 1024
+    size = 2 * colours * prod(n + 7 for n in axes.image) + len(extra) + 1024
+    memory += 2 * prod(axes.image) * (header.alpha_kind == "mask")
     return file_sink("JPEG", path, parked, assemble, memory, size, notices)
 
 
@@ -66,54 +72,28 @@ def _check(header: Header, colours: int) -> None:
         )
 
 
-def _fields(tags: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Pillow's ``save`` arguments for the tags, and the names of the tags that fit."""
-    fields: dict[str, Any] = {}
-    exif, held, room = Image.Exif(), ["orientation", "resolution"], _SEGMENT
-    texts = {name: tags[name].encode() for name in names.TEXT_TAGS if name in tags}
-    for name, text in sorted(texts.items(), key=lambda item: len(item[1])):
-        if (room := room - len(text)) >= 0:
-            exif[names.TEXT_TAGS[name]] = text
-            held.append(name)
-    if "orientation" in tags:
-        exif[names.ORIENTATION] = tags["orientation"]
-    if resolution := tags.get("resolution"):
-        x, y, unit = resolution["x"], resolution["y"], resolution["unit"]
-        exif[names.X_RESOLUTION], exif[names.Y_RESOLUTION] = IFDRational(x), IFDRational(y)
-        exif[names.RESOLUTION_UNIT] = names.UNIT_CODES.get(unit, 1)
-        # Some readers look only at JFIF's density, which has 16 bits and no fractions.
-        if (
-            unit
-            and max(dpi := [n * names.METRES["inch"] / names.METRES[unit] for n in (x, y)]) < 65_535
-        ):
-            fields["dpi"] = tuple(dpi)
-    if len(exif):
-        fields["exif"] = exif.tobytes()
-    for name, data, most in (
-        ("icc_profile", names.decoded(tags.get("icc_profile", "")), 255 * _SEGMENT),
-        ("xmp", tags.get("xmp", "").encode(), _SEGMENT),
-    ):
-        if 0 < len(data) <= most:
-            fields[name] = data
-            held.append(name)
-    if 0 < len(iptc := names.decoded(tags.get("iptc", ""))) <= _SEGMENT:
-        body = (
-            b"Photoshop 3.0\x008BIM\x04\x04\0\0"
-            + len(iptc).to_bytes(4)
-            + iptc
-            + bytes(len(iptc) % 2)
-        )
-        fields["extra"] = b"\xff\xed" + (len(body) + 2).to_bytes(2) + body
-        held.append("iptc")
-    return fields, held
+def _density(tags: Mapping[str, Any]) -> dict[str, Any]:
+    """Some readers look only at JFIF's density, which has 16 bits and no fractions."""
+    resolution = tags.get("resolution", {})
+    if not (unit := resolution.get("unit")):
+        return {}
+    dpi = [resolution[axis] * names.METRES["inch"] / names.METRES[unit] for axis in "xy"]
+    return {"dpi": tuple(dpi)} if max(dpi) < 65_535 else {}
 
 
 def _assemble(path: Path, parked: Parked, colours: list[int], arguments: dict[str, Any]) -> None:
     image = parked.header.axes.image
     picture = Image.new("L" if len(colours) == 1 else "RGB", image[::-1])
+    valid = np.empty(image, bool) if parked.header.alpha_kind == "mask" else None
     for window in Window.whole(image).split(parked.scratch.piece):
-        pixels = np.dstack(list(parked.scratch.read(0, window)[colours]))
+        planes = parked.scratch.read(0, window)
+        if valid is not None:
+            valid[window.slices] = planes[parked.header.alpha]
+        pixels = np.dstack(list(planes[colours]))
         part = Image.frombytes(picture.mode, window.shape[::-1], pixels.data)
         picture.paste(part, (window.left, window.top))
     with replacing(path) as unfinished:
         picture.save(unfinished, "JPEG", **arguments)
+        if valid is not None:
+            with unfinished.open("ab") as file:
+                file.write(segments.write_mask(valid, file.tell()))

@@ -7,22 +7,26 @@ from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from bigenhance._errors import InputError
-from bigenhance._formats import tags as names
+from bigenhance._formats import foreign, masks
 from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
 from bigenhance._formats.faults import absurd_size, cut_short, decoding
 from bigenhance._formats.files import picture_axes, selected_alpha
+from bigenhance._formats.jpeg import segments
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
 
 _START_OF_SCAN, _END_OF_IMAGE = b"\xff\xda", b"\xff\xd9"
-_SEQUENTIAL = (b"\xff\xc0", b"\xff\xc1")  # frame markers, with Huffman coding
+_SEQUENTIAL = (0xC0, 0xC1)  # frame markers, with Huffman coding
+_UNREAD = {
+    "lossless": (0xC3, 0xCB, 0xF7),
+    "hierarchical": (0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF),
+    "arithmetic-coded": (0xC9, 0xCA),
+}
 # libjpeg fills the rest with grey if it meets the end marker early, but reports data that runs
 # out. So in a single-scan file this filler replaces the marker, and feeds the decoder's look-ahead.
 _FILLER = b"\xff\x00" * 8
@@ -72,30 +76,35 @@ class JpegReader:
 
 def open_source(path: Path, selection: Selection) -> Source:
     with _mapped(path) as data:
-        start, sequential = _first_scan(data)
+        markers = list(segments.walk(data))
+        start, kinds = markers[-1][2], {marker for marker, _, _ in markers}
         end = data.find(_END_OF_IMAGE, start)
         if end < 0:
             raise cut_short(f"its {len(data):,} bytes end before the end-of-image marker")
-        one_scan = sequential and data.find(_START_OF_SCAN, start, end) < 0
-        headers = BytesIO(data[:start])
+        one_scan = not kinds.isdisjoint(_SEQUENTIAL) and data.find(_START_OF_SCAN, start, end) < 0
+        # Pillow is shown only what codes the picture: it trips over some metadata.
+        coding = (data[a - 4 : b] for marker, a, b in markers if marker < 0xE0)
+        headers, found = BytesIO(data[:2] + b"".join(coding)), segments.inventory(data)
+        trailer = data[end + 2 :]
+    for what, codes in _UNREAD.items():
+        if not kinds.isdisjoint(codes):
+            raise foreign.unread(f"{what} JPEG", "magick IN OUT.tif")
     try:
         with warnings.catch_warnings(action="ignore"), JpegImageFile(headers) as picture:
-            mode, (width, height), info = picture.mode, picture.size, picture.info
+            mode, (width, height) = picture.mode, picture.size
     except SyntaxError as error:
-        raise InputError(
-            f"this JPEG cannot be read ({error}); convert it to TIFF with oiiotool or ImageMagick"
-        ) from None
+        raise foreign.unread(f"this JPEG ({error})", "magick IN OUT.tif") from None
     if mode not in ("L", "RGB"):
-        raise InputError(f"{mode} samples are not light; convert it to RGB with vips icc_transform")
+        raise foreign.unread(f"JPEG in {mode}", "vips icc_transform IN OUT.tif srgb")
     if height * width > 8 * 64 * (end - start + 64):  # an 8 x 8 block takes at least one bit
         raise absurd_size(height, width, end - start)
 
     axes = picture_axes((height, width), len(mode))
-    tags, notices = _tags(info)
+    tags, notices = segments.take_tags(found)
     # Pillow pads RGB to four bytes, and several scans need all coefficients in memory.
     pixel = (1 if mode == "L" else 4) + (0 if one_scan else 2 * len(mode))
     reader = JpegReader(path.absolute(), mode, (height, width), end, one_scan)
-    return Source(
+    source = Source(
         path=path,
         format="JPEG",
         header=Header(axes, np.dtype(np.uint8), alpha=selected_alpha(axes, selection, None)),
@@ -104,8 +113,16 @@ def open_source(path: Path, selection: Selection) -> Source:
         read_memory=2 * end + pixel * height * width,
         details=Details(tags=tags),
         notices=tuple(notices),
+        found=(found,),
         levels=reader.levels,
     )
+    if source.header.alpha is None and segments.read_mask(trailer, end + 2, axes.image) is not None:
+        valid = partial(_mask, path.absolute(), end + 2, axes.image)
+        return masks.masked(source, valid, 2 * height * width)
+    if trailer.strip(b"\0\xff"):
+        what = "further images" if b"\xff\xd8\xff" in trailer else "data"
+        found.add("trailer", trailer, f"{len(trailer):,} bytes of {what} after the picture")
+    return source
 
 
 def _mapped(path: Path) -> AbstractContextManager[mmap.mmap | bytes]:
@@ -115,33 +132,9 @@ def _mapped(path: Path) -> AbstractContextManager[mmap.mmap | bytes]:
         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
-def _first_scan(data: mmap.mmap | bytes) -> tuple[int, bool]:
-    """Where pixel data starts, past any thumbnail's markers, and whether it is sequential."""
-    position, sequential = 2, False
-    while 0 <= (position := data.find(b"\xff", position)) <= len(data) - 4:
-        marker = data[position : position + 2]
-        if marker[1] in (0x00, 0xFF):
-            position += 1
-            continue
-        sequential |= marker in _SEQUENTIAL
-        position += 2 + int.from_bytes(data[position + 2 : position + 4])
-        if marker == _START_OF_SCAN:
-            return position, sequential
-    raise cut_short(f"its {len(data):,} bytes end before any pixel data")
-
-
-def _tags(info: dict[Any, Any]) -> tuple[dict[str, Any], list[str]]:
-    tags, notices = names.from_exif(info["exif"]) if info.get("exif") else ({}, [])
-    x, y = info.get("jfif_density", (0, 0))
-    tags = names.resolution(x, y, {1: "inch", 2: "cm"}.get(info.get("jfif_unit", 0))) | tags
-    if info.get("icc_profile"):
-        tags["icc_profile"] = names.encoded(info["icc_profile"])
-    if info.get("xmp"):
-        tags["xmp"] = names.as_text(info["xmp"])
-    if iptc := info.get("photoshop", {}).get(0x0404):
-        tags["iptc"] = names.encoded(iptc)
-    if info.get("comment"):
-        comment = names.as_text(info["comment"])
-        if tags.setdefault("description", comment) != comment:
-            tags["text"] = {"Comment": comment}
-    return tags, notices
+def _mask(path: Path, length: int, image: Shape, window: Window) -> Samples:
+    with decoding(path, 0, window):
+        valid = segments.read_mask(storage.read_bytes(path, slice(length, None)), length, image)
+        if valid is None:
+            raise ValueError("its mask has changed")
+    return valid[window.slices]

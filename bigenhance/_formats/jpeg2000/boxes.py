@@ -1,16 +1,24 @@
 """What the boxes of a JP2 or JPX file say about its codestream (ITU-T T.800, annex I)."""
 
 import struct
-from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, BinaryIO
 
 from bigenhance._errors import InputError
+from bigenhance._formats import containers, exif
 from bigenhance._formats import tags as names
 from bigenhance._formats.faults import cut_short
+from bigenhance._formats.geo.fields import in_tiff
+from bigenhance._formats.inventory import Inventory
 from bigenhance._formats.jpeg2000.codestream import CONVERT, read_span
 
 _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
+_GEOTIFF = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")
+_IPTC = bytes.fromhex("33c7a4d2b81d4723a0baf1a3e097ad38")
+_EXIF = b"JpgTiffExif->JP2"
+GML = "GMLJP2"
+_CONTAINERS = (b"jp2h", b"res ", b"jpch", b"jplh", b"cgrp")
 _LARGEST_BOX = 32 * 2**20
 _SRGB, _GREY = 16, 17
 _SPACES = {12: "CMYK", 14: "Lab", 18: "sYCC", 24: "e-sYCC"}
@@ -24,6 +32,9 @@ class Boxes:
     roles: list[tuple[int, ...]] = field(default_factory=list)  # channel, kind and colour
     tags: dict[str, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    found: Inventory[bytes] = field(
+        default_factory=partial(Inventory, "these boxes are not carried: {}")
+    )
 
     def layout(self, channels: int) -> tuple[list[int], int | None, bool]:
         """The channel order (colours first), alpha's index in it, and if it is premultiplied."""
@@ -39,60 +50,48 @@ class Boxes:
 
 
 def read_boxes(file: BinaryIO, size: int) -> Boxes:
-    boxes, colours = Boxes(), []
-    for kind, start, stop in _walk(file, 0, size):
+    boxes = Boxes()
+    found = boxes.found
+    for kind, start, stop in containers.boxes(file, 0, size, _CONTAINERS):
+        if kind in (b"pclr", b"cmap"):
+            raise InputError(f"its samples are indices into a palette; {CONVERT}")
+        if kind == b"ftbl":
+            raise InputError(f"its codestream is in fragments; {CONVERT}")
         if kind == b"jp2c":
             if boxes.codestream:
-                boxes.notices.append("only the first of its codestreams is read")
+                found.add(kind, b"", "its further codestreams")
             boxes.codestream = boxes.codestream or (start, stop)
-        elif kind in (b"pclr", b"cmap"):
-            raise InputError(f"its samples are indices into a palette; {CONVERT}")
-        elif kind == b"ftbl":
-            raise InputError(f"its codestream is in fragments; {CONVERT}")
-        elif kind in (b"ihdr", b"colr", b"cdef", b"resc", b"resd", b"uuid", b"xml ", b"asoc"):
-            data = read_span(file, start, stop) if stop - start <= _LARGEST_BOX else b""
-            if kind == b"colr":
-                colours.append(data)
-            else:
-                _take(boxes, kind, data)
+            continue
+        data = read_span(file, start, stop) if stop - start <= _LARGEST_BOX else b""
+        if kind == b"uuid":
+            found.add(data[:16], data[16:], f"uuid {data[:16].hex()}")
+        elif kind == b"xml " and b"adobe:ns:meta/" in data[:1024]:
+            found.add(_XMP, data, "xml")
+        elif kind == b"asoc" and b"gml.data" in data[:32]:
+            found.add(GML, data)
+        else:
+            found.add(kind, data, containers.name_of(kind))
     if boxes.codestream is None:
         raise cut_short(f"its {size:,} bytes end before any pixel data")
-    boxes.tags |= _colour(colours)
+
+    found.take_all(b"jP  ", b"ftyp", b"rreq", b"bpcc", b"free")
+    if headers := found.take_all(b"ihdr"):
+        boxes.shape = struct.unpack_from(">IIH", headers[0])
+    if roles := found.take_all(b"cdef"):
+        boxes.roles = list(struct.iter_unpack(">HHH", roles[0][2:]))
+    block, packets = found.take(_EXIF), found.take_all(_XMP)
+    boxes.tags, boxes.notices = containers.metadata(block, next(iter(packets), None), None)
+    for data in found.take_all(b"resd", b"resc"):  # that of capture takes precedence
+        boxes.tags |= _resolution(data)
+    if iptc := found.take(_IPTC):
+        boxes.tags["iptc"] = names.encoded(iptc)
+    if geotiff := found.take(_GEOTIFF):
+        try:
+            boxes.tags |= in_tiff(geotiff)
+        except exif.FAULTS:
+            boxes.notices.append("its GeoJP2 box is damaged, and is not carried")
+    boxes.tags |= _colour(found.take_all(b"colr"))
     return boxes
-
-
-def _walk(file: BinaryIO, at: int, end: int, depth: int = 0) -> Iterator[tuple[bytes, int, int]]:
-    while at + 8 <= end:
-        length, kind = struct.unpack(">I4s", read_span(file, at, at + 8))
-        start = at + (16 if length == 1 else 8)
-        if length == 1:
-            length = int.from_bytes(read_span(file, at + 8, start))
-        at = at + length if length else end
-        if at > end:
-            raise cut_short(f"it has {end:,} of at least {at:,} bytes")
-        if at < start:
-            raise ValueError("a box is shorter than its own header")
-        if kind in (b"jp2h", b"res ", b"jpch", b"jplh", b"cgrp") and depth < 2:
-            yield from _walk(file, start, at, depth + 1)
-        else:
-            yield kind, start, at
-
-
-def _take(boxes: Boxes, kind: bytes, data: bytes) -> None:
-    if kind == b"ihdr":
-        boxes.shape = boxes.shape or struct.unpack_from(">IIH", data)
-    elif kind == b"cdef":
-        boxes.roles = boxes.roles or list(struct.iter_unpack(">HHH", data[2:]))
-    elif kind in (b"resc", b"resd"):
-        found = _resolution(data)
-        # The capture resolution takes precedence over the display resolution.
-        boxes.tags = boxes.tags | found if kind == b"resc" else found | boxes.tags
-    elif kind == b"uuid" and data.startswith(_XMP):
-        boxes.tags["xmp"] = names.as_text(data[len(_XMP) :])
-    elif kind == b"xml " and b"adobe:ns:meta/" in data[:1024]:
-        boxes.tags.setdefault("xmp", names.as_text(data))
-    else:
-        boxes.notices.append("boxes other than XMP, such as Exif, IPTC and GeoJP2, are not carried")
 
 
 def _resolution(data: bytes) -> dict[str, Any]:

@@ -13,7 +13,8 @@ import numpy as np
 from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
 from bigenhance._formats.faults import decoding, library_log, reading_header
 from bigenhance._formats.files import guessed_alpha, picture_axes, selected_alpha
-from bigenhance._formats.jpeg2000.boxes import Boxes, read_boxes
+from bigenhance._formats.geo import gdal
+from bigenhance._formats.jpeg2000.boxes import GML, Boxes, read_boxes
 from bigenhance._formats.jpeg2000.codestream import START, Codestream, parse
 from bigenhance._formats.jpeg2000.levels import levels_of
 from bigenhance._numerics.windows import Window
@@ -71,7 +72,14 @@ def open_source(path: Path, selection: Selection) -> Source:
         raise ValueError("the file and its codestream disagree on the image's size")
 
     axes = picture_axes(stream.area.shape, stream.channels)
-    notices = list(dict.fromkeys(boxes.notices))
+    tags, notices, gml = boxes.tags, boxes.notices, boxes.found.take(GML)
+    if gml and "geotiff" not in tags:  # they say the same, and GDAL prefers GeoJP2
+        if not gdal.is_installed():
+            notices.append(f"its georeferencing {gdal.INSTALL}")
+        elif place := gdal.from_gml(gml):
+            tags |= gdal.to_tags(place)
+        else:
+            notices.append("its GMLJP2 box gives no georeferencing, and is not carried")
     order, marked, premultiplied = boxes.layout(stream.channels)
     if not boxes.roles:
         marked, remarks = guessed_alpha(axes, selection)
@@ -94,7 +102,8 @@ def open_source(path: Path, selection: Selection) -> Source:
         reader=reader,
         block=stream.block,
         read_memory=3 * stream.encoded_bytes + decoded + storage.read_overhead(path),
-        details=Details(tags=boxes.tags),
+        details=Details(tags=tags),
         notices=tuple(notices),
+        found=(boxes.found,),
         levels=reader.levels,
     )

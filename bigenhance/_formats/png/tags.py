@@ -2,12 +2,14 @@
 
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+from bigenhance._formats import exif
 from bigenhance._formats import tags as names
+from bigenhance._formats.inventory import Inventory
 
-KINDS = {b"iCCP", b"pHYs", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"eXIf", b"tEXt", b"zTXt", b"iTXt"}
+KINDS = (b"iCCP", b"pHYs", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"eXIf", b"tEXt", b"zTXt", b"iTXt")
 LARGEST_CHUNK = 32 * 2**20
 
 _KEYWORDS = {
@@ -16,22 +18,24 @@ _KEYWORDS = {
     "artist": "Author",
     "copyright": "Copyright",
     "date": "Creation Time",
+    "comment": "Comment",
     "xmp": "XML:com.adobe.xmp",
 }
-_IN_EXIF = {"orientation": names.ORIENTATION} | {k: names.TEXT_TAGS[k] for k in ("make", "model")}
+_IN_EXIF = ("orientation", "make", "model", "exif")  # which have no other place
 _COLOUR = ("icc_profile", "gamma", "chromaticities", "srgb_intent", "cicp")
 _HELD = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
 _FIXED_POINT = 100_000
 
 
-def read_tags(chunks: Iterable[tuple[bytes, bytes]]) -> tuple[dict[str, Any], list[str]]:
+def take_tags(chunks: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
     tags: dict[str, Any] = {}
     texts: dict[str, str] = {}
     notices = []
-    for kind, data in chunks:
+    taken = [(kind, data) for kind in KINDS for data in chunks.take_all(kind)]
+    for kind, data in taken:
         try:
             if kind == b"eXIf":
-                found, remarks = names.from_exif(data)
+                found, remarks = exif.read_block(data)
                 tags = found | tags
                 notices += remarks
             elif kind in (b"tEXt", b"zTXt", b"iTXt"):
@@ -113,12 +117,8 @@ def _chunks(tags: Mapping[str, Any]) -> Iterator[tuple[bytes, bytes]]:
             density = [n / max(density) * _FIXED_POINT for n in density]
         x, y = (min(max(round(n), 1), 2**31 - 1) for n in density)
         yield b"pHYs", struct.pack(">IIB", x, y, unit is not None)
-    if fields := {code: tags[name] for name, code in _IN_EXIF.items() if name in tags}:
-        from PIL.Image import Exif
-
-        exif = Exif()
-        exif.update({code: v.encode() if isinstance(v, str) else v for code, v in fields.items()})
-        yield b"eXIf", exif.tobytes().removeprefix(b"Exif\0\0")
+    if not tags.keys().isdisjoint(_IN_EXIF):
+        yield b"eXIf", exif.block(tags)
     texts = {keyword: tags[name] for name, keyword in _KEYWORDS.items() if name in tags}
     for keyword, text in sorted((tags.get("text", {}) | texts).items()):
         yield b"iTXt", keyword.encode("latin-1") + b"\0" * 5 + text.encode()

@@ -11,10 +11,11 @@ import numpy as np
 
 from bigenhance._formats.base import Coordinate, Details, Header, Options, Samples, Sink
 from bigenhance._formats.files import Parked, picture_axes, reel_axes
+from bigenhance._formats.masks import page_size
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
 from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.sequence.names import frame_name
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
 
 Planner = Callable[[Path, Header, Details, int, Path, Options], Sink]
@@ -28,7 +29,7 @@ class SequenceWriter:
 
     plan: Planner
     pattern: Path
-    header: Header  # of one frame
+    header: Header
     tile: int
     scratch: Path
     options: Options
@@ -36,12 +37,15 @@ class SequenceWriter:
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
         sink = self._frame(frame)
+        if not (part := window.overlap(Window.whole(sink.header.axes.image))):
+            return
+        samples = samples[: sink.header.axes.channels, *part.within(window)]
         if self.direct:
             assert isinstance(sink.writer, Parked)
-            sink.writer.hold(window, samples)
+            sink.writer.hold(part, samples)
             _assemble(sink)
         else:
-            sink.writer.write(0, window, samples)
+            sink.writer.write(0, part, samples)
 
     def finish(self, frame: int) -> None:
         if not self.direct:
@@ -74,7 +78,8 @@ class SequenceWriter:
         details = Details(tags=sequence_tags.nested({tuple(k): v for k, v in own}, common))
         path = self.pattern.parent / frame_name(self.pattern.name, number)
         scratch = self.scratch / f"frame-{frame}"
-        return self.plan(path, self.header, details, self.tile, scratch, self.options)
+        header = _page(self.header, page_size(details.tags, self.header.axes.image))
+        return self.plan(path, header, details, self.tile, scratch, self.options)
 
 
 def plan_sink(
@@ -87,35 +92,31 @@ def plan_sink(
     options: Options,
 ) -> Sink:
     axes, scratch = header.axes, scratch / "sequence"
-    along = [(axes.names[axis],) for axis in axes.leading if axes.shape[axis] == axes.frames]
-    per_frame = {name: c for name, c in details.coords.items() if c.dims in along}
-    tagged = {name: c for name, c in per_frame.items() if sequence_tags.holds_a_tag(c)}
-    numbers, notices = _numbers(per_frame.get("frame"), axes.frames)
+    numbered = sequence_tags.along_frames(details, axes).get("frame")
+    numbers, notices = _numbers(numbered, axes.frames)
     if sum(axes.shape[axis] > 1 for axis in axes.leading) > 1:
         leading = ", ".join(axes.names[axis] for axis in axes.leading)
         notices.append(f"a sequence has one run of frames for the dimensions {leading}")
-    carried = {*tagged, *({"frame"} & per_frame.keys())}
-    lost = {name: c for name, c in details.coords.items() if name not in carried}
-
-    # Plan one frame with the longest value of each tag: it gives every notice and the largest size.
-    longest: sequence_tags.Flat = {}
-    for coordinate in tagged.values():
-        lengths = [len(text) * (text != "null") for text in map(str, coordinate.values.tolist())]
-        longest |= sequence_tags.of_frame([coordinate], int(np.argmax(lengths)))
-    fullest = replace(details, coords=lost, tags=sequence_tags.nested(longest, details.tags))
-    header = replace(header, axes=picture_axes(axes.image, axes.channels))
-    one = plan(path, header, fullest, tile, scratch, options)
+    tagged, fullest = sequence_tags.separated(details, axes)
+    lost = {name: c for name, c in fullest.coords.items() if c is not numbered}
+    page = _page(header, axes.image)
+    one = plan(path, page, replace(fullest, coords=lost), tile, scratch, options)
 
     direct = max(axes.image) <= tile and isinstance(one.writer, Parked) and len(one.rounds) == 1
     writer = SequenceWriter(plan, path, header, tile, scratch, options, direct)
     assembly = max(step.memory for step in one.rounds)
-    row = 32 + len(json.dumps([*longest.items()]))
+    row = 32 + sum(_longest(coordinate) for coordinate in tagged)
     tables = axes.frames * row + len(json.dumps(dict(details.tags)))
     return Sink(
         format=f"{one.format} sequence",
-        header=replace(one.header, axes=reel_axes(axes, axes.frames)),
+        header=replace(
+            one.header,
+            axes=reel_axes(axes, axes.frames),
+            alpha=header.alpha,
+            alpha_kind=header.alpha_kind,
+        ),
         writer=writer,
-        create=partial(writer.create, numbers, details.tags, [*tagged.values()]),
+        create=partial(writer.create, numbers, details.tags, tagged),
         rounds=(),
         seal=partial(write_sidecar, path),
         write_memory=assembly if direct else one.write_memory,
@@ -127,6 +128,20 @@ def plan_sink(
         free_frame=writer.free,
         frame_memory=0 if direct else assembly,
     )
+
+
+def _page(header: Header, size: Shape) -> Header:
+    """The header of one frame's file, which has no padding."""
+    if header.alpha_kind != "padding":
+        return replace(header, axes=picture_axes(size, header.axes.channels))
+    axes = picture_axes(size, header.axes.channels - 1)
+    return replace(header, axes=axes, alpha=None, alpha_kind="opacity")
+
+
+def _longest(coordinate: Coordinate) -> int:
+    """The most bytes that a tag takes in a table."""
+    values = (len(json.dumps(value)) for value in coordinate.values.tolist())
+    return len(json.dumps(dict(coordinate.attrs))) + max(values)
 
 
 def _numbers(coordinate: Coordinate | None, frames: int) -> tuple[Samples, list[str]]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bigenhance._errors import InputError
+from bigenhance._formats import sidecars
 from bigenhance._formats.base import Coordinate, Header, Level, Samples, Selection, Source
 from bigenhance._formats.files import reel_axes, selected_alpha
 from bigenhance._formats.sequence import tags as sequence_tags
@@ -99,6 +100,7 @@ def open_source(
         notices.append(
             f"the frames' coordinates are not carried: {', '.join(first.details.coords)}"
         )
+    notices += sidecars.of_frames(reel.folder, names, suffixes).notices()
     notices += dict.fromkeys(notice for frame in frames for notice in frame.notices)
     reader = SequenceReader(reel, open_one, each, frames[0].form)
     return Source(
@@ -128,7 +130,8 @@ def _form(header: Header) -> str:
     ]
     if header.alpha is not None:
         kind = "associated" if header.premultiplied else "straight"
-        words.append(f"with {kind} alpha in channel {header.alpha}")
+        kind = f"{kind} alpha" if header.alpha_kind == "opacity" else f"a {header.alpha_kind}"
+        words.append(f"with {kind} in channel {header.alpha}")
     if header.nodata is not None:
         words.append(f"with nodata {header.nodata}")
     return " ".join(words)

@@ -5,11 +5,12 @@ A coordinate holds one tag, or one key of a tag that is a mapping. Its attribute
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bigenhance._formats.base import Coordinate
+from bigenhance._formats.base import Axes, Coordinate, Details
 
 Flat = dict[tuple[str, ...], Any]  # by tag, or by tag and key; None for an absent value
 _TAG, _KEY, _JSON = "frame_tag", "frame_tag_key", "frame_tag_json"
@@ -48,8 +49,26 @@ def split(first: Flat, frames: Sequence[Flat]) -> tuple[dict[str, Any], dict[str
     return nested({k: v for k, v in first.items() if k not in varying}, {}), coords
 
 
-def holds_a_tag(coordinate: Coordinate) -> bool:
-    return _TAG in coordinate.attrs
+def along_frames(details: Details, axes: Axes) -> dict[str, Coordinate]:
+    """The coordinates that have one value for each frame."""
+    along = [(axes.names[axis],) for axis in axes.leading if axes.shape[axis] == axes.frames]
+    return {name: c for name, c in details.coords.items() if c.dims in along}
+
+
+def separated(details: Details, axes: Axes) -> tuple[list[Coordinate], Details]:
+    """The coordinates that hold tags, and the details with each one's longest value in its place.
+
+    A frame with those details gives every notice, and the largest size.
+    """
+    tagged = {name: c for name, c in along_frames(details, axes).items() if _TAG in c.attrs}
+    longest: Flat = {}
+    for coordinate in tagged.values():
+        lengths = [len(text) * (text != "null") for text in map(str, coordinate.values.tolist())]
+        longest |= of_frame([coordinate], int(np.argmax(lengths)))
+    coords = {name: c for name, c in details.coords.items() if name not in tagged}
+    tags = nested(longest, details.tags)
+    tags.pop("page_size", None)
+    return [*tagged.values()], replace(details, coords=coords, tags=tags)
 
 
 def of_frame(coords: Sequence[Coordinate], frame: int) -> Flat:

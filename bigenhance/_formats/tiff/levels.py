@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from math import prod
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 
+from bigenhance._formats import masks
 from bigenhance._formats.base import Header, Samples
 from bigenhance._formats.scratch import Scratch
+from bigenhance._formats.tiff.directories import Part, mask_bits
 from bigenhance._formats.tiles import check_tile
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._storage import storage
@@ -37,7 +39,7 @@ class LevelEncoder:
 
     folder: Path
     header: Header
-    order: tuple[int, ...]  # of the channels in the file
+    parts: tuple[Part, ...]
     side: int
     levels: range  # empty for blocks that are not whole tiles
     last: bool
@@ -57,21 +59,18 @@ class LevelEncoder:
     @property
     def block_bytes(self) -> int:
         padded = (min(self.side, n + -n % TILE) for n in self.image)
-        return prod(padded) * len(self.order) * self.header.dtype.itemsize
+        return prod(padded) * self.header.axes.channels * self.header.dtype.itemsize
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
         check_tile(self.header, self.side, frame, window, samples)
         self.encode(frame, window, samples)
 
     def encode(self, frame: int, window: Window, samples: Samples) -> None:
-        # Planning an output should not wait for numba to load.
-        from bigenhance._numerics.halve import halve
-
         row, column = window.top // self.side, window.left // self.side
         storage.make_folder(self.folder)
         for level in self.levels:
             self._store(self._path(frame, level, row, column), samples)
-            samples = halve(samples, self.header.nodata)
+            samples = masks.halved(samples, self.header)
             window = Window(*((edge + 1) // 2 for edge in window))
         if not self.last:
             self.rest.write(frame, window, samples)
@@ -83,12 +82,15 @@ class LevelEncoder:
             for window in Window.whole(self.image).split((self.side, self.side))
         ]
 
-    def tiles(self, frame: int, level: int) -> Iterator[bytes]:
-        """A level's encoded tiles in raster order."""
+    def tiles(self, frame: int, level: int, part: int, size: Shape) -> Iterator[bytes]:
+        """The encoded tiles of one part of a level, in raster order, as far as ``size``."""
         side = self.side >> (level - self.levels.start)
-        for run in Window.whole(level_shape(self.header.axes.image, level)).split((TILE, side)):
+        height, width = level_shape(self.header.axes.image, level)
+        for run in Window.whole(size).split((TILE, side)):
             count = count_pieces(run.shape, (TILE, TILE))
-            first = run.top % side // TILE * count
+            down = -(-min(side, height - run.top // side * side) // TILE)
+            across = -(-min(side, width - run.left) // TILE)
+            first = (part * down + run.top % side // TILE) * across
             path = self._path(frame, level, run.top // side, run.left // side)
             with storage.open_file(path, 8 * (first + count + 1)) as file:
                 file.seek(8 * first)
@@ -105,17 +107,20 @@ class LevelEncoder:
         """Write a block's file: the offset of each tile and of the end, then the encoded tiles."""
         windows = list(Window.whole(samples.shape[1:]).split((TILE, TILE)))
         with storage.replacing(path) as unfinished, unfinished.open("wb") as file:
-            edges = [file.seek(8 * (len(windows) + 1))]
-            for window in windows:
-                edges.append(edges[-1] + file.write(self._encoded(samples[:, *window.slices])))
+            edges = [file.seek(8 * (len(self.parts) * len(windows) + 1))]
+            for part, window in product(self.parts, windows):
+                tile = self._encoded(part, samples[:, *window.slices])
+                edges.append(edges[-1] + file.write(tile))
             file.seek(0)
             file.write(np.array(edges, "<i8").tobytes())
 
-    def _encoded(self, planes: Samples) -> bytes:
-        tile = np.zeros((TILE, TILE, len(planes)), planes.dtype)
-        for place, channel in enumerate(self.order):
+    def _encoded(self, part: Part, planes: Samples) -> bytes:
+        tile = np.zeros((TILE, TILE, len(part.channels)), planes.dtype)
+        for place, channel in enumerate(part.channels):
             tile[: planes.shape[1], : planes.shape[2], place] = planes[channel]
-        if (code := predictor(tile.dtype)) > 1:
+        if part.is_mask:
+            tile = mask_bits(tile, self.header)
+        elif (code := predictor(tile.dtype)) > 1:
             tile = (imagecodecs.delta_encode if code == 2 else imagecodecs.floatpred_encode)(
                 tile, axis=-2
             )
@@ -125,13 +130,15 @@ class LevelEncoder:
         return self.folder / f"{frame}-{level}-{row}-{column}"
 
 
-def plan_encoders(folder: Path, header: Header, order: list[int], tile: int) -> list[LevelEncoder]:
+def plan_encoders(
+    folder: Path, header: Header, parts: tuple[Part, ...], tile: int
+) -> list[LevelEncoder]:
     """The chain of encoders, from the output's tiles down to a level that is one TIFF tile."""
     total = 1
     while max(level_shape(header.axes.image, total - 1)) > TILE:
         total += 1
     later = TILE
-    while (2 * later) ** 2 * len(order) * header.dtype.itemsize <= _BLOCK_BYTES:
+    while (2 * later) ** 2 * header.axes.channels * header.dtype.itemsize <= _BLOCK_BYTES:
         later *= 2
     encoders: list[LevelEncoder] = []
     start, side = 0, tile
@@ -140,8 +147,6 @@ def plan_encoders(folder: Path, header: Header, order: list[int], tile: int) -> 
         while stop < total and side % (TILE << (stop - start)) == 0:
             stop += 1
         place = folder / str(len(encoders))
-        encoders.append(
-            LevelEncoder(place, header, tuple(order), side, range(start, stop), stop == total)
-        )
+        encoders.append(LevelEncoder(place, header, parts, side, range(start, stop), stop == total))
         start, side = stop, later
     return encoders

@@ -1,8 +1,8 @@
 """Reads a window's stored samples from the strips or tiles of one TIFF page."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from math import prod
 from typing import Any, BinaryIO
 
 import imagecodecs
@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Samples
 from bigenhance._formats.faults import absurd_size, cut_short
+from bigenhance._formats.tiff.codecs import JPEG, Decode, decoder, subsampling
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._storage.storage import expect, fill
 
-LZW, JPEG = 5, 7
+LZW = 5
 HUGE_STRIP = 64 * 2**20  # bytes, decoded; a larger one is streamed if its codec allows
 _STREAMABLE = (LZW, 8, 32946)
 # The best that LZW, deflate and PackBits can do; other codecs have no useful bound.
@@ -35,7 +36,7 @@ class Segments:
     bits: int
     offsets: NDArray[np.int64]
     counts: NDArray[np.int64]  # 0 for a segment that a sparse file leaves out
-    decode: Callable[..., Any] | None  # None if rows can be read straight from the file
+    decode: Decode | None  # None if rows can be read straight from the file
     jpeg: bool
     reversed_bits: bool
     predictor: int
@@ -90,7 +91,7 @@ class Segments:
         fill(file, int(self.offsets[index]), memoryview(data))
         if self.jpeg and data.rfind(b"\xff\xd9") < 0:  # libjpeg would pad it with grey
             raise ValueError("a JPEG segment ends early")
-        return self.decode(data, index)[0][0]
+        return self.decode(data, index)
 
     def _read_plain(self, file: BinaryIO, index: int, inside: Window, target: Samples) -> None:
         # A memory map would leave the file's pages in this process's resident memory.
@@ -123,9 +124,9 @@ def segments_of(page: Any, file_size: int) -> Segments:
     segment = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, width)
     dtype = np.dtype(np.uint8 if page.dtype == bool else page.dtype)
     plain = page.bitspersample == 8 * dtype.itemsize
-    raw = page.compression == page.predictor == 1
+    shared = prod(subsampling(page))
+    raw = page.compression == page.predictor == shared == 1
     raw = raw and (page.fillorder == 1 if plain else dtype.kind == "u")
-    decode = partial(page.decode, jpegtables=page.jpegtables, jpegheader=page.jpegheader)
 
     needed = planes * count_pieces((height, width), segment)
     if min(len(page.dataoffsets), len(page.databytecounts)) < needed:
@@ -146,7 +147,7 @@ def segments_of(page: Any, file_size: int) -> Segments:
         bits=page.bitspersample,
         offsets=offsets,
         counts=counts,
-        decode=None if raw else decode,
+        decode=None if raw else decoder(page, segment[1]),
         jpeg=page.compression == JPEG,
         reversed_bits=page.fillorder == 2,
         predictor=int(page.predictor),
@@ -154,7 +155,7 @@ def segments_of(page: Any, file_size: int) -> Segments:
     )
     tops = np.arange(0, height, segment[0])
     rows = np.minimum(height - tops, segment[0]).repeat(-(-width // segment[1]))
-    ratio = 1 if raw else _BEST_RATIO.get(page.compression, _ANY_RATIO)
+    ratio = 1 if raw else _BEST_RATIO.get(page.compression, _ANY_RATIO) * min(shared, 3)
     short = counts * float(ratio) < np.tile(rows, planes) * float(segments.row_bytes)
     if (short & (counts > 0)).any():
         raise absurd_size(height, width, int(counts.sum()))
@@ -163,6 +164,8 @@ def segments_of(page: Any, file_size: int) -> Segments:
 
 def _streams(page: Any, dtype: np.dtype[Any]) -> bool:
     if page.is_tiled or page.compression not in _STREAMABLE or page.fillorder != 1:
+        return False
+    if subsampling(page) != (1, 1):
         return False
     if page.bitspersample == 8 * dtype.itemsize:
         usual = page.predictor in (1, 3 if dtype.kind == "f" else 2)

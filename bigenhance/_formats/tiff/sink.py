@@ -1,28 +1,36 @@
 """Plans a TIFF output, and writes the plain form: uncompressed strips, streamed from scratch."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 
 from bigenhance._errors import InputError
+from bigenhance._formats import ifd
+from bigenhance._formats.bands import says_rgb, with_labels
 from bigenhance._formats.base import Details, Header, Options, Sink
 from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes
+from bigenhance._formats.geo import fields as geo_fields
+from bigenhance._formats.ifd import Field, Flavour
 from bigenhance._formats.scratch import Scratch
+from bigenhance._formats.sequence import tags as frame_tags
 from bigenhance._formats.tags import decoded, left_behind
+from bigenhance._formats.tiff import directories, hyperstacks
 from bigenhance._formats.tiff import tags as tiff_tags
+from bigenhance._formats.tiff.directories import Contents, Image, Part
+from bigenhance._formats.tiff.pages import ASSOCIATED, UNASSOCIATED
 from bigenhance._formats.tiff.pyramid import plan_pyramid
-from bigenhance._numerics.windows import Window
-from bigenhance._storage.storage import replacing
+from bigenhance._numerics.windows import Shape, Window
 
 CLASSIC_BYTES = 2**32 - 2**25  # beyond this, offsets need BigTIFF
 PLAIN_SIDE = 16_384  # an image with a longer side gets a pyramid by default
 BAND_BYTES = 32 * 2**20  # assembled at once
 _STRIP_BYTES = 2**18
 _MOST_CHANNELS = 2**16 - 1
+_OME_SUFFIXES = (".ome.tif", ".ome.tiff")
 
 
 def plan_sink(
@@ -31,66 +39,119 @@ def plan_sink(
     axes = picture_axes(header.axes.image, header.axes.channels, header.axes.frames)
     if axes.channels > _MOST_CHANNELS:
         raise InputError(f"TIFF cannot hold {axes.channels:,} channels; write .zarr")
-    notices = left_behind("TIFF", details, tiff_tags.HELD)
-    if len(header.axes.leading) > 1 and axes.frames > 1:
-        leading = ", ".join(header.axes.names[axis] for axis in header.axes.leading)
-        notices.append(f"TIFF output has one run of pages for the dimensions {leading}")
-    header = replace(header, axes=axes, bits=None)
-
-    colours = _colours(header, details)
-    order = list(range(axes.channels))
-    if header.alpha is not None and header.alpha < colours:
-        order = alpha_last(header)
-        notices.append("TIFF output has its alpha channel moved to the end")
-    opacity = "assocalpha" if header.premultiplied else "unassalpha"
-    extra = [opacity if channel == header.alpha else "unspecified" for channel in order[colours:]]
-    samples = {
-        "dtype": header.dtype,
-        "photometric": "rgb" if colours == 3 else "minisblack",
-        "planarconfig": "contig" if axes.channels > 1 else None,
-        "extrasamples": extra or None,
-    }
-    if options.pyramid or (options.pyramid is None and max(axes.image) > PLAIN_SIDE):
-        return plan_pyramid(path, header, details.tags, tile, scratch, order, samples, notices)
-
+    header, details = replace(header, bits=None), with_labels(details, header.axes)
+    tiled = options.pyramid or (options.pyramid is None and max(axes.image) > PLAIN_SIDE)
     height, width = axes.image
     row = width * axes.channels * header.dtype.itemsize
-    strip = min(max(_STRIP_BYTES // row, 1), height)
-    fields = tiff_tags.write_tags(details.tags, header.nodata)
-    shape = (height, width, axes.channels) if axes.channels > 1 else (height, width)
-    arguments = fields | samples | {"shape": shape, "rowsperstrip": strip}
-    # Twice the length of the fields' repr bounds their size in the file.
-    page_header = 1024 + 2 * len(repr(fields)) + 6 * axes.channels + 16 * -(-height // strip)
-    size = axes.frames * (height * row + page_header)
 
-    parked = Parked(Scratch(scratch, (tile, tile)), header)
+    is_ome = path.name.lower().endswith(_OME_SUFFIXES)
+    if is_ome or "hyperstack" in details.tags:
+        # ImageJ itself opens neither tiles nor BigTIFF.
+        plain = not (is_ome or tiled or axes.frames * height * row > CLASSIC_BYTES * 0.99)
+        contents, fullest, notices = _stack(header, details, plain)
+    else:
+        contents, fullest, notices = _pages(header, details)
+    if any([*part.channels] != sorted(part.channels) for part in contents.parts):
+        notices.append("TIFF output has its alpha channel moved to the end")
+    contents = replace(contents, header=replace(header, axes=axes))
+
+    fields = contents.fields(fullest, contents.parts[0], axes.image, 0)
+    described = len(Flavour(big=True).encode(fields, 0)) + 256
+    if tiled:
+        return plan_pyramid(path, contents, described, tile, scratch, notices)
+    directory = described + 16 * -(-height // _strip_rows(row, height))
+    size = axes.frames * (height * row + len(contents.parts) * directory)
+    size += len(Flavour().encode(contents.first, 0)) + 32
+
+    parked = Parked(Scratch(scratch, (tile, tile)), contents.header)
     band = min(max(BAND_BYTES // row, 1), height)
-    assemble = partial(_assemble, path, parked, order, arguments, band, size > CLASSIC_BYTES)
-    return file_sink("TIFF", path, parked, assemble, band * row, size, notices)
+    assemble = partial(_assemble, path, parked, contents, band, size > CLASSIC_BYTES)
+    memory = band * row + axes.frames * len(contents.parts) * directories.IMAGE_BYTES
+    return file_sink("TIFF", path, parked, assemble, memory, size, notices)
 
 
-def _colours(header: Header, details: Details) -> int:
-    """The number of colour samples: 3 for RGB, 1 for grey. Further channels are extra samples."""
-    bands = header.axes.channels - (header.alpha is not None)
-    profiled = decoded(details.tags.get("icc_profile", ""))[16:20] == b"RGB "
-    return 3 if bands in (3, 4) or (bands > 4 and profiled) else 1
+def _pages(header: Header, details: Details) -> tuple[Contents, dict[str, Any], list[str]]:
+    """A page for each frame, with its own tags and mask. Also the longest tags, and notices."""
+    varying, fullest = frame_tags.separated(details, header.axes)
+    held = [*tiff_tags.HELD, *geo_fields.held(fullest.tags)]
+    held += ["comment"] * ("description" not in fullest.tags)
+    notices = left_behind("TIFF", fullest, held) + _one_run(header, 1)
+    apart = header.alpha is not None and header.alpha_kind != "opacity"
+    parts = [_interleaved(header, details, alpha_last(header)[:-1] if apart else None)]
+    if header.alpha is not None and header.alpha_kind == "mask":
+        parts.append(Part((header.alpha,), is_mask=True))
+    return Contents(header, tuple(parts), details.tags, varying, {}), dict(fullest.tags), notices
 
 
-def _assemble(
-    path: Path, parked: Parked, order: list[int], options: dict[str, Any], band: int, big: bool
-) -> None:
-    axes = parked.header.axes
-    width = axes.image[1]
-    buffer = np.empty((band, width, axes.channels), parked.header.dtype)
-    with replacing(path) as unfinished:
-        # tifffile writes the headers and leaves a hole for each page's samples.
-        with tifffile.TiffWriter(unfinished, bigtiff=big, ome=False) as tiff:
-            holes = [tiff.write(returnoffset=True, **options) for _ in range(axes.frames)]
-        with unfinished.open("r+b") as file:
-            for frame, hole in enumerate(holes):
-                assert hole is not None
-                file.seek(hole[0])
-                for window in Window.whole(axes.image).split((band, width)):
-                    rows = buffer[: window.shape[0]]
-                    parked.interleave(frame, window, order, rows)
-                    file.write(rows.data)
+def _stack(
+    header: Header, details: Details, plain: bool
+) -> tuple[Contents, dict[str, Any], list[str]]:
+    """As ``_pages``, for an ImageJ or OME stack, where each channel but RGB's has its own page."""
+    parts, tags = [_interleaved(header, details)], details.tags
+    as_rgb = len(parts[0].channels) - len(parts[0].extras) == 3 and "channels" not in tags
+    if header.alpha is None and not (as_rgb and len(header.colours) == 3):
+        parts = [Part((channel,)) for channel in range(header.axes.channels)]
+    samples = len(parts[0].channels)
+    held = {*tiff_tags.HELD, *hyperstacks.held(tags)} - ({"channels"} if samples > 1 else set())
+    if plain and tags.get("hyperstack") == "ImageJ" and hyperstacks.suits_imagej(header, samples):
+        first = hyperstacks.imagej_fields(header, tags, samples, directories.ORDER)
+        held.remove("description")
+    else:
+        first = hyperstacks.ome_fields(header, tags, samples)
+    sizes = hyperstacks.stack_axes(header).values()
+    notices = left_behind("TIFF", details, held) + _one_run(header, sum(n > 1 for n in sizes))
+    own = {name: tags[name] for name in tags if name in tiff_tags.HELD and name != "description"}
+    return Contents(header, tuple(parts), own, (), first), own, notices
+
+
+def _one_run(header: Header, kept: int) -> list[str]:
+    """A notice if the frames have more dimensions than the ``kept`` that the file can tell."""
+    axes = header.axes
+    leading = [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1]
+    notice = f"TIFF output has one run of pages for the dimensions {', '.join(leading)}"
+    return [notice] if len(leading) > kept else []
+
+
+def _interleaved(header: Header, details: Details, order: list[int] | None = None) -> Part:
+    """Channels as RGB or grey, followed by extra samples."""
+    bands, rgb = len(header.colours), says_rgb(header, details.tags)
+    if rgb is None:
+        profiled = decoded(details.tags.get("icc_profile", ""))[16:20] == b"RGB "
+        rgb = bands in (3, 4) or (bands > 4 and profiled)
+    colours = 3 if rgb else 1
+    if order is None:
+        early = header.alpha is not None and header.alpha < colours
+        order = alpha_last(header) if early else list(range(header.axes.channels))
+    opacity = ASSOCIATED if header.premultiplied else UNASSOCIATED
+    return Part(tuple(order), tuple(opacity * (c == header.alpha) for c in order[colours:]))
+
+
+def _strip_rows(row: int, height: int) -> int:
+    return min(max(_STRIP_BYTES // row, 1), height)
+
+
+def _assemble(path: Path, parked: Parked, contents: Contents, band: int, big: bool) -> None:
+    header = contents.header
+    buffer = np.empty(band * header.axes.image[1] * header.axes.channels, header.dtype)
+
+    def write(
+        frame: int, part: Part, size: Shape, strips: list[int], out: Callable[[Any], int]
+    ) -> Iterator[int]:
+        for window in Window.whole(size).split((band, size[1])):
+            shape = (*window.shape, len(part.channels))
+            rows = buffer[: np.prod(shape)].reshape(shape)
+            parked.interleave(frame, window, [*part.channels], rows)
+            out((directories.mask_bits(rows, header) if part.is_mask else rows).data)
+        return iter(strips)
+
+    pages = []
+    for frame, (tags, (height, width)) in enumerate(contents.frames()):
+        for part in contents.parts:
+            row = -(-width // 8) if part.is_mask else width * len(part.channels) * buffer.itemsize
+            rows = _strip_rows(width * header.axes.channels * buffer.itemsize, height)
+            strips = [row * min(rows, height - top) for top in range(0, height, rows)]
+            layout = {259: Field.of(ifd.SHORT, [1]), 278: Field.of(ifd.LONG, [rows])}
+            fields = partial(contents.fields, tags, part, (height, width), 0)
+            pixels = partial(write, frame, part, (height, width), strips)
+            pages.append(Image(fields, layout, directories.STRIP_OFFSETS, len(strips), pixels))
+    directories.write_file(path, pages, contents.first, big)

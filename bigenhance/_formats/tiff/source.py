@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from math import prod
 from pathlib import Path
@@ -11,106 +11,163 @@ from typing import Any
 import tifffile
 
 from bigenhance._errors import InputError
-from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
+from bigenhance._formats import masks
+from bigenhance._formats.base import Axes, Header, Level, Samples, Selection, Source
 from bigenhance._formats.faults import cut_short, decoding, library_log, reading_header
 from bigenhance._formats.files import guessed_alpha, picture_axes, selected_alpha
 from bigenhance._formats.tiff import strips as tiff_strips
-from bigenhance._formats.tiff.pages import RGB, Page, interpret, picture_pages, reduced_pages
-from bigenhance._formats.tiff.tags import read_tags
-from bigenhance._numerics.windows import Window
+from bigenhance._formats.tiff.colours import MIN_IS_BLACK, MIN_IS_WHITE, RGB
+from bigenhance._formats.tiff.frames import Frame, frames_of, levels_of
+from bigenhance._formats.tiff.structure import Structure, find_structure
+from bigenhance._formats.tiff.tags import read_details
+from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
 
-_ASSOCIATED, _UNASSOCIATED = 1, 2
+_PHOTOSHOP = (34377, 37724)  # its resources and its layers
+_TILE = 2048  # the usual side of a window
 
 
 @dataclass(frozen=True)
 class TiffReader:
     path: Path
+    wanted: str | None
+    header: Header
 
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
-            page = _pages(self.path, storage.version(file))[frame]
-            return next(page.read(file, [window]))
+            stored = _frames(self.path, storage.version(file), self.wanted)[frame]
+            return stored.read(file, self.header, window)
 
     def stream(self, frame: int, windows: Sequence[Window]) -> Iterator[Samples]:
         with storage.open_file(self.path, 1) as file:
             with decoding(self.path, frame, windows[0]):
-                bands = _pages(self.path, storage.version(file))[frame].read(file, windows)
+                stored = _frames(self.path, storage.version(file), self.wanted)[frame]
+                bands = stored.windows(file, self.header, windows)
             for window in windows:
                 with decoding(self.path, frame, window):
                     yield next(bands)
 
     def levels(self, frame: int) -> list[Level]:
-        pages = []
+        found = []
         with reading_header(self.path), library_log("tifffile"), _open(self.path) as tiff:
-            for stored in reduced_pages(tiff, frame):
-                with suppress(InputError):  # the image can do without a level that is unreadable
-                    pages.append(interpret(stored))
+            structure = find_structure(tiff, self.wanted)
+            if len({plane.page.image for plane in structure.planes}) == 1:
+                with suppress(InputError):  # the image can do without levels that are unreadable
+                    found = levels_of(structure, frame, self.header.alpha_kind == "mask")
         return [
-            Level(layout.image, partial(self._read_level, page, frame), layout.block)
-            for page in pages
-            if not (layout := page.segments).streamed
+            Level(one.image, partial(self._read_level, one, frame), one.pages[0].segments.block)
+            for one in found
         ]
 
-    def _read_level(self, page: Page, frame: int, window: Window) -> Samples:
+    def _read_level(self, level: Frame, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
-            return next(page.read(file, [window]))
+            return level.window(file, self.header, window)
 
 
 @lru_cache(maxsize=4)
-def _pages(path: Path, version: tuple[int | str, ...]) -> list[Page]:
-    """The pages, cached: parsing a gigapixel file's offsets takes longer than reading a tile."""
+def _frames(path: Path, version: tuple[int | str, ...], wanted: str | None) -> list[Frame]:
+    """The frames, cached: parsing a gigapixel file's offsets takes longer than reading a tile."""
     with library_log("tifffile"), _open(path) as tiff:
-        return [interpret(page) for page in picture_pages(tiff)[0]]
+        return frames_of(find_structure(tiff, wanted))
 
 
 def open_source(path: Path, selection: Selection) -> Source:
-    _pages.cache_clear()  # a rewritten file may keep its timestamp, and so its version
+    _frames.cache_clear()  # a rewritten file may keep its timestamp, and so its version
+    wanted = None if selection.variable is None else str(selection.variable)
     with library_log("tifffile") as complaints, _open(path) as tiff:
-        stored, notices = picture_pages(tiff)
+        structure = find_structure(tiff, wanted)
         # tifffile skips a field that lies beyond the end, even one that says what samples are.
         if any("invalid value offset" in complaint for complaint in complaints):
             raise cut_short("a field of its header lies beyond its end")
-        pages = [interpret(page) for page in stored]
-        tags, remarks = read_tags(stored[0])
-        notices += remarks
-    first = pages[0]
-    if len({(page.channels, page.dtype) for page in pages}) > 1:
-        raise InputError("its pages have unlike palettes; split the file with tiffsplit")
+        frames = frames_of(structure)
+        header, notices = _header(structure, frames, replace(selection, variable=None))
+        details, remarks = read_details(structure, header)
 
-    axes = picture_axes(first.segments.image, first.channels, len(pages))
-    marked, premultiplied = _marked_alpha(stored[0], first)
-    if stored[0].photometric == RGB and not stored[0].extrasamples:
-        marked, remarks = guessed_alpha(axes, selection)
-        notices += remarks
-    alpha = selected_alpha(axes, selection, marked)
-    premultiplied = premultiplied and alpha == marked
-
-    layouts = [page.segments for page in pages]
+    if header.alpha_kind == "mask":
+        for index in structure.masks:
+            followers = structure.planes[index].directory.followers
+            reduced = (one for one in followers if one.is_mask and one.stored.is_reduced)
+            structure.found.take_all(structure.masks[index], *reduced)
+    layouts = [page.segments for frame in frames for page in frame.pages]
     absent = sum(int((layout.counts == 0).sum()) for layout in layouts)
-    compressed = [layout for layout in layouts if layout.decode is not None]
-    height, width = max((layout.segment for layout in compressed), key=prod, default=(1, 1))
-    if not compressed and not storage.is_local(path):
-        width = first.segments.segment[1]  # whole rows cost less than a request for each part
-    # A segment is held encoded, decoded, and once more while it is unpacked or swapped.
-    decoded = height * width * first.channels * first.dtype.itemsize
-    encoded = max((int(layout.counts.max()) for layout in compressed), default=0)
-    memory, reader = encoded + 2 * decoded, TiffReader(path.absolute())
-    if streams := all(layout.streamed for layout in layouts):
-        memory = max(map(tiff_strips.memory, layouts))
+    streams = all(one.streamed and one.image == header.axes.image for one in layouts)
+    block, memory = _costs(path, frames, header, streams)
+    reader = TiffReader(path.absolute(), wanted, header)
     return Source(
         path=path,
         format="TIFF",
-        header=Header(axes, first.dtype, first.bits, alpha, premultiplied, first.nodata),
+        header=header,
         reader=reader,
-        block=(min(height, axes.image[0]), min(width, axes.image[1])),
+        block=block,
         read_memory=memory + storage.read_overhead(path),
-        details=Details(tags=tags),
-        notices=tuple(notices),
+        details=details,
+        variable=wanted,
+        notices=(*structure.notices, *remarks, *notices),
+        found=(structure.found,),
         absent_chunks=partial(_counted, absent, sum(layout.counts.size for layout in layouts)),
         stream=reader.stream if streams else None,
         levels=reader.levels,
     )
+
+
+def _header(
+    structure: Structure, frames: list[Frame], selection: Selection
+) -> tuple[Header, list[str]]:
+    """The header that holds every page, and notices."""
+    pages = [plane.page for plane in structure.planes]
+    first, stored = pages[0], structure.planes[0].directory.stored
+    image = max(page.image[0] for page in pages), max(page.image[1] for page in pages)
+    deepest = max(pages, key=lambda page: page.white)
+    one = picture_axes(image, max(page.channels for page in pages) * len(frames[0].pages))
+    lead = len(structure.leading)
+    names, shape = (*structure.leading, *one.names), (*structure.leading.values(), *one.shape)
+    axes = Axes(names, shape, lead, lead + 1, None if one.c is None else lead + 2)
+
+    notices = []
+    if len({(page.channels, page.white) for page in pages}) > 1:
+        form = f"{deepest.white.bit_length()}-bit {'colour' if axes.channels > 1 else 'grey'}"
+        notices.append(f"its pages differ in depth or colour, so all become {form}")
+    marked, premultiplied = first.alpha
+    if stored.photometric == RGB and not first.extras:
+        marked, remarks = guessed_alpha(axes, selection)
+        notices += remarks
+    alpha = selected_alpha(axes, selection, marked)
+    # Beside grey, unspecified samples are how GDAL and tifffile store any number of bands.
+    bands = stored.photometric in (MIN_IS_BLACK, MIN_IS_WHITE)
+    bands = bands and not any(code in stored.tags for code in _PHOTOSHOP)
+    extras = () if bands else enumerate(first.extras, first.channels - len(first.extras))
+    passed = tuple(channel for channel, kind in extras if channel and not kind and channel != alpha)
+    premultiplied = premultiplied and alpha == marked
+    header = Header(
+        axes, deepest.dtype, deepest.bits, alpha, premultiplied, first.nodata, passed=passed
+    )
+    if any(page.image != image for page in pages):
+        notices.append(
+            "its pages differ in size: TIFF and numbered outputs keep each one's, "
+            f"and others pad them to {image[1]} x {image[0]} with transparency"
+        )
+        return (masks.with_channel(header, "padding") if alpha is None else header), notices
+    masked = structure.masks and alpha is None
+    return (masks.with_channel(header, "mask") if masked else header), notices
+
+
+def _costs(path: Path, frames: list[Frame], header: Header, streams: bool) -> tuple[Shape, int]:
+    """``Source.block``, and the memory that a read takes."""
+    pages = [page for frame in frames for page in (*frame.pages, frame.mask) if page]
+    compressed = [page.segments for page in pages if page.segments.decode is not None]
+    height, width = max((layout.segment for layout in compressed), key=prod, default=(1, 1))
+    if not compressed and not storage.is_local(path):
+        width = pages[0].segments.segment[1]  # whole rows cost less than a request for each part
+    # A segment is held encoded, decoded, and once more while it is unpacked or swapped.
+    pixel = max(page.channels for page in pages) * header.dtype.itemsize
+    encoded = max((int(layout.counts.max()) for layout in compressed), default=0)
+    memory, image = encoded + 2 * height * width * pixel, header.axes.image
+    if streams:
+        memory = len(frames[0].pages) * max(tiff_strips.memory(page.segments) for page in pages)
+    if pages[0].channels != header.axes.channels:  # the parts are held until they are joined
+        window = prod(min(side, _TILE) for side in image)
+        memory += 2 * window * header.axes.channels * header.dtype.itemsize
+    return (min(height, image[0]), min(width, image[1])), memory
 
 
 def _counted(absent: int, total: int) -> tuple[int, int]:
@@ -119,20 +176,10 @@ def _counted(absent: int, total: int) -> tuple[int, int]:
 
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
-    # For LSM and ScanImage files, tifffile would invent pages that have no header of their own.
+    # For these kinds tifffile would invent pages that have no header, or open other files.
+    plain: Any = dict.fromkeys(("is_lsm", "is_scanimage", "is_mmstack", "is_ndtiff"), False)
     with (
         storage.open_file(path) as file,
-        tifffile.TiffFile(file, name=path.name, is_lsm=False, is_scanimage=False) as tiff,
+        tifffile.TiffFile(file, name=path.name, _multifile=False, **plain) as tiff,
     ):
         yield tiff
-
-
-def _marked_alpha(stored: Any, page: Page) -> tuple[int | None, bool]:
-    """The channel that the file calls alpha, and whether colours are multiplied by it."""
-    if page.palette is not None:
-        return (3 if page.channels == 4 else None), False
-    start = page.channels - len(stored.extrasamples)
-    for channel, kind in enumerate(stored.extrasamples, start):
-        if channel > 0 and kind in (_ASSOCIATED, _UNASSOCIATED):
-            return channel, bool(kind == _ASSOCIATED)
-    return None, False

@@ -1,114 +1,121 @@
-"""TIFF's descriptive fields to and from tags."""
+"""A TIFF page's descriptive fields to and from tags."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
-import numpy as np
+import tifffile
 
+from bigenhance._formats import exif, ifd
 from bigenhance._formats import tags as names
+from bigenhance._formats.base import Details, Header
+from bigenhance._formats.geo import fields as geo_fields
+from bigenhance._formats.ifd import Field, Flavour, Loader
+from bigenhance._formats.inventory import Inventory
+from bigenhance._formats.sequence import tags as frame_tags
+from bigenhance._formats.tiff import colours, hyperstacks
+from bigenhance._formats.tiff.hyperstacks import DESCRIPTION
+from bigenhance._formats.tiff.structure import Directory, Plane, Structure
 
-GDAL_NODATA = 42113
-_XMP, _ICC, _IPTC, _GDAL_METADATA = 700, 34675, 33723, 42112
-_GEOTIFF = {
-    "ModelPixelScale": (33550, "d"),
-    "ModelTiepoint": (33922, "d"),
-    "ModelTransformation": (34264, "d"),
-    "GeoKeyDirectory": (34735, "H"),
-    "GeoDoubleParams": (34736, "d"),
-    "GeoAsciiParams": (34737, "s"),
-}
-# Fields for the storage layout and the software. An output writes its own, so they get no notice.
-_LAYOUT = {
-    *range(254, 269),
-    273,
-    *range(277, 282),
-    284,
-    292,
-    293,
-    305,
-    317,
-    320,
-    322,
-    323,
-    324,
-    325,
-}
-_LAYOUT |= {330, 338, 339, 340, 341, 347, 529, 530, 531, 532, 32995, 32996, 32997, 32998}
-# Fields that are carried, or have their own notice. The last four are Exif, GPS and ImageJ's.
-_ELSEWHERE = {_XMP, _ICC, _IPTC, _GDAL_METADATA, GDAL_NODATA, 34665, 34853, 50838, 50839}
-HELD = (*names.TEXT_TAGS, "orientation", "resolution", "icc_profile", "xmp", "iptc", "geotiff")
-_ASCII, _UNDEFINED = 2, 7
+HELD = (*exif.HELD, "icc_profile", "xmp", "iptc", "geotiff", "gdal")
+_XMP, _ICC, _IPTC, _SOFTWARE = 700, 34675, 33723, 305
+# Fields for the storage layout. An output writes its own, so they get no notice.
+_LAYOUT = {*range(254, 269), 273, *range(277, 282), 284, 292, 293, 317, 320, *range(322, 326)}
+_LAYOUT |= {330, 332, *range(338, 342), 347, *range(529, 533), *range(32995, 32999), 50674}
+_LAYOUT |= {geo_fields.GDAL_NODATA, 50838, 50839}  # the last two are ImageJ's
+# Fields that mean the same in any file: page name and number, colour, host, ratings and keywords.
+_AS_EXIF = [285, 297, 301, 316, 318, 319, 18246, 18249, *range(40091, 40096), ifd.EXIF, ifd.GPS]
 
 
-def read_tags(page: Any) -> tuple[dict[str, Any], list[str]]:
-    """The tags of a ``tifffile.TiffPage`` whose file is open, and notices."""
+def read_details(structure: Structure, header: Header) -> tuple[Details, list[str]]:
+    """Each frame's own tags, and notices. The file must be open."""
+    planes = [structure.planes[index] for index in structure.order[:, 0]]
+    groups, notices = structure.order.shape[1], dict[str, None]()
+    padded = any(plane.page.image != header.axes.image for plane in planes)
+    read = lru_cache(maxsize=1)(_read_tags)
 
-    def stored(code: int) -> bytes:
-        # tifffile's own values are parsed or stripped, which would move GeoTIFF's text offsets.
-        tag = page.tags[code]
-        page.parent.filehandle.seek(tag.valueoffset)
-        return page.parent.filehandle.read(tag.valuebytecount)
+    def of_frame(plane: Plane) -> frame_tags.Flat:
+        known, remarks = read((plane if structure.series is None else planes[0]).described_by)
+        tags = dict(known)
+        notices.update(dict.fromkeys(remarks))
+        if plane.page.channels * groups < len(header.colours) and tags.pop("icc_profile", None):
+            notices["the grey pages' ICC profile is not carried"] = None
+        if padded:
+            tags["page_size"] = dict(zip(("height", "width"), plane.page.image, strict=True))
+        return frame_tags.flattened(tags)
 
-    wanted = (*names.TEXT_TAGS.values(), names.ORIENTATION, names.RESOLUTION_UNIT)
-    wanted += (names.X_RESOLUTION, names.Y_RESOLUTION)
-    codes = {tag.code for tag in page.tags}
-    tags, notices = names.from_directory(
-        {code: page.tags.valueof(code) if code in wanted else None for code in codes}
-    )
-    known = {*wanted, *_LAYOUT, *_ELSEWHERE, *(code for code, _ in _GEOTIFF.values())}
-    if others := sorted({tag.name for tag in page.tags if tag.code not in known}):
-        notices.append(f"these TIFF tags are not carried: {', '.join(others)}")
-    # tifffile's, ImageJ's and OME's descriptions give this file's layout: wrong for an output.
-    # tifffile puts its description in a second field when the first is taken.
-    shaped = page.is_shaped and page.shaped_description == page.description
-    if shaped or page.is_imagej or page.is_ome:
-        tags.pop("description", None)
-    if page.is_imagej or page.is_ome:
-        notices.append("ImageJ and OME-XML metadata is not carried")
-
-    for name, code in (("icc_profile", _ICC), ("iptc", _IPTC)):
-        if code in codes:
-            tags[name] = names.encoded(stored(code))
-    if _XMP in codes:
-        tags["xmp"] = names.as_text(stored(_XMP))
-    geotiff = {
-        name: names.as_text(stored(code))
-        if kind == "s"
-        else np.ravel(page.tags.valueof(code)).tolist()
-        for name, (code, kind) in _GEOTIFF.items()
-        if code in codes
-    }
-    if _GDAL_METADATA in codes:
-        notices.append("GDAL metadata, such as band scales and offsets, is not applied or carried")
-    return tags | ({"geotiff": geotiff} if geotiff else {}), notices
+    first = of_frame(planes[0])
+    tags, coords = frame_tags.split(first, [frame_tags.changes(first, of_frame(p)) for p in planes])
+    if structure.series is not None:
+        described, found = hyperstacks.read_tags(structure.series)
+        notices |= dict.fromkeys(found.notices())
+        if groups > 1:
+            described.setdefault("channels", [{"color": names.WHITE}] * groups)
+        if groups > 1 or len(structure.leading) > 1 or "z" in structure.leading:
+            described.setdefault("hyperstack", "OME")
+        elif len(planes) == 1 and "calibration" not in described:
+            described.pop("hyperstack", None)
+        tags |= described
+    return Details(coords=coords, tags=tags), list(notices)
 
 
-def write_tags(tags: Mapping[str, Any], nodata: float | None) -> dict[str, Any]:
-    """Arguments for ``tifffile.TiffWriter.write``."""
-    texts = {code: tags[name] for name, code in names.TEXT_TAGS.items() if name in tags}
-    if nodata is not None:
-        texts[GDAL_NODATA] = repr(float(nodata)).removesuffix(".0")
-    extra: list[tuple[int, int | str, int, Any]] = []
-    for name, values in tags.get("geotiff", {}).items():
-        code, kind = _GEOTIFF[name]
-        if kind == "s":
-            texts[code] = values
-        else:
-            extra.append((code, kind, len(values), values))
-    if "orientation" in tags:
-        extra.append((names.ORIENTATION, "H", 1, tags["orientation"]))
+def _read_tags(directory: Directory) -> tuple[dict[str, Any], list[str]]:
+    """A directory's tags, and notices. In a DNG and its like, the thumbnail above it has most."""
+    page, above = directory.stored, directory.parent
+    parent = above.stored if above and above.area < directory.area else None
+    flavour = Flavour(page.parent.byteorder, page.parent.is_bigtiff)
+    entries = flavour.entries(page.parent.filehandle, page.offset)[0]
+    if parent is not None:
+        own = {code for code, _ in entries} | ({_ICC} if parent.is_dng else set())
+        inherited = flavour.entries(page.parent.filehandle, parent.offset)[0]
+        entries += [entry for entry in inherited if entry[0] not in own]
+    fields = Inventory[Loader]("these TIFF tags are not carried: {}")
+    for code, load in entries:
+        if code not in _LAYOUT and not (code == DESCRIPTION and _gives_layout(page, load().data)):
+            fields.add(code, load, tifffile.TIFF.TAGS.get(code, str(code)))
+
+    if ifd.EXIF not in fields:  # a camera's software is part of its Exif; an output has its own
+        fields.take(_SOFTWARE)
+    tags, notices = exif.take_tags(fields, [*_AS_EXIF, _SOFTWARE], flavour.order)
+    for name, code in (("icc_profile", _ICC), ("iptc", _IPTC), ("xmp", _XMP)):
+        if loader := fields.take(code):
+            data = flavour.stored(loader())  # IPTC is often declared as 32-bit numbers
+            tags[name] = names.as_text(data) if name == "xmp" else names.encoded(data)
+    if page.photometric == colours.CMYK:
+        tags.pop("icc_profile", None)
+        if profiled := colours.ink_profile(page):
+            tags["icc_profile"] = names.encoded(colours.srgb_profile())
+        way = "sRGB through its profile" if profiled else "RGB by formula, for want of a profile"
+        notices.append(f"CMYK is converted to {way}")
+    if page.photometric == colours.LINEAR_RAW:
+        notices.append("its samples are linear camera values, and are not developed")
+
+    channels = page.samplesperpixel - (page.photometric == colours.CMYK)
+    grey = page.photometric == colours.MIN_IS_BLACK
+    bands = channels - sum(kind in (1, 2) for kind in page.extrasamples) if grey else 0
+    found, remarks = geo_fields.take_tags(fields, channels, grey=bands in (3, 4))
+    return tags | found, notices + remarks + fields.notices()
+
+
+def _gives_layout(page: Any, description: bytes) -> bool:
+    """Whether a description is tifffile's, ImageJ's or OME's, which is wrong for another file."""
+    text = names.as_text(description).strip()
+    described = page.shaped_description, page.imagej_description
+    return text in (known.strip() for known in described if known) or text.endswith("OME>")
+
+
+def write_tags(tags: Mapping[str, Any], nodata: float | None) -> ifd.Directory:
+    """A page's descriptive fields."""
+    unitless = {"resolution": {"x": 1, "y": 1, "unit": None}}  # baseline TIFF needs a resolution
+    comment = {"description": tags["comment"]} if "comment" in tags else {}
+    fields = exif.directory(unitless | comment | dict(tags))
+    fields = {code: field for code, field in fields.items() if code not in _LAYOUT}
+    fields.setdefault(_SOFTWARE, Field.of(ifd.ASCII, "bigenhance"))
     if "xmp" in tags:
-        extra.append((_XMP, "B", len(packet := tags["xmp"].encode()), packet))
+        fields[_XMP] = Field(ifd.BYTE, tags["xmp"].encode())
     for name, code in (("icc_profile", _ICC), ("iptc", _IPTC)):
         if name in tags:
-            extra.append((code, _UNDEFINED, len(data := names.decoded(tags[name])), data))
-
-    options: dict[str, Any] = {"metadata": None, "software": "bigenhance"}
-    if "description" in tags:
-        options["description"] = texts.pop(names.TEXT_TAGS["description"]).encode()
-    if resolution := tags.get("resolution"):
-        options["resolution"] = resolution["x"], resolution["y"]
-        options["resolutionunit"] = names.UNIT_CODES.get(resolution["unit"], 1)
-    # As bytes, since tifffile refuses text that is not ASCII.
-    extra += [(code, _ASCII, 0, text.encode()) for code, text in texts.items()]
-    return options | {"extratags": extra}
+            fields[code] = Field(ifd.UNDEFINED, names.decoded(tags[name]))
+    if nodata is not None:
+        fields[geo_fields.GDAL_NODATA] = Field.of(ifd.ASCII, repr(float(nodata)).removesuffix(".0"))
+    return fields | geo_fields.write_tags(tags)

@@ -1,6 +1,7 @@
 """Finds the image in a zarr store, and reads metadata as xarray writes it."""
 
 import base64
+import json
 import struct
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -10,13 +11,18 @@ import numpy as np
 import zarr
 
 from bigenhance._errors import InputError
-from bigenhance._formats import datasets
+from bigenhance._formats import datasets, foreign
+from bigenhance._formats.faults import cause_of
 from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr import store as zarr_store
 from bigenhance._storage import storage
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 ROOT = PurePosixPath()
+_ARRAY_KEYS = {
+    2: {"shape", "chunks", "dtype", "compressor", "fill_value", "order"},
+    3: {"shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs"},
+}
 _DEEPEST = 8  # also ends a loop of symbolic links
 
 
@@ -34,6 +40,12 @@ def open_node(folder: Path) -> Any:
         return zarr.open_array(store, mode="r", zarr_format=version)
     except (zarr.errors.NodeTypeValidationError, FileNotFoundError):
         return zarr.open_group(store, mode="r", zarr_format=version, use_consolidated=False)
+    except (ValueError, LookupError) as error:
+        stored = json.loads(storage.read_bytes(folder / METADATA_FILES[version == 2]))
+        if not (isinstance(stored, dict) and _ARRAY_KEYS[version] <= stored.keys()):
+            raise
+        what = f"this array's encoding, which the zarr library refuses ({cause_of(error)}),"
+        raise foreign.unread(what, "tensorstore or zarrs_reencode, to plainer codecs") from None
 
 
 def group_attrs(folder: Path) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bigenhance._formats.axes import role_of
+from bigenhance._formats.bands import says_rgb
 from bigenhance._formats.base import Header
 
 GROUP_ATTRS = ("ome", "multiscales", "omero", "bioformats2raw.layout")
@@ -87,6 +88,8 @@ def describe(header: Header, paths: Sequence[str], tags: Mapping[str, Any]) -> d
         window = {"min": low, "max": high, "start": low, "end": high}
         channels = [{"color": "FFFFFF", **known, "window": window} for known in tags["channels"]]
         described["omero"] = {"channels": channels}
+        if says_rgb(header, tags):
+            described["omero"]["rdefs"] = {"model": "color"}
     return described
 
 

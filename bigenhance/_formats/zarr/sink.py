@@ -17,8 +17,11 @@ from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
 from bigenhance._formats import cf
+from bigenhance._formats.axes import BAND_NAMES
+from bigenhance._formats.bands import with_labels
 from bigenhance._formats.base import Coordinate, Details, Header, Options, Round, Sink
 from bigenhance._formats.record import RECORD_BYTES
+from bigenhance._formats.tags import PRIMARIES
 from bigenhance._formats.zarr import layout as layout
 from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr.coords import output_coords
@@ -35,7 +38,7 @@ _SHARD_COPIES = 2  # for a tile's reduced levels, and a chunk or two being encod
 def plan_sink(
     path: Path, header: Header, details: Details, tile: int, scratch: Path, options: Options
 ) -> Sink:
-    source_axes = header.axes
+    named, source_axes = header, header.axes
     header = replace(header, axes=layout.output_axes(source_axes), bits=None)
     axes, itemsize = header.axes, header.dtype.itemsize
     pixel = axes.channels * itemsize
@@ -43,7 +46,7 @@ def plan_sink(
     levels = [tiles.source, *(level for step in reductions for level in step.reduced)]
 
     coords = output_coords(source_axes, details.coords)
-    root_attrs = _root_attrs(header, levels, details)
+    root_attrs = _root_attrs(header, levels, details, _channels(named, details))
     image_attrs = _image_attrs(details.attrs, coords)
 
     writer = ZarrWriter(path, header, tiles)
@@ -89,19 +92,39 @@ def _fetch_memory(path: Path, header: Header, step: layout.Reduction) -> int:
 
 
 def _root_attrs(
-    header: Header, levels: list[layout.ArrayLayout], details: Details
+    header: Header, levels: list[layout.ArrayLayout], details: Details, channels: list[Any]
 ) -> dict[str, Any]:
     attrs = _plain(details.dataset_attrs)
     if "provenance" in attrs:
         attrs["source_provenance"] = attrs.pop("provenance")
-    attrs["ome"] = ome.describe(header, [level.path for level in levels], details.tags)
+    attrs["ome"] = ome.describe(
+        header, [level.path for level in levels], {**details.tags, "channels": channels}
+    )
     attrs[layout.OWN_ATTR] = {
         "channels": header.axes.channels,  # if an edit changes the count, ``alpha`` is ignored
         "alpha": header.alpha,
         "premultiplied": header.premultiplied,
         "tags": _plain(details.tags),
     }
+    if header.alpha_kind != "opacity" or header.passed:
+        attrs[layout.OWN_ATTR] |= {"alpha_kind": header.alpha_kind, "passed": list(header.passed)}
     return attrs
+
+
+def _channels(header: Header, details: Details) -> list[dict[str, Any]]:
+    """What viewers are told of each channel. Three colours are RGB unless they may be bands."""
+    axes, tags = header.axes, with_labels(details, header.axes).tags
+    listed = list(tags.get("channels", ()))
+    bands = axes.c is not None and axes.names[axes.c].casefold() in BAND_NAMES
+    if not listed and len(header.colours) == 3 and not (bands or "calibration" in tags):
+        primaries = dict(zip(header.colours, PRIMARIES.items(), strict=True))
+        named = (primaries.get(channel) for channel in range(axes.channels))
+        listed = [{"label": one[0], "color": one[1]} if one else {"active": False} for one in named]
+    if listed and header.alpha is not None and "channels" not in tags:
+        listed[header.alpha]["label"] = "alpha"
+    elif listed and header.alpha == len(listed):  # a mask is none of the input's channels
+        listed.append({"label": "alpha", "active": False})
+    return listed
 
 
 def _image_attrs(attrs: Mapping[str, Any], coords: dict[str, Coordinate]) -> dict[str, Any]:

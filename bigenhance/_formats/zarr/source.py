@@ -9,6 +9,7 @@ from typing import Any
 
 import zarr
 
+from bigenhance._errors import InputError
 from bigenhance._formats import cf, datasets
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
 from bigenhance._formats.bands import open_variables
@@ -28,8 +29,9 @@ from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr.audit import absent_chunks
 from bigenhance._formats.zarr.chunks import Chunks, check_blosc_lengths
 from bigenhance._formats.zarr.layout import OWN_ATTR, output_dims
+from bigenhance._formats.zarr.recognise import has_metadata
 from bigenhance._numerics.windows import Window
-from bigenhance._storage import storage
+from bigenhance._storage import archives, storage
 
 _CHUNKS_AT_ONCE = 10  # zarr's default concurrency
 
@@ -54,7 +56,16 @@ class ZarrReader:
 
 
 def open_source(path: Path, selection: Selection) -> Source:
-    return open_variables(partial(nodes.find_images, path), partial(_open, path), selection)
+    if not storage.is_file(path):
+        return open_variables(partial(nodes.find_images, path), partial(_open, path), selection)
+    root = archives.inside(path)
+    if not any(map(has_metadata, [root, *(root / name for name in storage.entries(root))])):
+        raise InputError("this zip archive holds no zarr store; unpack it with unzip")
+    source = open_source(root, selection)
+    # A member is read whole, even a shard.
+    largest = max(size for size, _ in storage.listing(root).values())
+    memory = source.read_memory + 2 * storage.THREADS * largest
+    return replace(source, path=path, parts=(), read_memory=memory)
 
 
 def _open(
@@ -101,19 +112,24 @@ def _open(
     tags = dict(own.get("tags", {})) if own else {}
     if level is not None:
         tags.pop("calibration", None)  # a reduced level has its own
-        tags = _ome_tags(level, axes, named=own is None) | tags
+        tags = _ome_tags(level, axes, foreign=own is None) | tags
     alpha, guessed = _alpha(axes, coords, tags, own, level, selection.alpha_channel)
     if guessed:
         notices.append(guessed_alpha_notice(axes))
 
     premultiplied = bool(own and own.get("premultiplied") and alpha is not None)
-    folder = path.joinpath(*place.parts).absolute()
+    header = Header(axes, decode.dtype, decode.bits, alpha, premultiplied, decode.nodata)
+    if own and own.get("channels") == axes.channels:
+        passed = tuple(c for c in range(axes.channels) if c in own.get("passed", ()) and c != alpha)
+        kind = own.get("alpha_kind") if alpha == own.get("alpha") else None
+        header = replace(header, passed=passed, alpha_kind=kind or "opacity")
+    folder = (path / place).absolute()
     chunks = Chunks.of(folder, array)
     reader = ZarrReader(folder, axes, decode, chunks)
     return Source(
         path=path,
         format="zarr",
-        header=Header(axes, decode.dtype, decode.bits, alpha, premultiplied, decode.nodata),
+        header=header,
         reader=reader,
         block=axes.block(array.chunks),
         read_memory=chunks.read_memory if chunks else _read_memory(array, axes),
@@ -154,7 +170,8 @@ def _owner(
     return place.parent, None
 
 
-def _ome_tags(level: ome.Scale, axes: Axes, named: bool) -> dict[str, Any]:
+def _ome_tags(level: ome.Scale, axes: Axes, foreign: bool) -> dict[str, Any]:
+    """Tags from OME's metadata. A store of ours has its own tags, which say more exactly."""
     dims = output_dims(axes)
     calibration = {
         dim: level.calibration[merged[0]]
@@ -163,8 +180,10 @@ def _ome_tags(level: ome.Scale, axes: Axes, named: bool) -> dict[str, Any]:
     }
     tags = {
         "calibration": calibration,
-        "channels": list(level.channels) if len(level.channels) == axes.channels else None,
-        "title": level.name if named and level.name != "image" else None,
+        "channels": list(level.channels)
+        if len(level.channels) == axes.channels and foreign
+        else None,
+        "title": level.name if foreign and level.name != "image" else None,
     }
     return {key: value for key, value in tags.items() if value}
 

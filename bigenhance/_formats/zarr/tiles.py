@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bigenhance._formats.base import Header, Samples
+from bigenhance._formats.masks import halved
 from bigenhance._formats.tiles import check_tile
 from bigenhance._formats.zarr.chunks import Chunks, for_numcodecs
 from bigenhance._formats.zarr.layout import ArrayLayout, Reduction, compressors
@@ -59,10 +60,7 @@ def _store_reduced(
     path: Path, header: Header, step: Reduction, frame: int, window: Window, samples: Samples
 ) -> None:
     for level in step.reduced:
-        # Planning an output should not wait for numba to load.
-        from bigenhance._numerics.halve import halve
-
-        samples = halve(samples, header.nodata)
+        samples = halved(samples, header)
         window = Window(*((edge + 1) // 2 for edge in window))
         _store(path, header, level, frame, window, samples)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from PIL import ImageCms
 
 from bigenhance._formats import open_source
-from bigenhance._formats.base import Details, Options
+from bigenhance._formats.base import Details, Options, Selection
 from bigenhance._formats.tiff import levels as tiff_levels
 from bigenhance._numerics.halve import halve
 
@@ -21,7 +21,6 @@ TAGS = {
     "description": "A map",
     "copyright": "© Zoë",
     "orientation": 3,
-    "geotiff": {"ModelPixelScale": [2.0, 2.0, 0.0]},
 }
 
 
@@ -38,7 +37,7 @@ TAGS = {
 def test_levels_halve_the_whole_image(tmp_path, shape, dtype, meaning):
     out, frames = tmp_path / "out.tif", noise(shape, dtype)
     write(out, frames, header_of(frames, **meaning), Details(tags=TAGS), 512, PYRAMID)
-    source = open_source(out)
+    source = open_source(out, Selection(enhance_extras=True))
     assert_array_equal(pixels(source), frames)
     assert (source.details.tags, source.notices) == (TAGS, ())
     assert (source.header.nodata, source.header.alpha) == (

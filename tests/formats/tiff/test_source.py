@@ -1,5 +1,3 @@
-import struct
-
 import numpy as np
 import pytest
 import tifffile
@@ -131,26 +129,6 @@ def test_tiles_left_out_of_a_sparse_file_are_nodata(path):
     assert source.absent_chunks() == (1, 2)
 
 
-def test_equal_pages_are_frames_and_other_pages_are_not(path):
-    stack = noise((3, 21, 30))
-    with tifffile.TiffWriter(path) as tiff:
-        tiff.write(noise((4, 4, 3)))
-        for frame in stack:
-            tiff.write(frame, subifds=1)
-            tiff.write(frame[::2, ::2], subfiletype=1)
-        tiff.write(stack[0, ::2, ::2])
-    source = open_source(path)
-    assert_array_equal(pixels(source)[:, 0], stack)
-    assert len(source.notices) == 1
-    assert source.notices[0].startswith("1 of 5 pages")
-
-
-def test_an_imagej_stack_without_page_headers_is_not_taken_for_one_image(path):
-    tifffile.imwrite(path, noise((5, 6, 7)), imagej=True, truncate=True)
-    with pytest.raises(InputError, match="ImageJ"):
-        open_source(path)
-
-
 def test_a_window_of_one_huge_strip_costs_only_itself(path):
     image = tifffile.memmap(path, shape=(20_000, 20_000), dtype="uint8")
     image[15_000, 15_001] = 7
@@ -213,23 +191,11 @@ def test_an_absurd_size(path, options):
         open_source(path)
 
 
-def test_a_page_that_links_to_itself(path):
-    tifffile.imwrite(path, noise((9, 11)))
-    with tifffile.TiffFile(path) as tiff:
-        link = tiff.pages.next_page_offset
-    with path.open("r+b") as file:
-        file.seek(link)
-        file.write(struct.pack("<I", 8))
-    with pytest.raises(InputError):
-        open_source(path)
-
-
 @pytest.mark.parametrize(
     ("shape", "dtype", "options", "cause"),
     [
-        ((5, 7, 4), "uint8", {"photometric": "separated"}, "CMYK"),
+        ((5, 7, 4), "float32", {"photometric": "separated"}, "float32"),
         ((5, 7, 3), "uint8", {"photometric": "cielab"}, "Lab"),
-        ((5, 7, 3), "uint8", {"photometric": "ycbcr"}, "YCbCr"),
         ((5, 7), "complex64", {}, "complex64"),
         ((5, 7), "float32", {"photometric": "miniswhite"}, "float32"),
         ((5, 16, 16), "uint8", {"volumetric": True}, "volume"),
@@ -313,11 +279,3 @@ def test_third_party_files_against_openimageio(shared, name):
     )
     bits = source.header.bits
     assert_array_equal(interleaved(source), samples >> 16 - bits if bits else samples)
-
-
-@pytest.mark.parametrize(
-    ("name", "cause"), [("flower-separated-contig-16.tif", "CMYK"), ("ycbcr-cat.tif", "YCbCr")]
-)
-def test_third_party_files_that_are_refused(shared, name, cause):
-    with pytest.raises(InputError, match=cause):
-        open_source(shared / "formats/tiff" / name)

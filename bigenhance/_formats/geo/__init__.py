@@ -1,0 +1,1 @@
+"""Georeferencing and other metadata of rasters, as GDAL sees them."""

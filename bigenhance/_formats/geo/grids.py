@@ -1,0 +1,121 @@
+"""Georeferencing between an image file's tags and a dataset's CF coordinates and grid mapping."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigenhance._formats import cf
+from bigenhance._formats.base import Axes, Coordinate, Details
+from bigenhance._formats.geo import gdal
+from bigenhance._formats.geo.gdal import Georeferencing
+
+_MAPPING = "spatial_ref"
+_STANDARD_NAMES = ("longitude", "grid_longitude", "projection_x_coordinate")
+_EVEN = 0.01  # of a pixel: how far a coordinate may lie from its place on an even grid
+
+
+def as_coordinates(details: Details, axes: Axes) -> tuple[Details, list[str]]:
+    """The details with coordinates and a grid mapping as rioxarray writes them, and notices."""
+    y, x = axes.names[axes.y], axes.names[axes.x]
+    if "geotiff" not in details.tags or {x, y, _MAPPING} & details.coords.keys():
+        return details, []
+    if not gdal.is_installed():
+        return details, [f"georeferencing that xarray can read {gdal.INSTALL}"]
+    from pyproj import CRS
+
+    place = gdal.from_tags(details.tags)
+    if not place.transform and (place.gcps or not place.crs):
+        return details, ["control points and RPCs are kept as tags, for a later TIFF or JPEG"]
+    crs, coords = CRS(place.crs) if place.crs else None, dict(details.coords)
+    mapping = crs.to_cf() | {"crs_wkt": place.crs, _MAPPING: place.crs} if crs else {}
+    if place.transform:
+        mapping["GeoTransform"] = " ".join(map(repr, place.transform))
+        left, wide, shear, top, tilt, tall = place.transform
+        known = {attrs.get("axis"): attrs for attrs in crs.cs_to_cf()} if crs else {}
+        lines = ("Y", y, top, tall, axes.image[0]), ("X", x, left, wide, axes.image[1])
+        for axis, name, start, step, count in () if shear or tilt else lines:
+            centres = start + step * (np.arange(count) + 0.5)
+            coords[name] = Coordinate((name,), centres, known.get(axis, {"axis": axis}))
+    coords[_MAPPING] = Coordinate((), np.array(0), mapping)
+    return replace(details, attrs={**details.attrs, "grid_mapping": _MAPPING}, coords=coords), []
+
+
+def as_tags(details: Details, axes: Axes) -> tuple[Details, list[str]]:
+    """The details with a grid mapping and even coordinates turned into tags, and notices."""
+    y, x = axes.names[axes.y], axes.names[axes.x]
+    named = [*cf.referenced(details.attrs, "grid_mapping"), _MAPPING, "crs"]
+    name = next((name for name in named if name in details.coords), None)
+    mapping = details.coords[name].attrs if name else {}
+    if not (name or "_CRS" in details.attrs or _is_on_a_map(details.coords.get(x))):
+        return details, []
+    if not gdal.is_installed():
+        needed = "geotiff" not in details.tags
+        return details, [f"georeferencing from coordinates {gdal.INSTALL}"] * needed
+
+    crs = _crs(mapping, details.attrs)
+    transform = _transform(mapping, details.coords.get(x), details.coords.get(y))
+    if transform is None and x in details.coords:
+        notice = "uneven coordinates cannot georeference an image file"
+        return replace(details, tags=gdal.others(details.tags)), [notice]
+    if not (transform or crs):
+        return details, []
+    # Tags that came with the dataset are exact, but are stale if it was cropped or reprojected.
+    before, tags = gdal.from_tags(details.tags), dict(details.tags)
+    if (before.crs, before.transform) != (crs, transform):
+        tags = gdal.others(tags) | gdal.to_tags(Georeferencing(crs, transform))
+    used = {x, y, name} if crs or not mapping.keys() - {"GeoTransform"} else {x, y}
+    coords = {key: c for key, c in details.coords.items() if key not in used}
+    attrs = {k: v for k, v in details.attrs.items() if k not in ("grid_mapping", "_CRS")}
+    return replace(details, attrs=attrs, coords=coords, tags=tags), []
+
+
+def _is_on_a_map(x: Coordinate | None) -> bool:
+    attrs = x.attrs if x else {}
+    east = str(attrs.get("units")).startswith(("degrees_e", "degree_e", "degrees_E", "degree_E"))
+    return east or attrs.get("standard_name") in _STANDARD_NAMES
+
+
+def _crs(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> str | None:
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    own = attrs.get("_CRS")  # GDAL's way in zarr
+    wkt = mapping.get("crs_wkt") or mapping.get(_MAPPING)
+    wkt = wkt or (own.get("wkt") if isinstance(own, dict) else None)
+    try:
+        return wkt if wkt and CRS.from_wkt(wkt) else CRS.from_cf(dict(mapping)).to_wkt()
+    except (CRSError, LookupError, TypeError, ValueError):
+        return None
+
+
+def _transform(
+    mapping: Mapping[str, Any], x: Coordinate | None, y: Coordinate | None
+) -> tuple[float, ...] | None:
+    """The stated transform, if the coordinates agree with it, or else that of the coordinates."""
+    try:
+        stated = tuple(map(float, str(mapping.get("GeoTransform")).split()))
+    except ValueError:
+        stated = ()
+    if x is None or y is None:
+        return stated if len(stated) == 6 else None
+    left, wide, _, top, _, tall = stated if len(stated) == 6 else (0.0,) * 6
+    across, down = _line(x, left, wide), _line(y, top, tall)
+    return (*across, 0.0, down[0], 0.0, down[1]) if across and down else None
+
+
+def _line(coordinate: Coordinate, start: float, step: float) -> tuple[float, float] | None:
+    """The first edge and the step of evenly spaced centres: the given ones, if they fit."""
+    stored, attrs = coordinate.values, coordinate.attrs
+    if stored.ndim != 1 or stored.dtype.kind not in "uif":
+        return None
+    values = stored.astype(float) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
+    values *= 1000 if attrs.get("units") == "km" and not step else 1
+    own = float(values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else step
+    rounding = float(np.spacing(abs(stored).max())) if stored.dtype.kind == "f" else 0.0
+    for edge, size in ((start, step), (float(values[0]) - own / 2, own)):
+        error = abs(edge + size * (np.arange(len(values)) + 0.5) - values).max()
+        if size and error <= _EVEN * abs(size) + rounding:
+            return edge, size
+    return None

@@ -1,0 +1,119 @@
+"""The files that belong beside an image: world files, ``.aux.xml``, masks, RPCs and the rest."""
+
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from bigenhance._errors import InputError
+from bigenhance._formats import cf, masks
+from bigenhance._formats.base import Source
+from bigenhance._formats.geo import fields as geo_fields
+from bigenhance._formats.geo import gdal, pam
+from bigenhance._formats.inventory import Inventory
+from bigenhance._storage import storage
+
+OURS = (".provenance.json", ".sha256", ".md5", ".partial")
+_WORLD = "wld|(tf|tif|tiff|jg|jp|jpg|jpeg|pg|png|j2|jp2)w"
+_PLACING = re.compile(rf"(?is)(.+)(\.({_WORLD}|tab|rpb)|[._]rpc\.txt)")
+_DESCRIBING = re.compile(r"(?is)(.+?)\.(prj|aux|rrd|aux\.xml|xml|xmp|rpc|imd|hdr|map|msk|ovr|tfwx)")
+_LARGEST = 64 * 2**20  # bytes of text
+
+
+def belonging(
+    images: Iterable[str], names: Iterable[str], suffixes: Collection[str]
+) -> Iterator[str]:
+    """Those of a folder's ``names`` that belong to one of its ``images``.
+
+    That is any name that extends an image's, and a sidecar's usual suffix on an image's stem.
+    Names that end in ``suffixes`` are images themselves.
+    """
+    whole = {name.casefold() for name in images}
+    stems, others = {name.rpartition(".")[0] or name for name in whole}, (*OURS, *suffixes)
+    for name in names:
+        folded = name.casefold()
+        usual = _PLACING.fullmatch(folded) or _DESCRIBING.fullmatch(folded)
+        extends = any(folded[: dot.start()] in whole for dot in re.finditer(r"\.", folded))
+        if (extends or (usual and usual[1] in stems)) and not folded.endswith(others):
+            yield name
+
+
+def of_frames(folder: Path, frames: list[str], suffixes: Collection[str]) -> Inventory[Path]:
+    found = Inventory[Path]("these files beside the frames are not used: {}")
+    for name in belonging(frames, storage.entries(folder), suffixes):
+        found.add(name, folder / name)
+    return found
+
+
+def attach(source: Source, suffixes: Collection[str], open_one: Callable[[Path], Source]) -> Source:
+    """The source of one file, with what the files beside it say."""
+    path = source.path.absolute()
+    nearby = storage.files_starting(path.parent, path.stem)
+    names = [name for name in belonging([path.name], nearby, suffixes) if name != path.name]
+    found = Inventory[Path]("these files beside it are not used: {}")
+    for name in names:
+        found.add(name, path.parent / name)
+    source = replace(source, found=(*source.found, found))
+    if not names:
+        return source
+
+    by_end = {name.casefold().removeprefix(path.name.casefold()): name for name in names}
+    placing = [name for name in names if _PLACING.fullmatch(name)]
+    if (name := by_end.get(".aux.xml", "")) and (said := pam.read(_read(path.parent / name))):
+        described = _described(source, said)
+        if (described.details.tags, described.header) != (source.details.tags, source.header):
+            found.take(name)
+        source = described
+        placing += [name] * said.georeferences
+    if placing:
+        source, used = _placed(source, placing)
+        found.take_all(*used)
+    if (name := by_end.get(".msk", "")) and source.header.axes.frames == 1:
+        with suppress(InputError):  # then it is named as not used
+            if masked := _masked(source, open_one(path.parent / name)):
+                source = masked
+                found.take(name)
+    used = [name for name in names if name not in found]
+    return replace(source, folder=path.parent, parts=(path.name, *used)) if used else source
+
+
+def _read(path: Path) -> bytes:
+    return storage.read_bytes(path, slice(0, _LARGEST))
+
+
+def _described(source: Source, said: pam.Pam) -> Source:
+    header, details = source.header, source.details
+    bands = header.axes.channels - (header.alpha_kind != "opacity")
+    tags, notices = geo_fields.with_items(details.tags, said.items, bands)
+    if said.nodata is not None:
+        header = replace(header, nodata=cf.as_sample(said.nodata, header.dtype))
+    return replace(
+        source,
+        header=header,
+        details=replace(details, tags=tags),
+        notices=(*source.notices, *notices),
+        found=(*source.found, said.found),
+    )
+
+
+def _placed(source: Source, names: list[str]) -> tuple[Source, list[str]]:
+    """The source with the georeferencing that GDAL finds, and the sidecars that GDAL used."""
+    if not gdal.is_installed():
+        notice = f"the georeferencing in {', '.join(names)} {gdal.INSTALL}"
+        return replace(source, notices=(*source.notices, notice)), []
+    beside = {name: _read(source.path.parent / name) for name in names}
+    place, used = gdal.from_sidecars(source.details.tags, source.path.name, beside)
+    if not (place and used):
+        return source, []
+    tags = gdal.others(source.details.tags) | gdal.to_tags(place)
+    return replace(source, details=replace(source.details, tags=tags)), used
+
+
+def _masked(source: Source, mask: Source) -> Source | None:
+    """The source with this mask, if that is one plane for all channels of an image without any."""
+    axes = mask.header.axes
+    if source.header.alpha is not None or axes.shape != source.header.axes.image:
+        return None
+    return masks.masked(source, partial(mask.reader.read, 0), mask.read_memory)
