@@ -141,6 +141,8 @@ class Input(Keys):
     """The value that marks a missing sample."""
     alpha_channel: bool | None = None
     """Whether the last channel is opacity, which passes through unchanged."""
+    extra_channels: Literal["pass", "enhance"] = "pass"
+    """A TIFF's unmarked extra samples, such as infrared, pass through unchanged or are enhanced."""
     absent_chunks: Literal["fill", "error"] = "fill"
     """A zarr chunk that is not stored reads as the fill value, with a notice, or stops the run."""
 
@@ -158,7 +160,8 @@ class Input(Keys):
 
     @property
     def selection(self) -> Selection:
-        return Selection(self.variable, self.dims, self.alpha_channel, self.sequence)
+        extras = self.extra_channels == "enhance"
+        return Selection(self.variable, self.dims, self.alpha_channel, self.sequence, extras)
 
     @field_validator("range")
     @classmethod

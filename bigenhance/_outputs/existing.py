@@ -14,7 +14,7 @@ from bigenhance._formats.record import ALGORITHMS, companions, manifest, read_re
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr import metadata as zarr_metadata
 from bigenhance._outputs import pools
-from bigenhance._outputs.guards import counted_files, inventory
+from bigenhance._outputs.guards import check_auxiliary, counted_files, inventory
 from bigenhance._outputs.manifests import algorithms, lists_only, lists_record
 from bigenhance._outputs.record import Record, changes, is_ours, recorded_pipeline
 from bigenhance._storage import storage
@@ -69,6 +69,8 @@ def _judge(output: Path, wanted: Wanted, overwrite: bool) -> Record | None:
         return None
     try:
         _check_manifests(output, record)
+        if overwrite or not storage.exists(output):
+            check_auxiliary(output, record["output"]["file_sha256"].values())
         if not (frames or storage.exists(output)):
             return None
         damage = _check_ours(output, record, overwrite)

@@ -120,7 +120,7 @@ def describe(header: Header) -> dict[str, Any]:
         "bits": header.bits or 8 * header.dtype.itemsize,
         "alpha_channel": header.alpha,
         "nodata": None if header.nodata is None else float(header.nodata),
-    }
+    } | ({"passed_channels": list(header.passed)} if header.passed else {})
 
 
 def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Record:

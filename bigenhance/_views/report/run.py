@@ -102,4 +102,5 @@ class FinishedRun:
             raise InputError(
                 f"{source.path} is not the recorded {side}: its size or sample type differs"
             )
-        return replace(source.header, nodata=known["nodata"], alpha=known["alpha_channel"])
+        header = replace(source.header, nodata=known["nodata"], alpha=known["alpha_channel"])
+        return replace(header, passed=tuple(known.get("passed_channels", ())))
