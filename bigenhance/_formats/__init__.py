@@ -201,9 +201,10 @@ def _accounted_for(source: Source, selection: Selection) -> Source:
     if selection.enhance_extras or is_raster:
         header = replace(header, passed=())
     if header.passed:
+        numbers = ", ".join(str(channel + 1) for channel in header.passed)
         notices.append(
             "extra channels, which may be infrared or a saved selection, pass through unchanged: "
-            f"{', '.join(str(channel + 1) for channel in header.passed)} of {header.axes.channels}; "
+            f"{numbers} of {header.axes.channels}; "
             "set input.extra_channels: enhance to include them"
         )
     notices += [notice for found in source.found for notice in found.notices()]

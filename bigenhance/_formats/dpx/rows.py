@@ -85,6 +85,11 @@ class Rows:
                 codes = codes >> 4 if self.packing == METHOD_A else codes & 4095
         out[...] = codes.reshape(len(data), -1, self.channels)[:, columns].transpose(2, 0, 1)
 
+    def fills_last_word(self, words: Samples) -> bool:
+        """Whether any of these last words of 10-bit rows, as bytes, has a code in its padding."""
+        spare = sum(1023 << shift for shift in self._shifts[self._codes % 3 :])
+        return bool((words.view(f"{self.order}u4") & spare).any())
+
     def pack(self, planes: Samples) -> Samples:
         """Pack ``(c, y, x)`` samples into padded rows, by method A."""
         if self.bits == 10 and self.channels == 3:

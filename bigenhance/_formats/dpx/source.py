@@ -2,7 +2,12 @@
 
 import struct
 from dataclasses import replace
+from io import SEEK_END
+from math import ceil
 from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Selection, Source
@@ -27,6 +32,7 @@ _HEADER = FilmHeader("DPX", GENERIC_HEADER)
 LUMA, RGB, RGBA, _ABGR = 6, 50, 51, 52
 _CHANNELS = {**dict.fromkeys((0, 1, 2, 3, 4, LUMA, 8), 1), RGB: 3, RGBA: 4, _ABGR: 4}
 _UNSET = (0, 2**32 - 1)
+_ROWS_TRIED = 16
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -47,9 +53,8 @@ def open_source(path: Path, selection: Selection) -> Source:
             notices.append(
                 "the header says packed, but the data is read as filled: it has that size"
             )
-        # With no size declared, only an exact fit tells such rows from a file that is cut short.
-        stride, missing = None, None if declared in _UNSET else declared - size
-        if not _rows_run_on(rows, header, size - start, missing):
+        stride = None
+        if not _rows_run_on(file, rows, header, start, declared):
             stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
         carried, remarks = dpx_tags.read_user_data(file, user, start)
 
@@ -82,13 +87,19 @@ def _rows(header: bytes, order: str) -> Rows:
     return Rows((height, width), _CHANNELS[descriptor], bits, order, packing)
 
 
-def _rows_run_on(rows: Rows, header: bytes, stored: int, missing: int | None) -> bool:
-    """Whether 10-bit rows start inside a word. ``missing`` is the declared size less the real."""
-    height, width = rows.image
-    least = -(-height * width * rows.channels // 3) * 4
-    if not rows.ends_inside_a_word or stored == height * rows.padded or stored < least:
+def _rows_run_on(file: BinaryIO, rows: Rows, header: bytes, start: int, declared: int) -> bool:
+    """Whether 10-bit rows start inside a word. ``declared`` is the file's size by its header."""
+    if not rows.ends_inside_a_word:
         return False
-    named = any(header.startswith(name, at) for at, name in dpx_tags.UNPADDING.values())
-    if stored > height * rows.padded:
-        return named
-    return stored == least if missing is None else missing <= 0
+    (height, width), size = rows.image, file.seek(0, SEEK_END)
+    unpadded = start + ceil(height * width * rows.channels / 3) * 4
+    if size < start + height * rows.padded:
+        # With no size declared, only an exact fit tells such rows from a file that is cut short.
+        return size == unpadded if declared in _UNSET else max(declared, unpadded) <= size
+    if not any(header.startswith(name, at) for at, name in dpx_tags.UNPADDING.values()):
+        return False
+    # Other programs copy those scanners' names into padded files, where the padding is blank.
+    ends = np.empty((min(height, _ROWS_TRIED), 4), np.uint8)
+    for row, word in zip(np.linspace(1, height, len(ends), dtype=int), ends, strict=True):
+        storage.fill(file, start + int(row) * rows.padded - 4, word.data)
+    return rows.fills_last_word(ends)

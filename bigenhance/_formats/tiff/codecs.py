@@ -53,7 +53,9 @@ def _lerc(
 ) -> Samples:
     """LERC keeps NaN, and alpha that is all or nothing, in a mask."""
     values, valid = imagecodecs.lerc_decode(unwrap(data) if unwrap else data, masks=True)
-    if values.ndim == 3 and values.shape[1] != width:  # a plane and a mask for each sample
+    if (
+        values.ndim == 3 and values.shape[2] == width > samples
+    ):  # a plane and a mask for each sample
         values = values.transpose(1, 2, 0)
     values = np.atleast_3d(values)
     if valid is None:

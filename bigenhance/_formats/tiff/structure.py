@@ -114,7 +114,9 @@ def find_structure(tiff: Any, wanted: str | None) -> Structure:
         series = series if [len(run) for _, run in series] == [len(planes)] else []
     if wanted is None and (promised := _promised(tiff)) > max(len(every), len(planes)):
         lack = f"it has {len(planes):,} of the {promised:,} planes that its description lists"
-        if not chain_ends:
+        first = tiff.pages.first
+        surplus = tiff.filehandle.size - first.dataoffsets[0] - len(every) * first.nbytes
+        if not chain_ends or (first.is_contiguous and surplus > len(every) * first.nbytes):
             raise cut_short(lack)
         notices.append(lack)  # programs copy the description when they take pages out
 

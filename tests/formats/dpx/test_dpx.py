@@ -1,3 +1,4 @@
+import shutil
 import struct
 
 import numpy as np
@@ -26,6 +27,7 @@ FIELDS = [
     (1924, "I", 77),
     (1948, "f", 2.5),
 ]
+SCANITY = [(1556, "32s", b"Scanity")]
 orders = pytest.mark.parametrize("order", "<>")
 
 
@@ -221,3 +223,28 @@ def test_files_from_other_software(shared):
     assert "frame_rate" not in checker.details.tags  # it is in the wrong byte order
     with pytest.raises(InputError, match=r"2 image elements.*oiiotool"):
         open_source(folder / "dpx/stereo.dpx")
+
+
+@orders
+@pytest.mark.parametrize("shape", [(8, 13, 1), (7, 14, 1), (5, 13, 4)])
+def test_10_bit_rows_that_are_not_padded(opened, tmp_path, order, shape):
+    image = codes(shape, 10)
+    data = bytearray(dpx_bytes(image.reshape(1, -1, shape[2]), 10, order, fields=SCANITY))
+    struct.pack_into(f"{order}II", data, 772, shape[1], shape[0])
+    source = opened(data)
+    assert_array_equal(interleaved(source), image)
+    assert_array_equal(interleaved(opened(data + bytes(4 * shape[0]))), image)
+    if shutil.which("ffmpeg"):  # older versions want room for the padding, though they skip none
+        assert_array_equal(ffmpeg_pixels(source.path, shape, 10), image)
+    with pytest.raises(InputError, match="cut short"):
+        opened(data[:-4])
+
+
+@needs_ffmpeg
+@pytest.mark.parametrize("fields", [SCANITY, [(160, "100s", b"Lasergraphics Inc.")]])
+def test_ffmpeg_decodes_our_rows_whatever_scanner_is_named(opened, tmp_path, fields):
+    image = codes((7, 13, 1), 10)
+    source = opened(dpx_bytes(image, 10, fields=fields))  # padded, as release 1 wrote them
+    sink, out = copy(source, tmp_path / "out/a.dpx")
+    assert_array_equal(ffmpeg_pixels(out.path, image.shape, 10), image)
+    assert "FFmpeg" in sink.notices[0]
