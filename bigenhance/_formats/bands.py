@@ -100,12 +100,13 @@ def _stacked(bands: Sequence[Source], labels: list[str], declared: bool | None) 
     marks = tuple(band.header.nodata for band in bands)
     nodata, to_nan = (marks[0], (None,) * len(bands)) if len(set(marks)) == 1 else (None, marks)
     alpha = find_alpha(axes, labels, declared)
+    memory, slabs = [band.read_memory for band in bands], any(band.run_starts for band in bands)
     return replace(
         first,
         header=replace(first.header, axes=axes, alpha=alpha, nodata=nodata),
         reader=BandsReader(tuple(band.reader for band in bands), first.header.dtype, to_nan),
         block=(max(band.block[0] for band in bands), max(band.block[1] for band in bands)),
-        read_memory=max(band.read_memory for band in bands),
+        read_memory=sum(memory) if slabs else max(memory),
         details=replace(first.details, attrs=attrs, coords=dict(sorted(coords.items()))),
         variable=", ".join(str(band.variable) for band in bands),
         parts=tuple(sorted({part for band in bands for part in band.parts})),

@@ -14,6 +14,7 @@ from bigenhance._formats.faults import decoding
 from bigenhance._formats.netcdf import classic as netcdf_classic
 from bigenhance._formats.netcdf import hdf5 as netcdf_hdf5
 from bigenhance._formats.netcdf.contents import Array, Contents
+from bigenhance._formats.slabs import Slabs, in_slabs
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
 
@@ -26,10 +27,12 @@ class NetcdfReader:
     array: Array
     axes: Axes
     decoding: cf.Decoding
+    slabs: Slabs | None
 
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window):
-            values = self.array.read(self.axes.index(frame, window))
+            index, fetch = self.axes.index(frame, window), self.array.read
+            values = self.slabs.read(fetch, index) if self.slabs else fetch(index)
             return self.decoding.apply(self.axes.planes(values))
 
 
@@ -80,18 +83,19 @@ def _open(
     if guessed:
         notices.append(guessed_alpha_notice(axes))
 
-    block, memory = (1, 1), storage.read_overhead(path)
+    block, memory, slabs = (1, 1), storage.read_overhead(path), None
     if chunks := array.chunks:
         block = axes.block(chunks)
+        slabs = Slabs.of(f"{path}/{place}", axes, chunks, variable.dtype.itemsize)
         memory += _CHUNK_COPIES * prod(chunks) * variable.dtype.itemsize
     elif not storage.is_local(path):
         # Reading whole rows costs less than a request for a part of each.
         block = (1, axes.image[1]) if axes.y < axes.x else (axes.image[0], 1)
-    return Source(
+    source = Source(
         path=path,
         format="NetCDF",
         header=Header(axes, decode.dtype, decode.bits, alpha, nodata=decode.nodata),
-        reader=NetcdfReader(path.absolute(), array, axes, decode),
+        reader=NetcdfReader(path.absolute(), array, axes, decode, slabs),
         block=block,
         read_memory=memory,
         details=Details(attrs, dataset_attrs, coords),
@@ -99,3 +103,4 @@ def _open(
         notices=tuple(notices),
         absent_chunks=array.absent_chunks,
     )
+    return in_slabs(source, slabs)

@@ -24,6 +24,7 @@ from bigenhance._formats.base import (
     Source,
 )
 from bigenhance._formats.faults import decoding, reading_header
+from bigenhance._formats.slabs import Index, Slabs, in_slabs
 from bigenhance._formats.zarr import nodes as nodes
 from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr.audit import absent_chunks
@@ -42,17 +43,22 @@ class ZarrReader:
     axes: Axes
     decoding: cf.Decoding
     chunks: Chunks | None
+    slabs: Slabs | None = None
 
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window):
             index = self.axes.index(frame, window)
-            if self.chunks:
-                return self.decoding.apply(self.axes.planes(self.chunks.read(index)))
-            array = nodes.open_node(self.path)
-            if array is None:
-                raise FileNotFoundError(2, "The zarr array is gone", str(self.path))
-            check_blosc_lengths(self.path, array, index)
-            return self.decoding.apply(self.axes.planes(array[index]))
+            values = self.slabs.read(self._fetch, index) if self.slabs else self._fetch(index)
+            return self.decoding.apply(self.axes.planes(values))
+
+    def _fetch(self, index: Index) -> Samples:
+        if self.chunks:
+            return self.chunks.read(index)
+        array = nodes.open_node(self.path)
+        if array is None:
+            raise FileNotFoundError(2, "The zarr array is gone", str(self.path))
+        check_blosc_lengths(self.path, array, index)
+        return array[index]
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -125,8 +131,9 @@ def _open(
         header = replace(header, passed=passed, alpha_kind=kind or "opacity")
     folder = (path / place).absolute()
     chunks = Chunks.of(folder, array)
-    reader = ZarrReader(folder, axes, decode, chunks)
-    return Source(
+    slabs = Slabs.of(str(folder), axes, array.chunks, array.dtype.itemsize)
+    reader = ZarrReader(folder, axes, decode, chunks, slabs)
+    source = Source(
         path=path,
         format="zarr",
         header=header,
@@ -140,6 +147,7 @@ def _open(
         absent_chunks=partial(absent_chunks, folder),
         levels=partial(_levels, reader, array.dtype, smaller),
     )
+    return in_slabs(source, slabs)
 
 
 def _levels(full: ZarrReader, dtype: Any, folders: list[Path], frame: int) -> list[Level]:
