@@ -19,7 +19,10 @@ _INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
 _NOUN = r"([ _-]?(file|path|image|name))"
 _OTHER_INPUT = re.compile(rf"(input|source|file|image){_NOUN}+")
 _OTHER_OUTPUT = re.compile(rf"output{_NOUN}+|(destination|target){_NOUN}*")
-_CODE_PAGES = {"cp1252": "Windows-1252", "mac_roman": "Mac Roman"}  # Excel's, on either system
+# Those that Excel saves in, the likeliest first. The last is for UTF-8 with a stray byte.
+_CODE_PAGES = {"cp1252": "Windows-1252", "mac_roman": "Mac Roman", "cp1250": "Windows-1250"}
+_CODE_PAGES |= {"cp1251": "Windows-1251", "cp932": "Shift JIS", "gbk": "GBK", "cp950": "Big5"}
+_CODE_PAGES |= {"cp949": "Windows-949", "utf-8": "UTF-8 all the same"}
 _LIST_BYTES = 64_000_000
 _TITLE_ROWS = 10
 
@@ -47,18 +50,16 @@ def read_list(path: Path) -> tuple[list[Member], list[str]]:
     else:
         return _members(path, text)
 
-    def read_as(code_page: str) -> tuple[list[Member], list[str]]:
+    # The code page that finds the most files is the right one.
+    tried = []
+    for code_page, name in _CODE_PAGES.items():
         recoded = data.decode(code_page, "replace").encode()
         members, notices = _members(path, decode(recoded, path, "list", 3 * _LIST_BYTES))
-        return members, [f"{path} is not UTF-8, and is read as {_CODE_PAGES[code_page]}", *notices]
-
-    # The code page that finds more of the files is the right one.
-    return max(
-        map(read_as, _CODE_PAGES),
-        key=lambda read: sum(
-            storage.exists(m.source) for m in read[0] if not str(m.source).isascii()
-        ),
-    )
+        lost = sum(not (str(one.source).isascii() or storage.exists(one.source)) for one in members)
+        tried.append((lost, members, [f"{path} is not UTF-8, and is read as {name}", *notices]))
+        if not lost:
+            break
+    return min(tried, key=lambda reading: reading[0])[1:]
 
 
 def _members(path: Path, text: str) -> tuple[list[Member], list[str]]:
@@ -108,7 +109,7 @@ def _members(path: Path, text: str) -> tuple[list[Member], list[str]]:
     if respelt:
         notices.append(
             f"{path}: {len(respelt):,} of its names, such as {respelt[0].name}, match a file only "
-            "with their accents encoded another way, and are taken as that file"
+            "with their accents or spaces encoded another way, and are taken as that file"
         )
     return found, notices
 
@@ -138,19 +139,23 @@ def _is_image(name: str) -> bool:
     return name.lower().rstrip("/").endswith(tuple(SUFFIXES))
 
 
+def _as_seen(name: str) -> str:
+    return unicodedata.normalize("NFC", name).replace("\N{NO-BREAK SPACE}", " ")
+
+
 def _finder(respelt: list[Path]) -> Callable[[Path], Path]:
     """Finds a file whose accents are composed where the list's are not, or the other way round."""
 
     @cache
     def names(folder: Path) -> dict[str, str]:
         found = storage.entries(folder) if storage.is_folder(folder) else {}
-        return {unicodedata.normalize("NFC", name): name for name in found}
+        return {_as_seen(name): name for name in found}
 
     def spelt(place: Path) -> Path:
         if str(place).isascii() or storage.exists(place):
             return place
         folder = spelt(place.parent)
-        return folder / names(folder).get(unicodedata.normalize("NFC", place.name), place.name)
+        return folder / names(folder).get(_as_seen(place.name), place.name)
 
     def find(place: Path) -> Path:
         if (found := spelt(place)) == place or not storage.exists(found):

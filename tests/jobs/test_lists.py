@@ -38,6 +38,13 @@ def test_a_list_is_read_as_meant_with_a_notice_for_each_guess(tmp_path, name, co
         assert [guess in notice for notice in found.notices] == [True] * bool(guess)
 
 
+@pytest.mark.parametrize(("name", "code_page"), [("Москва.png", "cp1251"), ("写真.png", "cp932")])
+def test_the_code_page_is_the_one_that_finds_the_files(tmp_path, name, code_page):
+    (tmp_path / name).touch()
+    (tmp_path / "a.csv").write_bytes(f"input\n{name}\n".encode(code_page))
+    assert find_members(str(tmp_path / "a.csv"), "{stem}.tif").pairs[0][0] == tmp_path / name
+
+
 def test_a_template_in_a_cell(tmp_path):
     (tmp_path / "a.csv").write_text("input,output\nb.png,o/{stem}.tif\nc.png,o/{odd}.tif\n")
     targets = [target.name for _, target in find_members(str(tmp_path / "a.csv"), None).pairs]
