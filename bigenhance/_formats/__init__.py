@@ -105,7 +105,7 @@ def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
             reels = import_module(f"{__name__}.sequence.source")
             return reels.open_source(path, selection, open_alone, SUFFIXES - {*ZARR.suffixes})
     source = _open_one(path, selection)
-    if source.format not in (ZARR.name, "NetCDF"):
+    if source.format != ZARR.name:
         with reading_header(path):
             source = sidecars.attach(source, SUFFIXES, open_alone)
     return _accounted_for(source, selection)

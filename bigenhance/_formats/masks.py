@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bigenhance._formats.base import AlphaKind, Header, Samples, Source, no_levels
+from bigenhance._formats.base import AlphaKind, Header, Level, Samples, Source, no_levels
+from bigenhance._formats.files import picture_axes
 from bigenhance._numerics.windows import Shape, Window
 
 
@@ -80,6 +81,27 @@ def masked(source: Source, valid: Callable[[Window], Samples], memory: int) -> S
         stream=reader.stream if source.stream else None,
         levels=no_levels,
     )
+
+
+def as_frame(page: Source, image: Shape) -> Source:
+    """A source of one page, padded to the size of the frames that it is among."""
+    header = page.header if page.header.alpha is not None else with_channel(page.header, "padding")
+    header = replace(header, axes=picture_axes(image, header.axes.channels))
+    size = dict(zip(("height", "width"), page.header.axes.image, strict=True))
+    details = replace(page.details, tags={**page.details.tags, "page_size": size})
+    reader = _Padded(page.full_level(0), header)
+    return replace(
+        page, header=header, reader=reader, details=details, stream=None, levels=no_levels
+    )
+
+
+@dataclass(frozen=True)
+class _Padded:
+    page: Level
+    header: Header
+
+    def read(self, frame: int, window: Window) -> Samples:
+        return padded(self.page.read, self.page.image, self.header, window)
 
 
 @dataclass(frozen=True)

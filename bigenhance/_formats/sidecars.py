@@ -56,7 +56,7 @@ def attach(source: Source, suffixes: Collection[str], open_one: Callable[[Path],
     for name in names:
         found.add(name, path.parent / name)
     source = replace(source, found=(*source.found, found))
-    if not names:
+    if not names or source.format == "NetCDF":  # which has its own place for all of this
         return source
 
     by_end = {name.casefold().removeprefix(path.name.casefold()): name for name in names}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -16,8 +16,7 @@ from bigenhance._engine.runner import Runner, run_each
 from bigenhance._engine.tasks import samples_digest
 from bigenhance._errors import InputError
 from bigenhance._formats import masks, open_alone, stored_parts
-from bigenhance._formats.base import Header, Level, Samples, Source, no_levels
-from bigenhance._formats.files import picture_axes
+from bigenhance._formats.base import Header, Level, Samples, Source
 from bigenhance._formats.record import auxiliary, companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr import metadata as zarr_metadata
@@ -105,16 +104,6 @@ class _Pixels:
         memory = 4 * square * np.dtype(written["dtype"]).itemsize
         return cls(side, written["alpha_channel"], memory, (sizes["y"], sizes["x"]))
 
-    def as_computed(self, page: Source) -> Source:
-        """One of a sequence's files, with any padding that it had as a frame."""
-        header = page.header
-        if self.alpha is not None and header.alpha is None:
-            header = masks.with_channel(header, "padding")
-        elif header.axes.image == self.image:
-            return page
-        header = replace(header, axes=picture_axes(self.image, header.axes.channels))
-        return replace(page, header=header, reader=_Padded(page, header), levels=no_levels)
-
     def checks(
         self, source: Source, levels: list[Shape], frame: int, digests: Sequence[str]
     ) -> Iterator[_Check]:
@@ -132,16 +121,6 @@ class _Pixels:
         for number, image in enumerate(levels[:-1], start=1):
             windows = Window.whole(image).split((_SIDE, _SIDE))
             yield from (partial(part.check, number, window, [], order) for window in windows)
-
-
-@dataclass(frozen=True)
-class _Padded:
-    page: Source
-    header: Header
-
-    def read(self, frame: int, window: Window) -> Samples:
-        full = self.page.full_level(frame)
-        return masks.padded(full.read, full.image, self.header, window)
 
 
 @dataclass(frozen=True)
@@ -266,7 +245,12 @@ def _check_frame(path: Path, digest: str, pixels: _Pixels, tiles: list[str]) -> 
     if (faults := _check_file(path, path.name, digest)) or not tiles:
         return faults
     try:
-        source = pixels.as_computed(open_alone(path))
+        source = open_alone(path)
+        if (source.header.axes.image, source.header.alpha is None) != (
+            pixels.image,
+            pixels.alpha is None,
+        ):
+            source = masks.as_frame(source, pixels.image)
         sound = not any(check() for check in pixels.checks(source, _halves(source), 0, tiles))
     except (InputError, ValueError):
         sound = False

@@ -74,7 +74,7 @@ def test_every_output_names_a_tag_that_it_does_not_know(tmp_path, suffix):
         (b'<?xml version="1.0"?>\n<VRTDataset rasterXSize="1">', "VRT"),
         (b"II*\0\x10\0\0\0CR\x02\0" + bytes(40), "mosaic"),
         (b"\0\0\0\x18ftypcrx \0\0\0\x01crx isom", "mosaic"),
-        (imagecodecs.jpeg8_encode(np.zeros((8, 8), "u1"), lossless=True), "lossless JPEG"),
+        (imagecodecs.jpegls_encode(np.zeros((8, 8), "u1")), "JPEG-LS"),
         (imagecodecs.jpeg8_encode(np.zeros((8, 8), "u2"), bitspersample=12), "12-bit"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import shutil
+from pathlib import Path
 
 import pytest
 import xarray as xr
@@ -104,3 +106,16 @@ def test_a_living_lease_blocks_and_a_dead_one_does_not(remote, monkeypatch):
         storage.write_bytes(folder / "bigenhance.leases/9", b"{}")
         with pytest.raises(bigenhance.BigenhanceError, match=r"took .* over"):
             confirm()
+
+
+@pytest.mark.slow
+def test_sidecars_and_zipped_stores_in_a_bucket(remote, scan, tmp_path):
+    storage.write_bytes(storage.locate(f"{remote}/in/scan [1].tfw"), b"2\n0\n0\n-2\n11\n19\n")
+    record = bigenhance.run({"steps": []}, f"{remote}/in/scan [1].tif", tmp_path / "a.zarr")
+    assert record["input"]["parts"] == ["scan [1].tfw", "scan [1].tif"]
+    archive = Path(shutil.make_archive(tmp_path / "a", "zip", tmp_path / "a.zarr"))
+    storage.write_bytes(storage.locate(f"{remote}/a.zip"), archive.read_bytes())
+    bigenhance.run({"steps": []}, f"{remote}/a.zip", f"{remote}/out.png")
+    assert b"10.0, 2.0, 0.0, 20.0" in storage.read_bytes(
+        storage.locate(f"{remote}/out.png.aux.xml")
+    )

@@ -13,7 +13,7 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from bigenhance._formats import foreign, masks
-from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source
+from bigenhance._formats.base import Details, Header, Level, Samples, Selection, Source, no_levels
 from bigenhance._formats.faults import absurd_size, cut_short, decoding
 from bigenhance._formats.files import picture_axes, selected_alpha
 from bigenhance._formats.jpeg import segments
@@ -22,10 +22,11 @@ from bigenhance._storage import storage
 
 _START_OF_SCAN, _END_OF_IMAGE = b"\xff\xda", b"\xff\xd9"
 _SEQUENTIAL = (0xC0, 0xC1)  # frame markers, with Huffman coding
+_LOSSLESS, _ARITHMETIC = 0xC3, (0xC9, 0xCA)
 _UNREAD = {
-    "lossless": (0xC3, 0xCB, 0xF7),
-    "hierarchical": (0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF),
-    "arithmetic-coded": (0xC9, 0xCA),
+    "JPEG-LS": (0xF7,),
+    "lossless arithmetic JPEG": (0xCB,),
+    "hierarchical JPEG": (0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF),
 }
 # libjpeg fills the rest with grey if it meets the end marker early, but reports data that runs
 # out. So in a single-scan file this filler replaces the marker, and feeds the decoder's look-ahead.
@@ -88,7 +89,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         trailer = data[end + 2 :]
     for what, codes in _UNREAD.items():
         if not kinds.isdisjoint(codes):
-            raise foreign.unread(f"{what} JPEG", "magick IN OUT.tif")
+            raise foreign.unread(what, "magick IN OUT.tif")
     try:
         with warnings.catch_warnings(action="ignore"), JpegImageFile(headers) as picture:
             mode, (width, height) = picture.mode, picture.size
@@ -96,7 +97,8 @@ def open_source(path: Path, selection: Selection) -> Source:
         raise foreign.unread(f"this JPEG ({error})", "magick IN OUT.tif") from None
     if mode not in ("L", "RGB"):
         raise foreign.unread(f"JPEG in {mode}", "vips icc_transform IN OUT.tif srgb")
-    if height * width > 8 * 64 * (end - start + 64):  # an 8 x 8 block takes at least one bit
+    # In Huffman coding, an 8 x 8 block takes at least one bit.
+    if height * width > 8 * 64 * (end - start + 64) and kinds.isdisjoint(_ARITHMETIC):
         raise absurd_size(height, width, end - start)
 
     axes = picture_axes((height, width), len(mode))
@@ -114,7 +116,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         details=Details(tags=tags),
         notices=tuple(notices),
         found=(found,),
-        levels=reader.levels,
+        levels=no_levels if _LOSSLESS in kinds else reader.levels,
     )
     if source.header.alpha is None and segments.read_mask(trailer, end + 2, axes.image) is not None:
         valid = partial(_mask, path.absolute(), end + 2, axes.image)

@@ -3,15 +3,17 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
 from bigenhance._errors import InputError
-from bigenhance._formats import sidecars
+from bigenhance._formats import masks, sidecars
 from bigenhance._formats.base import Coordinate, Header, Level, Samples, Selection, Source
 from bigenhance._formats.files import reel_axes, selected_alpha
+from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.sequence.reel import Reel, find_reel, several
 from bigenhance._numerics.windows import Shape, Window
@@ -52,6 +54,7 @@ class _Frame:
     """What is kept of each frame's header: little, since a reel may have very many."""
 
     form: str
+    image: Shape
     block: Shape
     read_memory: int
     streams: bool
@@ -82,7 +85,9 @@ def open_source(
             return one
         changes = sequence_tags.changes(tags, sequence_tags.flattened(one.details.tags))
         form, streams = _form(one.header), one.stream is not None
-        return _Frame(form, one.block, one.read_memory, streams, one.notices, changes)
+        return _Frame(
+            form, one.header.axes.image, one.block, one.read_memory, streams, one.notices, changes
+        )
 
     found = storage.side_by_side(inspect, names)
     if faults := [fault for fault in (first, *found[1:]) if isinstance(fault, str)]:
@@ -90,6 +95,11 @@ def open_source(
         raise InputError(f"{len(faults):,} of {len(names):,} frames cannot be read:\n  {listed}")
     assert isinstance(first, Source)
     frames = [frame for frame in found if isinstance(frame, _Frame)]
+    sizes = {frame.image for frame in frames}
+    written = (read_record(path) or {}).get("output", {}) if len(sizes) > 1 else {}
+    if written.get("alpha_channel") is not None:  # we wrote them from pages of several sizes
+        image = max(height for height, _ in sizes), max(width for _, width in sizes)
+        return open_source(path, selection, partial(_as_frame, open_one, image), suffixes)
     _check_alike(names, frames)
 
     axes = reel_axes(first.header.axes, reel.count)
@@ -119,6 +129,10 @@ def open_source(
         folder=reel.folder,
         pattern=reel.pattern.removesuffix(Path(names[0]).suffix),
     )
+
+
+def _as_frame(open_one: Opener, image: Shape, path: Path, selection: Selection) -> Source:
+    return masks.as_frame(open_one(path, selection), image)
 
 
 def _form(header: Header) -> str:

@@ -222,11 +222,9 @@ def _promised(tiff: Any) -> int:
 
 def _one_header_stack(first: Directory, count: int) -> list[Plane]:
     page, stored = interpret(first.stored), first.stored
-    if not stored.is_contiguous or stored.parent.is_ome:
-        raise LookupError
-    end, size = stored.dataoffsets[0] + count * stored.nbytes, stored.parent.filehandle.size
-    if end > size:
-        raise cut_short(f"it has {size:,} of at least {end:,} bytes")
+    whole = stored.dataoffsets[0] + count * stored.nbytes <= stored.parent.filehandle.size
+    if not (stored.is_contiguous and whole) or stored.parent.is_ome:
+        raise LookupError("the planes are not all there")
     return [Plane(first, replace(page, shift=n * stored.nbytes), first) for n in range(count)]
 
 

@@ -108,11 +108,13 @@ def test_control_points_and_rpcs(tmp_path, keys):
         ]
 
 
-@pytest.mark.parametrize("writer", ["gdal", "rioxarray", "cf"])
-def test_a_netcdf_grid_mapping_reaches_tiff(tmp_path, writer):
+@pytest.mark.parametrize("writer", ["gdal", "gdal zarr", "rioxarray", "cf"])
+def test_a_datasets_grid_mapping_reaches_tiff(tmp_path, writer):
     path, tiff = tmp_path / "in.nc", raster(tmp_path / "in.tif", SAMPLES[:1], **PLACED)
     if writer == "gdal":
         rasterio.shutil.copy(tiff, path, driver="netCDF")  # with its rows from south to north
+    elif writer == "gdal zarr":
+        rasterio.shutil.copy(tiff, path := tmp_path / "in.zarr", driver="Zarr")
     else:
         image = rioxarray.open_rasterio(tiff).rename("image")
         if writer == "cf":

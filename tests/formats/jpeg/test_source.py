@@ -1,6 +1,7 @@
 import io
 import struct
 
+import imagecodecs
 import numpy as np
 import pytest
 from formats.pictures import interleaved, noise, pixels
@@ -75,3 +76,8 @@ def test_third_party_files_are_not_rotated(shared, number, orientation):
     assert source.details.tags.get("orientation") == orientation
     with Image.open(source.path) as picture:
         assert_array_equal(interleaved(source), picture)
+
+
+def test_lossless_jpeg(tmp_path):
+    (tmp_path / "in.jpg").write_bytes(imagecodecs.jpeg8_encode(noise((9, 11)), lossless=True))
+    assert_array_equal(interleaved(open_source(tmp_path / "in.jpg"))[..., 0], noise((9, 11)))

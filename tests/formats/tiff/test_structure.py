@@ -103,6 +103,7 @@ def test_each_page_keeps_its_size_and_tags(client, path, route, settings):
     source = path
     for name in route:
         run(client, source, source := path.parent / name, *settings)
+    assert open_source(source).header.axes.shape == (3, 41, wide, 2)
     files = sorted(source.parent.glob("?.tif")) or [source]
     count = 0
     for file in files:
@@ -227,3 +228,10 @@ def test_every_directory_is_read_or_named(tmp_path, pages, shaped):
         assert_array_equal(
             samples[: written[name][0].shape[2]].transpose(1, 2, 0), written[name][0]
         )
+
+
+def test_a_page_that_was_taken_out_of_a_stack_with_its_description(path):
+    Image.fromarray(noise((9, 11))).save(path, description='{"shape": [12, 9, 11]}')
+    source = open_source(path)
+    assert_array_equal(pixels(source)[:, 0], [noise((9, 11))])
+    assert "1 of the 12 planes" in source.notices[0]
