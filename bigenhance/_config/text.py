@@ -14,6 +14,7 @@ _ENCODINGS = {
     rb"\xfe\xff|\0.": "utf-16-be",
     rb"\xff\xfe|.\0": "utf-16-le",
 }
+_COMMENT = re.compile(rb"(?m)^((?:[^#'\"\n]|'[^'\n]*'|\"[^\"\n]*\")*(?<![^\s\xbf])#)([^\r\n]*)")
 
 
 def read_text(path: Path, kind: str) -> str:
@@ -23,6 +24,9 @@ def read_text(path: Path, kind: str) -> str:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    # A comment means nothing, so its code page need not be known.
+    if b"\0" not in data and len(data) <= MAX_BYTES:
+        data = _COMMENT.sub(lambda line: line[1] + line[2].decode(errors="ignore").encode(), data)
     return decode(data, path, kind, MAX_BYTES)
 
 

@@ -50,6 +50,13 @@ def test_encodings_read_the_same(write, encoding, mark, newline):
     assert (pipeline.input.variable, pipeline.steps[0].alpha) == ("été", 3)
 
 
+def test_a_comment_may_be_in_any_code_page(write):
+    text = "# Zoë\nsteps: ['ace']  # été\n"
+    assert load_pipeline(write(text.encode("cp1252"))).steps[0].name == "ace"
+    with pytest.raises(InputError, match="0xE9"):
+        load_pipeline(write("input: {path: 'a #é'}\nsteps: []".encode("cp1252")))
+
+
 def test_a_legacy_code_page_is_not_guessed(write):
     with pytest.raises(InputError, match=r"restore.yaml:3: the byte 0xE9 .* Save it as UTF-8"):
         load_pipeline(write(TEXT.encode("cp1252")))
