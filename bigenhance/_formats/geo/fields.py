@@ -24,6 +24,8 @@ _ROLES = {colour: name.capitalize() for name, colour in names.PRIMARIES.items()}
 _OF_OLD_VALUES = ("SCALE", "OFFSET", "UNITTYPE", "STATISTICS_")
 
 Item = dict[str, str]  # of GDAL's metadata
+# NaN is always missing here, but GDAL must be told. It has a field of its own, not an item.
+NAN_IS_NODATA = {"name": "NODATA", "text": "nan"}
 
 
 def take_tags(
@@ -107,7 +109,7 @@ def write_tags(tags: Mapping[str, Any]) -> ifd.Directory:
         _GEOTIFF[name][0]: Field.of(_GEOTIFF[name][1], values)
         for name, values in tags.get("geotiff", {}).items()
     }
-    items = list(tags.get("gdal", ()))
+    items = [item for item in tags.get("gdal", ()) if item != NAN_IS_NODATA]
     for band, known in enumerate(tags.get("channels", ())):
         if "label" in known:
             items.append(band_item(band, "description", str(known["label"])))

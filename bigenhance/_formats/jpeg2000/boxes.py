@@ -30,6 +30,7 @@ class Boxes:
     codestream: tuple[int, int] | None = None
     shape: tuple[int, ...] | None = None  # rows, columns and channels
     roles: list[tuple[int, ...]] = field(default_factory=list)  # channel, kind and colour
+    grey: bool = False  # so that any further channels are bands
     tags: dict[str, Any] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     found: Inventory[bytes] = field(
@@ -90,7 +91,9 @@ def read_boxes(file: BinaryIO, size: int) -> Boxes:
             boxes.tags |= in_tiff(geotiff)
         except exif.FAULTS:
             boxes.notices.append("its GeoJP2 box is damaged, and is not carried")
-    boxes.tags |= _colour(found.take_all(b"colr"))
+    spaces = found.take_all(b"colr")
+    boxes.grey = any(box[0] == 1 and int.from_bytes(box[3:7]) == _GREY for box in spaces)
+    boxes.tags |= _colour(spaces)
     return boxes
 
 

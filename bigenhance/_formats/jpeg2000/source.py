@@ -17,6 +17,7 @@ from bigenhance._formats.geo import gdal
 from bigenhance._formats.jpeg2000.boxes import GML, Boxes, read_boxes
 from bigenhance._formats.jpeg2000.codestream import START, Codestream, parse
 from bigenhance._formats.jpeg2000.levels import levels_of
+from bigenhance._formats.tags import WHITE
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
 
@@ -81,7 +82,9 @@ def open_source(path: Path, selection: Selection) -> Source:
         else:
             notices.append("its GMLJP2 box gives no georeferencing, and is not carried")
     order, marked, premultiplied = boxes.layout(stream.channels)
-    if not boxes.roles:
+    if boxes.grey and stream.channels - (marked is not None) in (3, 4):
+        tags["channels"] = [{"color": WHITE}] * stream.channels
+    elif not (boxes.roles or "geotiff" in tags):
         marked, remarks = guessed_alpha(axes, selection)
         notices += remarks
     alpha = selected_alpha(axes, selection, marked)

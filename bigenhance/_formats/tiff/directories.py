@@ -11,6 +11,7 @@ import numpy as np
 
 from bigenhance._formats import ifd, masks
 from bigenhance._formats.base import Coordinate, Header, Samples
+from bigenhance._formats.geo.fields import NAN_IS_NODATA
 from bigenhance._formats.ifd import Field, Flavour
 from bigenhance._formats.sequence import tags as frame_tags
 from bigenhance._formats.tiff.colours import MASK, MIN_IS_BLACK, RGB
@@ -64,7 +65,10 @@ class Contents:
             339: [{"i": 2, "f": 3}.get(dtype.kind, 1)] * samples * (not part.is_mask),
         }
         longs = {254: flags or PAGE_FLAG * ("page_size" in tags), 256: size[1], 257: size[0]}
-        fields = {} if part.is_mask else write_tags(tags, self.header.nodata)
+        nodata = self.header.nodata
+        if nodata is None and dtype.kind == "f" and NAN_IS_NODATA in self.tags.get("gdal", ()):
+            nodata = np.nan
+        fields = {} if part.is_mask else write_tags(tags, nodata)
         fields |= {code: Field.of(ifd.SHORT, values) for code, values in shorts.items() if values}
         return fields | {code: Field.of(ifd.LONG, [n]) for code, n in longs.items() if n}
 

@@ -19,6 +19,7 @@ from bigenhance._formats.tiff.structure import Directory, Plane, Structure
 
 HELD = (*exif.HELD, "icc_profile", "xmp", "iptc", "geotiff", "gdal")
 _XMP, _ICC, _IPTC, _SOFTWARE = 700, 34675, 33723, 305
+_LOSSY_JPEG_2000 = 33004
 # Fields for the storage layout. An output writes its own, so they get no notice.
 _LAYOUT = {*range(254, 269), 273, *range(277, 282), 284, 292, 293, 317, 320, *range(322, 326)}
 _LAYOUT |= {330, 332, *range(338, 342), 347, *range(529, 533), *range(32995, 32999), 50674}
@@ -87,6 +88,11 @@ def _read_tags(directory: Directory) -> tuple[dict[str, Any], list[str]]:
             tags["icc_profile"] = names.encoded(colours.srgb_profile())
         way = "sRGB through its profile" if profiled else "RGB by formula, for want of a profile"
         notices.append(f"CMYK is converted to {way}")
+    if (page.compression, page.photometric) == (_LOSSY_JPEG_2000, colours.RGB) and not page.is_ome:
+        notices.append(
+            "libvips stores YCbCr in this kind of JPEG 2000 and calls it RGB; "
+            "if libvips wrote the file, convert it first with vips copy IN OUT.tif"
+        )
     if page.photometric == colours.LINEAR_RAW:
         notices.append("its samples are linear camera values, and are not developed")
 
@@ -94,6 +100,8 @@ def _read_tags(directory: Directory) -> tuple[dict[str, Any], list[str]]:
     grey = page.photometric == colours.MIN_IS_BLACK
     bands = channels - sum(kind in (1, 2) for kind in page.extrasamples) if grey else 0
     found, remarks = geo_fields.take_tags(fields, channels, grey=bands in (3, 4))
+    if str(page.tags.valueof(geo_fields.GDAL_NODATA)).lower().endswith("nan"):
+        found["gdal"] = [*found.get("gdal", ()), geo_fields.NAN_IS_NODATA]
     return tags | found, notices + remarks + fields.notices()
 
 

@@ -169,7 +169,7 @@ def test_sidecars_count_in_the_digest_and_ours_is_guarded(client, tmp_path):
     [
         (True, "uint8", ["out.tif"]),
         (False, "uint8", ["a.zarr", "out.tif"]),
-        (True, "uint8", ["a.jpg", "out.tif"]),
+        pytest.param(True, "uint8", ["a.jpg", "out.tif"], marks=pytest.mark.slow),
         (False, "float32", ["out.tif"]),
     ],
 )
@@ -257,3 +257,15 @@ def test_bands_keep_their_roles_names_and_metadata(tmp_path, roles):
 def test_signed_data_that_fills_little_of_its_range_gets_the_notice(client, tmp_path):
     source = raster(tmp_path / "in.tif", SAMPLES.astype("int16") * 60, nodata=-9999)
     assert "set input.range: [0, 16383]" in run(client, source, tmp_path / "out.tif")
+
+
+def test_nan_stays_gdals_nodata(tmp_path):
+    source = open_source(raster(tmp_path / "in.tif", SAMPLES.astype("f4"), nodata=np.nan))
+    with rasterio.open(convert(source, tmp_path / "out.tif").path) as dataset:
+        assert np.isnan(dataset.nodata)
+
+
+def test_the_bands_of_a_jpeg_2000_raster_are_neither_rgb_nor_alpha(tmp_path):
+    path = raster(tmp_path / "in.jp2", noise((4, 20, 30), "uint16"), "JP2OpenJPEG", **PLACED)
+    with rasterio.open(convert(open_source(path), tmp_path / "out.tif").path) as dataset:
+        assert set(dataset.colorinterp) == {ColorInterp.gray, ColorInterp.undefined}

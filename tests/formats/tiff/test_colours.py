@@ -63,6 +63,7 @@ def test_ycbcr_in_studio_range(tmp_path):
     assert_allclose(interleaved(open_source(tmp_path / "in.tif")), expected, atol=2)
 
 
+@pytest.mark.slow
 def test_public_ycbcr(shared):
     source = open_source(shared / "formats/tiff/ycbcr-cat.tif")
     with Image.open(source.path) as picture:
@@ -98,3 +99,8 @@ def test_gdals_codecs_give_what_gdal_reads(tmp_path, compress, dtype, bands, key
         expected = dataset.read()
     assert_array_equal(np.isnan(expected), np.isnan(samples))
     assert_array_equal(pixels(open_source(tmp_path / "in.tif"))[0], expected)
+
+
+def test_the_jpeg_2000_whose_colours_libvips_mislabels_gets_a_notice(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", noise((32, 32, 3)), compression=33004, tile=(32, 32))
+    assert "vips copy" in open_source(tmp_path / "in.tif").notices[0]

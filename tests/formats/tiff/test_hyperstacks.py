@@ -58,6 +58,7 @@ def test_an_imagej_stack_stays_one(tmp_path):
     assert about["Labels"] == NAMES * 8
 
 
+@pytest.mark.slow
 def test_an_ome_pyramid_has_levels_for_each_plane(client, tmp_path):
     ome(tmp_path / "in.tif")
     run(client, tmp_path / "in.tif", tmp_path / "out.ome.tif", "output.pyramid=true", steps=[])

@@ -92,7 +92,7 @@ def booklet(path, pages, **keys):
     [
         (["out.tif"], ["output.tile=32"]),
         (["out.tif"], ["output.pyramid=true", "output.tile=256"]),
-        (["between.zarr", "out.tif"], []),
+        pytest.param(["between.zarr", "out.tif"], [], marks=pytest.mark.slow),
         (["out/%d.tif"], ["output.tile=128"]),
     ],
 )
