@@ -14,7 +14,7 @@ from bigenhance._formats.inventory import Inventory
 HELD = (*names.TEXT_TAGS, "orientation", "resolution", "exif")
 PREFIX = b"Exif\0\0"
 FAULTS = (ValueError, LookupError, TypeError, struct.error)  # of a damaged directory
-_ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT = 274, 282, 283, 296
+ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT = 274, 282, 283, 296
 _UNITS = {2: "inch", 3: "cm"}
 _PIXEL_OFFSETS = (273, 279, 324, 325, 330, 513, 514)
 # The transfer function, white point and primaries; the colour space, its variant, and gamma.
@@ -41,7 +41,7 @@ def take_tags(
     tags: dict[str, Any] = {
         name: text for name, field in texts.items() if field and (text := names.as_text(field.data))
     }
-    if (orientation := number(_ORIENTATION)) in range(2, 9):
+    if (orientation := number(ORIENTATION)) in range(2, 9):
         tags["orientation"] = int(orientation)
     unit = _UNITS.get(int(number(_RESOLUTION_UNIT, 2)))
     tags |= names.resolution(number(_X_RESOLUTION), number(_Y_RESOLUTION), unit)
@@ -75,7 +75,7 @@ def directory(tags: Mapping[str, Any]) -> ifd.Directory:
         if name in tags:
             fields[code] = Field.of(ifd.ASCII, tags[name])
     if "orientation" in tags:
-        fields[_ORIENTATION] = Field.of(ifd.SHORT, [tags["orientation"]])
+        fields[ORIENTATION] = Field.of(ifd.SHORT, [tags["orientation"]])
     if resolution := tags.get("resolution"):
         for code, value in ((_X_RESOLUTION, resolution["x"]), (_Y_RESOLUTION, resolution["y"])):
             ratio = Fraction(value).limit_denominator(max(int((2**32 - 1) / (value + 1)), 1))

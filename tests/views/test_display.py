@@ -8,7 +8,8 @@ from PIL import Image, ImageOps
 
 from bigenhance._engine.samples import Decoder
 from bigenhance._formats.base import Axes, Details, Header
-from bigenhance._formats.tags import ORIENTATION, encoded
+from bigenhance._formats.exif import ORIENTATION
+from bigenhance._formats.tags import encoded
 from bigenhance._numerics.tiles import Span
 from bigenhance._views.display import displayed
 
