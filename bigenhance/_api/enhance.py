@@ -33,7 +33,8 @@ def enhance(
     array
         Of the same kind and shape, in ``output.dtype`` or else the input's. An xarray object gets
         a line in its ``history``. The result of a chunked array is lazy, though
-        ``input.region: auto`` looks at up to nine frames at once.
+        ``input.region: auto`` looks at up to nine frames at once, and ``scope: shot`` and
+        ``shots`` at all of them unless ``temporal.cuts`` is a list.
 
     Examples
     --------

@@ -47,8 +47,13 @@ class _Argument:
         return _annotation(self.schema)
 
     @property
-    def literal(self) -> str:
-        return json.dumps(self.default) if isinstance(self.default, str) else repr(self.default)
+    def required(self) -> bool:
+        return self.default is inspect.Parameter.empty
+
+    @property
+    def declaration(self) -> str:
+        default = json.dumps(self.default) if isinstance(self.default, str) else repr(self.default)
+        return f"{self.name}: {self.annotation}" + ("" if self.required else f" = {default}")
 
 
 class _Text(str):
@@ -72,7 +77,8 @@ def docstring(step: type[Step]) -> str:
     entries = [_IMAGE]
     for key in _arguments(step):
         meaning = " ".join(key.schema.get("description", "").split())
-        entries.append(f"{key.name} : {allowed(key.schema)}, default {key.default!r}")
+        default = "" if key.required else f", default {key.default!r}"
+        entries.append(f"{key.name} : {allowed(key.schema)}{default}")
         entries += textwrap.wrap(meaning, _WIDTH, initial_indent="    ", subsequent_indent="    ")
     parameters = "\n".join(["Parameters", "----------", *entries])
     return f"{summary}\n\n{parameters}\n\n{_RETURNS}{heading}{examples}"
@@ -82,9 +88,9 @@ def stub() -> str:
     """The text of ``typed_functions.pyi``."""
     parts = [_STUB_START]
     for name, step in BUILT_IN.items():
-        keys = (f"{key.name}: {key.annotation} = {key.literal}" for key in _arguments(step))
+        keys = (key.declaration for key in _arguments(step))
         arguments = "".join(f"    {line},\n" for line in ("image: Picture", "*", *keys))
-        body = textwrap.indent(f'"""{docstring(step)}\n"""', "    ")
+        body = textwrap.indent(f'r"""{docstring(step)}\n"""', "    ")
         parts.append(f"def {name}(\n{arguments}) -> Picture:\n{body}\n")
     return "\n".join(parts)
 
@@ -94,7 +100,8 @@ def _arguments(step: type[Step]) -> Iterator[_Argument]:
     for model, names in ((step, own), (Input, INPUT_KEYS), (Output, ["tile"])):
         for name in names:
             field = model.model_fields[name]
-            yield _Argument(name, field.default, _properties(model)[field.alias or name])
+            default = inspect.Parameter.empty if field.is_required() else field.default
+            yield _Argument(name, default, _properties(model)[field.alias or name])
 
 
 @cache

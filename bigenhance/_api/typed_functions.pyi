@@ -27,7 +27,7 @@ def ace(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Automatic Color Enhancement (Getreuer 2012): local contrast and a neutral colour balance.
+    r"""Automatic Color Enhancement (Getreuer 2012): local contrast and a neutral colour balance.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def screened_poisson(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Screened Poisson equation (Morel et al. 2014): evens out the light and keeps the detail.
+    r"""Screened Poisson equation (Morel et al. 2014): evens out the light and keeps the detail.
 
     Parameters
     ----------
@@ -175,7 +175,7 @@ def retinex(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Retinex by a Poisson equation (Morel et al. 2009): rebuilds the image from its edges.
+    r"""Retinex by a Poisson equation (Morel et al. 2009): rebuilds the image from its edges.
 
     Parameters
     ----------
@@ -248,7 +248,7 @@ def msrcr(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Multiscale Retinex (Jobson et al. 1997): lifts shadows by comparing with three blurs.
+    r"""Multiscale Retinex (Jobson et al. 1997): lifts shadows by comparing with three blurs.
 
     Parameters
     ----------
@@ -324,7 +324,7 @@ def hue_contrast(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Hue-preserving contrast (Pierre et al. 2016): more local contrast, with the colours kept.
+    r"""Hue-preserving contrast (Pierre et al. 2016): more local contrast, with the colours kept.
 
     Parameters
     ----------
@@ -395,7 +395,7 @@ def color_balance(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Simplest colour balance (Limare et al. 2011): clip the tails, and stretch what is left.
+    r"""Simplest colour balance (Limare et al. 2011): clip the tails, and stretch what is left.
 
     Parameters
     ----------
@@ -454,7 +454,7 @@ def equalize(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Histogram equalisation: each sample becomes the share of samples that are no brighter.
+    r"""Histogram equalisation: each sample becomes the share of samples that are no brighter.
 
     Parameters
     ----------
@@ -515,7 +515,7 @@ def transfer(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Converts between Cineon log, linear light and sRGB, and inverts negatives.
+    r"""Converts between Cineon log, linear light and sRGB, and inverts negatives.
 
     Parameters
     ----------
@@ -586,7 +586,7 @@ def unfade(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Undoes dye fading and stain, in density. It also makes positives of colour negatives.
+    r"""Undoes dye fading and stain, in density. It also makes positives of colour negatives.
 
     Parameters
     ----------
@@ -650,7 +650,7 @@ def deflicker(
     alpha_channel: bool | None = None,
     tile: int = 2048,
 ) -> Picture:
-    """Removes flicker in exposure, and leaves the grade, fades and moving things alone.
+    r"""Removes flicker in exposure, and leaves the grade, fades and moving things alone.
 
     Parameters
     ----------
@@ -692,4 +692,72 @@ def deflicker(
     >>> frames = np.uint8([100, 100, 110, 100, 100])[:, None, None] * np.ones((9, 9), np.uint8)
     >>> bigenhance.deflicker(frames, dims=["t", "y", "x"])[:, 0, 0].tolist()
     [100, 100, 100, 100, 100]
+    """
+
+def lut(
+    image: Picture,
+    *,
+    file: str,
+    sha256: str | None = None,
+    id: str | None = None,
+    interpolation: Literal["tetrahedral", "linear"] = "tetrahedral",
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    r"""Applies a `.cube`, a CDL, or any other LUT that OpenColorIO reads.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    file : text
+        The LUT, relative to the pipeline's file. Every worker must see it.
+    sha256 : text, default None
+        The file's digest, which is taken when the pipeline is read. If given, it must match.
+    id : text, default None
+        Which correction to take from a `.ccc` or `.cdl` that has several.
+    interpolation : 'tetrahedral' or 'linear', default 'tetrahedral'
+        Between the points of a 3D table.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance, pathlib
+    >>> _ = pathlib.Path("invert.cube").write_text("LUT_1D_SIZE 2\n1 1 1\n0 0 0\n")
+    >>> bigenhance.lut(np.uint8([[[0, 55, 255]]]), file="invert.cube").tolist()
+    [[[255, 200, 0]]]
     """

@@ -8,7 +8,7 @@ from typing import Any
 from bigenhance._config.pipeline import Pipeline
 from bigenhance.steps._shared.base import Keys
 
-_NOT_PIXELS = {"input": ("path", "absent_chunks"), "output": ("path", "md5")}
+_NOT_PIXELS = {"input": ("path", "absent_chunks"), "output": ("path", "md5"), "lut": ("file",)}
 # Release 1 hashed all its keys. Any other counts only where it differs from its default.
 _ALWAYS_HASHED = {
     "pipeline": "input steps temporal output",

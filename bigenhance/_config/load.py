@@ -21,9 +21,13 @@ from bigenhance._errors import InputError
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 
+_EACH = "*"  # item of a list
 _LOCATIONS = (
     ("input", "path"),
     ("output", "path"),
+    ("steps", _EACH, "lut", "file"),
+    ("shots", _EACH, "steps", _EACH, "lut", "file"),
+    ("shots", _EACH, "set", "lut", "file"),
     ("scratch",),
     ("cluster", "log_directory"),
     *(("cluster", "tls", key) for key in Tls.model_fields),
@@ -93,6 +97,8 @@ def _find(spec: str, kind: str) -> Path:
 def _absolute(node: Node, keys: Sequence[str], folder: str) -> Node:
     """`node` with the path under `keys` made absolute, from `folder` if a file gave it."""
     value = node.value
+    if keys and keys[0] == _EACH and isinstance(value, list):
+        return replace(node, value=[_absolute(item, keys[1:], folder) for item in value])
     if keys:
         if not isinstance(value, dict) or keys[0] not in value:
             return node

@@ -19,6 +19,7 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from bigenhance._formats.base import Selection
+from bigenhance.steps._lut import with_digest
 from bigenhance.steps._registry import STEPS
 from bigenhance.steps._shared.base import Keys, Restraint, Step, restraint_keys
 
@@ -208,6 +209,11 @@ class Shot(Keys):
     """Keys to change, by step, as `{unfade: {strength: 0.5}}`. It still pools with the reel."""
     steps: Annotated[tuple[AnyStep, ...], Strict(False)] | None = None
     """Its own steps, which pool over it alone. `[]` leaves it as it is."""
+
+    @field_validator("set")
+    @classmethod
+    def _identified(cls, changes: Any) -> Any:
+        return changes and {n: with_digest(k) if n == "lut" else k for n, k in changes.items()}
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -70,9 +70,10 @@ def info_text(facts: Mapping[str, Any]) -> str:
     first, *others = facts["statistics"]
     steps, shots = facts["pipeline"]["steps"], facts["pipeline"].get("shots", [])
     # The first frame may be in a shot that has steps of its own.
-    for step, measured in zip(steps, [*first["steps"], *[{}] * len(steps)], strict=False):
+    measured = dict(enumerate(first["steps"]))
+    for number, step in enumerate(steps):
         rows.append(("step", step_text(step)))
-        notes = measured.get(next(iter(step)), {})
+        notes = measured.get(number, {}).get(next(iter(step)), {})
         rows += [
             (f"  {key}", value_text(value)) for key, value in notes.items() if value is not None
         ]

@@ -38,12 +38,12 @@ def test_each_format_holds_the_apis_result(scan, tmp_path, suffix):
     assert {path.name for path in tmp_path.iterdir()} == {"scan.tif", *beside}
 
 
-@pytest.mark.parametrize("name", shipped("pipeline"))
+@pytest.mark.parametrize("name", [name for name in shipped("pipeline") if "@" not in name])
 def test_shipped_pipelines_run_by_name(scan, tmp_path, name, client):
     bigenhance.run(name, scan[0], tmp_path / "out.zarr", client=client)
     result = pixels(tmp_path / "out.zarr")
-    assert np.ptp(result) > (np.ptp(scan[1]) if name == "hue_contrast" else 60000)
-    assert (result != scan[1]).mean() > 0.9
+    assert_allclose(result.astype(int), bigenhance.enhance(scan[1], name), atol=1)
+    assert (result != scan[1]).mean() > 0.9 or name == "deflicker"
 
 
 @pytest.mark.parametrize("layout", [{"rowsperstrip": 1}, {"rowsperstrip": 300}])

@@ -9,7 +9,7 @@ import bigenhance
 from bigenhance.steps._registry import BUILT_IN
 
 VARIANTS = [
-    *((name, {}) for name in BUILT_IN if name != "transfer"),
+    *((name, {}) for name in BUILT_IN if name not in ("transfer", "lut")),
     ("ace", {"method": "levels", "levels": 3}),
     ("ace", {"method": "polynomial", "degree": 3, "normalize": "gray_world"}),
     ("ace", {"weight": "gaussian", "sigma": 1.5}),

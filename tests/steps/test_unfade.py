@@ -65,7 +65,7 @@ def test_dust_and_a_mount_do_not_hide_the_fading():
 def test_the_grade_comes_from_the_picture_and_covers_the_film():
     film, (top, left, bottom, right) = on_film(PICTURES[1] / 255, holes=True, track="area")
     scan = np.where(film > 0.97, 255, STOCKS["red"].scanned(film)).astype(np.uint8)
-    result, inside = bigenhance.enhance(scan, "faded-slide"), np.s_[top:bottom, left:right]
+    result, inside = bigenhance.enhance(scan, "faded-print-reel"), np.s_[top:bottom, left:right]
     assert_allclose(result[inside], bigenhance.unfade(scan[inside]), atol=2)
     assert np.ptp(result[:top, left:right].mean(axis=(0, 1))) < 10 < np.ptp(scan[3, 90])
 
