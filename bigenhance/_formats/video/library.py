@@ -1,0 +1,96 @@
+"""Access to PyAV, which is optional, and to the errors that FFmpeg reports only in its log."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from bigenhance._errors import InputError
+from bigenhance._storage import storage
+
+try:
+    av: Any = import_module("av")
+except ImportError:
+    raise InputError('video needs the film extra; install it with pip install ".[film]"') from None
+
+# Not playlists and the like, which would have FFmpeg open other files.
+_CONTAINERS = "matroska,mov,avi,mxf,mpegts,mpeg,dv,ogg,asf,flv,nut,yuv4mpegpipe"
+_BUFFER = 2**18
+TEXT = {"metadata_errors": "surrogateescape"}  # old files' tags are in any encoding
+
+logging.getLogger("libav").addHandler(logging.NullHandler())
+
+
+@contextmanager
+def logged_errors() -> Iterator[list[tuple[str, str]]]:
+    """Collect FFmpeg's errors on this thread, as (source, text). The list fills at the end."""
+    if (av.logging.get_level() or 0) < av.logging.ERROR:
+        av.logging.set_level(av.logging.ERROR)
+    av.logging.set_skip_repeated(False)
+    errors: list[tuple[str, str]] = []
+    with av.logging.Capture() as lines:
+        try:
+            yield errors
+        finally:
+            errors += [(n, text.strip()) for level, n, text in lines if level <= av.logging.ERROR]
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """Open a container for reading, wherever it is stored."""
+    with storage.open_file(path) as file:
+        if not storage.is_local(path):
+            size = file.seek(0, 2)
+            storage.expect(file, [(0, size)])
+            file.seek(0)
+        options = {"format_whitelist": _CONTAINERS}
+        try:
+            with logged_errors() as errors:
+                container = av.open(
+                    file, "r", container_options=options, buffer_size=_BUFFER, **TEXT
+                )
+        except av.FFmpegError as error:  # some are OSErrors, though the storage is sound
+            raise ValueError(errors[0][1] if errors else error.strerror) from None
+        with container:
+            yield container
+
+
+def picture_stream(container: Any) -> Any:
+    """The first video stream that is no cover picture."""
+    stream = next((each for each in container.streams.video if not is_cover(each)), None)
+    if stream is None:
+        raise InputError("it has no video stream")
+    if stream.codec_context is None:
+        raise InputError("PyAV has no decoder for its video; convert it to FFV1 or ProRes")
+    return stream
+
+
+def is_cover(stream: Any) -> bool:
+    return bool(stream.disposition & av.stream.Disposition.attached_pic)
+
+
+class Damage(Exception):
+    """The container or the decoder met data that it cannot read."""
+
+
+def packets(container: Any, streams: list[Any]) -> Iterator[Any]:
+    """These streams' packets, from where the container stands. Demuxers skip damage; this stops."""
+    for stream in container.streams:
+        stream.discard = av.stream.Discard.default if stream in streams else av.stream.Discard.all
+    source, demuxer = container.demux(streams), container.format.name
+    while True:
+        try:
+            with logged_errors() as errors:
+                packet = next(source, None)
+        except av.FFmpegError as error:
+            raise Damage(error.strerror) from None
+        if faults := [text for name, text in errors if name == demuxer]:
+            raise Damage(faults[0])
+        if packet is None:
+            return
+        if packet.is_corrupt and demuxer != "mpegts":  # which also marks where recordings meet
+            raise Damage("a packet is incomplete")
+        if packet.size:
+            yield packet

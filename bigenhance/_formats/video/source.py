@@ -1,0 +1,127 @@
+"""Opens a video as a reel. Its frames are counted, and the first is decoded."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from fractions import Fraction
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Coordinate, Details, Header, Selection, Source, Tracks
+from bigenhance._formats.files import picture_axes, reel_axes, selected_alpha
+from bigenhance._formats.sequence import tags as sequence_tags
+from bigenhance._formats.video import timing
+from bigenhance._formats.video.containers import check_whole
+from bigenhance._formats.video.decoding import decode
+from bigenhance._formats.video.index import ONLY_THE_START, Index, make_index, steady_rate
+from bigenhance._formats.video.library import Damage, opened, packets, picture_stream
+from bigenhance._formats.video.pixels import BT601, LIMITED, RGB, UNSPECIFIED, Coding
+from bigenhance._formats.video.reader import Cursor, VideoReader
+from bigenhance._formats.video.tags import read_tags
+from bigenhance._formats.video.tracks import other_tracks
+from bigenhance._storage import storage
+
+# Frames that a read holds: packets, copies in conversion, and those that the decoder refers to.
+_HELD_ALONE, _HELD_TOGETHER = 6, 24
+_COLOUR_TAGS = ("color_primaries", "color_trc", "colorspace")
+
+
+def open_source(path: Path, selection: Selection) -> Source:
+    check_whole(path)
+    index = make_index(path)
+    count = len(index.stamps)
+    with opened(path) as container:
+        stream = picture_stream(container)
+        first = _first_frame(stream)
+        coding, codec = Coding.of(first), stream.codec_context.codec.canonical_name
+        rate, coords, notices = _times(stream, index)
+        tags, remarks = read_tags(stream, first, coding, rate)
+        notices += [*remarks, *_guesses(first, coding), *index.notices]
+        start = int(index.stamps[0]) * stream.time_base
+        tracks = Tracks(path.absolute(), start, tuple(other_tracks(container).values()))
+    if rate and "timecode" in tags:  # for each frame, as a sequence has them
+        each = timing.timecodes(tags["timecode"], rate, count)
+        coords |= sequence_tags.split({}, [{("timecode",): text} for text in each])[1]
+
+    version = str(storage.listing(path))
+    reader = VideoReader(path.absolute(), version, coding, count, index.entries, index.independent)
+    reader, starts = _with_sound_entries(reader)
+    axes = reel_axes(picture_axes(coding.image, coding.channels), count)
+    alpha = selected_alpha(axes, selection, coding.colours if coding.alpha else None)
+    bits = None if coding.bits == 8 * coding.dtype.itemsize else coding.bits
+    frame_bytes = prod(coding.image) * coding.channels * coding.dtype.itemsize
+    held = _HELD_ALONE if reader.independent or codec == "ffv1" else _HELD_TOGETHER
+    return Source(
+        path=path,
+        format=f"{codec} video",
+        header=Header(axes, coding.dtype, bits, alpha),
+        reader=reader,
+        block=coding.image,
+        read_memory=held * frame_bytes + storage.read_overhead(path),
+        details=Details(coords=coords, tags=tags, tracks=tracks),
+        notices=tuple(notices),
+        run_starts=starts,
+    )
+
+
+def _first_frame(stream: Any) -> Any:
+    """The first frame, with the container's colour tags where it has none of its own."""
+    stated = {name: getattr(stream.codec_context, name) for name in _COLOUR_TAGS}
+    try:
+        frames = (each.frame for each in decode(stream, packets(stream.container, [stream])))
+        frame = next(frame for frame in frames if frame is not None)
+    except (Damage, StopIteration) as error:
+        cause = str(error) or "none can be decoded"
+        raise InputError(f"frame 0 is damaged ({cause}). Replace it with a good copy") from None
+    for name, fallback in stated.items():
+        # Both 0 and 3 are reserved or mean RGB, and files use them for "unspecified".
+        known = (n for n in (getattr(frame, name), fallback) if n not in (0, UNSPECIFIED, 3))
+        setattr(frame, name, next(known, UNSPECIFIED))
+    return frame
+
+
+def _with_sound_entries(reader: VideoReader) -> tuple[VideoReader, Sequence[int]]:
+    """The reader and its runs. Some streams mark key frames at which decoding cannot start."""
+    starts = reader.entries.unpacked()[0].tolist()
+    with closing(Cursor(reader)) as cursor, suppress(Damage):  # which a read will name
+        # A palette is stored only with the frame at which it changes.
+        if reader.coding.format == "pal8" or (len(starts) > 1 and not cursor.enter(1)):
+            return replace(reader, entries=ONLY_THE_START, independent=False), [0]
+    return reader, range(reader.frames) if reader.independent else starts
+
+
+def _times(stream: Any, index: Index) -> tuple[Fraction | None, dict[str, Coordinate], list[str]]:
+    """The rate, a coordinate of times if it varies, and notices."""
+    if rate := steady_rate(stream, index.stamps):
+        return rate, {}, []
+    steps, stated = np.diff(index.stamps), stream.guessed_rate
+    rate = timing.exact_rate(stated) if stated else None
+    if not len(steps):
+        return rate, {}, []
+    if steps.min() <= 0:
+        notice = "its timestamps are missing or start again, so its frames are evenly spaced"
+        return rate, {}, [f"{notice}; sound may be out of step"]
+    usual = float(np.median(steps))
+    if not rate or abs(1 / (rate * stream.time_base) - usual) > max(1, usual / 20):
+        rate = timing.exact_rate(float(1 / (usual * stream.time_base)))
+    seconds = (index.stamps - index.stamps[0]) * float(stream.time_base)
+    return rate, {timing.FRAME_TIME: Coordinate(("t",), seconds, {"units": "s"})}, []
+
+
+def _guesses(frame: Any, coding: Coding) -> Iterator[str]:
+    if coding.matrix == RGB:
+        if coding.range == LIMITED:
+            yield "its grey or RGB samples are marked as limited in range, and are read as stored"
+        return
+    guessed = {}
+    if frame.colorspace != coding.matrix:
+        guessed["matrix"] = "BT.601" if coding.matrix == BT601 else "BT.709"
+    if frame.color_range != coding.range:
+        guessed["range"] = "limited range"
+    if guessed:
+        unsaid, taken = (" and ".join(words) for words in (guessed, guessed.values()))
+        yield f"the stream does not state its Y'CbCr {unsaid}, so the guess is {taken}"
