@@ -1,8 +1,10 @@
 """Counts every sample of an image or a reel, piece by piece, for reports."""
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from math import prod
 
 import numpy as np
@@ -57,25 +59,30 @@ class Imagery:
         tones: list[Tones] = []
         places: Places = {}
         totals, means = np.empty((2, len(self.frames), len(self.decoder.colours)))
-        for graph, (counted, found) in run(self._graphs(name, searched)):
-            brightness[graph.frame] = counted.brightness
-            clipped[graph.frame] = np.fmax.reduce(counted.clipped.sum(axis=0))
-            totals[graph.frame], means[graph.frame] = counted.total, counted.means
-            grain[graph.frame] = counted.grain
-            tones, places = [add_tones([*tones, counted])], found or places
+        for graph, counts in run(self._graphs(name, searched)):
+            for frame, (counted, found) in enumerate(counts, graph.frame):
+                brightness[frame] = counted.brightness
+                clipped[frame] = np.fmax.reduce(counted.clipped.sum(axis=0))
+                totals[frame], means[frame] = counted.total, counted.means
+                grain[frame] = counted.grain
+                tones, places = [add_tones([*tones, counted])], found or places
         # Frames end in any order, and float addition is not associative.
         whole = replace(tones[0], total=totals.sum(axis=0))
         return Census(whole, brightness, clipped, means, grain, places)
 
     def _graphs(self, name: str, searched: int | None) -> Iterator[Graph]:
+        """A graph for each frame, or for each run of frames that are decoded together."""
         token, shares, source = uuid.uuid4().hex, self._shares(), self.source
-        for number, (frame, span) in enumerate(self.frames):
-            graph = Graph(token, number)
-            count = _Counter(source.reader, source.stream, self.decoder, span, number == searched)
+        counter = partial(_Counter, source.reader, source.stream, self.decoder)
+        starts = source.run_starts or range(len(self.frames))
+        for start, stop in pairwise([*starts, len(self.frames)]):
+            graph, frames = Graph(token, start), enumerate(self.frames[start:stop], start)
+            counts = [partial(counter(span, n == searched), frame) for n, (frame, span) in frames]
             add = graph.group(name, name)
-            parts = [add(count, frame, share) for share in shares]
+            parts = [add(partial(_each, counts), share) for share in shares]
+            graph.parts = dict.fromkeys(graph.counted, len(counts))
             if len(parts) > 1:
-                graph.reduce(f"{name}-merge", _merged, parts)
+                graph.reduce(f"{name}-merge", _each_merged, parts)
             yield graph
 
     @property
@@ -132,6 +139,14 @@ class _Counter:
         header, span = self.decoder.header, self.span
         ends = span.black, span.white
         return Span(*(beside(n, span, header.dtype) if n == header.nodata else n for n in ends))
+
+
+def _each(counts: Sequence[Callable[..., _Count]], windows: list[Window]) -> list[_Count]:
+    return [count(windows) for count in counts]
+
+
+def _each_merged(parts: list[list[_Count]]) -> list[_Count]:
+    return [_merged(list(frame)) for frame in zip(*parts, strict=True)]
 
 
 def _merged(parts: list[_Count]) -> _Count:

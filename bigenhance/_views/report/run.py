@@ -10,7 +10,7 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.samples import Decoder, full_scale
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source, plan_sink
-from bigenhance._formats.base import Details, Header, Source
+from bigenhance._formats.base import Axes, Details, Header, Reader, Samples, Source
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
@@ -81,6 +81,8 @@ class FinishedRun:
     def after(self, before: Imagery | None) -> Imagery:
         """The output, with its frames in the order of the input's."""
         source = open_source(self.output)
+        if source.format.endswith(" video") and "c" not in self.record["output"]["dims"]:
+            source = _as_grey(source)
         header = self._header(source, "output")
         span = full_scale(header) or self.spans[0]
         frames = list(range(header.axes.frames))
@@ -104,3 +106,18 @@ class FinishedRun:
             )
         header = replace(source.header, nodata=known["nodata"], alpha=known["alpha_channel"])
         return replace(header, passed=tuple(known.get("passed_channels", ())))
+
+
+def _as_grey(source: Source) -> Source:
+    """A video's first channel. ProRes and H.264 store grey as colour."""
+    axes = source.header.axes
+    grey = replace(source.header, axes=Axes(axes.names[:3], axes.shape[:3], axes.y, axes.x))
+    return replace(source, header=grey, reader=_FirstChannel(source.reader))
+
+
+@dataclass(frozen=True)
+class _FirstChannel:
+    reader: Reader
+
+    def read(self, frame: int, window: Window) -> Samples:
+        return self.reader.read(frame, window)[:1]
