@@ -22,10 +22,11 @@ from benchmarks.reel import reel
 from benchmarks.scaling import scaling
 from benchmarks.startup import startup
 from benchmarks.tradeoff import tradeoff
+from benchmarks.video import video
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 _STANDARD = startup, memory, disk, tradeoff
-_OTHERS = accuracy, batch, chunks, cluster, hue, kills, preview, quality, reel, scaling
+_OTHERS = accuracy, batch, chunks, cluster, hue, kills, preview, quality, reel, scaling, video
 for part in (*_STANDARD, *_OTHERS):
     app.command()(part)
 

@@ -182,11 +182,13 @@ class Output(Keys):
     tile: int = Field(default=2048, ge=8, le=16384)
     """The side, in pixels, of the square that one task owns."""
     bits: Literal[8, 10, 12, 16] | None = None
-    """The bit depth of DPX output, by default the input's."""
+    """The bit depth of DPX or FFV1 output, by default the input's."""
     pyramid: bool | None = None
     """Whether a TIFF is tiled and has reduced levels. By default, if a side is over 16,384."""
     quality: int = Field(default=92, ge=1, le=100)
-    """JPEG quality."""
+    """JPEG or H.264 quality."""
+    frame_rate: float | None = Field(default=None, ge=0.01, le=1000)
+    """Frames a second in a video, by default the input's or 24. 23.976 means 24000/1001."""
     md5: bool = False
     """Write an MD5 manifest beside a file, as well as the SHA-256 one."""
 

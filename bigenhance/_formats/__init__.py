@@ -40,6 +40,17 @@ class Format:
 CAMERA_SUFFIXES = (".dng", ".nef")  # such a file may be linear, or a mosaic that is not read
 ZARR = Format("zarr", (), "zarr.source", "zarr.sink", (".zarr",), pyramids=(True,))
 _ZIPPED = Format("zipped zarr", (b"PK\3\4",), "zarr.source", also=(".ozx", ".zarr.zip"))
+# Its files start in too many ways to list, so these suffixes are enough.
+VIDEO = Format(
+    "video",
+    (b"\x1a\x45\xdf\xa3", b"\x06\x0e\x2b\x34"),  # Matroska and MXF
+    "video.source",
+    suffixes=(
+        *(".mkv", ".mov", ".mp4", ".mxf", ".avi", ".dv", ".m4v", ".webm", ".nut", ".y4m"),
+        *(".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".vob", ".ogv", ".wmv", ".flv"),
+    ),
+    pattern=rb".{4}ftyp(qt|mp4|iso)|RIFF.{4}AVI ",
+)
 FORMATS = (
     ZARR,
     Format(
@@ -88,6 +99,10 @@ FORMATS = (
     Format("JPEG XL", (b"\xff\x0a", b"\0\0\0\x0cJXL "), "jpegxl.source", suffixes=(".jxl",)),
     Format("AVIF", (), "avif.source", suffixes=(".avif",), pattern=rb".{4}ftyp(.{4}){0,8}avi[fs]"),
     _ZIPPED,
+    VIDEO,
+    Format("FFV1", (), None, "video.sink", (".mkv",), ("uint16", "uint8"), (9, 10, 12, 14)),
+    Format("ProRes", (), None, "video.sink", (".mov",), ("uint16", "uint8")),
+    Format("H.264", (), None, "video.sink", (".mp4",), ("uint8", "uint16")),
 )
 SUFFIXES = frozenset(suffix for f in FORMATS if f.source for suffix in (*f.suffixes, *f.also))
 
@@ -103,7 +118,8 @@ def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
     with reading_header(path):
         if is_pattern(path) or (selection.sequence and _holds_frames(path)):
             reels = import_module(f"{__name__}.sequence.source")
-            return reels.open_source(path, selection, open_alone, SUFFIXES - {*ZARR.suffixes})
+            frames = SUFFIXES - {*ZARR.suffixes, *VIDEO.suffixes}
+            return reels.open_source(path, selection, open_alone, frames)
     source = _open_one(path, selection)
     if source.format != ZARR.name:
         with reading_header(path):
@@ -153,16 +169,20 @@ def plan_sink(
             details = replace(details, tags=gdal.others(details.tags))
         # Workers may have another working directory.
         given = path.absolute(), header, details, tile, scratch.absolute(), options
+        sink_is_video = chosen.sink == "video.sink"
         if not is_pattern(path):
             sink: Sink = plan(*given)
-        elif chosen is ZARR:
-            raise InputError("one zarr store holds all the frames; take the %d out of its name")
+        elif chosen is ZARR or sink_is_video:
+            kind = "video" if sink_is_video else "zarr store"
+            raise InputError(f"one {kind} holds all the frames; take the %d out of its name")
         else:
             sink = import_module(f"{__name__}.sequence.sink").plan_sink(plan, *given)
     except InputError as error:
         raise InputError(f"{name or path}: {error}") from None
     sink = pam.with_sidecar(sink, path.absolute(), place) if place else sink
     notices += _ignored_options(options, chosen, sink.header)
+    if details.tracks and details.tracks.names and not sink_is_video:
+        notices.append(f"only a video output holds the input's {', '.join(details.tracks.names)}")
     return replace(sink, notices=(*notices, *sink.notices))
 
 
@@ -176,7 +196,9 @@ def stored_parts(path: Path) -> list[Part]:
 def _ignored_options(options: Options, chosen: Format, written: Header) -> Iterator[str]:
     """A notice for each option that asks for something other than what is written."""
     if options.bits not in (None, written.bits or 8 * written.dtype.itemsize):
-        yield f"output.bits is for DPX; this output has {written.dtype} samples"
+        yield f"output.bits is for DPX and FFV1; this output has {written.dtype} samples"
+    if options.frame_rate and chosen.sink != "video.sink":
+        yield "output.frame_rate is for video; this output has the input's rate, if any"
     if options.pyramid not in (None, *chosen.pyramids):
         fact = "has no reduced levels" if options.pyramid else "is reduced as its size requires"
         yield f"output.pyramid is for TIFF; {chosen.name} output {fact}"
@@ -237,6 +259,7 @@ def _recognise(path: Path) -> Format:
     found = next((f for f in FORMATS if f.pattern and re.match(f.pattern, start, re.S)), found)
     if error := foreign.refusal(start, known=found is not None):
         raise error
+    found = found or (VIDEO if path.suffix.lower() in VIDEO.suffixes else None)
     if found and found.source:
         return found
     if path.name in (*METADATA_NAMES, ".zattrs", ".zmetadata"):

@@ -7,6 +7,7 @@ any strides. A *frame* is one image of a stack, counted in C order over the lead
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -114,6 +115,15 @@ class Coordinate:
 
 
 @dataclass(frozen=True)
+class Tracks:
+    """What a video file holds besides its picture, which a video output copies from it."""
+
+    path: Path
+    start: Fraction  # the time of its first frame, in seconds
+    names: tuple[str, ...]  # of its sound, subtitles and attachments
+
+
+@dataclass(frozen=True)
 class Details:
     """An input's metadata, which is carried to the output."""
 
@@ -122,6 +132,7 @@ class Details:
     coords: Mapping[str, Coordinate] = field(default_factory=dict)
     # ICC profile, resolution, orientation, rights and the like, as JSON. ``tags.py`` names them.
     tags: Mapping[str, Any] = field(default_factory=dict)
+    tracks: Tracks | None = None
 
 
 @dataclass(frozen=True)
@@ -142,6 +153,7 @@ class Options:
     bits: int | None = None
     pyramid: bool | None = None
     quality: int = 92
+    frame_rate: float | None = None
 
 
 class Reader(Protocol):

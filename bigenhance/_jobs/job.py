@@ -259,7 +259,7 @@ def request_of(
         scratch=scratch,
         region=settled.region or keys.region,
         grades_outside=keys.outside == "enhance",
-        options=Options(written.bits, written.pyramid, written.quality),
+        options=Options(written.bits, written.pyramid, written.quality, written.frame_rate),
     )
 
 

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from bigenhance._engine.digests import digest_of_lines
 from bigenhance._errors import InputError
-from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, sidecars
+from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, VIDEO, sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.recognise import is_store
@@ -74,7 +74,17 @@ def locate_output(text: str) -> Path:
 
 
 def _is_reel(place: Path, sequence: bool) -> bool:
-    return (sequence or is_pattern(place)) and not (storage.is_file(place) or is_store(place))
+    if storage.is_file(place) or is_store(place):
+        return False
+    return is_pattern(place) or (sequence and not _holds_videos(place))
+
+
+def _holds_videos(place: Path) -> bool:
+    """Whether a folder or glob has videos, each a reel, and no more stills than their posters."""
+    root, patterns = (place, ["*"]) if storage.is_folder(place) else split_glob(place)
+    found = matches(root, patterns, []) if patterns and storage.is_folder(root) else ()
+    suffixes = [suffix for entry in found if (suffix := entry.suffix.lower()) in SUFFIXES]
+    return 2 * sum(suffix in VIDEO.suffixes for suffix in suffixes) >= max(len(suffixes), 1)
 
 
 def _is_list(place: Path) -> bool:

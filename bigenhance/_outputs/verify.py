@@ -47,7 +47,8 @@ def verify(path: Path, cluster: Cluster) -> tuple[list[str], str]:
 
 def unchecked(known: record.Record) -> str:
     if _is_lossy(known):
-        return "JPEG is lossy, so its bytes were compared with the record, but not its pixels"
+        kind = known["output"]["format"].split()[0]
+        return f"{kind} is lossy, so its bytes were compared with the record, but not its pixels"
     if known["output"]["format"] == "zarr" and "record_sha256" not in known:
         return "release 1 gave attributes, coordinates and statistics no digests to compare with"
     return ""
@@ -223,7 +224,7 @@ def _reel_checks(
 
 
 def _is_lossy(known: record.Record) -> bool:
-    return str(known["output"]["format"]).startswith("JPEG")
+    return str(known["output"]["format"]).startswith(("JPEG", "ProRes", "H.264"))
 
 
 def _check_part(name: str, check: Callable[[], None]) -> _Faults:

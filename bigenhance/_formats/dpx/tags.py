@@ -145,7 +145,8 @@ def timecode_text(stored: int) -> str:
 
 
 def timecode_number(text: str) -> int:
-    return int(re.sub("[:;]", "", text), 16)
+    """SMPTE 12M's digits, with its flag for drop-frame if the text has a semicolon."""
+    return int(re.sub("[:;]", "", text), 16) | 0x40 * (";" in text)
 
 
 def write_tags(tags: Mapping[str, Any], order: str, bits: int) -> tuple[bytearray, list[str]]:

@@ -49,6 +49,10 @@ def split(first: Flat, frames: Sequence[Flat]) -> tuple[dict[str, Any], dict[str
     return nested({k: v for k, v in first.items() if k not in varying}, {}), coords
 
 
+def holds_a_tag(coordinate: Coordinate) -> bool:
+    return _TAG in coordinate.attrs
+
+
 def along_frames(details: Details, axes: Axes) -> dict[str, Coordinate]:
     """The coordinates that have one value for each frame."""
     along = [(axes.names[axis],) for axis in axes.leading if axes.shape[axis] == axes.frames]
@@ -60,7 +64,7 @@ def separated(details: Details, axes: Axes) -> tuple[list[Coordinate], Details]:
 
     A frame with those details gives every notice, and the largest size.
     """
-    tagged = {name: c for name, c in along_frames(details, axes).items() if _TAG in c.attrs}
+    tagged = {name: c for name, c in along_frames(details, axes).items() if holds_a_tag(c)}
     longest: Flat = {}
     for coordinate in tagged.values():
         lengths = [len(text) * (text != "null") for text in map(str, coordinate.values.tolist())]
