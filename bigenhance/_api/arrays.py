@@ -20,7 +20,7 @@ from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._engine.surveys import border_notice
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import infer_axes
-from bigenhance._formats.base import Axes, Header
+from bigenhance._formats.base import Axes, Details, Header
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared.base import Step
 
@@ -71,6 +71,10 @@ def enhance_array(
     if array.dtype.kind == "f" != dtype.kind and written.nodata is None:
         lazy = dask.is_dask_collection(array)
         array = array.map_blocks(_without_gaps, meta=array) if lazy else _without_gaps(array)
+    numbers = numbers or range(axes.frames)
+    pipeline, notices = pipeline.with_cuts(Details(), numbers)
+    for notice in notices:
+        _log.warning(notice)
     region, whole = _region(array, decoder, pipeline), Window.whole(axes.image)
     graded = whole if keys.outside == "enhance" else region
     inner = array[_slices(axes, *graded.slices)]
@@ -78,7 +82,7 @@ def enhance_array(
         decoder, header=replace(decoder.header, axes=replace(axes, shape=inner.shape))
     )
     picture = region.moved(-graded.top, -graded.left)
-    result = _run(inner, cropped, pipeline, dtype, numbers or range(axes.frames), picture)
+    result = _run(inner, cropped, pipeline, dtype, numbers, picture)
     if graded != whole:
         if dtype != array.dtype:
             plain = Pipeline(steps=(), output=pipeline.output)

@@ -174,6 +174,24 @@ def report(
 
 
 @app.command()
+def export(
+    finished: Finished,
+    output: Annotated[
+        str,
+        typer.Option(
+            "--output", "-o", metavar="LUT", help="A .cube file, or a folder for a LUT a shot."
+        ),
+    ],
+    input: Moved = None,
+    overwrite: OverwriteEdited = False,
+) -> None:
+    """Write a run's grade as a LUT, or as a LUT for each shot with an EDL."""
+    from bigenhance._views.export import write_grade
+
+    print("\n".join(map(printable, write_grade(finished, output, input, overwrite))))
+
+
+@app.command()
 def verify(output: Finished, config: Config = None, set: Set = None) -> None:
     """Read all of an output, and name what is missing or damaged."""
     from bigenhance._cluster.hosts import Cluster

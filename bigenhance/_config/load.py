@@ -22,9 +22,11 @@ from bigenhance._errors import InputError
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 
 _EACH = "*"  # item of a list
+_IF_A_FILE = "."  # the value is a path only if it has a suffix
 _LOCATIONS = (
     ("input", "path"),
     ("output", "path"),
+    ("temporal", "cuts", _IF_A_FILE),
     ("steps", _EACH, "lut", "file"),
     ("shots", _EACH, "steps", _EACH, "lut", "file"),
     ("shots", _EACH, "set", "lut", "file"),
@@ -97,6 +99,8 @@ def _find(spec: str, kind: str) -> Path:
 def _absolute(node: Node, keys: Sequence[str], folder: str) -> Node:
     """`node` with the path under `keys` made absolute, from `folder` if a file gave it."""
     value = node.value
+    if keys and keys[0] == _IF_A_FILE:
+        return _absolute(node, (), folder) if isinstance(value, str) and "." in value else node
     if keys and keys[0] == _EACH and isinstance(value, list):
         return replace(node, value=[_absolute(item, keys[1:], folder) for item in value])
     if keys:

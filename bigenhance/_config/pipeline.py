@@ -18,7 +18,10 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from bigenhance._formats.base import Selection
+from bigenhance._formats.base import Details, Selection
+from bigenhance._formats.timelines.cuts import read_cuts
+from bigenhance._formats.timelines.edl import Clock
+from bigenhance._storage import storage
 from bigenhance.steps._lut import with_digest
 from bigenhance.steps._registry import STEPS
 from bigenhance.steps._shared.base import Keys, Restraint, Step, restraint_keys
@@ -99,9 +102,11 @@ def _region(value: Any) -> Any:
 
 
 def _cuts(value: Any) -> Any:
-    if value != "auto" and not _whole_numbers(value):
-        raise ValueError("must be auto, or a list of frame numbers such as [120, 343]")
-    return value if value == "auto" else tuple(value)
+    if _whole_numbers(value):
+        return tuple(value)
+    if not (isinstance(value, str) and (value == "auto" or "." in value) and "\0" not in value):
+        raise ValueError("must be auto, a list of frame numbers such as [120, 343], or an EDL")
+    return value
 
 
 _AS_WRITTEN = PlainSerializer(lambda value: list(value) if isinstance(value, tuple) else value)
@@ -114,10 +119,10 @@ Region = Annotated[
     WithJsonSchema({"anyOf": [_NUMBERS | {"minItems": 4, "maxItems": 4}, _AUTO, {"type": "null"}]}),
 ]
 Cuts = Annotated[
-    tuple[int, ...] | Literal["auto"],
+    tuple[int, ...] | str,
     PlainValidator(_cuts),
     _AS_WRITTEN,
-    WithJsonSchema({"anyOf": [_NUMBERS, _AUTO]}),
+    WithJsonSchema({"anyOf": [_NUMBERS, _AUTO, {"type": "string", "pattern": r"\."}]}),
 ]
 
 
@@ -199,7 +204,7 @@ class Temporal(Keys):
     window: int = Field(default=1, ge=1, le=1001)
     """The number of frames to smooth over, such as 9. An even number is raised by one; 1 is off."""
     cuts: Cuts = "auto"
-    """The number of each frame that starts a new shot, or `auto` to detect them."""
+    """The number of each frame that starts a new shot, an `.edl` or `.otio` file, or `auto`."""
 
 
 class Shot(Keys):
@@ -249,6 +254,14 @@ class Pipeline(Keys):
         """The steps, the shots, the window and the cuts, in the engine's terms."""
         shots = [(*shot.frames, self._steps_of(shot), shot.steps is None) for shot in self.shots]
         return self.steps, shots, self.temporal.window, self.temporal.cuts
+
+    def with_cuts(self, details: Details, numbers: Sequence[int]) -> tuple[Self, list[str]]:
+        """This pipeline with any file of cuts read for a reel, and notices."""
+        if not isinstance(file := self.temporal.cuts, str) or file == "auto":
+            return self, []
+        found, notices = read_cuts(storage.locate(file), Clock.of(details), len(numbers))
+        temporal = self.temporal.model_copy(update={"cuts": tuple(numbers[at] for at in found)})
+        return self.model_copy(update={"temporal": temporal}), notices
 
     @property
     def every_step(self) -> list[Step]:

@@ -80,6 +80,8 @@ class Job:
         opened = retried(lambda: open_source(source, pipeline.input.selection))
         opened = replace(opened, format="array") if is_array else opened
         read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
+        pipeline, said = pipeline.with_cuts(opened.details, frame_numbers(opened))
+        opened = replace(opened, notices=(*opened.notices, *said))
         keys = pipeline.input.model_copy(update={"path": str(source)})
         written = pipeline.output.model_copy(update={"path": str(target)})
         pipeline = pipeline.model_copy(update={"input": keys, "output": written})

@@ -32,9 +32,10 @@ def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
     for at in np.flatnonzero((shares > _CHANGE).any(axis=1)).tolist():
         sides = amounts[max(at - _AROUND, 0) : at], amounts[at + 1 : at + 1 + _AROUND]
         usual = np.max([np.median(side, axis=0) for side in sides if len(side)] + [np.zeros(3)], 0)
-        # Between unrelated pictures, it is enough that the very next frames are calm.
+        # Between unrelated pictures, twice the change of the very next frames is enough.
         if shares[at, 0] > _UNRELATED:
-            usual[0] = min(usual[0], max([*sides[0][-1:, 0], *sides[1][:1, 0], 0]))
+            nearest = max([*sides[0][-1:, 0], *sides[1][:1, 0], 0])
+            usual[0] = min(usual[0], nearest) * 2 / _SUDDEN
         # The change must last, unlike that of a flash or a blot.
         ends = thumbnails[max(at - 1, 0)], thumbnails[min(at + 2, len(thumbnails) - 1)]
         lasting = _changes(*ends)[0] > 0.75 * amounts[at]

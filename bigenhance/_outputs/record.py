@@ -29,7 +29,8 @@ from bigenhance.steps._registry import STEPS, packages
 
 FORMAT, VERSION = "bigenhance-provenance", 1
 _LIBRARIES = (
-    "dask distributed imagecodecs llvmlite numba numcodecs numpy pillow scipy tifffile zarr"
+    "av dask distributed imagecodecs llvmlite numba numcodecs numpy opencolorio pillow scipy "
+    "tifffile zarr"
 )
 
 Record = dict[str, Any]

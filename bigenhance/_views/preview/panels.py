@@ -32,7 +32,7 @@ def reel_panels(
             subject = subjects[variant.pipeline.input]
             grading = reel.Grading.of(subject.source, variant.pipeline, Path(folder))
             plan, (seen, said) = grading.plan, grading.shots(frame)
-            notes += said + _found(plan, variant.pipeline)
+            notes += grading.notices + said + _found(plan, variant.pipeline)
             if frame is None and len(seen) > reel.MOST_SHOTS:
                 notes.append(f"{reel.MOST_SHOTS} of {len(seen):,} shots are shown; see --frame")
             some = sample_of(seen, reel.MOST_SHOTS)

@@ -14,7 +14,7 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import frames
 from bigenhance._engine.execute import replan_from_pixels, taken
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.planning.plan import Plan, make_plan
+from bigenhance._engine.planning.plan import Plan, frame_numbers, make_plan
 from bigenhance._engine.sharing import sample_of, share, shots_of
 from bigenhance._engine.sweeps import OnFiles, Work
 from bigenhance._formats.base import Samples, Source
@@ -52,13 +52,15 @@ class _Held:
 class Grading:
     plan: Plan
     work: Work
+    notices: list[str]
 
     @classmethod
     def of(cls, source: Source, pipeline: Pipeline, folder: Path) -> "Grading":
         """``folder`` is for scratch. The output that is planned there is never made."""
+        pipeline, notices = pipeline.with_cuts(source.details, frame_numbers(source))
         request = replace(request_of(pipeline, folder / "unmade.zarr", "preview", None), dtype=None)
         work = Work("preview", _Threads())
-        return cls(replan_from_pixels(make_plan(source, request), work), work)
+        return cls(replan_from_pixels(make_plan(source, request), work), work, notices)
 
     def shots(self, around: int | None) -> tuple[list[Sequence[int]], list[str]]:
         """The shots that were looked at, and notes. ``around`` is the one frame of interest."""

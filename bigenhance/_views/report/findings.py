@@ -38,7 +38,7 @@ def examine(
     no_before, hashed = "", False
     try:
         imagery = run.before(source)
-        hashed = _check_input(run, imagery, running)
+        hashed = check_input(run, imagery, running)
         before = _counted(imagery, "count-before", running)
     except Exception as error:
         if not is_unreadable(error):
@@ -62,7 +62,7 @@ def _counted(imagery: Imagery, name: str, running: Running, searched: int | None
         return Side(imagery, imagery.census(name, runner, searched))
 
 
-def _check_input(run: FinishedRun, imagery: Imagery, running: Running) -> bool:
+def check_input(run: FinishedRun, imagery: Imagery, running: Running) -> bool:
     """Refuse another input than the recorded one. Returns whether it had to be hashed."""
     known, files = run.record["input"], Listing.of_source(imagery.source)
     if files.fingerprint == known["fingerprint"]:

@@ -1,17 +1,13 @@
 """Where a report may be written, and the signature that identifies an earlier one."""
 
 import hashlib
-import os
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from bigenhance._errors import InputError
-from bigenhance._formats.zarr.recognise import is_store
-from bigenhance._outputs.guards import check_writable, holds
 from bigenhance._storage import storage
-from bigenhance._views.replacing import Marked, State
+from bigenhance._views.replacing import Marked, State, check_place
 
 # The signature holds the SHA-256 of all that follows it.
 _MARK = b"<!DOCTYPE html>\n<!-- bigenhance-report %s -->\n"
@@ -33,25 +29,10 @@ class Target:
         # No frame, record or manifest ends in .html, so a report never takes a lost one's name.
         if path.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{path}: a report's name must end in .html; change -o")
-        real = Path(os.path.realpath(path.parent)) if storage.is_local(path) else path.parent
-        for folder in (real, *real.parents):
-            # In a bucket, what lies above the user's own prefix may be closed.
-            with suppress(PermissionError):
-                if not (is_store(folder) or folder.suffix == ".partial"):
-                    continue
-                raise InputError(
-                    f"{path} is inside {folder}, which is a store or a run's unfinished work; "
-                    "give -o a place outside it"
-                )
-        check_writable(path)
+        check_place(path)
 
     def check_outside(self, source: Path) -> None:
-        """Refuse to write into an input that is a folder of frames."""
-        if holds(source, self.path):
-            raise InputError(
-                f"{self.path} is inside the input, which is never written to; "
-                "give -o a place outside it"
-            )
+        check_place(self.path, source)
 
     def write(self, html: str) -> None:
         body = html.encode()

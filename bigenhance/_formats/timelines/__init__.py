@@ -1,0 +1,1 @@
+"""Edit decision lists and other timelines."""

@@ -1,0 +1,5 @@
+"""``export``: a run's grade as LUTs."""
+
+from bigenhance._views.export.command import write_grade
+
+__all__ = ["write_grade"]

@@ -1,0 +1,132 @@
+"""From a finished run to one LUT, or to a LUT for each shot and an EDL."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from bigenhance._cluster.hosts import Cluster
+from bigenhance._config.cluster import Config
+from bigenhance._engine.planning.plan import frame_numbers
+from bigenhance._engine.sharing import sample_of, shots_of
+from bigenhance._engine.sweeps import OnFiles
+from bigenhance._errors import InputError
+from bigenhance._formats.timelines.edl import Clock, edl_text
+from bigenhance._jobs.members import locate_output
+from bigenhance._numerics.jit import Floats
+from bigenhance._storage import storage
+from bigenhance._storage.messages import as_user_errors
+from bigenhance._views.export import files, fit
+from bigenhance._views.export.colours import colours
+from bigenhance._views.preview.reel import Grading
+from bigenhance._views.replacing import check_place
+from bigenhance._views.report.census import Imagery
+from bigenhance._views.report.findings import check_input
+from bigenhance._views.report.run import FinishedRun
+
+_PIXELS = 2**18  # for each LUT: half to fit it, and half to measure it
+_FRAMES_A_SHOT, _FRAMES_A_REEL = 8, 64
+_SIZES = 33, 65  # the second is taken if it is much nearer
+_NEAR = 1.0  # levels of 255
+_SHOT, _EDL = "shot-{:04}.cube", "grade.edl"
+_log = logging.getLogger("bigenhance")
+
+
+def write_grade(finished: str, output: str, input: str | None, overwrite: bool) -> list[str]:
+    """Write the files, and return a line for each LUT that says how far it is from the run."""
+    with as_user_errors():
+        run, target = FinishedRun.of(locate_output(finished)), storage.locate(output)
+        single = target.suffix.lower() == ".cube"
+        if not single and (storage.is_file(target) or (target.suffix and output[-1] not in "/\\")):
+            raise InputError(
+                f"{output}: give -o a name that ends in .cube, or a folder ending in /"
+            )
+        before = run.before(input or run.source)
+        check_place(target if single else target / _EDL, before.source.path)
+        if len(before.decoder.colours) not in (1, 3):
+            raise InputError(f"a LUT is for grey or RGB, but {run.output} has other channels")
+        check_input(run, before, partial(Cluster(Config()).reading, 0, {}))
+        after, every = run.after(before), range(len(run.spans))
+        shots = [every] if single else shots_of(every, _cuts(run, before))
+        paths = [target] if single else [target / _SHOT.format(n + 1) for n in range(len(shots))]
+        stale = [] if single else _earlier(target, paths)
+        for path in (*paths, *stale, *[target / _EDL] * (not single)):
+            files.EXPORT.check_free(path, overwrite)
+
+        numbers, lines, errors = frame_numbers(before.source), [], []
+        for path, shot in zip(paths, shots, strict=True):
+            some = sample_of(shot, _FRAMES_A_REEL if single else _FRAMES_A_SHOT)
+            table, mean, high = _fitted(before, after, some)
+            frames = f"frames {numbers[shot[0]]} to {numbers[shot[-1]]}, " * (len(every) > 1)
+            said = (
+                f"{frames}{mean:.2f} levels of 255 from the run on average; 99% within {high:.1f}"
+            )
+            data = files.cube(table, [f"The grade of run {run.record['run_id']}", said])
+            files.EXPORT.write(path, data, overwrite)
+            lines.append(f"{path}: {said}")
+            errors.append(mean)
+        if not single:
+            clock = Clock.of(after.source.details)
+            if clock.guess:
+                _log.warning("%s, so the EDL counts 24 frames a second", clock.guess)
+            ends, names = [*(shot[0] for shot in shots), len(every)], [path.name for path in paths]
+            text = edl_text(before.source.path.name, clock, ends, names)
+            files.EXPORT.write(target / _EDL, files.edl(text), overwrite)
+            lines.append(f"{target / _EDL}: {len(shots):,} events")
+        for path in stale:
+            storage.remove(path)
+    if far := sum(error > _NEAR for error in errors):
+        advice = ". A LUT for each shot may be nearer: give -o a folder" * (
+            single and len(every) > 1
+        )
+        _log.warning(
+            f"{far:,} of {len(errors):,} LUTs are over a level from the run, by up to "
+            f"{max(errors):.1f} on average: no LUT follows a change from place to place or from "
+            f"frame to frame, or a lossy output's errors{advice}"
+        )
+    return lines
+
+
+def _cuts(run: FinishedRun, before: Imagery) -> Sequence[int]:
+    """The run's cuts as indices. If it needed none, they are found now."""
+    if run.cuts is not None:
+        listed = set(run.cuts)
+        return [n for n, number in enumerate(frame_numbers(before.source)) if number in listed]
+    with TemporaryDirectory() as folder:
+        settings = [
+            shot.model_copy(update={"set": None, "steps": ()}) for shot in run.pipeline.shots
+        ]
+        plain = run.pipeline.model_copy(update={"steps": (), "shots": settings})
+        grading = Grading.of(before.source, plain, Path(folder))
+        return OnFiles(grading.plan, grading.work).cuts() if len(run.spans) > 1 else ()
+
+
+def _earlier(folder: Path, wanted: Sequence[Path]) -> list[Path]:
+    """The LUTs of an earlier export with more shots."""
+    names = storage.entries(folder) if storage.is_folder(folder) else {}
+    found = (folder / n for n in names if n.startswith("shot-") and n.endswith(".cube"))
+    return [path for path in {*found} - {*wanted} if files.EXPORT.state(path) != "foreign"]
+
+
+def _fitted(before: Imagery, after: Imagery, frames: Sequence[int]) -> tuple[Floats, float, float]:
+    """The nearest LUT, and the mean and the 99th percentile of its error in levels of 255."""
+    old, new = (
+        np.vstack([colours(side, frame, _PIXELS // len(frames)) for frame in frames]).astype(float)
+        for side in (before, after)
+    )
+    present = np.isfinite(old + new).all(axis=1)
+    old, new, best = old[present], new[present], None
+    if len(old) < 2:
+        raise InputError(f"frame {frames[0]} and those after it have no pixels to fit a LUT to")
+    for size in _SIZES:
+        table = fit.nearest_lut(old[::2], new[::2], size)
+        error = 255 * np.abs(fit.applied(table, old[1::2]) - new[1::2])
+        if best is None or error.mean() < 0.8 * best[1]:
+            best = table, float(error.mean()), float(np.quantile(error, 0.99))
+        if not _NEAR / 2 < best[1] < 4 * _NEAR:
+            break
+    assert best
+    return best

@@ -1,0 +1,38 @@
+"""LUTs and EDLs on disk. Each has a comment with its digest, by which it may be replaced."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from bigenhance._errors import printable
+from bigenhance._numerics.jit import Floats
+from bigenhance._storage import storage
+from bigenhance._views.replacing import Marked, State
+
+_MARK = re.compile(rb"(?m)^[#*] bigenhance-export ([0-9a-f]{64})\r?\n")
+
+
+def cube(table: Floats, comments: Sequence[str]) -> bytes:
+    lines = [*(f"# {printable(line)}" for line in comments), f"LUT_3D_SIZE {len(table)}", ""]
+    values = table.transpose(2, 1, 0, 3).ravel().tolist()  # red changes fastest
+    body = ("\n".join(lines) + "%.5f %.5f %.5f\n" * (len(values) // 3) % (*values,)).encode()
+    return _mark(b"#", body) + body
+
+
+def edl(text: str) -> bytes:
+    return text.encode() + _mark(b"*", text.encode())
+
+
+def _mark(sign: bytes, body: bytes) -> bytes:
+    return b"%s bigenhance-export %s\n" % (sign, hashlib.sha256(body).hexdigest().encode())
+
+
+def _read_mark(path: Path) -> State:
+    if not (mark := _MARK.search(data := storage.read_bytes(path, slice(0, 2**26)))):
+        return "foreign"
+    rest = data[: mark.start()] + data[mark.end() :]
+    return "untouched" if hashlib.sha256(rest).hexdigest().encode() == mark[1] else "edited"
+
+
+EXPORT = Marked("LUT or an EDL", _read_mark)

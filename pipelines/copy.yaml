@@ -1,0 +1,2 @@
+# Converts an image, a reel or a video to another format, with no steps.
+steps: []
