@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 import xarray as xr
 from forked import run_forked
 
@@ -15,6 +16,11 @@ LOOPBACK = {
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
 }
+
+
+def slowly(*values):
+    """Further cases of a test, for ``make test-slow``."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def command(*arguments, status=0, cwd=None):

@@ -689,8 +689,9 @@ def deflicker(
     Examples
     --------
     >>> import numpy as np, bigenhance
-    >>> frames = np.uint8([100, 100, 110, 100, 100])[:, None, None] * np.ones((9, 9), np.uint8)
-    >>> bigenhance.deflicker(frames, dims=["t", "y", "x"])[:, 0, 0].tolist()
+    >>> frames = np.full((20, 9, 9), 100, np.uint8)
+    >>> frames[10] = 110
+    >>> bigenhance.deflicker(frames, dims=["t", "y", "x"])[8:13, 0, 0].tolist()
     [100, 100, 100, 100, 100]
     """
 

@@ -98,14 +98,14 @@ def _carry_out(
     writing = work.graphs(
         plan, "frame", None, frames.output, output_runs(plan), taken(plan, shared)
     )
-    hashed, learnt = {}, {}
+    hashed, learnt, last = {}, {}, None
     for graph, result in work.results(plan, chain(_hashing(listing, work), writing)):
         if graph.scope.startswith("digest-"):
             hashed.update(result)
             continue
-        learnt.update(result.value)
         files |= result.files
-        for frame, _ in result.value:
+        for frame, own in result.value:
+            last = learnt[frame] = own.sharing(last)
             retried(partial(plan.sink.free_frame, frame))
     if work.outdated:
         notify(
@@ -143,7 +143,7 @@ def replan_from_pixels(plan: Plan, work: Work) -> Plan:
         some = surveys.border_frames(plan.frames)
         found = surveys.common_picture(work.look(plan, "input-borders", frames.picture, some))
     if plan.gaps_need_a_code:
-        gaps = any(work.look(plan, "input-gaps", frames.gaps, range(plan.frames)))
+        gaps = sum(work.look(plan, "input-gaps", frames.gaps, range(plan.frames))) > 0
     return (
         make_plan(plan.source, plan.request, unmarked_gaps=gaps, found=found)
         if found or gaps

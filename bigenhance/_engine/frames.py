@@ -27,7 +27,7 @@ Known = Mapping[str, Any]  # the shared values that a frame takes, as arguments 
 Build = Callable[[Plan, Graph, Known], tuple[Any, ...]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Frame:
     """The measurements and tile digests of one finished frame."""
 
@@ -35,6 +35,15 @@ class Frame:
     peak: float | None
     notes: list[tuple[str, dict[str, Any]]]  # each step's name, and its notes as JSON
     tile_digests: list[str]
+
+    def sharing(self, other: "Frame | None") -> "Frame":
+        """The same, but made of another frame's objects where they are equal, to spare memory."""
+        if other is None or (self.span, len(self.notes)) != (other.span, len(other.notes)):
+            return self
+        notes = [
+            old if old == new else new for old, new in zip(other.notes, self.notes, strict=True)
+        ]
+        return Frame(other.span, self.peak, notes, self.tile_digests)
 
 
 def gaps(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:

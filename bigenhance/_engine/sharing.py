@@ -1,5 +1,6 @@
 """Finds the values that frames share, in the same order and from the same frames on any backend."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, pairwise
@@ -51,7 +52,7 @@ class Values:
     """The shared values of one part of a reel."""
 
     program: Program
-    by_frame: dict[str, dict[int, Any]] = field(default_factory=dict)
+    by_frame: dict[str, dict[int, Any]] = field(default_factory=lambda: defaultdict(dict))
     pools: list[tuple[Shared, Group, Any]] = field(default_factory=list)
 
     def known(self, wanted: Iterable[Later]) -> Known:
@@ -91,15 +92,17 @@ def _share(number: int, part: Part, backend: Backend, only: Collection[int] | No
         takes = [op.own for op in exchange] + [g for op in exchange for g in op.given]
         known = values.known(later for later in takes if isinstance(later, Later))
         sweep = Sweep(label, number, program, exchange, known)
+        each: Iterable[tuple[int, Sequence[Any]]]
         if exchange[0].merge:
             found = list(zip(groups, backend.pool(sweep, groups), strict=True))
             values.pools += [(op, g, own[i]) for i, op in enumerate(exchange) for g, own in found]
-            each = [(frame, own) for group, own in found for frame in group.frames]
+            each = ((frame, own) for group, own in found for frame in group.frames)
         else:
             frames = [frame for group in groups for frame in group.frames]
-            each = list(zip(frames, backend.along(sweep, frames), strict=True))
-        for i, op in enumerate(exchange):
-            values.by_frame[op.name] = {frame: own[i] for frame, own in each}
+            each = zip(frames, backend.along(sweep, frames), strict=True)
+        for frame, own in each:
+            for op, value in zip(exchange, own, strict=True):
+                values.by_frame[op.name][frame] = value
     return values
 
 

@@ -1,11 +1,12 @@
 """Sweeps: the same work on many frames of a plan, as graphs that resume from their marks."""
 
 import pickle
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from itertools import groupby
+from itertools import compress, groupby
 from math import prod
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from bigenhance._storage import receipts, storage
 from bigenhance._storage.retries import retried
 
 _MOST_FRAMES, _MOST_PIXELS = 64, 2**26  # that one task takes, unless they are decoded together
+_CHUNK = 256  # frames whose own values the driver holds at once, besides their neighbours
 _CARRIED = 2**16  # bytes: a shared value up to this size travels in the tasks that take it
 
 
@@ -41,10 +43,13 @@ class Kept(NamedTuple):
 
     @classmethod
     def of(cls, value: Any, mark: Mark | None = None) -> "Kept":
+        # A frame's few numbers are their own token, which is quicker than hashing them.
+        few = isinstance(value, np.ndarray) and value.nbytes <= 32
+        token = value.tobytes().hex() if few else tokenize(value)
         if mark is None or len(pickle.dumps(value)) <= _CARRIED:
-            return cls(tokenize(value), value)
+            return cls(token, value)
         mark.write(Written(value, {}))
-        return cls(tokenize(value), None, mark.name)
+        return cls(token, None, mark.name)
 
 
 # Gives a frame's program, and the shared values that it takes.
@@ -75,14 +80,15 @@ class Work:
         which: Sequence[int],
         inputs: Inputs | None = None,
         name: str | None = None,
-    ) -> list[Any]:
+    ) -> Iterator[Any]:
         """``build``'s result for each of these frames. ``name`` tells apart sweeps of one label."""
-        runs, found = _runs(plan.source.run_starts, which), {}
+        runs, found, waiting = _runs(plan.source.run_starts, which), {}, deque(which)
         inputs = inputs or (lambda _: (plan.program, {}))
         graphs = self.graphs(plan, name or label, label, build, runs, inputs)
         for _, result in self.results(plan, graphs):
             found.update(result.value)
-        return [found[frame] for frame in which]
+            while waiting and waiting[0] in found:
+                yield found.pop(waiting.popleft())
 
     def graphs(
         self,
@@ -180,7 +186,7 @@ class OnFiles:
         if division.cuts is None and self.found is None:
             every = range(self.plan.frames)
             thumbnails = self.work.look(self.plan, "input-cuts", frames.thumbnail, every)
-            self.found = shots.find_cuts(thumbnails)
+            self.found = list(compress(every, _by_chunks(_is_cut, thumbnails, shots.REACH)))
         return division.all_cuts(self.found or ())
 
     def pool(self, sweep: Sweep, groups: Sequence[Group]) -> list[list[Kept]]:
@@ -193,10 +199,38 @@ class OnFiles:
         look = self.plan.division.cuts is None and self.found is None
         build = partial(frames.own_values, _names(sweep), look)
         own = self.work.look(self.plan, sweep.label, build, which, _inputs(sweep), _name(sweep))
-        if look:
-            self.found = shots.find_cuts([values[-1] for values in own])
-        found = along_shots([op.function for op in sweep.exchange], which, own, self.cuts())
-        return ([Kept.of(value) for value in values] for values in found)
+        functions, found = [op.function for op in sweep.exchange], []
+        known = () if look else self.cuts()
+
+        def chunk(items: list[tuple[int, Any]]) -> list[Any]:
+            some, values = zip(*items, strict=True)
+            starts = _is_cut([each[-1] for each in values]) if look else [False] * len(some)
+            results = along_shots(functions, some, values, [*known, *compress(some, starts)])
+            return list(zip(some, starts, results, strict=True))
+
+        reach = shots.REACH + max(op.reach for op in sweep.exchange)
+        for frame, starts, values in _by_chunks(chunk, zip(which, own, strict=True), reach):
+            found += [frame] * starts
+            yield [Kept.of(value) for value in values]
+        self.found = found if look else self.found
+
+
+def _is_cut(thumbnails: list[Any]) -> list[bool]:
+    cuts = set(shots.find_cuts(thumbnails))
+    return [n in cuts for n in range(len(thumbnails))]
+
+
+def _by_chunks(
+    function: Callable[[list[Any]], list[Any]], items: Iterable[Any], reach: int
+) -> Iterator[Any]:
+    """``function(items)`` without holding them all, if a result needs ``reach`` each way."""
+    held, done = [], 0
+    for item in items:
+        held.append(item)
+        if len(held) == _CHUNK + 4 * reach:
+            yield from function(held)[done:-reach]
+            held, done = held[-2 * reach :], reach
+    yield from function(held)[done:]
 
 
 def output_runs(plan: Plan) -> list[Sequence[int]]:

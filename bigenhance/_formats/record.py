@@ -9,6 +9,7 @@ from bigenhance._storage import storage
 
 # An allowance for the record, which does not exist yet when an output's size is planned.
 RECORD_BYTES = 2**16
+_MOST_INDENTED = 500  # frames
 ALGORITHMS = ("sha256", "md5")  # of manifests
 WITH_AUXILIARY = (".jpg", ".jpeg", ".png")
 
@@ -33,7 +34,9 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 
 def write_sidecar(path: Path, record: Mapping[str, Any]) -> None:
-    storage.write_bytes(sidecar(path), json.dumps(dict(record), indent=2).encode() + b"\n")
+    """Write a record. A long reel's is not indented, which would triple its size."""
+    indent = 2 if len(record.get("statistics", ())) <= _MOST_INDENTED else None
+    storage.write_bytes(sidecar(path), json.dumps(dict(record), indent=indent).encode() + b"\n")
 
 
 def _load(path: Path) -> Any:

@@ -76,7 +76,8 @@ def _own(
             work = Work(uuid.uuid4().hex, InThread(Progress({})))
             plan = replan_from_pixels(plan, work)
             build = partial(frames.own_values, [op.name for op in plan.program.exchanges[0]], False)
-            return plan.program, work.look(plan, "pool", build, [0])[0]
+            [values] = work.look(plan, "pool", build, [0])
+            return plan.program, values
     except InputError:  # it is left out, and is reported when its turn comes
         return None, []
 

@@ -15,6 +15,7 @@ _BLOCKS = 16
 # frames on either side do. The second rule keeps pans, fades and flicker from counting.
 _CHANGE, _SUDDEN, _UNRELATED = 0.3, 3.0, 0.9
 _AROUND = 5
+REACH = _AROUND + 1  # frames each way that decide whether one starts a shot
 _FAINTEST = 0.01  # contrast that is added to any picture's, so that grain on leader is no change
 
 

@@ -41,8 +41,9 @@ class Deflicker(Step):
     Examples
     --------
     >>> import numpy as np, bigenhance
-    >>> frames = np.uint8([100, 100, 110, 100, 100])[:, None, None] * np.ones((9, 9), np.uint8)
-    >>> bigenhance.deflicker(frames, dims=["t", "y", "x"])[:, 0, 0].tolist()
+    >>> frames = np.full((20, 9, 9), 100, np.uint8)
+    >>> frames[10] = 110
+    >>> bigenhance.deflicker(frames, dims=["t", "y", "x"])[8:13, 0, 0].tolist()
     [100, 100, 100, 100, 100]
     """
 
@@ -54,7 +55,8 @@ class Deflicker(Step):
 
     def recipe(self, image: Image) -> Image:
         blocks = image.solve("blocks", _blocks, lattice(image, _BLOCKS * _POINTS))
-        gains = image.along("gains", partial(_gains, self.window // 2), blocks)
+        half = self.window // 2
+        gains = image.along("gains", partial(_gains, half), blocks, reach=half)
         image.note("gains", gains)
         return image.map(_exposed, gains, planes=4, cost=10, pointwise=True)
 

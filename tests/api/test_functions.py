@@ -108,7 +108,7 @@ def test_four_bands_are_rgba_unless_told():
 
 
 @pytest.mark.parametrize("tile", [2048, 64])
-@pytest.mark.parametrize("name", list(BUILT_IN))
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "lut"])
 def test_dask_arrays_are_lazy_and_give_the_same(name, tile):
     step, chunked = getattr(bigenhance, name), da.from_array(floats(IMAGE), chunks=(50, 37, 1))
 

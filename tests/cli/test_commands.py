@@ -77,7 +77,7 @@ def test_the_shell_completes_commands_and_shipped_names(monkeypatch):
     monkeypatch.setenv("_BIGENHANCE_COMPLETE", "complete_bash")
     for typed, offered in {
         "ver": "verify",
-        "run faded-s": "faded-slide",
+        "run color-n": "color-negative",
         "run -c sl": "slurm",
     }.items():
         monkeypatch.setenv("COMP_WORDS", f"bigenhance {typed}")

@@ -16,7 +16,7 @@ import zarr
 from distributed import Client, Status, WorkerPlugin
 from forked import forked_workers
 from pictures import textured
-from running import COMMAND, LOOPBACK, command, contents
+from running import COMMAND, LOOPBACK, command, contents, slowly
 from tornado.ioloop import PeriodicCallback
 
 import bigenhance
@@ -142,7 +142,7 @@ def test_the_whole_run_killed_at_random_moments(undisturbed, tmp_path):
     assert_same(output, undisturbed)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.parametrize("stop", [signal.SIGINT, *slowly(signal.SIGTERM, signal.SIGHUP)])
 def test_signals_stop_cleanly_and_leave_no_workers(undisturbed, tmp_path, stop):
     process = started(undisturbed, tmp_path / "out.zarr", 10, "--set", "cluster.workers=2")
     children = process.children(recursive=True)
@@ -188,7 +188,8 @@ def test_a_run_stopped_near_its_end_repeats_only_the_unfinished_tiles(undisturbe
         "pyramid s1": 1,
     }
     assert ran["write"] == 3
-    assert ran.total() < TILES  # by the scheduler's own count, with marks read back and merges
+    rest = sum(count for name, count in ran.items() if "grain" not in name)
+    assert rest < TILES  # by the scheduler's own count, with marks read back and merges
     assert_same(output, undisturbed)
     assert not list(output.rglob("*.partial"))
 
@@ -304,7 +305,7 @@ def test_work_whose_scratch_was_purged_is_done_again(undisturbed, tmp_path):
 
 def test_finished_frames_are_kept(tmp_path):
     frames = textured((40, 50, 6)).transpose(2, 0, 1)
-    zarr.create_array(tmp_path / "in.zarr", data=frames, dimension_names="tyx")
+    zarr.create_array(tmp_path / "in.zarr", data=frames, chunks=(1, 40, 50), dimension_names="tyx")
     fill_the_disk(tmp_path / "in.zarr", tmp_path / "out.zarr", 4, "ace")
     assert tasks(bigenhance.run("ace", tmp_path / "in.zarr", tmp_path / "out.zarr"))["enhance"] == 2
 

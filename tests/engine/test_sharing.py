@@ -15,6 +15,7 @@ from skimage import data
 
 import bigenhance
 from bigenhance._cluster.hosts import ThisThread
+from bigenhance._engine import sweeps
 from bigenhance._engine.journal import Mark
 
 DIMS = list("tyxc")
@@ -84,6 +85,19 @@ def test_the_bits_are_the_same_in_any_tiles_from_files_and_lazily(enhance):
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it was computed")):
         lazy = on_array(da.from_array(REEL, (2, 25, 33, 3)), EVERYTHING[:2], output={"tile": 40})
     assert_array_equal(lazy.compute(), on_array(REEL, EVERYTHING[:2]))
+
+
+@pytest.mark.parametrize("scope", ["image", pytest.param("shot", marks=pytest.mark.slow)])
+def test_a_long_reel_is_taken_in_chunks_with_the_same_bits(tmp_path, monkeypatch, scope):
+    monkeypatch.setattr(sweeps, "_CHUNK", 1)
+    shots = [
+        textured((24, 24), seed=n) / 255 * np.ones((k, 1, 1)) for n, k in enumerate([26, 3, 21])
+    ]
+    write_frames(tmp_path, frames := codes(flickering(np.concatenate(shots))))
+    steps = [{"deflicker": {"window": 5}}, {"color_balance": {"scope": scope}}]
+    assert run_reel(tmp_path, steps, "temporal.window=3")["cuts"] == [26, 29]
+    expected = on_array(frames[..., np.newaxis], steps, temporal={"window": 3})
+    assert_array_equal(read_frames(tmp_path, 50), expected[..., 0])
 
 
 @pytest.mark.parametrize("name", ["ace", "color_balance", "unfade"])

@@ -137,7 +137,7 @@ def test_a_file_that_appears_during_the_run_is_spared(scan, tmp_path, monkeypatc
     assert output.read_text() == "mine"
     output.unlink()
     record = bigenhance.run("equalize", scan[0], output)
-    assert [stage["name"] for stage in record["stages"] if stage["tasks"]] == ["input-digest"]
+    assert not any(stage["tasks"] for stage in record["stages"])
     assert tifffile.imread(output).shape == scan[1].shape
 
 

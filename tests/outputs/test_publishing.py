@@ -13,6 +13,7 @@ import pytest
 import zarr
 from object_store import bucket, object_store  # noqa: F401
 from pictures import textured
+from running import slowly
 
 from bigenhance import BigenhanceError, InputError
 from bigenhance._cluster.hosts import ThisThread
@@ -143,12 +144,13 @@ def started(scene, has_old):
 
 
 ON_DISK = ["disk out.zarr", "disk out.tif", "disk %d.png"]
-MOTO_REEL = pytest.param("moto %d.png", marks=pytest.mark.slow)
 NEXT = ["again", "new", "old", "own"]
 
 
 @pytest.mark.parametrize("has_old", [False, True])
-@pytest.mark.parametrize("scene", [*ON_DISK, "moto out.zarr", MOTO_REEL], indirect=True)
+@pytest.mark.parametrize(
+    "scene", [*ON_DISK, *slowly("moto out.zarr", "moto %d.png")], indirect=True
+)
 def test_a_kill_at_every_operation(scene, has_old):
     old, new = started(scene, has_old)
     states = states_of(scene, lambda: scene.run("new", overwrite=True))
@@ -160,7 +162,7 @@ def test_a_kill_at_every_operation(scene, has_old):
             check_next_run(scene, next(hows), old, new)
 
 
-@pytest.mark.parametrize("scene", ON_DISK, indirect=True)
+@pytest.mark.parametrize("scene", [ON_DISK[1], *slowly(*ON_DISK[::2])], indirect=True)
 def test_a_second_kill_while_the_first_is_mended(scene):
     old, new = started(scene, has_old=True)
     rng = random.Random(0)
@@ -185,7 +187,7 @@ def test_a_damaged_note_leaves_a_store_whole(scene, has_old):
         assert without_record(scene.files()) == new
 
 
-@pytest.mark.parametrize("scene", ON_DISK, indirect=True)
+@pytest.mark.parametrize("scene", [ON_DISK[1], *slowly(*ON_DISK[::2])], indirect=True)
 def test_an_error_at_any_operation_leaves_one_whole_output_at_once(scene):
     old, new = started(scene, has_old=True)
     for failing in count():

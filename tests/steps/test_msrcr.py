@@ -42,7 +42,8 @@ def test_a_small_image_against_direct_blurs(mode, tile):
     assert_allclose(result, whole_msrcr(image, (1.5, 10.1, 40), mode, direct), rtol=0, atol=5e-4)
 
 
-@pytest.mark.parametrize("mode", ["channels", pytest.param("intensity", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["channels", "intensity"])
 def test_twelve_megapixels_in_tiles(mode):
     """With black beside white, where the logarithm magnifies every error of a blur."""
     image = textured((3000, 4000, 3), np.float32) ** 2

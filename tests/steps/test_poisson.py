@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import floats, odd_shapes, textured, tile_sizes
+from running import slowly
 
 import bigenhance
 from bigenhance._numerics import near_far
@@ -63,7 +64,7 @@ def large():
     return textured((3375, 3645))  # odd sides that the oracles transform quickly
 
 
-@pytest.mark.parametrize("strength", [1e-8, 1.9e-6, 1e-4, 1e-2, 1])
+@pytest.mark.parametrize("strength", [1e-4, *slowly(1e-8, 1.9e-6, 1e-2, 1)])
 def test_screened_poisson_on_twelve_megapixels(large, strength):
     result = bigenhance.screened_poisson(floats(large), lambda_=strength)
     assert np.abs(result - oracles.screened_poisson(large / 255, strength)).max() < 5e-4

@@ -87,6 +87,7 @@ class Shared(Later):
     merge: Callable[[list[Any]], Any] | None
     size: int = 0
     memory: int = 0
+    reach: int = 0  # along a shot: the frames each way that a frame's item depends on
 
 
 Operation = Pass | Solve | Shared

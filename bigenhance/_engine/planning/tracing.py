@@ -285,17 +285,19 @@ class _Image:
             return self.solve(name, function, own, *given, size=size, memory=memory)
         return self._tracer.add(Shared(name, function, given, own, self.scope, merge, size, memory))
 
-    def along(self, name: str, function: Callable[[list[Any]], Any], own: Later) -> Later:
+    def along(
+        self, name: str, function: Callable[[list[Any]], Any], own: Later, *, reach: int
+    ) -> Later:
         if self._tracer.frames == 1:
             return self.solve(name, _alone, function, own)
-        return self._tracer.add(Shared(name, function, (), own, "shot", None))
+        return self._tracer.add(Shared(name, function, (), own, "shot", None, reach=reach))
 
     def steady(self, statistic: Later, *quantiles: float) -> Later:
         if not self.steadied or statistic in self._tracer.common:
             return statistic
         if self.scope == "image":
             smooth = partial(shots.steady, window=self._tracer.window, shares=quantiles)
-            return self.along("steady", smooth, statistic)
+            return self.along("steady", smooth, statistic, reach=self._tracer.window)
         stack = self.solve("stack", np.expand_dims, statistic, 0)
         return self.pool("steady", shots.typical, np.concatenate, stack, quantiles)
 

@@ -82,7 +82,7 @@ class Grading:
         found = []
         for stretch in stretches:
             thumbnails = self.work.look(plan, "input-cuts", frames.thumbnail, stretch)
-            cuts = division.all_cuts([stretch[at] for at in shots.find_cuts(thumbnails)])
+            cuts = division.all_cuts([stretch[at] for at in shots.find_cuts([*thumbnails])])
             found += shots_of(stretch, cuts)
         return found, notes
 

@@ -120,8 +120,13 @@ class Image(Protocol):
         record, so it must be a number, an array, or a list of those.
         """
 
-    def along(self, name: str, function: Callable[[list[Any]], Any], own: Later) -> Later:
-        """This frame's item of ``function(values)``, for the small ``own`` values of its shot."""
+    def along(
+        self, name: str, function: Callable[[list[Any]], Any], own: Later, *, reach: int
+    ) -> Later:
+        """This frame's item of ``function(values)``, for the small ``own`` values of its shot.
+
+        An item may depend on ``reach`` frames each way: a long shot is taken in overlapping parts.
+        """
 
     @property
     def steadied(self) -> bool:

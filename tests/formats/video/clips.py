@@ -4,7 +4,6 @@ import json
 import subprocess
 
 import numpy as np
-import pytest
 
 from bigenhance._numerics.windows import Window
 
@@ -17,10 +16,6 @@ OPEN_GOP = (
 FFV1 = "-c:v ffv1 -level 3 -g 1 -slicecrc 1"
 GAPS = "-vf select='mod(n,7)*mod(n,5)' -vsync vfr"
 TONE = "-f lavfi -i sine=r=48000:d=1.2"
-
-
-def slowly(*values):
-    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def ffmpeg(*words):

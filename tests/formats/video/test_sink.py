@@ -20,9 +20,9 @@ from formats.video.clips import (
     frames,
     probe,
     rgb,
-    slowly,
 )
 from numpy.testing import assert_allclose, assert_array_equal
+from running import slowly
 from scipy.spatial.distance import cdist
 
 import bigenhance

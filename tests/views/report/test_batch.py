@@ -114,7 +114,7 @@ def test_the_page_of_ten_thousand_is_under_20_mb_at_worst(finished):
     real, long = member.examined(finished / "out" / NAMES[0], None), '"' * 250
     worst = replace(real, fault=long, no_before=long, before=(1e-5, 1e-5), after=(1 - 1e-5,) * 2)
     members = [real, *(replace(worst, path=finished / f"{n}{long}") for n in range(9_999))]
-    members[7777] = replace(members[7777], before=(0, 0), after=(1, 1))
+    members[7777] = replace(members[7777], before=(0, 0), after=(1, 1), changed=(9, 1, 0, 0, 0, 0))
     chosen = batch._chosen(members)
     assert len(chosen) == 200
     assert members[7777] in chosen
