@@ -17,13 +17,14 @@ from bigenhance._engine.planning.program import (
     Program,
     Route,
     Solve,
+    in_runs,
     needs,
     pending_values,
     stage_labels,
 )
 from bigenhance._engine.samples import Encoder
 from bigenhance._formats.scratch import Scratch
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Window, hull
 from bigenhance.steps._shared.recipe import Later
 
 
@@ -34,7 +35,7 @@ class Builder:
     ``before`` are the tasks that it waits for anyway.
 
     Only what ``wanted`` takes is added; by default, that is the frame's output. ``known`` has the
-    shared values by name, as arguments for tasks.
+    shared values by name, as arguments for tasks. With ``runs``, a task may take many tiles.
     """
 
     def __init__(
@@ -46,8 +47,9 @@ class Builder:
         *,
         wanted: Sequence[Later] | None = None,
         known: Mapping[str, Any] | None = None,
+        runs: bool = False,
     ) -> None:
-        self.program, self.graph = program, graph
+        self.program, self.graph, self._runs = program, graph, runs
         self._access, self._scratch = access, scratch
         self._results: dict[Later, TaskRef] = {}
         self._stores: dict[Pass, TaskRef] = {}
@@ -99,14 +101,16 @@ class Builder:
         if op.stores and self._scratch:
             store = self._scratch(self.program.operations.index(op))
         route = op.route
-        gather = tasks.Gather(self._chain(route), op.summarise, op.merge, op.halo, store, op.survey)
+        pointwise = all(step.pointwise for step in route.maps)
+        given = op.summarise, op.merge, op.halo, store, op.survey, op.lines, pointwise
+        gather = tasks.Gather(self._chain(route), *given)
         rest = self._given(route), self.argument(op.given), self.argument(op.where)
         add, parts = self.graph.group(op.name, label, marked=True, few_readers=True), []
-        for window in self.program.windows_of(op):
-            outer = window.grown(op.halo, self.program.shape)
-            parts.append(
-                add(gather, window, self._reader(route, outer, (op.given, op.where)), *rest)
-            )
+        windows = list(self.program.windows_of(op))
+        for run in in_runs(windows) if self._runs else ([window] for window in windows):
+            outer = hull(run).grown(op.halo, self.program.shape)
+            reader = self._reader(route, outer, (op.given, op.where))
+            parts.append(add(gather, DataNode(None, run), reader, *rest, parts=len(run)))
         merged = self.graph.reduce(f"{op.name}-merge", op.merge, parts)
         if store:
             # A merge loaded from its mark depends on no tile, so wait for any being stored again.
@@ -122,12 +126,8 @@ class Builder:
         if op.count is None:
             return add(op.function, *given)
         each = -(-op.count // (self.graph.solves or op.count))
-        parts = [
-            add(op.function, range(op.count)[i : i + each], *given)
-            for i in range(0, op.count, each)
-        ]
-        for i, part in enumerate(parts):
-            self.graph.parts[part.key] = min(each, op.count - i * each)
+        shares = [range(op.count)[i : i + each] for i in range(0, op.count, each)]
+        parts = [add(op.function, share, *given, parts=len(share)) for share in shares]
         return self.graph.group(f"{op.name}-collect", marked=marked)(_joined, List(*parts))
 
     def _chain(self, route: Route) -> tasks.Chain:

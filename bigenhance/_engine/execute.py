@@ -17,7 +17,7 @@ from bigenhance._engine.digests import Listing, combine, digest_of_lines, hash_f
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.journal import Journal
 from bigenhance._engine.planning.plan import DIGESTS_A_TASK, Plan, make_plan
-from bigenhance._engine.planning.program import Program
+from bigenhance._engine.planning.program import Program, in_runs
 from bigenhance._engine.runner import Runner, WorkersLost, run_each
 from bigenhance._engine.sharing import Group, Values, share
 from bigenhance._engine.sweeps import Inputs, OnFiles, Work, output_runs
@@ -27,7 +27,7 @@ from bigenhance._formats.base import Round, Source
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
-_JOBS_A_GRAPH = 256
+_JOBS_A_GRAPH, _BATCHES_A_GRAPH = 256, 16
 _MOST_FUTILE_LOSSES = 4  # in a row, of all workers, with no task finished between them
 _log = logging.getLogger("bigenhance")
 
@@ -152,10 +152,19 @@ def replan_from_pixels(plan: Plan, work: Work) -> Plan:
 
 
 def _hashing(listing: Listing, work: Work) -> Iterator[Graph]:
-    for number, names in enumerate(listing.batches()):
-        graph = work.graph(f"digest-{number}", (f"{name} {listing.files[name]}" for name in names))
-        graph.conclude("input-digest", "input-digest", hash_files, listing.root, names)
+    batches = listing.batches()
+    for start in range(0, len(batches), _BATCHES_A_GRAPH):
+        some = batches[start : start + _BATCHES_A_GRAPH]
+        stamps = (f"{name} {listing.files[name]}" for name in chain(*some))
+        graph = work.graph(f"digest-{start}", stamps)
+        add = graph.group("input-digest", "input-digest", marked=True, few_readers=True)
+        parts = [add(hash_files, listing.root, names) for names in some]
+        graph.conclude("input-digests", None, _together, List(*parts))
         yield graph
+
+
+def _together(parts: list[dict[str, str]]) -> dict[str, str]:
+    return {name: digest for part in parts for name, digest in part.items()}
 
 
 def _file_digests(
@@ -186,10 +195,16 @@ def _digests(
 def _round(
     workspace: Workspace, part: Round, number: int, work: Work, pixels: str
 ) -> Iterator[Graph]:
-    jobs: Sequence[Callable[[], None]] = part.tasks()
-    for start in range(0, len(jobs), _JOBS_A_GRAPH):
+    runs = in_runs(part.tasks())
+    for start in range(0, len(runs), _JOBS_A_GRAPH):
         graph = work.graph(f"round-{number}-{start}", [pixels])
         add = graph.group(part.name, part.name, marked=True, few_readers=True)
-        done = [add(workspace.writing, job) for job in jobs[start : start + _JOBS_A_GRAPH]]
+        some = runs[start : start + _JOBS_A_GRAPH]
+        done = [add(workspace.writing, partial(_in_turn, run), parts=len(run)) for run in some]
         graph.conclude("done", None, all_written, List(*done))
         yield graph
+
+
+def _in_turn(jobs: Sequence[Callable[[], None]]) -> None:
+    for job in jobs:
+        job()

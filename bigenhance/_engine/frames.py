@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 from dask.local import identity
-from dask.task_spec import List, Task
+from dask.task_spec import DataNode, List, Task
 
 from bigenhance._engine import surveys, tasks
 from bigenhance._engine.builder import Builder
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.plan import Plan
-from bigenhance._engine.planning.program import Shared
+from bigenhance._engine.planning.program import Shared, in_runs
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
 from bigenhance._engine.workspace import Workspace, Written, all_written
 from bigenhance._formats.base import Reader, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Shape, Window, hull
 from bigenhance.steps._shared.recipe import Later
 
 Known = Mapping[str, Any]  # the shared values that a frame takes, as arguments for tasks
@@ -72,9 +72,8 @@ def own_values(
 def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
     program, region, reader = plan.program, plan.graded, _input(plan, graph, counted=True)
     builder = _builder(plan, graph, reader, known)
-    inside = {w: part for w in plan.whole.split(program.tile) if (part := w.overlap(region))}
-    moved = (part.moved(-region.top, -region.left) for part in inside.values())
-    renders = dict(zip(inside, builder.renders(plan.encoder, moved), strict=True))
+    # From files, every window is read by the same reader.
+    [(render, _, *rest)] = builder.renders(plan.encoder, [Window.whole(program.shape)])
 
     # Samples outside the region are copied, and scaled by its range only if their type changes.
     decoder, span = program.decoder, builder.argument(program.span)
@@ -85,17 +84,17 @@ def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
         plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
     )
     add = graph.group("write", "write", marked=True, few_readers=True)
-    written = [
-        add(
-            plan.workspace.writing,
-            write,
-            window,
-            None if inside.get(window) == window else reader,
+    written = []
+    for run in in_runs(list(plan.whole.split(program.tile))):
+        covered = region.overlap(hull(run))
+        given = (
+            None if covered == hull(run) else reader,
             span,
-            *renders.get(window, ()),
+            *((render, *rest) if covered else ()),
         )
-        for window in plan.whole.split(program.tile)
-    ]
+        written.append(
+            add(plan.workspace.writing, write, DataNode(None, run), *given, parts=len(run))
+        )
     tiles = graph.reduce("write-digests", all_written, written, fan_in=256, marked=False)
     notes = [[*own.items()] for own in program.notes]
     found = map(builder.argument, (program.span, program.peak, program.steps, notes))
@@ -123,7 +122,9 @@ def _builder(
 
     if plan.graded != plan.whole:
         reader = Task(None, tasks.Cropped, reader, plan.graded)
-    return Builder(plan.program, graph, lambda *_: reader, scratch, wanted=wanted, known=known)
+    return Builder(
+        plan.program, graph, lambda *_: reader, scratch, wanted=wanted, known=known, runs=True
+    )
 
 
 def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:

@@ -14,6 +14,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from bigenhance._engine import tasks
 from bigenhance._engine.journal import Attempt, Journal, recall, result_mark
+from bigenhance._engine.planning.program import TILES_A_MERGE
 
 Key = Any  # of a task
 MARK = "0b16e000"  # starts the token in every key of ours
@@ -53,13 +54,15 @@ class Graph:
         """A function that adds tasks under one name. Progress counts them under ``label``.
 
         With ``few_readers``, a result in the journal is loaded by each task that takes it.
-        Tasks are numbered from ``first``.
+        Tasks are numbered from ``first``, and each may stand for several ``parts`` of the plan.
         """
         self._groups += 1
         number, indices = self._groups, count(first)
 
-        def add(function: Callable[..., Any], *arguments: Any) -> Any:
+        def add(function: Callable[..., Any], *arguments: Any, parts: int = 1) -> Any:
             index = next(indices)
+            if parts != 1:
+                self.parts[self._key(name, number, index)] = parts
             mark = f"{self.scope}/{number}/{index}" if marked and not self.brief else None
             return self._add(
                 self._key(name, number, index), label, mark, few_readers, function, arguments
@@ -78,7 +81,7 @@ class Graph:
         name: str,
         merge: Callable[[list[Any]], Any],
         parts: Sequence[Any],
-        fan_in: int = 16,
+        fan_in: int = TILES_A_MERGE,
         marked: bool = True,
     ) -> TaskRef:
         # Float addition is not associative: a fixed tree keeps the bits the same on any cluster.
@@ -123,7 +126,7 @@ class Graph:
     ) -> Any:
         place = self.journal.mark(mark) if self.journal and mark else None
         if self.journal and mark in self.journal.done:
-            self.recalled.update([label] if label else [])
+            self.recalled.update({label: self.parts.get(key, 1)} if label else {})
             if inline:
                 return Task(None, recall, place)
             self.tasks[key] = Task(key, recall, place)

@@ -59,7 +59,9 @@ def needed_tasks(graph: Graph, tally: Tally) -> dict[Key, Any]:
         if (key := waiting.pop()) not in tasks:
             tasks[key] = graph.tasks[key]
             waiting.extend(tasks[key].dependencies)
-    unneeded = Counter(label for key, label in graph.counted.items() if key not in tasks)
+    unneeded: Counter[str] = Counter()
+    for key in graph.counted.keys() - tasks.keys():
+        unneeded[graph.counted[key]] += graph.parts.get(key, 1)
     for label, count in (unneeded + graph.recalled).items():
         tally.skip(label, count)
     return tasks

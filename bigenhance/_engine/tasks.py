@@ -1,4 +1,4 @@
-"""What runs on a worker for one tile."""
+"""What runs on a worker for a tile, or for a run of them."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -9,7 +9,8 @@ import numpy as np
 
 from bigenhance._engine.samples import Decoder, Encoder
 from bigenhance._formats.base import Reader, Samples, Writer
-from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.cells import Patch
+from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.pointwise import copy_planes, quantise, take
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window, hull
@@ -68,27 +69,56 @@ class Gather:
     halo: int
     store: Writer | None
     survey: Callable[[Tile, Window], Any] | None
+    lines: tuple[Array, Array] | None
+    pointwise: bool  # whether all the chain's maps are
 
     def __call__(
         self,
-        window: Window,
+        windows: Sequence[Window],
         reader: Reader,
         route_given: Sequence[Any],
         given: Sequence[Any],
         where: Sequence[Window] | None,
     ) -> Any:
-        """The tile's summary, or None if ``where`` misses it."""
-        summaries = []
-        for part in wanted_parts(window, where):
+        """The merged summary of some tiles, or None if ``where`` misses them."""
+
+        def of_part(part: Window) -> Any:
             outer = part.grown(self.halo, self.chain.image)
             tile = self.chain.read(reader, outer)
             surveyed = self.survey(tile, outer) if self.survey else None
-            tile = self.chain.apply(tile, outer, route_given, slice(None))
+            if self.lines:
+                tile = self._picked(tile, part, route_given, self.lines)
+            else:
+                tile = self.chain.apply(tile, outer, route_given, slice(None))
             if self.store:
                 self.store.write(self.chain.frame, part, stacked(tile)[:, *part.within(outer)])
             summary = self.summarise(tile, part, *given)
-            summaries.append((summary, surveyed) if self.survey else summary)
-        return merge_present(self.merge, summaries)
+            return (summary, surveyed) if self.survey else summary
+
+        parts = (wanted_parts(window, where) for window in windows)
+        each = [merge_present(self.merge, [*map(of_part, own)]) for own in parts]
+        return merge_present(self.merge, each)
+
+    def _picked(
+        self, tile: Tile, window: Window, given: Sequence[Any], lines: tuple[Array, Array]
+    ) -> Tile:
+        """The window's pixels on the lines, as a tile of the small image that those make."""
+        (top, bottom), (left, right) = (
+            np.searchsorted(own, [part.start, part.stop]).tolist()
+            for own, part in zip(lines, window.slices, strict=True)
+        )
+        place = Window(top, left, bottom, right)
+        early = self.pointwise and all(place.shape)
+        tile = tile if early else self.chain.apply(tile, window, given, slice(None))
+        rows, columns = lines[0][top:bottom] - window.top, lines[1][left:right] - window.left
+        tile = Tile(place, tile.samples.take(rows, axis=1).take(columns, axis=2), tile.span)
+        for transform, own in zip(self.chain.transforms, given, strict=True) if early else ():
+            tile = transform(tile, place, *own)
+        return tile
+
+
+def as_patch(tile: Tile, window: Window) -> Patch:
+    return Patch(tile.window, tile.span.values(tile.samples))
 
 
 def wanted_parts(window: Window, where: Sequence[Window] | None) -> list[Window]:
@@ -159,26 +189,36 @@ class Cropped:
 
 @dataclass(frozen=True)
 class Write:
-    """Renders and writes a tile. Outside ``region``, ``plain`` renders the input with no steps."""
+    """Renders and writes tiles. Outside ``region``, ``plain`` renders the input with no steps."""
 
     writer: Writer
     region: Window
     plain: Render
 
     def __call__(
-        self, window: Window, source: Reader | None, span: Span, render: Any = None, *arguments: Any
+        self, windows: Sequence[Window], source: Reader | None, span: Span, *rendering: Any
     ) -> list[str]:
-        """Returns the SHA-256 of the samples, in a list to be joined."""
-        inside = window.overlap(self.region)
-        if inside == window:
-            samples = render(*arguments)
-        else:
-            assert source
-            samples = self.plain(window, source, None, [(span,)], span)
+        """``rendering`` is a ``Render``, and its arguments after the window.
+
+        Returns the SHA-256 of each tile's samples.
+        """
+        digests = []
+        for window in windows:
+            inside, samples = window.overlap(self.region), None
+            if inside != window:
+                assert source
+                samples = self.plain(window, source, None, [(span,)], span)
             if inside:
-                render(*arguments, samples[:, *inside.within(window)])
-        self.writer.write(self.plain.chain.frame, window, samples)
-        return [samples_digest(samples)]
+                render, *rest = rendering
+                own = inside.moved(-self.region.top, -self.region.left)
+                part = render(
+                    own, *rest, None if samples is None else samples[:, *inside.within(window)]
+                )
+                samples = part if samples is None else samples
+            assert samples is not None
+            self.writer.write(self.plain.chain.frame, window, samples)
+            digests.append(samples_digest(samples))
+        return digests
 
 
 def samples_digest(samples: Samples) -> str:

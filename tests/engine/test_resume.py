@@ -21,6 +21,7 @@ from tornado.ioloop import PeriodicCallback
 
 import bigenhance
 from bigenhance._engine import execute, journal
+from bigenhance._engine.planning import program
 from bigenhance._engine.workspace import Workspace, Written
 from bigenhance._formats.record import read_record
 from bigenhance._formats.zarr.source import ZarrReader
@@ -380,3 +381,13 @@ def test_losing_every_worker_has_a_time_limit(undisturbed, tmp_path):
                 client=client,
                 set=["cluster.wait=1"],
             )
+
+
+def test_runs_of_tiles_give_the_same_bits_and_resume(undisturbed, tmp_path, client, monkeypatch):
+    monkeypatch.setattr(program, "_MANY", 2)
+    source, output = undisturbed / "in.zarr", tmp_path / "out.zarr"
+    fill_the_disk(source, output, TILES - 1, client=client)
+    record = bigenhance.run(PIPELINE, source, output, client=client)
+    [written] = (stage for stage in record["stages"] if stage["name"] == "write")
+    assert {written["tasks"], written["resumed"]} == {16, TILES - 16}
+    assert_same(output, undisturbed)

@@ -114,6 +114,8 @@ def test_a_moving_thing_leaves_no_ghost(enhance, step):
 def test_twelve_bits_in_sixteen_get_a_warning(enhance):
     image = textured((40, 50, 3), np.uint16) >> 4
     assert "input.range: [0, 4095]" in enhance(image, tile=32)[1]["notices"][0]
+    for frames, scope in (image, "image"), (np.stack([image] * 2), "all"):
+        assert "[0, 4095]" in enhance(frames, [{"unfade": {"scope": scope}}])[1]["notices"][0]
     assert enhance(image, range=[0, 4095])[1]["notices"] == enhance(image << 4)[1]["notices"] == []
 
 

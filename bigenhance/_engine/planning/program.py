@@ -5,14 +5,17 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from bigenhance._engine.samples import Decoder
+from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance.steps._shared.recipe import Later
 
-FRAMES_A_MERGE = 8  # when pooling
+_Item = TypeVar("_Item")
+FRAMES_A_MERGE, TILES_A_MERGE = 8, 16
+_MANY = 512  # from this many tiles on, a task takes a merge's worth, to spare the scheduler
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Map:
     planes: float = 0
     cost: float = 0
     rounds: bool = False
+    pointwise: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,8 @@ class Pass(Later):
     stores: int = 0  # the number of planes that it keeps in scratch
     # If set, it is applied to the stored samples, and its result is paired with each summary.
     survey: Callable[[Tile, Window], Any] | None = None
+    # If set, only the pixels on these rows and columns are summarised, as a small image.
+    lines: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +167,12 @@ class Program:
         corners = sorted({(p.top - p.top % tall, p.left - p.left % wide) for p in pieces})
         tiles = (Window(y, x, y + tall, x + wide).overlap(whole) for y, x in corners)
         return list(filter(None, tiles))
+
+
+def in_runs(items: Sequence[_Item]) -> list[Sequence[_Item]]:
+    """The tiles of each task. No cluster changes this, so any can take over another's marks."""
+    step = TILES_A_MERGE if len(items) >= _MANY else 1
+    return [items[start : start + step] for start in range(0, len(items), step)]
 
 
 def needs(op: Operation) -> list[Later]:

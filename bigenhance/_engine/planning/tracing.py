@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from math import prod
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +24,8 @@ from bigenhance._engine.planning.program import (
 )
 from bigenhance._engine.samples import Decoder, surveyed_span
 from bigenhance._numerics import shots
+from bigenhance._numerics.cells import paste
+from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance.steps._shared import grain, restraint
@@ -139,7 +141,9 @@ class _Tracer:
         elif decoder.may_be_underfilled:
             self.survey = decoder.survey
         self.measured = False
-        image = _Image(self, stored, Map(decoder.decode, (span,), planes=1), channels)
+        image = _Image(
+            self, stored, Map(decoder.decode, (span,), planes=1, pointwise=True), channels
+        )
         image.integers = decoder.integers
         image.codes = (image, ()) if decoder.integers else None
         return span, image
@@ -194,12 +198,14 @@ class _Image:
         within: Window | None = None,
         planes: float = 0,
         size: int = 0,
+        lines: tuple[Array, Array] | None = None,
     ) -> Later:
         tracer, route, survey = self._tracer, self.route(), None
         tracer.measured = True
-        if where is None and within in (None, self.picture, Window.whole(self.shape)):
+        area = within or self.picture
+        if where is None and 2 * prod(area.shape) > prod(self.picture.shape):
             survey, tracer.survey = tracer.survey, None
-        if (area := within or self.picture) != Window.whole(self.shape):
+        if area != Window.whole(self.shape) or lines:
             where = [area] if where is None else self.solve("inside", _inside, where, area)
         # A measured image is read again, so a costly one is stored by this pass. But most frames
         # skip a pass that is pooled.
@@ -209,9 +215,8 @@ class _Image:
         )
         stores = worth * (max(self.channels, self.before) + self.before)
         merge = partial(_merge_pairs, merge) if survey else merge
-        op = tracer.add(
-            Pass(name, route, summarise, merge, given, halo, where, planes, size, stores, survey)
-        )
+        how = halo, where, planes, size, stores, survey, lines
+        op = tracer.add(Pass(name, route, summarise, merge, given, *how))
         if stores:
             assert isinstance(op, Pass)
             apart = Map(restraint.unstacked, (self.before,), planes=self.before)
@@ -220,6 +225,12 @@ class _Image:
             tracer.peak = self.solve("peak", _peak, op)
             return self.solve("summary", itemgetter(0), op, size=size)
         return op
+
+    def sample(self, name: str, rows: Array, columns: Array) -> Later:
+        area = Window(int(rows[0]), int(columns[0]), int(rows[-1]) + 1, int(columns[-1]) + 1)
+        size, lines = 4 * self.channels * len(rows) * len(columns), (rows, columns)
+        found = self.gather(name, tasks.as_patch, paste, within=area, size=size, lines=lines)
+        return self.solve("values", attrgetter("values"), found, size=size)
 
     def map(
         self,
@@ -247,6 +258,7 @@ class _Image:
         return self._then(Map(restraint.alone, ()), self.before, 0, pointwise=True)
 
     def _then(self, last: Map, channels: int, before: int, pointwise: bool) -> "_Image":
+        last = replace(last, pointwise=pointwise)
         result = _Image(self._tracer, self, last, channels)
         result.before = before
         if pointwise and self.codes:
@@ -257,7 +269,7 @@ class _Image:
             if pays and not before and sum(step.cost for step in maps) > _WORTH_A_TABLE:
                 given = decoder, count, [m.transform for m in maps], [m.given for m in maps]
                 table = self.solve("table", tasks.tabulate, *given, size=4 * count * channels)
-                look_up = Map(tasks.look_up, (table,), cost=1, rounds=True)
+                look_up = Map(tasks.look_up, (table,), cost=1, rounds=True, pointwise=True)
                 result._parent, result._last = start, look_up
         return result
 

@@ -116,16 +116,15 @@ class Rows:
         return [shift + 2 * (self.packing == METHOD_A) for shift in shifts]
 
     def _split(self, words: Samples, thirds: Samples) -> None:
-        words = words.astype(np.uint32, copy=False)
-        for third, shift in zip(thirds, self._shifts, strict=True):
-            third[...] = words >> shift
-            third &= 1023
+        from bigenhance._formats.dpx.words import split  # reading a header need not load numba
+
+        split(words.view(np.uint32), not words.dtype.isnative, (*self._shifts,), thirds)
 
     def _join(self, thirds: Samples) -> Samples:
-        words = np.zeros(thirds.shape[1:], np.uint32)
-        for third, shift in zip(thirds, self._shifts, strict=True):
-            words |= third.astype(np.uint32) << shift
-        return words.astype(f"{self.order}u4", copy=False)
+        from bigenhance._formats.dpx.words import join
+
+        stored = np.dtype(f"{self.order}u4")
+        return join(thirds, not stored.isnative, (*self._shifts,)).view(stored)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ arguments unchanged. Among the ``given`` arguments, a ``Later`` or a list of the
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol
 
+from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
 
@@ -67,6 +68,12 @@ class Image(Protocol):
         ``where`` is a list of windows that will do in place of the whole image, and may overlap.
         Only the ``picture`` is seen, unless ``within`` is another area, such as the whole image.
         ``planes`` counts the tile-sized float32 temporaries; ``size`` is the result's bytes.
+        """
+
+    def sample(self, name: str, rows: Array, columns: Array) -> Later:
+        """The ``(c, row, column)`` values, from 0 to 1, where rising rows and columns cross.
+
+        It is quicker than a gather, since pointwise maps are applied to those values alone.
         """
 
     def map(
