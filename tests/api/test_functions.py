@@ -122,6 +122,7 @@ def test_dask_arrays_are_lazy_and_give_the_same(name, tile):
 
 
 @pytest.mark.parametrize("name", ["ace", "retinex"])
+@pytest.mark.slow
 def test_chunked_input_is_never_held_whole(name):
     alive, most, lock = weakref.WeakValueDictionary(), [0], threading.Lock()
 

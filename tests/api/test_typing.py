@@ -29,6 +29,7 @@ bigenhance.aec(codes)  # attr-defined
 """
 
 
+@pytest.mark.slow
 def test_mypy_rejects_exactly_the_mistakes(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     root = Path(bigenhance.__file__).parents[1]

@@ -116,6 +116,7 @@ def test_bad_input_gets_one_line_and_status_2(scan, tmp_path, arguments, message
 
 
 @pytest.mark.parametrize("settings", [[], ["cluster.workers=2"]])
+@pytest.mark.slow
 def test_an_unguarded_script_runs_on_loopback_only(tmp_path, settings):
     image = textured((120, 190))
     zarr.save_array(tmp_path / "in.zarr", image)

@@ -54,6 +54,7 @@ def encrypted(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["scheduler", "encrypted"])
+@pytest.mark.slow
 def test_a_run_on_a_scheduler_gives_the_apis_result(name, request, scan, tmp_path):
     running = request.getfixturevalue(name)
     record = bigenhance.run(PIPELINE, scan[0], tmp_path / "out.zarr", config=running.config())

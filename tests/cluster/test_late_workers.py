@@ -97,6 +97,7 @@ def assert_all_right(ours):
     assert len(list((ours / "out").iterdir())) == 3 * len(NAMES)
 
 
+@pytest.mark.slow
 def test_a_private_output_folder(folders, caplog):
     client, ours, theirs = folders
     private(ours, theirs, "out")

@@ -66,6 +66,7 @@ def test_any_number_of_workers(undisturbed, tmp_path, workers):
     assert_same(tmp_path / "out.zarr", undisturbed)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_each_stage(undisturbed, tmp_path):
     stages = ["input_digest", "ace_histogram", "ace_convolve", "ace_extremes", "retinex_moments"]
     stages += ["retinex_pool", "retinex_convolve", "retinex_extremes", "write", "pyramid_s1"]
@@ -129,6 +130,7 @@ def started(undisturbed, output, marks, *more):
     return process
 
 
+@pytest.mark.slow
 def test_the_whole_run_killed_at_random_moments(undisturbed, tmp_path):
     output, rng = tmp_path / "out.zarr", random.Random(0)
     for _ in range(4):
@@ -296,6 +298,7 @@ def test_a_task_that_kills_every_worker_ends_the_run(undisturbed, tmp_path, monk
             bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "o.zarr", client=client)
 
 
+@pytest.mark.slow
 def test_work_whose_scratch_was_purged_is_done_again(undisturbed, tmp_path):
     source, output, scratch = undisturbed / "in.zarr", tmp_path / "out.zarr", tmp_path / "scratch"
     fill_the_disk(source, output, 5, config={"scratch": str(scratch)})
@@ -341,6 +344,7 @@ def test_a_mark_cannot_run_code(tmp_path):
 @pytest.mark.parametrize(
     "step", ["equalize", "screened_poisson", "hue_contrast", {"ace": {"method": "levels"}}], ids=str
 )
+@pytest.mark.slow
 def test_every_steps_marks_read_back(undisturbed, tmp_path, step):
     pipeline = PIPELINE | {"steps": ["color_balance", step]}
     fill_the_disk(undisturbed / "in.zarr", tmp_path / "out.zarr", 1, pipeline)

@@ -27,6 +27,7 @@ def keys(url):
     return set(storage.listing(storage.locate(url)))
 
 
+@pytest.mark.slow
 def test_from_bucket_to_bucket_with_no_secret_anywhere(remote, scan, tmp_path):
     arguments = (
         "retinex",
@@ -47,6 +48,7 @@ def test_from_bucket_to_bucket_with_no_secret_anywhere(remote, scan, tmp_path):
     assert "the same" in command("replay", f"{remote}/out.zarr", "-o", tmp_path / "new.tif").stdout
 
 
+@pytest.mark.slow
 def test_a_failed_overwrite_keeps_the_old_output_and_resumes(remote, client, monkeypatch):
     source, output = f"{remote}/in/scan [1].tif", f"{remote}/out.zarr"
     old = bigenhance.run("equalize", source, output, client=client, set=["output.tile=64"])

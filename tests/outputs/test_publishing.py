@@ -162,7 +162,8 @@ def test_a_kill_at_every_operation(scene, has_old):
             check_next_run(scene, next(hows), old, new)
 
 
-@pytest.mark.parametrize("scene", [ON_DISK[1], *slowly(*ON_DISK[::2])], indirect=True)
+@pytest.mark.parametrize("scene", ON_DISK, indirect=True)
+@pytest.mark.slow
 def test_a_second_kill_while_the_first_is_mended(scene):
     old, new = started(scene, has_old=True)
     rng = random.Random(0)

@@ -75,6 +75,7 @@ def test_the_grids_pull_is_the_finite_difference_of_the_measure():
     ],
     ids=["defaults", "clipped", "loose hue", "offset", "grey"],
 )
+@pytest.mark.slow
 def test_the_energy_is_within_a_hundredth_of_algorithm_1s(enhance, image, keys):
     stored = image if image.ndim == 3 else image[..., None]
     result, record = enhance(stored, [{"hue_contrast": keys}], tile=16)

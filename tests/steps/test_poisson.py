@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import floats, odd_shapes, textured, tile_sizes
-from running import slowly
 
 import bigenhance
 from bigenhance._numerics import near_far
@@ -64,18 +63,21 @@ def large():
     return textured((3375, 3645))  # odd sides that the oracles transform quickly
 
 
-@pytest.mark.parametrize("strength", [1e-4, *slowly(1e-8, 1.9e-6, 1e-2, 1)])
+@pytest.mark.parametrize("strength", [1e-8, 1.9e-6, 1e-4, 1e-2, 1])
+@pytest.mark.slow
 def test_screened_poisson_on_twelve_megapixels(large, strength):
     result = bigenhance.screened_poisson(floats(large), lambda_=strength)
     assert np.abs(result - oracles.screened_poisson(large / 255, strength)).max() < 5e-4
 
 
 @pytest.mark.parametrize("keys", MODELS[::2])
+@pytest.mark.slow
 def test_retinex_on_twelve_megapixels(large, keys):
     result = bigenhance.retinex(floats(large), **keys)
     assert np.abs(result - oracles.retinex(large, **keys)).max() < 5e-4
 
 
+@pytest.mark.slow
 def test_ace_levels_on_twelve_megapixels(large):
     expected = oracles.stretched(oracles.ace_levels(large / 255, levels=3))
     result = bigenhance.ace(floats(large), method="levels", levels=3)
@@ -83,6 +85,7 @@ def test_ace_levels_on_twelve_megapixels(large):
 
 
 @pytest.mark.parametrize("side", [32, 64])
+@pytest.mark.slow
 def test_the_wider_cells_of_huge_images_are_as_accurate(large, side, monkeypatch):
     monkeypatch.setattr(near_far, "_SIDES", ((side, 2**40),))
     assert np.abs(bigenhance.retinex(floats(large)) - oracles.retinex(large)).max() < 5e-4

@@ -38,6 +38,7 @@ def install(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("status", ["echo down >&2; exit 1", "sleep 60", "echo nonsense"])
+@pytest.mark.slow
 def test_a_broken_status_command_loses_no_job(install, tmp_path, monkeypatch, news, status):  # noqa: F811
     monkeypatch.setattr(jobcommands, "_SECONDS", 1)
     install(qsub="echo $$ | tee -a queued", qdel="echo $@ >> cancelled", qstat=status)
