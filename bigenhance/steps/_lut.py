@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -111,6 +112,8 @@ def _processor(step: Lut) -> Any:
 
     data, suffix = _unchanged(step), re.sub(r"[^.\w]", "", Path(step.file).suffix)
     if suffix.lower() == ".cube":
+        if data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+            data = data.decode("utf-16", "replace").encode()
         data = re.sub(rb"\r+\n?", b"\n", data)
         if bad := _MISREAD.search(data):
             line = data.count(b"\n", 0, bad.end()) + 1

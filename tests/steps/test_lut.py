@@ -36,6 +36,12 @@ def test_a_cube_gives_what_ffmpeg_gives(tmp_path, ours, theirs):
     assert_allclose(result, np.frombuffer(done.stdout, np.uint16).reshape(image.shape), atol=1)
 
 
+def test_a_cube_may_be_saved_as_windows_does(tmp_path):
+    image, cube = textured((9, 9, 3)), write_cube(tmp_path / "a.cube")
+    (tmp_path / "b.cube").write_text(cube.read_text(), "utf-16", newline="\r\n")
+    assert_array_equal(*(bigenhance.lut(image, file=tmp_path / n) for n in ("a.cube", "b.cube")))
+
+
 def test_a_cdl_follows_its_equation_and_keeps_missing_pixels(tmp_path):
     (path := tmp_path / "$HOME.ccc").write_text(CDL)
     image = textured((20, 30, 3), np.float32) * 0.8
