@@ -130,7 +130,8 @@ def run_batch(
     for notice in members.notices:
         _log.warning(notice)
     by_shot = any(restraint_of(step).scope == "shot" for step in pipeline.steps)
-    if idle := for_reels(pipeline) or ("'scope: shot'" if by_shot else None):
+    idle = for_reels(pipeline) or ("'scope: shot'" if by_shot else None)
+    if idle and not pipeline.input.sequence:  # with that key, the members are videos
         _log.warning(
             f"this is a batch, so {idle} does nothing between its files. "
             "If they are the frames of one reel, stop and set input.sequence: true"

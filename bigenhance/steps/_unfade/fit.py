@@ -45,7 +45,7 @@ def curves(pictures: Floats, neutral: Floats | None, base: Floats | None, negati
     if negative:  # thin film is the scene's black
         lightest, darkest = darkest, lightest
     elif base is None:  # highlights are often coloured, and a night is meant
-        white += 0.3 / count * (lightest - lightest.min()) + max(lightest.min() - _MOST_STAIN, 0)
+        white += 0.35 / count * (lightest - lightest.min()) + max(lightest.min() - _MOST_STAIN, 0)
     short = np.maximum((black - white) / MOST_GAIN - abs(darkest - lightest), 0)
     if negative:
         lightest = lightest + short
@@ -57,8 +57,12 @@ def curves(pictures: Floats, neutral: Floats | None, base: Floats | None, negati
         found[:, 4] = _bulges(found, mid, count)
         if neutral is None:
             found[:, 4] += _against_cast(found, mid) / count
-    if negative and mid.size and substance:
-        found[:, 4] += _printed(found, points[:, :: points.shape[1] // _MOST_POINTS | 1])
+    # A negative holds more range than a print shows, and a dim scan's few highlights are mostly
+    # specks. So in those, the ends alone do not set the exposure.
+    dim = 0.7 * np.clip((lightest.min() - 0.25) / 0.3, 0, 1) / count * (base is None)
+    if substance:
+        bulge = _printed(found, points[:, :: points.shape[1] // _MOST_POINTS | 1])
+        found[:, 4] += bulge if negative else dim * min(bulge, 0)
     for _ in range(1 if neutral is None else 20):
         found[:, 2:] += 0 if neutral is None else _through_grey(found, neutral)
         reach = 0.9 * abs(found[:, 3] - found[:, 2])
@@ -158,19 +162,16 @@ def _bulges(found: Floats, mid: Floats, count: float) -> Floats:
 
 
 def _against_cast(found: Floats, mid: Floats) -> Floats:
-    """Bulges that make a quarter of the mid-tones warm, and halve a green or magenta cast."""
+    """Bulges that make a quarter of the mid-tones warm, and remove most green or magenta."""
     result = _each(found, mid)
-    shift = np.cumsum([0, *_coldness(result, 0.25)])
-    shift[1] -= np.median(_MAGENTA @ (result + shift[:, np.newaxis])) / 2
+    shift = np.cumsum([0, *_coldness(result, 0.27)])
+    shift[1] -= 0.8 * np.median(_MAGENTA @ (result + shift[:, np.newaxis]))
     x = np.clip((mid - found[:, [0]]) / (found[:, [1]] - found[:, [0]]), 0, 1)
     return (shift - shift.mean()) / np.maximum(np.median(x * (1 - x), axis=1), 0.05)
 
 
 def _printed(found: Floats, points: Floats) -> float:
-    """A bulge for all channels that takes the median most of the way to mid-grey.
-
-    A negative holds more range than a print shows, so its ends alone do not set the exposure.
-    """
+    """A bulge for all channels that takes the median most of the way to mid-grey."""
     x = np.median((points - found[:, [0]]) / (found[:, [1]] - found[:, [0]])).clip(0.1, 0.9)
     bulge = 0.7 * (_MID_GREY - np.median(_each(found, points))) / (x * (1 - x))
     return float(np.clip(bulge, -0.6 * BLACK, 0.6 * BLACK))
