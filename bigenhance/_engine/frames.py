@@ -33,17 +33,21 @@ class Frame:
 
     span: Span
     peak: float | None
-    notes: list[tuple[str, dict[str, Any]]]  # each step's name, and its notes as JSON
+    statistics: dict[str, Any]  # as in the record
     tile_digests: list[str]
+
+    @property
+    def notes(self) -> list[tuple[str, dict[str, Any]]]:
+        """Each step's name and notes."""
+        return [item for step in self.statistics["steps"] for item in step.items()]
 
     def sharing(self, other: "Frame | None") -> "Frame":
         """The same, but made of another frame's objects where they are equal, to spare memory."""
         if other is None or (self.span, len(self.notes)) != (other.span, len(other.notes)):
             return self
-        notes = [
-            old if old == new else new for old, new in zip(other.notes, self.notes, strict=True)
-        ]
-        return Frame(other.span, self.peak, notes, self.tile_digests)
+        pairs = zip(other.statistics["steps"], self.statistics["steps"], strict=True)
+        steps = [old if old == new else new for old, new in pairs]
+        return Frame(other.span, self.peak, other.statistics | {"steps": steps}, self.tile_digests)
 
 
 def gaps(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:
@@ -179,8 +183,9 @@ def _finish(
 ) -> Written:
     """Finish a frame. If that joins its tiles into a file, the file's receipt replaces theirs."""
     files = workspace.writing(finish, frame).files or tiles.files
-    named = [(name, _plain(dict(own))) for name, own in zip(steps, notes, strict=True)]
-    return Written(Frame(span, peak, named, tiles.value), files)
+    named = [{name: _plain(dict(own))} for name, own in zip(steps, notes, strict=True)]
+    statistics = {"input_range": [span.black, span.white], "steps": named}
+    return Written(Frame(span, peak, statistics, tiles.value), files)
 
 
 def _plain(value: Any) -> Any:

@@ -169,13 +169,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "region": list(plan.region),
         "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],
         "pooled": pools.entries(outcome),
-        "statistics": [
-            {
-                "input_range": [frame.span.black, frame.span.white],
-                "steps": [{name: notes} for name, notes in frame.notes],
-            }
-            for frame in outcome.frames
-        ],
+        "statistics": [frame.statistics for frame in outcome.frames],
         "software": software(pipeline),
         "step_packages": packages(step.name for step in pipeline.every_step),
         **run,

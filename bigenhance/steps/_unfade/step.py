@@ -80,7 +80,8 @@ class Unfade(Step):
         size = 4 * image.channels * _POINTS**2
         own = image.solve("sample", _sample, lattice(image, _POINTS), *patches, size=size)
         curves = image.pool("fit", _fit, _joined, own, self.negative, memory=256 * size)
-        image.note("curves", image.solve("curves", fit.described, curves))
+        if image.scope == "image":  # otherwise the record has them once, as a pooled value
+            image.note("curves", image.solve("curves", fit.described, curves))
         image.note("warning", image.solve("warning", _warning, curves, self.negative))
         return image.map(_unfaded, curves, planes=6, cost=15, pointwise=True)
 
