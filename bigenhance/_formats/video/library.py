@@ -1,6 +1,8 @@
 """Access to PyAV, which is optional, and to the errors that FFmpeg reports only in its log."""
 
 import logging
+import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -19,6 +21,7 @@ except ImportError:
 _CONTAINERS = "matroska,mov,avi,mxf,mpegts,mpeg,dv,ogg,asf,flv,nut,yuv4mpegpipe"
 _BUFFER = 2**18
 TEXT = {"metadata_errors": "surrogateescape"}  # old files' tags are in any encoding
+_LOUDER = threading.Lock()  # the level of FFmpeg's log is the whole process's
 
 logging.getLogger("libav").addHandler(logging.NullHandler())
 
@@ -65,6 +68,19 @@ def picture_stream(container: Any) -> Any:
     if stream.codec_context is None:
         raise InputError("PyAV has no decoder for its video; convert it to FFV1 or ProRes")
     return stream
+
+
+def summary(stream: Any) -> str:
+    """What FFmpeg prints of a stream. PyAV shows the container's side data in no other way."""
+    with _LOUDER:
+        level = av.logging.get_level()
+        av.logging.set_level(av.logging.INFO)
+        try:
+            text: str = stream.container.dumps_format()
+        finally:
+            av.logging.set_level(level)
+    parts = text.split("\n  Stream #0:")
+    return next((part for part in parts if re.match(rf"{stream.index}\b", part)), "")
 
 
 def is_cover(stream: Any) -> bool:

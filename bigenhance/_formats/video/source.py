@@ -17,6 +17,7 @@ from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.video import timing
 from bigenhance._formats.video.containers import check_whole
 from bigenhance._formats.video.decoding import decode
+from bigenhance._formats.video.extras import find_extras
 from bigenhance._formats.video.index import ONLY_THE_START, Index, make_index, steady_rate
 from bigenhance._formats.video.library import Damage, opened, packets, picture_stream
 from bigenhance._formats.video.pixels import BT601, LIMITED, RGB, UNSPECIFIED, Coding
@@ -41,6 +42,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         rate, coords, notices = _times(stream, index)
         tags, remarks = read_tags(stream, first, coding, rate)
         notices += [*remarks, *_guesses(first, coding), *index.notices]
+        extras = find_extras(stream, first)
         start = int(index.stamps[0]) * stream.time_base
         tracks = Tracks(path.absolute(), start, tuple(other_tracks(container).values()))
     if rate and "timecode" in tags:  # for each frame, as a sequence has them
@@ -64,6 +66,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         read_memory=held * frame_bytes + storage.read_overhead(path),
         details=Details(coords=coords, tags=tags, tracks=tracks),
         notices=tuple(notices),
+        found=(extras,),
         run_starts=starts,
     )
 

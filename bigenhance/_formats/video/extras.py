@@ -1,0 +1,34 @@
+"""Lists what a stream holds besides its pixels and tags, so that it is not lost in silence."""
+
+import re
+from typing import Any
+
+from bigenhance._formats.inventory import Inventory
+from bigenhance._formats.video.library import summary
+
+_NAMES = {
+    "A53_CC": "closed captions",
+    "AFD": "the active format description",
+    "CONTENT_LIGHT_LEVEL": "HDR light levels",
+    "DOVI_METADATA": "Dolby Vision data",
+    "DOVI_RPU_BUFFER": "Dolby Vision data",
+    "DYNAMIC_HDR_PLUS": "HDR10+ data",
+    "ICC_PROFILE": "an ICC profile",
+    "MASTERING_DISPLAY_METADATA": "HDR mastering data",
+    "S12M_TIMECODE": "the frames' own timecodes",
+}
+# The rotation, which is a tag, and what encoders put in nearly every stream.
+_NO_LOSS = ("DISPLAYMATRIX", "GOP_TIMECODE", "PANSCAN", "SEI_UNREGISTERED")
+_CROP = re.compile(r"^ +Frame Cropping: (\d+)/(\d+)/(\d+)/(\d+)", re.MULTILINE)
+
+
+def find_extras(stream: Any, frame: Any) -> Inventory[Any]:
+    """The first frame's side data, and the container's crop."""
+    found = Inventory[Any]("these parts of the video are not carried: {}")
+    for kind, data in frame.side_data.items():
+        found.add(kind.name, data, _NAMES.get(kind.name, kind.name.lower().replace("_", " ")))
+    found.take_all(*_NO_LOSS)
+    if (crop := _CROP.search(summary(stream))) and any(map(int, crop.groups())):
+        sides = "{} left, {} right, {} top and {} bottom".format(*crop.groups())
+        found.add("crop", crop[0], f"a crop of {sides} (whole frames are read)")
+    return found
