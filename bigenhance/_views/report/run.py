@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.samples import Decoder, full_scale
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source, plan_sink
-from bigenhance._formats.base import Axes, Details, Header, Reader, Samples, Source
+from bigenhance._formats.base import Details, Header, Reader, Samples, Source
+from bigenhance._formats.files import picture_axes, reel_axes
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
@@ -81,8 +83,8 @@ class FinishedRun:
     def after(self, before: Imagery | None) -> Imagery:
         """The output, with its frames in the order of the input's."""
         source = open_source(self.output)
-        if source.format.endswith(" video") and "c" not in self.record["output"]["dims"]:
-            source = _as_grey(source)
+        if source.format.endswith(" video"):
+            source = _with_channels(source, self.record["output"])
         header = self._header(source, "output")
         span = full_scale(header) or self.spans[0]
         frames = list(range(header.axes.frames))
@@ -108,16 +110,29 @@ class FinishedRun:
         return replace(header, passed=tuple(known.get("passed_channels", ())))
 
 
-def _as_grey(source: Source) -> Source:
-    """A video's first channel. ProRes and H.264 store grey as colour."""
-    axes = source.header.axes
-    grey = replace(source.header, axes=Axes(axes.names[:3], axes.shape[:3], axes.y, axes.x))
-    return replace(source, header=grey, reader=_FirstChannel(source.reader))
+def _with_channels(source: Source, known: dict[str, Any]) -> Source:
+    """A video with the recorded channels. Lossy codecs store grey as colour; H.264 has no alpha."""
+    header, axes = source.header, source.header.axes
+    channels = dict(zip(known["dims"], known["shape"], strict=True)).get("c", 1)
+    if channels == axes.channels:
+        return source
+    alpha = known["alpha_channel"] is not None
+    reader = _Channels(source.reader, channels - alpha, alpha, header.alpha)
+    axes = reel_axes(picture_axes(axes.image, channels), axes.frames)
+    return replace(source, header=replace(header, axes=axes), reader=reader)
 
 
 @dataclass(frozen=True)
-class _FirstChannel:
+class _Channels:
     reader: Reader
+    colours: int
+    alpha: bool
+    stored_alpha: int | None
 
     def read(self, frame: int, window: Window) -> Samples:
-        return self.reader.read(frame, window)[:1]
+        samples = self.reader.read(frame, window)
+        if not self.alpha:
+            return samples[: self.colours]
+        opaque = np.full_like(samples[0], np.iinfo(samples.dtype).max)
+        alpha = opaque if self.stored_alpha is None else samples[self.stored_alpha]
+        return np.stack([*samples[: self.colours], alpha])

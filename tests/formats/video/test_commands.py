@@ -2,7 +2,7 @@
 
 import pytest
 from formats.video.clips import FFV1, OPEN_GOP, TONE, checksums, clip, frames, rgb
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from object_store import bucket, object_store  # noqa: F401
 from running import command
 
@@ -10,6 +10,7 @@ import bigenhance
 from bigenhance._formats import open_source
 from bigenhance._jobs.members import find_members
 from bigenhance._storage import storage
+from bigenhance._views.report.run import FinishedRun
 
 slow = pytest.mark.slow
 
@@ -51,6 +52,21 @@ def test_a_lossy_grey_output_is_verified_reported_and_replayed(tmp_path, client)
     assert "not sound" not in said
     assert "the same" in command("replay", output, "-o", tmp_path / "c.mp4").stdout
     assert (tmp_path / "c.mp4").read_bytes() == output.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("form", "name", "opaque"),
+    [("bgra", "b.mp4", True), ("ya8", "b.mp4", True), ("ya8", "b.mov", False)],
+)
+def test_a_lossy_output_is_viewed_with_the_recorded_channels(tmp_path, client, form, name, opaque):
+    half = f"-vf format=rgba,lutrgb=a=128 -pix_fmt {form}"
+    source, output = clip(tmp_path / "a.mkv", FFV1, half, frames=2), tmp_path / name
+    bigenhance.run({"steps": []}, source, output, client=client)
+    stored, seen = open_source(output), FinishedRun.of(output).after(None).source
+    samples, white = frames(seen), 2 ** (stored.header.bits or 8) - 1
+    assert seen.header.axes == open_source(source).header.axes
+    assert_array_equal(samples[:, :-1], frames(stored)[:, : samples.shape[1] - 1])
+    assert_allclose(samples[:, -1] / white, 1 if opaque else 0.5, atol=0.01)
 
 
 @slow
