@@ -19,6 +19,7 @@ from bigenhance._jobs.members import locate_output
 from bigenhance._numerics.jit import Floats
 from bigenhance._storage import storage
 from bigenhance._storage.messages import as_user_errors
+from bigenhance._views.describe import counted
 from bigenhance._views.export import files, fit
 from bigenhance._views.export.colours import colours
 from bigenhance._views.preview.reel import Grading
@@ -75,7 +76,7 @@ def write_grade(finished: str, output: str, input: str | None, overwrite: bool) 
             ends, names = [*(shot[0] for shot in shots), len(every)], [path.name for path in paths]
             text = edl_text(before.source.path.name, clock, ends, names)
             files.EXPORT.write(target / _EDL, files.edl(text), overwrite)
-            lines.append(f"{target / _EDL}: {len(shots):,} events")
+            lines.append(f"{target / _EDL}: {counted(len(shots), 'event')}")
         for path in stale:
             storage.remove(path)
     if far := sum(error > _NEAR for error in errors):
