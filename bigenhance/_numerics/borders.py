@@ -95,7 +95,8 @@ def _band(lines: Floats, medians: Floats, stray: float, side: int) -> int:
     tone = np.median(medians[0])
     differing = (np.abs(medians - tone) > stray).mean(axis=1)
     width = int(np.argmax(differing > 0.1))
-    straight = differing[width : width + 3 + len(lines) // 100].max() >= 0.5
+    beyond = np.abs(medians[width : width + 3 + len(lines) // 100] - tone) > 2 * stray
+    straight = beyond.mean(axis=1).max() >= 0.5
     ragged = width and _sharp(lines[width - 1 :], tone, stray, side).mean() >= 0.5
     return width if straight or ragged else 0
 

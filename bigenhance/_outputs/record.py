@@ -82,7 +82,10 @@ def record_of(path: Path) -> Record:
     check_finished(path)
     if not storage.exists(path):
         raise InputError(f"{path}: no such file or folder")
-    raise InputError(f"{path} has no bigenhance record: it is not ours, or its record is damaged")
+    advice = ". If it is a batch's folder, name one of its outputs" * storage.is_folder(path)
+    raise InputError(
+        f"{path} has no bigenhance record: it is not ours, or its record is damaged{advice}"
+    )
 
 
 def changes(record: Record) -> list[str]:

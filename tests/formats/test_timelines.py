@@ -60,6 +60,12 @@ def test_a_part_of_a_film_is_matched_by_timecode(tmp_path):
     assert "covers 100 of the reel's 100, going by timecode" in notice
 
 
+def test_timecodes_of_two_kinds_are_not_matched(tmp_path):
+    path = edl(tmp_path, "00:00:59:00", "00:01:00:03", "00:01:09:00", header="FCM: NON-DROP FRAME")
+    with pytest.raises(InputError, match="only one of them has drop-frame"):
+        read_cuts(path, Clock(NTSC, "00:00:59;20"), 16)
+
+
 def test_a_timeline_gives_its_clips_and_gaps_but_not_its_sound(tmp_path):
     def lasting(frames):
         return otio.opentime.TimeRange(duration=otio.opentime.RationalTime(frames, 24))

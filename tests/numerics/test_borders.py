@@ -26,3 +26,10 @@ def test_the_picture_is_found_on_film(picture, stock, keys):
     rows, columns = (borders.spread(n, borders.POINTS) for n in grey.shape)
     found = borders.find_picture(grey[:, columns], grey[rows].T)
     assert np.abs(np.subtract(found, expected)).max() <= (3 if "ragged" in keys else 0)
+
+
+def test_a_soft_shadow_is_no_border():
+    grey = data.chelsea()[:300, :440].mean(axis=2) / 255
+    grey = 0.03 + grey * np.interp(np.arange(440), [60, 200], [0, 1]) ** 0.8
+    rows, columns = (borders.spread(n, borders.POINTS) for n in grey.shape)
+    assert borders.find_picture(grey[:, columns], grey[rows].T) == (0, 0, 300, 440)

@@ -36,6 +36,11 @@ def read_cuts(path: Path, clock: Clock, frames: int) -> tuple[list[int], list[st
     if edit.length != frames:
         own = _frame_count(clock.first, clock.rate) if clock.first else None
         if own is not None and own < edit.end and origin < own + frames:
+            if path.suffix.lower() == ".edl" and _drops(text) != (";" in (clock.first or "")):
+                raise InputError(
+                    f"{path} and the reel differ in length, and only one of them has drop-frame "
+                    "timecode, so they cannot be matched. Export it again with the reel's timecode"
+                )
             origin = own
         elif edit.length > frames:
             raise InputError(
@@ -89,8 +94,7 @@ def _attempt(path: Path, text: str, rate: Fraction) -> _Edit | str:
         if path.suffix.lower() == ".otio":
             return _edit(otio, otio.adapters.read_from_string(text, "otio_json"), None)
         # The adapter knows drop-frame only by its semicolon, and takes no comment before an event.
-        header = re.search(r"(?im)^\s*FCM:\s*(NON)?", text)
-        text = _LAST_COLON.sub(r"\1;\2" if header and not header[1] else r"\1:\2", text)
+        text = _LAST_COLON.sub(r"\1;\2" if _drops(text) else r"\1:\2", text)
         start = re.search(r"(?m)^\s*(\d+\s|SPLIT)", text)
         events = text[start.start() :] if start else ""
         return _edit(
@@ -98,6 +102,12 @@ def _attempt(path: Path, text: str, rate: Fraction) -> _Edit | str:
         )
     except Exception as error:  # the adapters raise many kinds
         return " ".join(str(error).split())[:300] or type(error).__name__
+
+
+def _drops(edl: str) -> bool:
+    """Whether an EDL's header, or else its events, say that it is in drop-frame timecode."""
+    header = re.search(r"(?im)^\s*FCM:\s*(NON)?", edl)
+    return not header[1] if header else bool(re.search(r"\d:\d\d;\d\d", edl))
 
 
 def _edit(otio: Any, timeline: Any, rate: Fraction | None) -> _Edit:
