@@ -16,6 +16,7 @@ from benchmarks.hue import hue
 from benchmarks.in_memory import memory
 from benchmarks.kills import kills
 from benchmarks.on_disk import disk
+from benchmarks.peers import peers
 from benchmarks.preview import preview
 from benchmarks.quality import quality
 from benchmarks.reel import reel
@@ -26,7 +27,20 @@ from benchmarks.video import video
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 _STANDARD = startup, memory, disk, tradeoff
-_OTHERS = accuracy, batch, chunks, cluster, hue, kills, preview, quality, reel, scaling, video
+_OTHERS = (
+    accuracy,
+    batch,
+    chunks,
+    cluster,
+    hue,
+    kills,
+    peers,
+    preview,
+    quality,
+    reel,
+    scaling,
+    video,
+)
 for part in (*_STANDARD, *_OTHERS):
     app.command()(part)
 

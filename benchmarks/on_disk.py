@@ -53,7 +53,7 @@ def disk(
             line = "run", pipeline, "-i", source, "-o", emptied(out) / "result.zarr"
             return command(*line, *(f"--set={setting}" for setting in settings))
 
-        _compile_kernels(pipelines, settings, side, folder)
+        compile_kernels(pipelines, settings, side, folder)
         status("writing the input")
         make_scan(source, (side, side))
         trials = {"copy": plain, **{name: partial(run, name) for name in pipelines}}
@@ -69,7 +69,7 @@ def disk(
     bench.add(against("copy", timings, title, *notes))
 
 
-def _compile_kernels(pipelines: list[str], settings: list[str], side: int, folder: Path) -> None:
+def compile_kernels(pipelines: list[str], settings: list[str], side: int, folder: Path) -> None:
     """On a strip that crosses a seam if the input does, since seams have kernels of their own."""
     status("compiling kernels")
     strip = folder / "strip.zarr"
