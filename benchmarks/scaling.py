@@ -22,7 +22,7 @@ _TINY_TILE = 32
 
 def scheduler_seconds(pipeline: str, side: int, folder: Path) -> float:
     """What a tile costs the driver and scheduler, from a run in very small tiles."""
-    across = min(side, 1024) // _TINY_TILE
+    across = min(side, 2048) // _TINY_TILE
     make_scan(folder / "tiny.zarr", (across * _TINY_TILE,) * 2)
     ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", **ports) as client:

@@ -7,15 +7,15 @@ from dask.utils import format_bytes
 
 from bigenhance._engine.planning.memory import USABLE
 from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.program import in_runs
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import InputError
 
 IDLE_MEMORY = 300 * 2**20  # a worker with its libraries and compiled kernels loaded
 _THREADS = 4  # in one process; with more, they start to queue for Python's lock
-# Fitted, to within 13%, to the command's peak RSS in nine runs of ace and color_balance on Linux,
-# with two workers and tiles of 16 pixels. One frame took 159 MiB with 12 tasks and 252 with 8,196;
-# a reel of one-tile RGB frames took 258 MiB with 3,000 frames and 447 with 12,000.
-_DRIVER_BASE, _DRIVER_TASK, _DRIVER_FRAME = 170 * 2**20, 13_000, 22_000
+# Fitted, to within 5%, to the command's peak RSS in five runs of ace on Linux, with two workers
+# and tiles of 16 pixels. tests/engine/test_limits.py lists them.
+_DRIVER_BASE, _DRIVER_TASK, _DRIVER_FRAME = 170 * 2**20, 13_000, 17_000
 _DRIVER_TILE = 300  # counted, not fitted: a tile's digest as a string, and in the record's text
 
 
@@ -34,8 +34,9 @@ def memory_needed(stages: Sequence[Stage], threads: int) -> int:
 
 def driver_memory(plan: Plan) -> int:
     """Bytes that the command's own process needs, with the scheduler in it and no worker."""
-    # The scheduler holds the graphs of two frames at a time. A small frame is one task.
-    tasks = 1 if plan.whole_frames else sum(s.tasks for s in plan.frame_stages(plan.program))
+    # The scheduler holds the graphs of two frames at a time. Small frames add next to none.
+    stages = () if plan.whole_frames else plan.frame_stages(plan.program)
+    tasks = sum(len(in_runs(range(stage.tasks))) for stage in stages)
     frame = _DRIVER_FRAME + _DRIVER_TILE * plan.tiles
     return _DRIVER_BASE + _DRIVER_TASK * tasks * min(plan.frames, 2) + frame * plan.frames
 

@@ -204,15 +204,15 @@ def test_a_limit_on_the_address_space_counts(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("shape", "step", "measured"),
+    ("shape", "measured"),
     [
-        ((1, 1, 1024, 1024), "color_balance", 252),
-        ((1, 1, 768, 768), "ace", 244),
-        ((3, 1, 512, 512), "color_balance", 212),
-        ((4000, 1, 16, 16), "color_balance", 227),
-        ((12_000, 3, 16, 16), "ace", 447),
+        ((1, 3, 32, 32), 166),
+        ((1, 3, 320, 400), 193),
+        ((1, 3, 1024, 1024), 189),
+        ((1000, 3, 16, 16), 183),
+        ((5000, 3, 16, 16), 254),
     ],
 )
-def test_the_drivers_memory_is_near_its_measured_peaks(tmp_path, shape, step, measured):
-    plan = planned(tmp_path, "tcyx", shape, step, "output.tile=16").plan
-    assert capacity.driver_memory(plan) == pytest.approx(measured * MIB, rel=0.15)
+def test_the_drivers_memory_is_near_its_measured_peaks(tmp_path, shape, measured):
+    plan = planned(tmp_path, "tcyx", shape, "ace", "output.tile=16").plan
+    assert capacity.driver_memory(plan) == pytest.approx(measured * MIB, rel=0.05)
