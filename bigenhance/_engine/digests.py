@@ -65,11 +65,11 @@ class Listing:
         """A file's SHA-256, or that of the ``sha256sum`` lines of a folder's files."""
         return combine([hash_files(self.root, batch) for batch in self.batches()])
 
-    def add_digest(self, graph: Graph, label: str) -> Graph:
-        """Add tasks that compute ``digest`` to a graph."""
+    def add_hashes(self, graph: Graph, label: str, batches: Sequence[list[str]]) -> Graph:
+        """Add tasks to a graph, whose result is the digest of each of these files by name."""
         add = graph.group(label, label, marked=True, few_readers=True)
-        parts = [add(hash_files, self.root, batch) for batch in self.batches()]
-        graph.group(f"{label}-merge")(combine, List(*parts))
+        parts = [add(hash_files, self.root, batch) for batch in batches]
+        graph.conclude(f"{label}-merge", None, _together, List(*parts))
         return graph
 
     def batches(self) -> list[list[str]]:
@@ -95,8 +95,12 @@ def hash_files(root: Path, names: list[str], algorithm: str = "sha256") -> dict[
     return {name: file_digest(storage.below(root, name), algorithm) for name in names}
 
 
+def _together(parts: list[dict[str, str]]) -> dict[str, str]:
+    return {name: digest for part in parts for name, digest in part.items()}
+
+
 def combine(parts: list[dict[str, str]]) -> str:
-    digests = {name: digest for part in parts for name, digest in part.items()}
+    digests = _together(parts)
     if "" in digests:
         return digests[""]
     return digest_of_lines(f"{digest}  {name}" for name, digest in digests.items())

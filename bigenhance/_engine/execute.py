@@ -156,15 +156,7 @@ def _hashing(listing: Listing, work: Work) -> Iterator[Graph]:
     for start in range(0, len(batches), _BATCHES_A_GRAPH):
         some = batches[start : start + _BATCHES_A_GRAPH]
         stamps = (f"{name} {listing.files[name]}" for name in chain(*some))
-        graph = work.graph(f"digest-{start}", stamps)
-        add = graph.group("input-digest", "input-digest", marked=True, few_readers=True)
-        parts = [add(hash_files, listing.root, names) for names in some]
-        graph.conclude("input-digests", None, _together, List(*parts))
-        yield graph
-
-
-def _together(parts: list[dict[str, str]]) -> dict[str, str]:
-    return {name: digest for part in parts for name, digest in part.items()}
+        yield listing.add_hashes(work.graph(f"digest-{start}", stamps), "input-digest", some)
 
 
 def _file_digests(

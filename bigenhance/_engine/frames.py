@@ -43,9 +43,10 @@ class Frame:
 
     def sharing(self, other: "Frame | None") -> "Frame":
         """The same, but made of another frame's objects where they are equal, to spare memory."""
-        if other is None or (self.span, len(self.notes)) != (other.span, len(other.notes)):
+        own = self.statistics["steps"]
+        if other is None or (self.span, len(own)) != (other.span, len(other.statistics["steps"])):
             return self
-        pairs = zip(other.statistics["steps"], self.statistics["steps"], strict=True)
+        pairs = zip(other.statistics["steps"], own, strict=True)
         steps = [old if old == new else new for old, new in pairs]
         return Frame(other.span, self.peak, other.statistics | {"steps": steps}, self.tile_digests)
 

@@ -9,6 +9,7 @@ from operator import attrgetter, itemgetter
 from typing import Any, Literal
 
 import numpy as np
+from dask.local import identity
 
 from bigenhance._engine import tasks
 from bigenhance._engine.planning.limits import check_image, check_tiles
@@ -120,7 +121,7 @@ class _Tracer:
                 name += f" of {len(self.decoder.colours)} channels"
             if op.scope == "batch" and name in (self.pooled or {}):
                 assert self.pooled
-                op = Solve(name, _same, (self.pooled[name],))
+                op = Solve(name, identity, (self.pooled[name],))
         self.operations.append(op := replace(op, name=name))
         given = pending_values(op.given)
         if pools or (isinstance(op, Solve) and given and self.common.issuperset(given)):
@@ -319,10 +320,6 @@ class _Image:
 
 def _in_floats(tile: Tile, window: Window) -> Tile:
     return Tile(window, tile.span.values(tile.samples))
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def _alone(function: Callable[[list[Any]], Any], value: Any) -> Any:

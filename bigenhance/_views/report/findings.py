@@ -3,7 +3,7 @@
 import uuid
 from dataclasses import dataclass
 
-from bigenhance._engine.digests import Listing
+from bigenhance._engine.digests import Listing, combine
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import InputError
@@ -71,8 +71,9 @@ def check_input(run: FinishedRun, imagery: Imagery, running: Running) -> bool:
     if files.size == known["bytes"]:
         stage = Stage("input-digest", len(files.batches()), 2**24)
         with running(stage) as runner:
-            [(_, digest)] = runner([files.add_digest(Graph(uuid.uuid4().hex), stage.name)])
-        if digest == known["sha256"]:
+            graph = files.add_hashes(Graph(uuid.uuid4().hex), stage.name, files.batches())
+            [(_, hashes)] = runner([graph])
+        if (digest := combine([hashes])) == known["sha256"]:
             return True
         differs = f"its SHA-256 is {digest}, not {known['sha256']}"
     raise InputError(
