@@ -1,33 +1,30 @@
 """Runs or resumes a plan. The caller then adds the record and publishes the output."""
 
 import logging
-import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
-from dask.task_spec import List
-
 from bigenhance._engine import frames, surveys
-from bigenhance._engine.digests import Listing, combine, digest_of_lines, hash_files
+from bigenhance._engine.digests import Listing, combine, digest_of_lines
+from bigenhance._engine.finishing import file_digests, finish
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.journal import Journal
-from bigenhance._engine.planning.plan import DIGESTS_A_TASK, Plan, make_plan
-from bigenhance._engine.planning.program import Program, in_runs
+from bigenhance._engine.planning.plan import Plan, make_plan
+from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import Runner, WorkersLost, run_each
 from bigenhance._engine.sharing import Group, Values, share
 from bigenhance._engine.sweeps import Inputs, OnFiles, Work, output_runs
-from bigenhance._engine.workspace import Files, Workspace, all_written
+from bigenhance._engine.workspace import Files
 from bigenhance._errors import BigenhanceError
-from bigenhance._formats.base import Round, Source
+from bigenhance._formats.base import Source
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
-_JOBS_A_GRAPH, _BATCHES_A_GRAPH = 256, 16
+_BATCHES_A_GRAPH = 16
 _MOST_FUTILE_LOSSES = 4  # in a row, of all workers, with no task finished between them
 _log = logging.getLogger("bigenhance")
 
@@ -114,11 +111,8 @@ def _carry_out(
         )
     done = [learnt[n] for n in range(plan.frames)]
     pixels = digest_of_lines(digest for frame in done for digest in frame.tile_digests)
-    for number, part in enumerate(plan.sink.rounds):
-        for _, result in work.run(_round(workspace, part, number, work, pixels)):
-            files |= result.files
-    output = retried(partial(workspace.confirm, files))
-    digests = _file_digests(workspace.new, output, work, algorithms) if plan.output_files else {}
+    output = finish(plan, work, files, pixels)
+    digests = file_digests(workspace.new, output, work, algorithms) if plan.output_files else {}
     cuts = backend.cuts() if plan.division.has_shots else None
     pools = [(name, group, kept.value) for own in shared for name, group, kept in own.taken_pools()]
     digest = combine([{name: hashed[name] for name in listing.files}])
@@ -157,46 +151,3 @@ def _hashing(listing: Listing, work: Work) -> Iterator[Graph]:
         some = batches[start : start + _BATCHES_A_GRAPH]
         stamps = (f"{name} {listing.files[name]}" for name in chain(*some))
         yield listing.add_hashes(work.graph(f"digest-{start}", stamps), "input-digest", some)
-
-
-def _file_digests(
-    folder: Path, files: Mapping[str, Receipt], work: Work, algorithms: Sequence[str]
-) -> dict[str, dict[str, str]]:
-    names = sorted(files, key=os.fsencode)
-
-    def graphs() -> Iterator[Graph]:
-        for start in range(0, len(names), DIGESTS_A_TASK):
-            some = names[start : start + DIGESTS_A_TASK]
-            # A file that is made again may have other bytes, such as a new date in its header.
-            content = digest_of_lines([*algorithms, *(f"{n} {files[n]}" for n in some)])
-            graph = work.graph(f"output-{content[:32]}", ())
-            graph.conclude("output-digest", "output-digest", _digests, folder, some, algorithms)
-            yield graph
-
-    parts = [result for _, result in work.run(graphs())]
-    merged = {a: {name: d for part in parts for name, d in part[a].items()} for a in algorithms}
-    return {a: {name: found[name] for name in names} for a, found in merged.items()}
-
-
-def _digests(
-    folder: Path, names: list[str], algorithms: Sequence[str]
-) -> dict[str, dict[str, str]]:
-    return {algorithm: hash_files(folder, names, algorithm) for algorithm in algorithms}
-
-
-def _round(
-    workspace: Workspace, part: Round, number: int, work: Work, pixels: str
-) -> Iterator[Graph]:
-    runs = in_runs(part.tasks())
-    for start in range(0, len(runs), _JOBS_A_GRAPH):
-        graph = work.graph(f"round-{number}-{start}", [pixels])
-        add = graph.group(part.name, part.name, marked=True, few_readers=True)
-        some = runs[start : start + _JOBS_A_GRAPH]
-        done = [add(workspace.writing, partial(_in_turn, run), parts=len(run)) for run in some]
-        graph.conclude("done", None, all_written, List(*done))
-        yield graph
-
-
-def _in_turn(jobs: Sequence[Callable[[], None]]) -> None:
-    for job in jobs:
-        job()

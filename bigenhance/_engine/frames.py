@@ -89,8 +89,11 @@ def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
         plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
     )
     add = graph.group("write", "write", marked=True, few_readers=True)
-    written = []
-    for run in in_runs(list(plan.whole.split(program.tile))):
+    written, runs = [], in_runs(list(plan.whole.split(program.tile)))
+    if plan.sink.in_place:
+        bands = plan.whole.split((program.tile[0], plan.whole.right))
+        runs = [list(band.split(program.tile)) for band in bands]
+    for run in runs:
         covered = region.overlap(hull(run))
         given = (
             None if covered == hull(run) else reader,

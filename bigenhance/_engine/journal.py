@@ -80,7 +80,7 @@ class Attempt:
         workspace = self.mark.workspace
         # dask runs a task again if the worker that held its result is lost.
         with suppress(FileNotFoundError, Damaged):
-            if not _damaged_files(workspace, (before := self.mark.read()).files):
+            if not damaged_files(workspace, (before := self.mark.read()).files):
                 return before.value
         done = retried(partial(workspace.writing, work))
         files = done.value.files if isinstance(done.value, Written) else done.files
@@ -141,7 +141,7 @@ class Journal:
             {name: files[name] for name in names}
             for names in _batches({name: file.size for name, file in files.items()})
         ]
-        jobs = [partial(_damaged_files, workspace, group) for group in groups]
+        jobs = [partial(damaged_files, workspace, group) for group in groups]
         for index, found in run_each("check-files", jobs):
             damaged.update(found)
             self._sound |= {name: file for name, file in groups[index].items() if name not in found}
@@ -176,11 +176,11 @@ def _claims(workspace: Workspace, names: list[str]) -> dict[str, Files]:
     return found
 
 
-def _damaged_files(workspace: Workspace, files: Mapping[str, Receipt]) -> list[str]:
-    def found(name: str) -> Receipt | None:
-        return retried(lambda: storage.receipt_of(workspace.place(name)))
+def damaged_files(workspace: Workspace, files: Mapping[str, Receipt]) -> list[str]:
+    def found(name: str, own: Receipt) -> Receipt | None:
+        return retried(lambda: storage.receipt_of(own.file(workspace.place(name)), own.piece))
 
-    return [name for name, receipt in files.items() if found(name) != receipt]
+    return [name for name, receipt in files.items() if found(name, receipt) != receipt]
 
 
 class _DataOnly(pickle.Unpickler):

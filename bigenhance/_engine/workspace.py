@@ -3,14 +3,16 @@
 import hashlib
 import json
 import os
+import platform
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from bigenhance._errors import BigenhanceError
-from bigenhance._storage import receipts, storage
+from bigenhance._formats.record import companions
+from bigenhance._storage import receipts, storage, writeback
 from bigenhance._storage.receipts import Receipt
 
 NOTE = "work"  # a file that says what the unfinished work was made from
@@ -58,6 +60,7 @@ class Workspace:
     output: Path
     identity: str
     elsewhere: Path | None = None
+    machine: str = field(default_factory=platform.node)  # the driver's
 
     @property
     def folder(self) -> Path:
@@ -90,7 +93,7 @@ class Workspace:
 
     def writing(self, function: Callable[..., Any], *arguments: Any) -> Written:
         """Call a function, and take a receipt for each file that it writes."""
-        with receipts.collected() as found:
+        with receipts.collected(self.new if companions(self.output) else None) as found:
             value = function(*arguments)
         files = {}
         for place, receipt in found.items():
@@ -98,8 +101,15 @@ class Workspace:
                 if (path := place.as_posix()).startswith(start := f"{folder.as_posix()}/"):
                     files[f"{part}/{path.removeprefix(start)}"] = receipt
                     if part == NEW:
-                        storage.flush(place)  # on a shared disk, only the writer can flush it
+                        self._send(receipt.file(place), receipt.piece or range(receipt.size))
         return Written(value, files)
+
+    def _send(self, path: Path, span: range) -> None:
+        """The driver flushes the output before publishing, but only its own machine's cache."""
+        if storage.is_local(path):
+            if platform.node() != self.machine:
+                storage.flush(path)
+            writeback.start(path, span)
 
     def confirm(self, files: Files) -> dict[str, Receipt]:
         """Check that the new output's files are there, as seen from here, and remove any others.

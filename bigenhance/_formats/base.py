@@ -154,6 +154,7 @@ class Options:
     pyramid: bool | None = None
     quality: int = 92
     frame_rate: float | None = None
+    in_sequence: bool = False  # whether the file is one frame of many; no key sets it
 
 
 class Reader(Protocol):
@@ -252,3 +253,5 @@ class Sink:
     # They reach it in order, on one thread. The same input always gives the same runs.
     open_run: Callable[[range], AbstractContextManager[Writer]] | None = None
     least_run: int = 1  # frames in each run but the last
+    # Whether tasks write pieces of one file. Each then takes a row of tiles, from left to right.
+    in_place: bool = False

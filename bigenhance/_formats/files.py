@@ -93,14 +93,16 @@ class Parked:
         self.scratch = _Held(self.scratch.folder, self.scratch.piece, samples)
 
     def interleave(self, frame: int, window: Window, order: list[int], out: Samples) -> None:
-        """Fill the ``(y, x, c)`` array ``out`` with a window's channels in the given order."""
-        # Planning an output should not wait for numba to load.
-        from bigenhance._numerics.pointwise import copy_planes
-
         for part in window.split(self.scratch.piece):
-            planes = self.scratch.read(frame, part)
-            ordered = planes if order == [*range(len(planes))] else planes[order]
-            copy_planes(ordered, out[part.within(window)].transpose(2, 0, 1))
+            interleave(self.scratch.read(frame, part), order, out[part.within(window)])
+
+
+def interleave(planes: Samples, order: list[int], out: Samples) -> None:
+    """Fill the ``(y, x, c)`` array ``out`` with the planes, in the given order."""
+    # Planning an output should not wait for numba to load.
+    from bigenhance._numerics.pointwise import copy_planes
+
+    copy_planes(planes if order == [*range(len(planes))] else planes[order], out.transpose(2, 0, 1))
 
 
 def file_sink(

@@ -17,6 +17,7 @@ from bigenhance._config.hashing import pipeline_hash
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, digest_of_lines
 from bigenhance._engine.execute import Outcome, execute
+from bigenhance._engine.finishing import reading_stages
 from bigenhance._engine.journal import holds_work
 from bigenhance._engine.planning.parts import Treatment
 from bigenhance._engine.planning.plan import Plan, Request, frame_numbers, make_plan
@@ -98,6 +99,7 @@ class Job:
         guards.check_unlinked(read, plan.workspace)
         guards.check_writable(target)
         stages = [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()]
+        stages += reading_stages(plan, algorithms(pipeline.output.md5))
         return cls(pipeline, plan, read, stages, origin)
 
     @property

@@ -68,9 +68,9 @@ def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
 def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[str]) -> None:
     """Put the new ``files`` in place of the ``old`` names, which the caller has just checked."""
     folder, final = workspace.folder, workspace.output.parent
-    retried(partial(_flush_folders, workspace.new, files))
+    retried(partial(_flush, workspace.new, files))
     stamps = retried(lambda: storage.listing(workspace.new))
-    listed = {name: (*receipt, stamps[name][1]) for name, receipt in files.items()}
+    listed = {name: (own.size, own.crc32, stamps[name][1]) for name, own in files.items()}
     note = json.dumps({"identity": workspace.identity, "files": listed}).encode()
     try:
         _move(workspace, old, final, folder / _PREVIOUS)
@@ -86,10 +86,12 @@ def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[
         _log.warning("the output is whole, but %s could not be removed: %s", folder, error)
 
 
-def _flush_folders(new: Path, files: Collection[str]) -> None:
-    """Force the folders to disk. Their files were forced to disk as they were written."""
+def _flush(new: Path, files: Collection[str]) -> None:
+    """Force the files and their folders to disk."""
     if storage.is_local(new):
-        storage.side_by_side(storage.flush, {new / up for n in files for up in Path(n).parents})
+        folders = {Path(folder) for folder in {name.rpartition("/")[0] for name in files}}
+        above = {str(up) for folder in folders for up in (folder, *folder.parents)}
+        storage.side_by_side(lambda name: storage.flush(new / name), [*files, *above])
 
 
 def _settle(workspace: Workspace) -> None:
@@ -233,7 +235,7 @@ def _within(place: Path, part: _Content, whole: _Content, other: Path | None = N
         size, crc, stamp = whole[path]
         if not storage.is_local(place) and part[path][2] == stamp:  # an ETag is a checksum
             return True
-        known = storage.receipt_of(storage.below(other, path)) if other else (size, crc)
+        known = storage.receipt_of(storage.below(other, path)) if other else Receipt(size, crc or 0)
         return storage.receipt_of(storage.below(place, path)) == known
 
     return all(storage.side_by_side(same, part))

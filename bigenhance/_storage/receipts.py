@@ -1,41 +1,71 @@
 """The size and checksum of each file that is written, so that it can be checked later."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 _BLOCK = 2**19
-_collecting: ContextVar[dict[Path, "Receipt"] | None] = ContextVar("receipts", default=None)
 
 
-class Receipt(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """Of a whole file; or, with ``start``, of a piece of one, which is named ``FILE/START``."""
+
     size: int
     crc32: int
+    start: int | None = None
+    sha256: str = field(default="", compare=False)  # if a manifest will list the file
 
     @classmethod
-    def of(cls, file: BinaryIO) -> "Receipt":
+    def of(cls, file: BinaryIO, piece: range | None = None, hashed: bool = False) -> "Receipt":
         from imagecodecs import deflate_crc32  # many times as fast as zlib's
 
-        size = crc = 0
-        for block in iter(partial(file.read, _BLOCK), b""):
+        size, crc, digest = 0, 0, hashlib.sha256()
+        file.seek(piece.start if piece else 0)
+        while block := file.read(min(_BLOCK, len(piece) - size) if piece else _BLOCK):
             size, crc = size + len(block), deflate_crc32(block, crc)
-        return cls(size, crc)
+            if hashed:
+                digest.update(block)
+        return cls(size, crc, piece.start if piece else None, digest.hexdigest() * hashed)
+
+    @property
+    def piece(self) -> range | None:
+        return None if self.start is None else range(self.start, self.start + self.size)
+
+    def file(self, place: Path) -> Path:
+        """The file that holds what this receipt's ``place`` names."""
+        return place.parent if self.piece else place
+
+
+class _Collector(NamedTuple):
+    found: dict[Path, Receipt]
+    hashed: Path | None
+
+
+_collecting: ContextVar[_Collector | None] = ContextVar("receipts", default=None)
 
 
 @contextmanager
-def collected() -> Iterator[dict[Path, Receipt]]:
-    """Collect a receipt for each file that ``storage`` writes here, outside any nested block."""
-    found: dict[Path, Receipt] = {}
-    token = _collecting.set(found)
+def collected(hashed: Path | None = None) -> Iterator[dict[Path, Receipt]]:
+    """Collect a receipt for each file that ``storage`` writes here, outside any nested block.
+
+    Whole files in the folder ``hashed`` also get their SHA-256, while they are still in memory.
+    """
+    token = _collecting.set(collector := _Collector({}, hashed))
     try:
-        yield found
+        yield collector.found
     finally:
         _collecting.reset(token)
 
 
-def note(place: Path, content: BinaryIO) -> None:
-    if (found := _collecting.get()) is not None:
-        found[place] = Receipt.of(content)
+def note(place: Path, content: BinaryIO, piece: range | None = None) -> None:
+    if (collector := _collecting.get()) is None:
+        return
+    if piece:
+        collector.found[place / str(piece.start)] = Receipt.of(content, piece)
+    else:
+        collector.found[place] = Receipt.of(content, hashed=place.parent == collector.hashed)

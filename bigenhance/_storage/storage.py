@@ -253,14 +253,45 @@ def replacing(place: Place) -> Iterator[Path]:
             s3.upload(unfinished, place)
 
 
-def receipt_of(place: Place) -> receipts.Receipt | None:
-    """The size and checksum of a file as it is now, or None if there is no such file."""
+def reserve(path: Path, size: int) -> None:
+    """Make a local file for ``updating``, or keep the content of the one that is there."""
+    make_folder(path.parent)
+    with path.open("ab") as file:
+        file.truncate(size)
+
+
+def updating(path: Path) -> BinaryIO:
+    """Open a local file for ``put_rows`` and ``note_piece``."""
+    return open(path, "r+b", buffering=0)
+
+
+def put_rows(file: BinaryIO, offset: int, stride: int, rows: memoryview) -> None:
+    """Write each row of an array, ``stride`` bytes after the start of the one before."""
+    data, length = rows.cast("B"), rows.nbytes // len(rows)
+    for n in range(len(rows)):
+        file.seek(offset + n * stride)
+        rest = data[n * length : (n + 1) * length]
+        while rest:
+            rest = rest[file.write(rest) :]
+
+
+def note_piece(path: Path, file: BinaryIO, piece: range) -> None:
+    if piece:
+        receipts.note(path, file, piece)
+
+
+def note_file(path: Path) -> None:
+    with open_file(path) as file:
+        receipts.note(path, file)
+
+
+def receipt_of(place: Place, piece: range | None = None) -> receipts.Receipt | None:
+    """The size and checksum of a file or a piece as it is now, or None if there is no file."""
     if not is_file(place):
         return None
     with open_file(place) as file:
         expect(file, [(0, file.seek(0, os.SEEK_END))])
-        file.seek(0)
-        return receipts.Receipt.of(file)
+        return receipts.Receipt.of(file, piece)
 
 
 def flush(place: Place) -> None:

@@ -27,7 +27,6 @@ from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance.steps._shared.base import Step
 
-DIGESTS_A_TASK = 8
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
 _UNPACK_BYTES = 2**25
 
@@ -122,8 +121,7 @@ class Plan:
         stages = lines.values()
         advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
         rounds = (Stage(r.name, r.count, r.memory, advice=advice) for r in self.sink.rounds)
-        digests = Stage("output-digest", -(-self.output_files // DIGESTS_A_TASK), 2**24)
-        return [*stages, *rounds, *[digests] * bool(self.output_files)]
+        return [*stages, *rounds]
 
     @property
     def output_files(self) -> int:

@@ -92,6 +92,7 @@ def plan_sink(
     options: Options,
 ) -> Sink:
     axes, scratch = header.axes, scratch / "sequence"
+    options = replace(options, in_sequence=True)
     numbered = sequence_tags.along_frames(details, axes).get("frame")
     numbers, notices = _numbers(numbered, axes.frames)
     if sum(axes.shape[axis] > 1 for axis in axes.leading) > 1:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -92,6 +92,11 @@ def mask_bits(samples: Samples, header: Header) -> Samples:
 
 
 def write_file(path: Path, pages: list[Image], first: Mapping[int, Any], big: bool) -> None:
+    with storage.replacing(path) as unfinished, unfinished.open("wb") as file:
+        write_into(file, pages, first, big)
+
+
+def write_into(file: BinaryIO, pages: list[Image], first: Mapping[int, Any], big: bool) -> None:
     """Smaller levels' pixels come first, as a cloud-optimised GeoTIFF requires."""
     flavour, wide = Flavour(ORDER, big), ifd.LONG8 if big else ifd.LONG
     images = [image for page in pages for image in (page, *page.below)]
@@ -115,11 +120,12 @@ def write_file(path: Path, pages: list[Image], first: Mapping[int, Any], big: bo
     lengths = (len(encoded(image, np.zeros(image.count, int), 0, {})) for image in images)
     *starts, end = accumulate(lengths, initial=len(flavour.start()))
     places, end = dict(zip(images, starts, strict=True)), end + -end % 16
-    with storage.replacing(path) as unfinished, unfinished.open("wb") as file:
-        file.write(flavour.start())
-        for image in sorted(images, key=lambda image: -image.level):
-            start = file.seek(end)
-            sizes = np.fromiter(image.write(file.write), np.int64)
-            end = file.tell()
-            file.seek(places[image])
-            file.write(encoded(image, sizes, start, places))
+    file.write(flavour.start())
+    file.seek(end - 1)
+    file.write(b"\0")  # the directories' padding, even if no pixels follow
+    for image in sorted(images, key=lambda image: -image.level):
+        start = file.seek(end)
+        sizes = np.fromiter(image.write(file.write), np.int64)
+        end = file.tell()
+        file.seek(places[image])
+        file.write(encoded(image, sizes, start, places))

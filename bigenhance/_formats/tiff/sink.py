@@ -1,8 +1,9 @@
-"""Plans a TIFF output, and writes the plain form: uncompressed strips, streamed from scratch."""
+"""Plans a TIFF output, and writes the plain form: uncompressed strips, in place or from scratch."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from bigenhance._errors import InputError
 from bigenhance._formats import ifd
 from bigenhance._formats.bands import says_rgb, with_labels
-from bigenhance._formats.base import Details, Header, Options, Sink
+from bigenhance._formats.base import Details, Header, Options, Sink, nothing_to_do
 from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes
 from bigenhance._formats.geo import fields as geo_fields
 from bigenhance._formats.ifd import Field, Flavour
@@ -21,6 +22,7 @@ from bigenhance._formats.tags import decoded, left_behind
 from bigenhance._formats.tiff import directories, hyperstacks
 from bigenhance._formats.tiff import tags as tiff_tags
 from bigenhance._formats.tiff.directories import Contents, Image, Part
+from bigenhance._formats.tiff.in_place import InPlace
 from bigenhance._formats.tiff.pages import ASSOCIATED, UNASSOCIATED
 from bigenhance._formats.tiff.pyramid import plan_pyramid
 from bigenhance._numerics.windows import Shape, Window
@@ -65,9 +67,16 @@ def plan_sink(
 
     parked = Parked(Scratch(scratch, (tile, tile)), contents.header)
     band = min(max(BAND_BYTES // row, 1), height)
-    assemble = partial(_assemble, path, parked, contents, band, size > CLASSIC_BYTES)
+    big = size > CLASSIC_BYTES
+    assemble = partial(_assemble, path, parked, contents, band, big)
     memory = band * row + axes.frames * len(contents.parts) * directories.IMAGE_BYTES
-    return file_sink("TIFF", path, parked, assemble, memory, size, notices)
+    sink = file_sink("TIFF", path, parked, assemble, memory, size, notices)
+    if options.in_sequence or axes.frames * len(contents.parts) > 1 or "page_size" in details.tags:
+        return sink
+    directories.write_into(head := BytesIO(), _images(contents, nothing_to_do), contents.first, big)
+    order, start = [*contents.parts[0].channels], len(head.getvalue())
+    writer = InPlace(path, contents.header, order, tile, start, scratch)
+    return writer.sink(sink, head.getvalue()) if writer.suits else sink
 
 
 def _pages(header: Header, details: Details) -> tuple[Contents, dict[str, Any], list[str]]:
@@ -134,24 +143,32 @@ def _assemble(path: Path, parked: Parked, contents: Contents, band: int, big: bo
     header = contents.header
     buffer = np.empty(band * header.axes.image[1] * header.axes.channels, header.dtype)
 
-    def write(
-        frame: int, part: Part, size: Shape, strips: list[int], out: Callable[[Any], int]
-    ) -> Iterator[int]:
+    def write(frame: int, part: Part, size: Shape, out: Callable[[Any], int]) -> None:
         for window in Window.whole(size).split((band, size[1])):
             shape = (*window.shape, len(part.channels))
             rows = buffer[: np.prod(shape)].reshape(shape)
             parked.interleave(frame, window, [*part.channels], rows)
             out((directories.mask_bits(rows, header) if part.is_mask else rows).data)
-        return iter(strips)
+
+    directories.write_file(path, _images(contents, write), contents.first, big)
+
+
+def _images(contents: Contents, write: Callable[..., None]) -> list[Image]:
+    """The file's pages. ``write(frame, part, size, out)`` gives ``out`` the pixels of one."""
+    channels, itemsize = contents.header.axes.channels, contents.header.dtype.itemsize
+
+    def written(strips: list[int], *given: Any) -> list[int]:
+        write(*given)
+        return strips
 
     pages = []
     for frame, (tags, (height, width)) in enumerate(contents.frames()):
         for part in contents.parts:
-            row = -(-width // 8) if part.is_mask else width * len(part.channels) * buffer.itemsize
-            rows = _strip_rows(width * header.axes.channels * buffer.itemsize, height)
+            row = -(-width // 8) if part.is_mask else width * len(part.channels) * itemsize
+            rows = _strip_rows(width * channels * itemsize, height)
             strips = [row * min(rows, height - top) for top in range(0, height, rows)]
             layout = {259: Field.of(ifd.SHORT, [1]), 278: Field.of(ifd.LONG, [rows])}
             fields = partial(contents.fields, tags, part, (height, width), 0)
-            pixels = partial(write, frame, part, (height, width), strips)
+            pixels = partial(written, strips, frame, part, (height, width))
             pages.append(Image(fields, layout, directories.STRIP_OFFSETS, len(strips), pixels))
-    directories.write_file(path, pages, contents.first, big)
+    return pages

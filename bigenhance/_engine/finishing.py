@@ -1,0 +1,101 @@
+"""What follows an output's tiles: the sink's rounds, and the digests that its manifests list."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dask.task_spec import List
+
+from bigenhance._engine.digests import digest_of_lines, hash_files
+from bigenhance._engine.graph import Graph
+from bigenhance._engine.journal import damaged_files
+from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.program import in_runs
+from bigenhance._engine.planning.stages import Stage
+from bigenhance._engine.runner import run_each
+from bigenhance._engine.sweeps import Work
+from bigenhance._engine.workspace import Files, Workspace, all_written
+from bigenhance._errors import BigenhanceError
+from bigenhance._formats.base import Round
+from bigenhance._storage import storage
+from bigenhance._storage.receipts import Receipt
+from bigenhance._storage.retries import retried
+
+_JOBS_A_GRAPH, _DIGESTS_A_TASK = 256, 8
+_CHECK, _DIGEST = "output-check", "output-digest"
+
+
+def reading_stages(plan: Plan, algorithms: Sequence[str]) -> list[Stage]:
+    """The stages that read the output back."""
+    again = -(-plan.output_files // _DIGESTS_A_TASK) * (len(algorithms) > 1)
+    tasks = {_CHECK: 2 * plan.sink.in_place, _DIGEST: again}
+    return [Stage(name, count, 2**24) for name, count in tasks.items() if count]
+
+
+def finish(plan: Plan, work: Work, files: Files, pixels: str) -> dict[str, Receipt]:
+    """Run the rounds, and return the receipts of the whole output. ``pixels`` is their digest."""
+    workspace = plan.workspace
+    for number, part in enumerate(plan.sink.rounds):
+        for _, result in work.run(_round(workspace, part, number, work, pixels)):
+            files |= result.files
+    if plan.sink.in_place:
+        files = _joined(workspace, work, files)
+    return retried(partial(workspace.confirm, files))
+
+
+def _round(
+    workspace: Workspace, part: Round, number: int, work: Work, pixels: str
+) -> Iterator[Graph]:
+    runs = in_runs(part.tasks())
+    for start in range(0, len(runs), _JOBS_A_GRAPH):
+        graph = work.graph(f"round-{number}-{start}", [pixels])
+        add = graph.group(part.name, part.name, marked=True, few_readers=True)
+        some = runs[start : start + _JOBS_A_GRAPH]
+        done = [add(workspace.writing, partial(_in_turn, run), parts=len(run)) for run in some]
+        graph.conclude("done", None, all_written, List(*done))
+        yield graph
+
+
+def _in_turn(jobs: Sequence[Callable[[], None]]) -> None:
+    for job in jobs:
+        job()
+
+
+def _joined(workspace: Workspace, work: Work, files: Files) -> Files:
+    """The receipts, with one for the whole file in place of those of its pieces."""
+    pieces = {name: receipt for name, receipt in files.items() if receipt.piece}
+    jobs: list[Callable[[], Any]] = [
+        partial(retried, partial(workspace.writing, storage.note_file, workspace.staged)),
+        partial(damaged_files, workspace, pieces),
+    ]
+    found = dict(run_each(work.run, _CHECK, jobs, counted=True))
+    if found[1]:
+        raise BigenhanceError(
+            f"{workspace.staged} does not hold what workers wrote to it. If its file system cannot "
+            "take writes to one file from several machines, set output.pyramid: true or write .zarr"
+        )
+    return {name: files[name] for name in files if name not in pieces} | found[0].files
+
+
+def file_digests(
+    folder: Path, files: Mapping[str, Receipt], work: Work, algorithms: Sequence[str]
+) -> dict[str, dict[str, str]]:
+    """By algorithm and name. SHA-256 comes with the receipts; any other takes a second reading."""
+    names = sorted(files, key=os.fsencode)
+
+    def graphs(algorithm: str) -> Iterator[Graph]:
+        for start in range(0, len(names), _DIGESTS_A_TASK):
+            some = names[start : start + _DIGESTS_A_TASK]
+            # A file that is made again may have other bytes, such as a new date in its header.
+            content = digest_of_lines([algorithm, *(f"{n} {files[n]}" for n in some)])
+            graph = work.graph(f"output-{content[:32]}", ())
+            graph.conclude(_DIGEST, _DIGEST, hash_files, folder, some, algorithm)
+            yield graph
+
+    digests = {"sha256": {name: files[name].sha256 for name in names}}
+    for algorithm in algorithms[1:]:
+        found = {n: d for _, part in work.run(graphs(algorithm)) for n, d in part.items()}
+        digests[algorithm] = {name: found[name] for name in names}
+    return digests

@@ -1,0 +1,30 @@
+"""Sends finished files on their way to the disk, so that the disk and the cores work at once."""
+
+import os
+import threading
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+
+_LAG = 2**27  # bytes that are written after a file before it is taken to be on the disk
+_LEAST = 2**18  # bytes; smaller files are left to the system, which writes many of them at once
+_recent: deque[tuple[Path, range]] = deque()
+_lock = threading.Lock()
+
+
+def start(path: Path, span: range) -> None:
+    """Start writing these bytes of a local file, and free the cache that earlier ones took.
+
+    This is only advice: it does not wait, and any failure is reported by a later ``flush``.
+    """
+    if len(span) < _LEAST or not hasattr(os, "posix_fadvise"):
+        return
+    due = [(path, span)]
+    with _lock:
+        _recent.append(due[0])
+        while sum(len(span) for _, span in _recent) - len(_recent[0][1]) >= _LAG:
+            due.append(_recent.popleft())
+    for path, span in due:
+        with suppress(OSError), path.open("rb", buffering=0) as file:
+            # Linux starts to write the dirty pages, and drops the clean ones.
+            os.posix_fadvise(file.fileno(), span.start, len(span), os.POSIX_FADV_DONTNEED)
