@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
-from bigenhance._engine.planning.memory import USABLE
+from bigenhance._engine.planning.memory import USABLE, memory_limit
 from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.program import in_runs
 from bigenhance._engine.planning.stages import Stage
@@ -51,8 +51,8 @@ def size_local(
 ) -> Workers:
     """Size local workers. Unset keys follow the CPUs and memory that this process may use."""
     from dask.system import CPU_COUNT
-    from distributed.system import MEMORY_LIMIT
 
+    total = memory_limit()
     # Kernels and codecs release the GIL, so a small machine needs no second process. That saves
     # seconds of start-up, but only a separate process can be held to a memory limit.
     in_process = (
@@ -63,9 +63,9 @@ def size_local(
     )
     most = count or max(1, CPU_COUNT // threads if threads else -(-CPU_COUNT // _THREADS))
     if count is None and memory is not None:
-        most = max(1, min(most, MEMORY_LIMIT // memory))
+        most = max(1, min(most, total // memory))
     choices = [
-        Workers(n, each, memory or MEMORY_LIMIT // n, in_process and n == 1)
+        Workers(n, each, memory or total // n, in_process and n == 1)
         for n in range(most, (count or 1) - 1, -1)
         for each in ([threads] if threads else range(max(1, CPU_COUNT // most), 0, -1))
     ]

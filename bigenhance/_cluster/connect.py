@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -55,6 +55,13 @@ def planned_workers(
     return capacity.size_jobs(stages, keys.max_workers or keys.workers, *sizes)
 
 
+def warn_of_default_client() -> None:
+    if loaded := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            loaded.default_client()
+            _log.warning("new workers are started; to run on your dask Client, give client=")
+
+
 def job_script(config: Config, workers: Workers | None) -> str | None:
     """The script that a run would submit to its job queue, if it has one. Nothing is started."""
     if not isinstance(config.cluster, JobQueue):
@@ -80,8 +87,6 @@ def connect(
             opened, workers = _join(stack, keys), None
         elif isinstance(keys, Local):
             assert workers
-            if keys == Local() and cluster.has_default_client():
-                _log.warning("a new cluster is started; to run on your dask Client, give client=")
             started = cluster.start_local(stack, workers, keys.dashboard_port, keys.wait)
             opened = _Opened(started, {"kind": keys.kind}, "Check this machine's free memory")
         else:

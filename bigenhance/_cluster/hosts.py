@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster.capacity import Workers, check_fit
-from bigenhance._cluster.connect import Connection, connect, planned_workers
+from bigenhance._cluster.connect import Connection, connect, planned_workers, warn_of_default_client
 from bigenhance._cluster.glance import Glance
 from bigenhance._cluster.progress import Progress, tracking
 from bigenhance._config.cluster import Config, Local
+from bigenhance._engine import allocator
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.planning.memory import check_fit_here
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import InThread, Runner
+from bigenhance._engine.threads import OnThreads
 from bigenhance._storage import storage
 from bigenhance._storage.retries import retried
 
@@ -86,8 +88,11 @@ class Cluster(ExitStack):
 
     def runs_without_cluster(self, demand: Demand) -> bool:
         """Whether the work is small, and nobody asked for a cluster."""
-        unasked = self.config.cluster == Local() and not (self._client or self._started)
-        return demand.small and unasked
+        return demand.small and self._unasked
+
+    @property
+    def _unasked(self) -> bool:
+        return self.config.cluster == Local() and not (self._client or self._started)
 
     def workers(self, demand: Demand) -> Workers | None:
         """The running or planned workers. None for someone else's cluster, until it is joined."""
@@ -110,6 +115,20 @@ class Cluster(ExitStack):
             with self._here.site(demand) as site:
                 yield site
             return
+        if self._unasked:
+            warn_of_default_client()
+        if self._unasked and (workers := self.workers(demand)) and workers.in_process:
+            check_fit(demand.stages, workers)
+            allocator.keep_freed_memory()
+            with tracking(demand.tasks, self.shown) as progress:
+                described = {"kind": "local", "workers": asdict(workers)}
+                yield Site(OnThreads(progress, workers.threads), progress, described.copy)
+            return
+        with self._on_cluster(demand) as site:
+            yield site
+
+    @contextmanager
+    def _on_cluster(self, demand: Demand) -> Iterator[Site]:
         from bigenhance._cluster.runner import OnCluster  # which loads distributed
 
         connection, crew = self._start(demand)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from concurrent import futures
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.utils
@@ -14,7 +15,7 @@ from distributed import KilledWorker
 
 from bigenhance._cluster.crew import Crew
 from bigenhance._engine.graph import Graph, Key
-from bigenhance._engine.runner import Tally, WorkersLost, needed_tasks
+from bigenhance._engine.runner import Tally, WorkersLost, has_room, needed_tasks
 from bigenhance._errors import BigenhanceError
 
 _POLL = 0.25  # seconds
@@ -31,8 +32,7 @@ class OnCluster:
     solves = None
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
-        """Run graphs, submitting the next only when workers would idle, which bounds memory."""
-        waiting = iter(graphs)
+        waiting, room = iter(graphs), partial(has_room, self.threads)
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         watched: dict[Key, tuple[Any, Graph]] = {}
         left: dict[Key, int] = {}  # watched tasks, by each graph's last key
@@ -40,7 +40,7 @@ class OnCluster:
         self.crew.tend()  # workers lost since the last call held no results of this one
         try:
             while True:
-                while self._has_room(len(left), len(watched)) and (graph := next(waiting, None)):
+                while room(len(left), len(watched)) and (graph := next(waiting, None)):
                     tasks = needed_tasks(graph, self.tally)
                     keys = [key for key in {**graph.counted, graph.last: ""} if key in tasks]
                     left[graph.last] = len(keys)
@@ -65,9 +65,6 @@ class OnCluster:
             # Releasing stops the tasks too, and unlike cancelling it trips no assertion in dask.
             for future, _ in watched.values():
                 future.release()
-
-    def _has_room(self, graphs: int, tasks: int) -> bool:
-        return graphs < 2 or (graphs <= 2 * self.threads and tasks < 8 * self.threads)
 
     def _tend(self) -> None:
         if self.crew.tend() and self.resumes:

@@ -9,14 +9,14 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from importlib.util import find_spec
 from multiprocessing import resource_tracker
 from types import ModuleType
 from typing import Any
 
 import dask.config
-from distributed import Client, LocalCluster, Security, comm, default_client
+from distributed import Client, LocalCluster, Security, comm
 from distributed.utils import LoopRunner
 
 from bigenhance._cluster.capacity import Workers
@@ -87,12 +87,6 @@ def uninterrupted() -> Iterator[None]:
         restore()
         if held:
             signal.raise_signal(held[0])
-
-
-def has_default_client() -> bool:
-    with suppress(ValueError):
-        return bool(default_client())
-    return False
 
 
 def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: float) -> Client:

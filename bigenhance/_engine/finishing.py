@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dask.task_spec import List
 
-from bigenhance._engine.digests import digest_of_lines, hash_files
+from bigenhance._engine.digests import digest_of_lines, file_digest, hash_files
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.journal import damaged_files
 from bigenhance._engine.planning.plan import Plan
@@ -16,7 +17,7 @@ from bigenhance._engine.planning.program import in_runs
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import run_each
 from bigenhance._engine.sweeps import Work
-from bigenhance._engine.workspace import Files, Workspace, all_written
+from bigenhance._engine.workspace import NEW, Files, Workspace, all_written
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Round
 from bigenhance._storage import storage
@@ -30,7 +31,7 @@ _CHECK, _DIGEST = "output-check", "output-digest"
 def reading_stages(plan: Plan, algorithms: Sequence[str]) -> list[Stage]:
     """The stages that read the output back."""
     again = -(-plan.output_files // _DIGESTS_A_TASK) * (len(algorithms) > 1)
-    tasks = {_CHECK: 2 * plan.sink.in_place, _DIGEST: again}
+    tasks = {_CHECK: 3 * plan.sink.in_place, _DIGEST: again}
     return [Stage(name, count, 2**24) for name, count in tasks.items() if count]
 
 
@@ -66,17 +67,20 @@ def _in_turn(jobs: Sequence[Callable[[], None]]) -> None:
 def _joined(workspace: Workspace, work: Work, files: Files) -> Files:
     """The receipts, with one for the whole file in place of those of its pieces."""
     pieces = {name: receipt for name, receipt in files.items() if receipt.piece}
+    path = workspace.staged
     jobs: list[Callable[[], Any]] = [
-        partial(retried, partial(workspace.writing, storage.note_file, workspace.staged)),
+        partial(retried, partial(file_digest, path)),
+        partial(retried, partial(storage.receipt_of, path)),
         partial(damaged_files, workspace, pieces),
     ]
     found = dict(run_each(work.run, _CHECK, jobs, counted=True))
-    if found[1]:
+    if found[2]:
         raise BigenhanceError(
-            f"{workspace.staged} does not hold what workers wrote to it. If its file system cannot "
+            f"{path} does not hold what workers wrote to it. If its file system cannot "
             "take writes to one file from several machines, set output.pyramid: true or write .zarr"
         )
-    return {name: files[name] for name in files if name not in pieces} | found[0].files
+    whole = {f"{NEW}/{path.name}": replace(found[1], sha256=found[0])}
+    return {name: files[name] for name in files if name not in pieces} | whole
 
 
 def file_digests(

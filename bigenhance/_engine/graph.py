@@ -4,7 +4,8 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -95,16 +96,18 @@ class Graph:
         """Add a task that returns ``value`` once all ``parts`` are done."""
         return self.group(name)(_first, value, List(*parts))
 
-    def compute(self, threads: int = 1, ran: Callable[..., None] | None = None) -> Any:
+    def compute(
+        self, threads: int = 1, ran: Callable[..., None] | None = None, pool: Executor | None = None
+    ) -> Any:
         """The last task's result, in this process. ``ran`` is given each task's key as it ends."""
         given = self.tasks, self.last
         callbacks = [(None, None, None, ran, None)]
-        if threads == 1:
+        if threads == 1 and pool is None:
             return dask.local.get_sync(*given, callbacks=callbacks)
-        # Tasks last milliseconds, so a few are queued ahead: a thread that had to ask dask for its
-        # next one would spend a tenth of its time waiting.
-        with ThreadPoolExecutor(threads) as pool:
-            return dask.local.get_async(pool.submit, 4 * threads, *given, callbacks=callbacks)
+        # Tasks may last milliseconds, so a few are queued ahead: a thread that had to ask dask for
+        # its next one would spend a tenth of its time waiting.
+        with nullcontext(pool) if pool else ThreadPoolExecutor(threads) as own:
+            return dask.local.get_async(own.submit, 4 * threads, *given, callbacks=callbacks)
 
     def is_recalled(self, task: TaskRef) -> bool:
         return self.tasks[task.key].func is recall

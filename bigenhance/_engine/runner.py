@@ -52,6 +52,11 @@ def run_each(
     return ((int(graph.scope), result) for graph, result in run(graphs()))
 
 
+def has_room(threads: int, graphs: int, tasks: int) -> bool:
+    """Whether to start one more graph. Doing so only when workers would idle bounds memory."""
+    return graphs < 2 or (graphs <= 2 * threads and tasks < 8 * threads)
+
+
 def needed_tasks(graph: Graph, tally: Tally) -> dict[Key, Any]:
     """The tasks that the graph's last task depends on. The rest are tallied as skipped."""
     tasks, waiting = {}, [graph.last]

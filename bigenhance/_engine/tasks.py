@@ -111,7 +111,7 @@ class Gather:
         early = self.pointwise and all(place.shape)
         tile = tile if early else self.chain.apply(tile, window, given, slice(None))
         rows, columns = lines[0][top:bottom] - window.top, lines[1][left:right] - window.left
-        tile = Tile(place, tile.samples.take(rows, axis=1).take(columns, axis=2), tile.span)
+        tile = Tile(place, tile.samples[:, rows].take(columns, axis=2), tile.span)
         for transform, own in zip(self.chain.transforms, given, strict=True) if early else ():
             tile = transform(tile, place, *own)
         return tile

@@ -101,15 +101,15 @@ class Workspace:
                 if (path := place.as_posix()).startswith(start := f"{folder.as_posix()}/"):
                     files[f"{part}/{path.removeprefix(start)}"] = receipt
                     if part == NEW:
-                        self._send(receipt.file(place), receipt.piece or range(receipt.size))
+                        self._send(receipt.file(place), receipt)
         return Written(value, files)
 
-    def _send(self, path: Path, span: range) -> None:
+    def _send(self, path: Path, receipt: Receipt) -> None:
         """The driver flushes the output before publishing, but only its own machine's cache."""
         if storage.is_local(path):
             if platform.node() != self.machine:
                 storage.flush(path)
-            writeback.start(path, span)
+            writeback.start(path, receipt.piece or range(receipt.size), keep=bool(receipt.piece))
 
     def confirm(self, files: Files) -> dict[str, Receipt]:
         """Check that the new output's files are there, as seen from here, and remove any others.

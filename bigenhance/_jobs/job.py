@@ -37,6 +37,7 @@ from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
 _SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
+_BRIEF = 2**20  # pixels: a frame of fewer spends much of its time in Python
 _log = logging.getLogger("bigenhance")
 
 
@@ -128,7 +129,7 @@ class Job:
             writes={"the output's folder": workspace.folder} | scratch,
             small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= _SMALL,
             # Many small frames are bound by Python's lock for long enough to repay more processes.
-            processes=plan.whole_frames and plan.frames > 100,
+            processes=plan.whole_frames and plan.frames > 100 and prod(plan.whole.shape) < _BRIEF,
             resumes=True,
             packages=record.step_packages(self.pipeline),
         )

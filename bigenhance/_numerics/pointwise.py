@@ -51,7 +51,7 @@ def copy_planes(source: Array, target: Array) -> None:
     if source.dtype == target.dtype and source.dtype.char in "BHf":
         if _is_packed_rgb(source) and target.flags.c_contiguous:
             return _unpack(_rows(source), target)
-        if _is_packed_rgb(target) and source.flags.c_contiguous:
+        if _is_packed_rgb(target) and source.strides[2] == source.itemsize:
             return _pack(source, _rows(target))
     target[...] = source
     return None
@@ -78,7 +78,7 @@ def _unpack(rows: Array, planes: Array) -> None:
 @kernel
 def _pack(planes: Array, rows: Array) -> None:
     for y in range(len(rows)):
-        row = np.ascontiguousarray(rows[y])
-        red, green, blue = planes[0, y], planes[1, y], planes[2, y]
+        row, red = np.ascontiguousarray(rows[y]), np.ascontiguousarray(planes[0, y])
+        green, blue = np.ascontiguousarray(planes[1, y]), np.ascontiguousarray(planes[2, y])
         for x in range(len(red)):
             row[3 * x], row[3 * x + 1], row[3 * x + 2] = red[x], green[x], blue[x]

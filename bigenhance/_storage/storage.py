@@ -280,11 +280,6 @@ def note_piece(path: Path, file: BinaryIO, piece: range) -> None:
         receipts.note(path, file, piece)
 
 
-def note_file(path: Path) -> None:
-    with open_file(path) as file:
-        receipts.note(path, file)
-
-
 def receipt_of(place: Place, piece: range | None = None) -> receipts.Receipt | None:
     """The size and checksum of a file or a piece as it is now, or None if there is no file."""
     if not is_file(place):

@@ -12,17 +12,18 @@ _recent: deque[tuple[Path, range]] = deque()
 _lock = threading.Lock()
 
 
-def start(path: Path, span: range) -> None:
+def start(path: Path, span: range, keep: bool = False) -> None:
     """Start writing these bytes of a local file, and free the cache that earlier ones took.
 
-    This is only advice: it does not wait, and any failure is reported by a later ``flush``.
+    With ``keep`` they stay in the cache, to be read again. All this is only advice: it does not
+    wait, and any failure is reported by a later ``flush``.
     """
     if len(span) < _LEAST or not hasattr(os, "posix_fadvise"):
         return
     due = [(path, span)]
     with _lock:
-        _recent.append(due[0])
-        while sum(len(span) for _, span in _recent) - len(_recent[0][1]) >= _LAG:
+        _recent.extend(() if keep else due)
+        while _recent and sum(len(span) for _, span in _recent) - len(_recent[0][1]) >= _LAG:
             due.append(_recent.popleft())
     for path, span in due:
         with suppress(OSError), path.open("rb", buffering=0) as file:

@@ -137,7 +137,7 @@ def test_other_software_on_a_worker_is_named(empty, tmp_path):
 
 def test_batches_get_a_process_for_each_cpu(monkeypatch):
     monkeypatch.setattr("dask.system.CPU_COUNT", 3)
-    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 2**34)
+    monkeypatch.setattr("bigenhance._cluster.capacity.memory_limit", lambda: 2**34)
     workers = planned_workers(load_config(None), [Stage("", 1, 0)], processes=True)
     assert (workers.count, workers.threads, workers.in_process) == (3, 1, False)
 

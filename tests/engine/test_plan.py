@@ -1,5 +1,4 @@
 import dask.system
-import distributed.system
 import pytest
 import zarr
 from dask.utils import key_split
@@ -92,7 +91,7 @@ def test_a_local_cluster_stays_within_what_the_process_may_use(cpus, memory, tas
     stages = [Stage("work", 1000, task * 2**20)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(dask.system, "CPU_COUNT", cpus)
-        patch.setattr(distributed.system, "MEMORY_LIMIT", memory * GIB)
+        patch.setattr("bigenhance._cluster.capacity.memory_limit", lambda: memory * GIB)
         workers = capacity.size_local(stages, None, None, None)
     capacity.check_fit(stages, workers)
     assert workers.count * workers.threads <= cpus

@@ -18,15 +18,24 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
+def memory_limit() -> int:
+    """Bytes that this process and its children may take in all."""
+    limits = [psutil.virtual_memory().total, *_group_limits(_MEMBERSHIP, _GROUPS)]
+    if sys.platform == "linux":
+        from resource import RLIMIT_RSS, getrlimit
+
+        limits += [limit for limit in getrlimit(RLIMIT_RSS) if limit > 0]
+    return min(limits)
+
+
 def memory_left() -> int:
     """Bytes until the first limit: the machine's, a control group's, or one set by ``ulimit``."""
     used = psutil.Process().memory_info()
-    limits = psutil.virtual_memory().total, *_group_limits(_MEMBERSHIP, _GROUPS)
-    left = [limit - used.rss for limit in limits]
+    left = [memory_limit() - used.rss]
     if sys.platform == "linux":
-        from resource import RLIM_INFINITY, RLIMIT_AS, RLIMIT_DATA, RLIMIT_RSS, getrlimit
+        from resource import RLIM_INFINITY, RLIMIT_AS, RLIMIT_DATA, getrlimit
 
-        for kind, taken in (RLIMIT_AS, used.vms), (RLIMIT_DATA, used.data), (RLIMIT_RSS, used.rss):
+        for kind, taken in (RLIMIT_AS, used.vms), (RLIMIT_DATA, used.data):
             if (limit := getrlimit(kind)[0]) != RLIM_INFINITY:
                 left.append(limit - taken)
     return max(min(left), 0)
