@@ -196,8 +196,8 @@ def verify(output: Finished, config: Config = None, set: Set = None) -> None:
     """Read all of an output, and name what is missing or damaged."""
     from bigenhance._cluster.hosts import Cluster
     from bigenhance._config.load import load_config
-    from bigenhance._jobs.members import locate_output
     from bigenhance._outputs import verify as _verify
+    from bigenhance._outputs.finding import locate_output
 
     path = locate_output(output)
     with Cluster(load_config(config, set or ()), shown=True) as cluster:
@@ -222,7 +222,7 @@ def replay(
     from bigenhance._cluster.hosts import Cluster
     from bigenhance._config.load import load_config
     from bigenhance._jobs import replay as _replay
-    from bigenhance._jobs.members import locate_output
+    from bigenhance._outputs.finding import locate_output
     from bigenhance._storage.storage import locate
 
     places = locate_output(record), locate(input) if input else None, locate(output)
@@ -243,8 +243,8 @@ def info(
     set: Set = None,
 ) -> None:
     """Say what an input is, or how an output was made."""
-    from bigenhance._config.load import load_pipeline
-    from bigenhance._jobs.members import locate_output
+    from bigenhance._formats.base import Selection
+    from bigenhance._outputs.finding import locate_output
     from bigenhance._views import describe as _describe
 
     if premis:
@@ -253,8 +253,12 @@ def info(
 
         sys.stdout.buffer.write(export(record_of(locate_output(path))) + b"\n")
         return
-    selection = load_pipeline({"steps": []}, set or ()).input.selection
-    facts = _describe.info(locate_output(path), selection)
+    selection = Selection()
+    if set:
+        from bigenhance._config.load import load_pipeline
+
+        selection = load_pipeline({"steps": []}, set).input.selection
+    facts = _describe.info(locate_output(path), selection, skim=not as_json)
     print(json.dumps(facts, indent=2) if as_json else _describe.info_text(facts))
 
 

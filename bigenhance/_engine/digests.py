@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from dask.task_spec import List
@@ -25,11 +26,7 @@ class Listing:
 
     @classmethod
     def of(cls, root: Path, parts: Sequence[str] = ()) -> "Listing":
-        found = {
-            "/".join(word for word in (part, name) if word not in ("", ".")): entry
-            for part in parts or [""]
-            for name, entry in storage.listing(storage.below(root, part)).items()
-        }
+        found = storage.listing_of(root, parts or [""])
         return cls(root, {name: found[name] for name in sorted(found, key=os.fsencode)})
 
     @classmethod
@@ -57,9 +54,10 @@ class Listing:
         """A hash of paths, sizes and stamps. It changes when a file does, and maybe otherwise."""
         lines = (f"{name} {size} {stamp}" for name, (size, stamp) in self.files.items())
         # Two files can have the same size and times, so their real paths are hashed too.
-        files = (self.root / name for name in self.files if storage.is_local(self.root))
-        places = map(storage.real, (self.root, *filter(os.path.islink, files)))
-        return digest_of_lines([*places, *lines])
+        names, start = self.files if storage.is_local(self.root) else (), f"{self.root}{os.sep}"
+        links = filter(os.path.islink, (start + name if name else self.root for name in names))
+        places = storage.real(self.root), *map(os.path.realpath, links)
+        return digest_of_lines(chain(places, lines))
 
     def digest(self) -> str:
         """A file's SHA-256, or that of the ``sha256sum`` lines of a folder's files."""

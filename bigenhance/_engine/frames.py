@@ -43,12 +43,25 @@ class Frame:
 
     def sharing(self, other: "Frame | None") -> "Frame":
         """The same, but made of another frame's objects where they are equal, to spare memory."""
-        own = self.statistics["steps"]
-        if other is None or (self.span, len(own)) != (other.span, len(other.statistics["steps"])):
+        if other is None:
             return self
-        pairs = zip(other.statistics["steps"], own, strict=True)
-        steps = [old if old == new else new for old, new in pairs]
-        return Frame(other.span, self.peak, other.statistics | {"steps": steps}, self.tile_digests)
+        span, statistics = (
+            _shared(other.span, self.span),
+            _shared(other.statistics, self.statistics),
+        )
+        return Frame(span, self.peak, statistics, self.tile_digests)
+
+
+def _shared(old: Any, new: Any) -> Any:
+    if type(old) is not type(new):
+        return new
+    if old == new:
+        return old
+    if isinstance(new, dict) and [*old] == [*new]:
+        return {key: _shared(value, new[key]) for key, value in old.items()}
+    if isinstance(new, list) and len(old) == len(new):
+        return [*map(_shared, old, new)]
+    return new
 
 
 def gaps(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:

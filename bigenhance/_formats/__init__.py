@@ -106,6 +106,7 @@ FORMATS = (
 )
 SUFFIXES = frozenset(suffix for f in FORMATS if f.source for suffix in (*f.suffixes, *f.also))
 
+_PATTERNS = [(f, re.compile(f.pattern, re.S)) for f in FORMATS if f.pattern]
 _WHOLE = Selection()
 _DEFAULTS = Options()
 _MOST_PIXELS_A_SIDE = 2**31
@@ -217,6 +218,8 @@ def _open_one(path: Path, selection: Selection) -> Source:
 def _accounted_for(source: Source, selection: Selection) -> Source:
     """The source, with notices of all that was found and not taken, and of channels passed by."""
     header, notices = source.header, list(source.notices)
+    if not (header.passed or source.found):
+        return source
     is_raster = source.format != ZARR.name and not source.details.tags.keys().isdisjoint(
         _OF_RASTERS
     )
@@ -256,7 +259,7 @@ def _recognise(path: Path) -> Format:
     if not start:
         raise InputError("the file is empty; copy it again from its source")
     found = next((f for f in FORMATS if start.startswith(f.signatures)), None)
-    found = next((f for f in FORMATS if f.pattern and re.match(f.pattern, start, re.S)), found)
+    found = next((f for f, pattern in _PATTERNS if pattern.match(start)), found)
     if error := foreign.refusal(start, known=found is not None):
         raise error
     found = found or (VIDEO if path.suffix.lower() in VIDEO.suffixes else None)

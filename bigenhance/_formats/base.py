@@ -206,6 +206,8 @@ class Source:
     # If frames are decoded together: the frames at which decoding can start, in order and from 0.
     # One task then reads each such run of frames, whole and in order, on one thread.
     run_starts: Sequence[int] = ()
+    # A short cut for long reels: the tags of another file if all else is the same, or else None.
+    tags_of_alike: Callable[[Path], Mapping[str, Any] | None] = nothing_to_do
 
     def full_level(self, frame: int) -> Level:
         stream = partial(self.stream, frame) if self.stream else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from math import prod
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._storage import storage
 
 
+@lru_cache(maxsize=8)  # the frames of a reel all ask for the same
 def picture_axes(image: Shape, channels: int, frames: int = 1) -> Axes:
     """The axes ``(t, y, x, c)``, without ``t`` or ``c`` where its length is 1."""
     sizes = {"t": frames, "y": image[0], "x": image[1], "c": channels}

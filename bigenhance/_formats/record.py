@@ -1,7 +1,10 @@
 """Where an output keeps its provenance record and its checksums."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +12,9 @@ from bigenhance._storage import storage
 
 # An allowance for the record, which does not exist yet when an output's size is planned.
 RECORD_BYTES = 2**16
-_MOST_INDENTED = 500  # frames
+FORMAT = "bigenhance-provenance"
+_MOST_INDENTED = 500  # items of a list or a mapping
+_BULKY = re.compile(rb' *"(parts|tile_sha256|file_sha256|statistics)": (?=\[["{]|\{")')
 ALGORITHMS = ("sha256", "md5")  # of manifests
 WITH_AUXILIARY = (".jpg", ".jpeg", ".png")
 
@@ -19,29 +24,75 @@ def sidecar(path: Path) -> Path:
     return path.parent / f"{path.name}.provenance.json"
 
 
-def read_record(path: Path) -> dict[str, Any] | None:
-    """The record of an output, or None if there is none that is a JSON object."""
+def is_ours(record: Mapping[str, Any] | None) -> bool:
+    return record is not None and record.get("format") == FORMAT
+
+
+def read_record(path: Path, skim: bool = False) -> dict[str, Any] | None:
+    """The record of an output, or None if there is none that is a JSON object.
+
+    To ``skim`` a long record is to leave out its lists of files and digests, and to put 0 for the
+    statistics of each frame but the first.
+    """
     try:
         if storage.is_file(path) or not storage.is_folder(path):
-            record = _load(sidecar(path))
+            record = _load(sidecar(path), skim)
         elif storage.is_file(path / "zarr.json"):
-            record = _load(path / "zarr.json")["attributes"]["provenance"]
+            record = _load(path / "zarr.json", skim)["attributes"]["provenance"]
         else:
-            record = _load(path / ".zattrs")["provenance"]
+            record = _load(path / ".zattrs", skim)["provenance"]
     except (FileNotFoundError, ValueError, LookupError, TypeError, RecursionError):
         return None
     return record if isinstance(record, dict) else None
 
 
 def write_sidecar(path: Path, record: Mapping[str, Any]) -> None:
-    """Write a record. A long reel's is not indented, which would triple its size."""
-    indent = 2 if len(record.get("statistics", ())) <= _MOST_INDENTED else None
-    storage.write_bytes(sidecar(path), json.dumps(dict(record), indent=indent).encode() + b"\n")
+    storage.write_bytes(sidecar(path), json_text(dict(record)))
 
 
-def _load(path: Path) -> Any:
-    # Opening a named pipe would wait for ever.
-    return json.loads(storage.read_bytes(path)) if storage.is_file(path) else None
+def json_text(value: Any) -> bytes:
+    """Indented JSON, but with each long list or mapping on one line.
+
+    Indenting those would triple the size of a reel's record, and a line is easy to skip.
+    """
+
+    def pieces(value: Any, margin: str) -> Iterator[str]:
+        if not (isinstance(value, dict | list | tuple) and 0 < len(value) <= _MOST_INDENTED):
+            yield json.dumps(value)
+            return
+        named = isinstance(value, dict)
+        for n, item in enumerate(value):
+            yield ("," if n else "{" if named else "[") + f"\n{margin}  "
+            yield f"{json.dumps(str(item))}: " if named else ""
+            yield from pieces(value[item] if named else item, f"{margin}  ")
+        yield f"\n{margin}" + ("}" if named else "]")
+
+    return b"".join(piece.encode() for piece in chain(pieces(value, ""), "\n"))
+
+
+def _load(path: Path, skim: bool) -> Any:
+    if not storage.is_file(path):  # opening a named pipe would wait for ever
+        return None
+    text = storage.read_bytes(path)
+    if skim:
+        with suppress(ValueError):  # another program may have broken the lines otherwise
+            return json.loads(b"".join(_skimmed(text)))
+    return json.loads(text)
+
+
+def _skimmed(text: bytes) -> Iterator[bytes]:
+    start = 0
+    while start < len(text):
+        stop = text.find(b"\n", start) + 1 or len(text)
+        if (bulky := _BULKY.match(text, start)) is None:
+            yield text[start:stop]
+        elif bulky[1] == b"statistics":
+            first = text.find(b', {"input_range"', start, stop)
+            others = text.count(b', {"input_range"', start, stop)
+            yield text[start:first] + b",0" * others + b"]," if others else text[start:stop]
+        else:
+            yield bulky[0] + b"null,"
+        start = stop
 
 
 def manifest(output: Path, algorithm: str) -> Path:

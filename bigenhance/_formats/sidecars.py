@@ -33,10 +33,11 @@ def belonging(
     whole = {name.casefold() for name in images}
     stems, others = {name.rpartition(".")[0] or name for name in whole}, (*OURS, *suffixes)
     for name in names:
-        folded = name.casefold()
+        if (folded := name.casefold()).endswith(others):
+            continue
         usual = _PLACING.fullmatch(folded) or _DESCRIBING.fullmatch(folded)
         extends = any(folded[: dot.start()] in whole for dot in re.finditer(r"\.", folded))
-        if (extends or (usual and usual[1] in stems)) and not folded.endswith(others):
+        if extends or (usual and usual[1] in stems):
             yield name
 
 

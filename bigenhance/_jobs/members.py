@@ -64,15 +64,6 @@ def batch_inputs(source: str, sequence: bool) -> list[Path]:
     return [item.source for item in _batch(source)[0]]
 
 
-def locate_output(text: str) -> Path:
-    """The output that ``text`` names: the path itself, or our one reel in that folder."""
-    path = storage.locate(text)
-    names = storage.entries(path) if storage.is_folder(path) else {}
-    ends = ".provenance.json", ".partial"
-    found = [*{path / n.removesuffix(end) for n in names for end in ends if n.endswith(end)}]
-    return found[0] if len(found) == 1 and is_pattern(found[0]) else path
-
-
 def _is_reel(place: Path, sequence: bool) -> bool:
     if storage.is_file(place) or is_store(place):
         return False

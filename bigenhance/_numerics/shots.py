@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,7 +13,7 @@ _BLOCKS = 16
 # A cut changes the picture by this share of its contrast, and by this many times as much as the
 # frames on either side do. The second rule keeps pans, fades and flicker from counting.
 _CHANGE, _SUDDEN, _UNRELATED = 0.3, 3.0, 0.9
-_AROUND = 5
+_AROUND, _AT_ONCE = 5, 32
 REACH = _AROUND + 1  # frames each way that decide whether one starts a shot
 _FAINTEST = 0.01  # contrast that is added to any picture's, so that grain on leader is no change
 
@@ -27,8 +26,11 @@ def thumbnail(points: Floats) -> Floats:
 
 def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
     """The index of each frame that starts a new shot."""
-    pairs = [_changes(*pair) for pair in pairwise(thumbnails)]
-    amounts, shares = np.reshape(pairs, (-1, 2, 3)).swapaxes(0, 1)
+    if len(thumbnails) < 2:
+        return []
+    starts = range(0, len(thumbnails) - 1, _AT_ONCE)
+    stacks = (np.stack(thumbnails[start : start + _AT_ONCE + 1]) for start in starts)
+    amounts, shares = np.concatenate([_changes(own[:-1], own[1:]) for own in stacks], axis=1)
     cuts = []
     for at in np.flatnonzero((shares > _CHANGE).any(axis=1)).tolist():
         sides = amounts[max(at - _AROUND, 0) : at], amounts[at + 1 : at + 1 + _AROUND]
@@ -39,7 +41,7 @@ def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
             usual[0] = min(usual[0], nearest) * 2 / _SUDDEN
         # The change must last, unlike that of a flash or a blot.
         ends = thumbnails[max(at - 1, 0)], thumbnails[min(at + 2, len(thumbnails) - 1)]
-        lasting = _changes(*ends)[0] > 0.75 * amounts[at]
+        lasting = _changes(*(end[np.newaxis] for end in ends))[0, 0] > 0.75 * amounts[at]
         if (lasting & (shares[at] > _CHANGE) & (amounts[at] > _SUDDEN * usual)).any():
             cuts.append(at + 1)
     return cuts
@@ -48,24 +50,26 @@ def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
 def _changes(before: Floats, after: Floats) -> Floats:
     """How much the layout, the histogram and the brightness change: as amounts, and as shares.
 
-    Motion leaves the histogram alone, so a cut shows during a pan too. The shares of the first two
-    allow for a change of exposure.
+    Takes stacks of thumbnails, and gives ``(2, frame, 3)``. Motion leaves the histogram alone, so a
+    cut shows during a pan too. The shares of the first two allow for a change of exposure.
     """
-    means = [own.mean(axis=1, keepdims=True) for own in (before, after)]
+
+    def size(values: Floats) -> Floats:
+        return np.abs(values).mean(axis=(1, 2), keepdims=True)
+
+    means = [own.mean(axis=2, keepdims=True) for own in (before, after)]
     layouts = before - means[0], after - means[1]
-    brightness = max(float(np.abs(means).mean()), 1e-9)
-    faintest = _FAINTEST * max(brightness, 1)
-    contrasts = [np.abs(own).mean() + faintest for own in layouts]
+    brightness = np.maximum((size(means[0]) + size(means[1])) / 2, 1e-9)
+    faintest = _FAINTEST * np.maximum(brightness, 1)
+    contrasts = [size(own) + faintest for own in layouts]
     allowed = np.clip(contrasts[1] / contrasts[0], 2 / 3, 3 / 2) ** 0.5
     found = [
-        [
-            np.abs(new - old).mean(),
-            np.abs(new / allowed - old * allowed).mean() / np.mean(contrasts),
-        ]
+        [size(new - old), size(new / allowed - old * allowed) / np.mean(contrasts, axis=0)]
         for old, new in (layouts, np.sort(layouts))
     ]
-    step = np.abs(means[1] - means[0]).mean()
-    return np.transpose([*found, [step, step / (1.5 * brightness + 4 * faintest)]])
+    step = size(means[1] - means[0])
+    found.append([step, step / (1.5 * brightness + 4 * faintest)])
+    return np.array(found)[..., 0, 0].transpose(1, 2, 0)
 
 
 def steady(series: Sequence[Floats], window: int, shares: Sequence[float]) -> Floats:

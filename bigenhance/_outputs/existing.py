@@ -10,13 +10,13 @@ from bigenhance._config.load import earlier_version
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._errors import InputError
-from bigenhance._formats.record import ALGORITHMS, companions, manifest, read_record
+from bigenhance._formats.record import ALGORITHMS, companions, is_ours, manifest, read_record
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr import metadata as zarr_metadata
 from bigenhance._outputs import pools
 from bigenhance._outputs.guards import check_auxiliary, counted_files, inventory
 from bigenhance._outputs.manifests import algorithms, lists_only, lists_record
-from bigenhance._outputs.record import Record, changes, is_ours, recorded_pipeline
+from bigenhance._outputs.record import Record, changes, recorded_pipeline
 from bigenhance._storage import storage
 
 

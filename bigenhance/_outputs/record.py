@@ -18,16 +18,16 @@ from bigenhance._engine.execute import Outcome
 from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import InputError
-from bigenhance._formats.base import Header
-from bigenhance._formats.record import read_record
+from bigenhance._formats.record import FORMAT, is_ours, read_record
 from bigenhance._formats.zarr.metadata import metadata_digests
 from bigenhance._outputs import pools
+from bigenhance._outputs.finding import describe
 from bigenhance._outputs.guards import inventory
 from bigenhance._storage import storage
 from bigenhance._version import __version__
 from bigenhance.steps._registry import STEPS, packages
 
-FORMAT, VERSION = "bigenhance-provenance", 1
+VERSION = 1
 _LIBRARIES = (
     "av dask distributed imagecodecs llvmlite numba numcodecs numpy opencolorio pillow scipy "
     "tifffile zarr"
@@ -63,10 +63,6 @@ def history_line(pipeline: Pipeline, time: str) -> str:
     """A run's line for the CF attribute ``history``."""
     names = ", ".join(step.name for step in pipeline.steps)
     return f"{time} bigenhance {__version__}: {names or 'copy'}"
-
-
-def is_ours(record: Mapping[str, Any] | None) -> bool:
-    return record is not None and record.get("format") == FORMAT
 
 
 def record_of(path: Path) -> Record:
@@ -114,17 +110,6 @@ def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
             wanted = f"{source['package']} {source['version']}"
             raise InputError(f"its step {name} came from the package {wanted}; install that")
     return load_pipeline(record["pipeline"])
-
-
-def describe(header: Header) -> dict[str, Any]:
-    return {
-        "dims": list(header.axes.names),
-        "shape": list(header.axes.shape),
-        "dtype": header.dtype.name,
-        "bits": header.bits or 8 * header.dtype.itemsize,
-        "alpha_channel": header.alpha,
-        "nodata": None if header.nodata is None else float(header.nodata),
-    } | ({"passed_channels": list(header.passed)} if header.passed else {})
 
 
 def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Record:

@@ -21,7 +21,7 @@ from contextvars import copy_context
 from functools import lru_cache
 from importlib.util import find_spec
 from io import BytesIO, RawIOBase
-from itertools import chain, islice, takewhile
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, TypeVar, cast
 
@@ -31,6 +31,7 @@ from bigenhance._storage.faults import is_storage_fault as is_storage_fault
 
 Place: TypeAlias = Path
 THREADS = 8
+_BATCH, _PROBES, _BRIEF = 256, 4, 0.002  # items, items, and seconds for one
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 _LINGERING = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds between tries to remove a folder
 _TICK = 2 * 10**9  # nanoseconds: the coarsest timestamps of a file system
@@ -110,9 +111,15 @@ def entries(place: Place) -> dict[str, bool]:
         return zipped.entries()
     if is_local(place):
         with os.scandir(place) as scan:
-            return dict(sorted((entry.name, os.path.isdir(entry)) for entry in scan))
-    found = ((name.rstrip("/"), not file) for name, file in s3.under(place, Delimiter="/"))
-    return dict(sorted(entry for entry in found if entry[0]))
+            found = {e.name: os.path.isdir(e) if e.is_symlink() else e.is_dir() for e in scan}
+        return {name: found[name] for name in sorted(found)}
+    keys = ((name.rstrip("/"), not file) for name, file in s3.under(place, Delimiter="/"))
+    return dict(sorted(entry for entry in keys if entry[0]))
+
+
+def names(folder: Place) -> list[str]:
+    """The names directly in a folder, in no set order."""
+    return os.listdir(folder) if is_local(folder) else list(entries(folder))
 
 
 def files_starting(folder: Place, start: str) -> list[str]:
@@ -123,11 +130,11 @@ def files_starting(folder: Place, start: str) -> list[str]:
         changed = folder.stat().st_mtime_ns
         # A batch asks once for each file. But a folder may change twice within its clock's tick.
         settled = time.time_ns() - changed > _TICK
-        names = (_names if settled else _names.__wrapped__)(folder, changed)
+        ordered = (_names if settled else _names.__wrapped__)(folder, changed)
     except PermissionError:
         return []
     start = start.casefold()
-    after = islice(names, bisect_left(names, start, key=str.casefold), None)
+    after = islice(ordered, bisect_left(ordered, start, key=str.casefold), None)
     found = takewhile(lambda name: name.casefold().startswith(start), after)
     return [name for name in found if is_file(folder / name)]
 
@@ -149,6 +156,19 @@ def listing(place: Place) -> dict[str, tuple[int, str]]:
     # Consoles mark a folder with an empty object whose key ends in a slash.
     files = {name: file for name, file in s3.under(place) if file and name[-1:] not in ("", "/")}
     return {"": itself} if not files and (itself := s3.head(place)) else files
+
+
+def listing_of(folder: Place, parts: Iterable[str]) -> dict[str, tuple[int, str]]:
+    """The ``listing`` of some of a folder's files and subfolders, by path below the folder."""
+    found, local, start = {}, is_local(folder), f"{folder}{os.sep}"
+    for part in parts:
+        own = "" if part == "." else part
+        if local and own:  # a reel may have millions, and a Path for each would double the time
+            found.update(_walk(start + own, own, ()))
+        else:
+            inside = listing(below(folder, own)).items()
+            found.update(("/".join(filter(None, (own, name))), file) for name, file in inside)
+    return found
 
 
 def read_bytes(place: Place, span: slice | None = None) -> bytes:
@@ -318,9 +338,9 @@ def move(source: Place, target: Place, root: str) -> None:
         make_folder(target.parent)
         source.replace(target)
         return
-    names = set(listing(source))
-    side_by_side(lambda name: s3.copy(below(source, name), below(target, name)), names - {root})
-    if root in names:
+    files = set(listing(source))
+    side_by_side(lambda name: s3.copy(below(source, name), below(target, name)), files - {root})
+    if root in files:
         s3.copy(source / root, target / root)
         s3.remove(source / root)
     remove(source)
@@ -354,13 +374,24 @@ def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> li
     """Map on a few threads, for work that mostly waits for storage."""
     results: list[_Result] = []
     rest, context = iter(items), copy_context()  # the context carries the receipt collector
-    if len(first := list(islice(rest, 2))) < 2:
-        return list(map(work, first))
-    rest = chain(first, rest)
+    if len(batch := list(islice(rest, _BATCH))) < 2:
+        return list(map(work, batch))
     with ThreadPoolExecutor(THREADS) as pool:
-        while batch := list(islice(rest, 1024)):  # a future takes far more memory than an item
+        while batch:
             results += pool.map(lambda item: context.copy().run(work, item), batch)
+            # Brief work that never waits is slower on threads, which fight for Python's lock.
+            while _is_brief(results, map(work, islice(rest, _PROBES))):
+                results += map(work, islice(rest, _BATCH))
+            batch = list(islice(rest, _BATCH))
     return results
+
+
+def _is_brief(results: list[_Result], more: Iterator[_Result]) -> bool:
+    """Add to the results. Says whether there were any, and they took little time and no waiting."""
+    count, start, used = len(results), time.perf_counter(), time.thread_time()
+    results += more
+    most = min(1.5 * (time.thread_time() - used), _PROBES * _BRIEF)
+    return len(results) > count and time.perf_counter() - start < most
 
 
 def batches(sizes: Mapping[str, int], most_bytes: int, most_files: int) -> list[list[str]]:

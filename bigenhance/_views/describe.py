@@ -11,14 +11,15 @@ from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import printable
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection
-from bigenhance._formats.record import read_record
+from bigenhance._formats.record import is_ours, read_record
 from bigenhance._formats.sequence.names import is_pattern
-from bigenhance._outputs import record
+from bigenhance._outputs.finding import describe
 from bigenhance._storage import storage
-from bigenhance.steps._registry import STEPS, packages
 
 
 def list_text() -> str:
+    from bigenhance.steps._registry import STEPS, packages  # which ``info`` need not wait for
+
     sections = {
         f"{kind.capitalize()}s": [(name, summary(path)) for name, path in shipped(kind).items()]
         for kind in ("pipeline", "config")
@@ -33,10 +34,10 @@ def list_text() -> str:
     )
 
 
-def info(path: Path, selection: Selection) -> dict[str, Any]:
+def info(path: Path, selection: Selection, skim: bool = False) -> dict[str, Any]:
     """An output's record, or a description of any other input."""
-    found = read_record(path)
-    if found and record.is_ours(found) and (is_pattern(path) or storage.exists(path)):
+    found = read_record(path, skim)
+    if found and is_ours(found) and (is_pattern(path) or storage.exists(path)):
         return found
     if not storage.exists(path):
         check_finished(path)
@@ -45,7 +46,7 @@ def info(path: Path, selection: Selection) -> dict[str, Any]:
         "location": str(path),
         "format": source.format,
         "variable": source.variable,
-        **record.describe(source.header),
+        **describe(source.header),
         "images": source.header.axes.frames,
         "block": list(source.block),
         "coordinates": sorted(source.details.coords),
@@ -56,7 +57,7 @@ def info(path: Path, selection: Selection) -> dict[str, Any]:
 
 
 def info_text(facts: Mapping[str, Any]) -> str:
-    if not record.is_ours(facts):
+    if not is_ours(facts):
         return aligned(
             [(key, value_text(value)) for key, value in facts.items() if value not in (None, [])]
         )
@@ -65,7 +66,7 @@ def info_text(facts: Mapping[str, Any]) -> str:
         part = facts[key]
         rows += [(key, f"{part['location']} ({part['format']}, {shape_text(part)})")]
         rows += [("  sha256", part["sha256"])]
-        if record.is_ours(earlier := part.get("provenance")):
+        if is_ours(earlier := part.get("provenance")):
             rows += [("  made by", earlier["history"])]
     first, *others = facts["statistics"]
     steps, shots = facts["pipeline"]["steps"], facts["pipeline"].get("shots", [])

@@ -17,7 +17,7 @@ from bigenhance._formats.dpx.rows import (
     row_source,
     row_stride,
 )
-from bigenhance._formats.dpx.tags import HEADER, read_fields
+from bigenhance._formats.dpx.tags import HEADER, Fields, read_fields
 from bigenhance._storage import storage
 
 _HEADER = FilmHeader("Cineon", 1024)
@@ -29,25 +29,25 @@ _PACKINGS = {
     12: {0: PACKED, 3: METHOD_A, 4: METHOD_B},
     16: dict.fromkeys((0, 3, 4, 5, 6), METHOD_A),
 }
-_PLAIN = {"orientation": (192, "B"), "description": (480, "200s"), "frame_position": (1068, "I")}
-_KEYCODE = {
-    "manufacturer": (1024, "B"),
-    "film_type": (1025, "B"),
-    "perf_offset": (1026, "B"),
-    "prefix": (1028, "I"),
-    "count": (1032, "I"),
-}
-_OTHERS = {
-    "file_name": (32, "100s"),
-    "source_file": (720, "100s"),
-    "device": (844, "64s"),
-    "device_serial": (940, "32s"),
-    "film_format": (1036, "32s"),
-    "film_rate": (1072, "f"),
-    "frame_id": (1076, "32s"),
-    "slate": (1108, "200s"),
-}
-_CREATED = {"date": (132, "12s"), "time": (144, "12s")}
+_PLAIN = Fields(orientation=(192, "B"), description=(480, "200s"), frame_position=(1068, "I"))
+_KEYCODE = Fields(
+    manufacturer=(1024, "B"),
+    film_type=(1025, "B"),
+    perf_offset=(1026, "B"),
+    prefix=(1028, "I"),
+    count=(1032, "I"),
+)
+_OTHERS = Fields(
+    file_name=(32, "100s"),
+    source_file=(720, "100s"),
+    device=(844, "64s"),
+    device_serial=(940, "32s"),
+    film_format=(1036, "32s"),
+    film_rate=(1072, "f"),
+    frame_id=(1076, "32s"),
+    slate=(1108, "200s"),
+)
+_CREATED = Fields(date=(132, "12s"), time=(144, "12s"))
 _PRINTING_DENSITY = 1
 
 

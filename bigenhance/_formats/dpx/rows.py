@@ -6,6 +6,7 @@ OpenImageIO silently misreads rows that are padded to 32 bits at 8, 12 and 16 bi
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -40,14 +41,14 @@ class Rows:
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.uint8 if self.bits == 8 else np.uint16)
 
-    @property
+    @cached_property
     def length(self) -> int:
         """Bytes in a row, before padding."""
         if self.bits in (10, 12) and self.packing == PACKED:
             return -(-self._codes * self.bits // 32) * 4
         return -(-self._codes // 3) * 4 if self.bits == 10 else self._codes * self.dtype.itemsize
 
-    @property
+    @cached_property
     def padded(self) -> int:
         return self.length + -self.length % 4
 
@@ -55,7 +56,7 @@ class Rows:
     def ends_inside_a_word(self) -> bool:
         return self.bits == 10 and self.packing != PACKED and self._codes % 3 > 0
 
-    @property
+    @cached_property
     def band(self) -> int:
         """The number of rows to convert at once."""
         return min(max(_BAND_BYTES // self.padded, 1), self.image[0])

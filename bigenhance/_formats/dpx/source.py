@@ -2,10 +2,11 @@
 
 import struct
 from dataclasses import replace
+from functools import lru_cache, partial
 from io import SEEK_END
 from math import ceil
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -33,6 +34,7 @@ LUMA, RGB, RGBA, _ABGR = 6, 50, 51, 52
 _CHANNELS = {**dict.fromkeys((0, 1, 2, 3, 4, LUMA, 8), 1), RGB: 3, RGBA: 4, _ABGR: 4}
 _UNSET = (0, 2**32 - 1)
 _ROWS_TRIED = 16
+_LAYOUT = slice(770, 808)
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -41,13 +43,13 @@ def open_source(path: Path, selection: Selection) -> Source:
         order = ">" if header.startswith(b"SDPX") else "<"
         offset, declared, user = struct.unpack_from(f"{order}I8xI12xI", header, 4)
         own_offset, padding = struct.unpack_from(f"{order}II", header, 808)
-        rows, notices = _rows(header, order), []
+        rows, notices = _rows(header[_LAYOUT], order), []
 
         # Writers leave either offset unset, or both.
         after_headers = HEADER + (0 if user in _UNSET else user)
         start = next(n for n in (own_offset, offset, after_headers) if n not in _UNSET)
-        fields = _HEADER.fields(header, start)
-        filled = replace(rows, packing=METHOD_A)
+        _HEADER.fields(header, start)  # refuses a start inside the header
+        filled = rows if rows.packing == METHOD_A else replace(rows, packing=METHOD_A)
         if rows.padded != filled.padded and size - start == rows.image[0] * filled.padded:
             rows = filled
             notices.append(
@@ -56,17 +58,43 @@ def open_source(path: Path, selection: Selection) -> Source:
         stride = None
         if not _rows_run_on(file, rows, header, start, declared):
             stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
-        carried, remarks = dpx_tags.read_user_data(file, user, start)
+        tags, remarks = _tags(file, header, rows, start, user)
 
-    tags = dpx_tags.read_tags(fields, order)
-    tags["dpx"]["bits"] = rows.bits
     reader = RowReader(path.absolute(), rows, start, stride, header[800] == _ABGR)
-    return row_source(path, "DPX", reader, selection, tags | carried, notices + remarks)
+    source = row_source(path, "DPX", reader, selection, tags, notices + remarks)
+    if rows.ends_inside_a_word:  # then the layout may depend on names and pixels too
+        return source
+    alike = partial(_tags_of_alike, _structure(header, size), rows, start, user)
+    return replace(source, tags_of_alike=alike)
 
 
-def _rows(header: bytes, order: str) -> Rows:
-    elements, width, height, signed = struct.unpack_from(f"{order}HIII", header, 770)
-    descriptor, bits, packing, encoding = struct.unpack_from(f"{order}B2xBHH", header, 800)
+def _tags(
+    file: BinaryIO, header: bytes, rows: Rows, start: int, user: int
+) -> tuple[dict[str, Any], list[str]]:
+    tags = dpx_tags.read_tags(_HEADER.fields(header, start), rows.order)
+    tags["dpx"]["bits"] = rows.bits
+    carried, notices = dpx_tags.read_user_data(file, user, start)
+    return tags | carried, notices
+
+
+def _structure(header: bytes, size: int) -> tuple[bytes, bytes, int]:
+    """All that says where and how the pixels are stored."""
+    return header[:36], header[770:820], size
+
+
+def _tags_of_alike(
+    structure: tuple[bytes, bytes, int], rows: Rows, start: int, user: int, path: Path
+) -> dict[str, Any] | None:
+    with storage.open_file(path, HEADER) as file:
+        header = file.read(HEADER)
+        alike = _structure(header, file.seek(0, SEEK_END)) == structure
+        return _tags(file, header, rows, start, user)[0] if alike else None
+
+
+@lru_cache(maxsize=8)
+def _rows(layout: bytes, order: str) -> Rows:
+    fields = struct.unpack(f"{order}HIII16xB2xBHH", layout)
+    elements, width, height, signed, descriptor, bits, packing, encoding = fields
     if 1 < elements <= 8:
         raise InputError(
             f"it holds {elements} image elements, such as stereo views or separate planes; "

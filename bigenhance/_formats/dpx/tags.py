@@ -13,80 +13,100 @@ import re
 import struct
 import zlib
 from collections.abc import Mapping
+from functools import cached_property
 from math import isfinite
 from typing import Any, BinaryIO
 
 from bigenhance._formats.tags import as_text, decoded, encoded
 
-Fields = Mapping[str, tuple[int, str]]  # each name's offset and struct format
+
+class Fields(dict[str, tuple[int, str]]):
+    """Each name's offset and struct format, in the order of the offsets."""
+
+    @cached_property
+    def layout(self) -> str:
+        """One struct format for them all: a long reel has millions of fields."""
+        layout = ""
+        for offset, kind in self.values():
+            layout += f"{offset - struct.calcsize(f'<{layout}')}x{kind}"
+        return layout
+
+    @cached_property
+    def unset(self) -> list[Any]:
+        """The usual undefined value of each: no text, or all bits set."""
+        sizes = ((kind, struct.calcsize(kind)) for _, kind in self.values())
+        return [
+            bytes(n) if "s" in kind else 256**n - 1 if kind != "f" else None for kind, n in sizes
+        ]
+
 
 HEADER = 2048
 MOST_USER_DATA = 2**24
 ORIENTATIONS = (1, 2, 4, 3, 5, 6, 8, 7)  # TIFF's code for each of DPX's and Cineon's
-_PLAIN = {
-    "copyright": (460, "200s"),
-    "description": (820, "32s"),
-    "frame_position": (1712, "I"),
-}
-KEYCODE = {
-    "manufacturer": (1664, "2s"),
-    "film_type": (1666, "2s"),
-    "perf_offset": (1668, "2s"),
-    "prefix": (1670, "6s"),
-    "count": (1676, "4s"),
-}
-_OTHERS = {
-    "file_name": (36, "100s"),
-    "created": (136, "24s"),
-    "creator": (160, "100s"),
-    "project": (260, "200s"),
-    "low_code": (784, "I"),
-    "low_quantity": (788, "f"),
-    "high_code": (792, "I"),
-    "high_quantity": (796, "f"),
-    "transfer": (801, "B"),
-    "colorimetric": (802, "B"),
-    "x_offset": (1408, "I"),
-    "y_offset": (1412, "I"),
-    "x_centre": (1416, "f"),
-    "y_centre": (1420, "f"),
-    "original_width": (1424, "I"),
-    "original_height": (1428, "I"),
-    "source_file": (1432, "100s"),
-    "source_date": (1532, "24s"),
-    "device": (1556, "32s"),
-    "device_serial": (1588, "32s"),
-    "border_left": (1620, "H"),
-    "border_right": (1622, "H"),
-    "border_top": (1624, "H"),
-    "border_bottom": (1626, "H"),
-    "aspect_x": (1628, "I"),
-    "aspect_y": (1632, "I"),
-    "scanned_width": (1636, "f"),
-    "scanned_height": (1640, "f"),
-    "film_format": (1680, "32s"),
-    "sequence_length": (1716, "I"),
-    "held_count": (1720, "I"),
-    "film_rate": (1724, "f"),
-    "shutter_angle": (1728, "f"),
-    "frame_id": (1732, "32s"),
-    "slate": (1764, "100s"),
-    "user_bits": (1924, "I"),
-    "interlace": (1928, "B"),
-    "field_number": (1929, "B"),
-    "video_signal": (1930, "B"),
-    "horizontal_rate": (1932, "f"),
-    "vertical_rate": (1936, "f"),
-    "video_rate": (1940, "f"),
-    "time_offset": (1944, "f"),
-    "gamma": (1948, "f"),
-    "black_level": (1952, "f"),
-    "black_gain": (1956, "f"),
-    "breakpoint": (1960, "f"),
-    "white_level": (1964, "f"),
-    "integration_time": (1968, "f"),
-}
-_CODED = {"orientation": (768, "H"), "timecode": (1920, "I")}
+_PLAIN = Fields(
+    copyright=(460, "200s"),
+    description=(820, "32s"),
+    frame_position=(1712, "I"),
+)
+KEYCODE = Fields(
+    manufacturer=(1664, "2s"),
+    film_type=(1666, "2s"),
+    perf_offset=(1668, "2s"),
+    prefix=(1670, "6s"),
+    count=(1676, "4s"),
+)
+_OTHERS = Fields(
+    file_name=(36, "100s"),
+    created=(136, "24s"),
+    creator=(160, "100s"),
+    project=(260, "200s"),
+    low_code=(784, "I"),
+    low_quantity=(788, "f"),
+    high_code=(792, "I"),
+    high_quantity=(796, "f"),
+    transfer=(801, "B"),
+    colorimetric=(802, "B"),
+    x_offset=(1408, "I"),
+    y_offset=(1412, "I"),
+    x_centre=(1416, "f"),
+    y_centre=(1420, "f"),
+    original_width=(1424, "I"),
+    original_height=(1428, "I"),
+    source_file=(1432, "100s"),
+    source_date=(1532, "24s"),
+    device=(1556, "32s"),
+    device_serial=(1588, "32s"),
+    border_left=(1620, "H"),
+    border_right=(1622, "H"),
+    border_top=(1624, "H"),
+    border_bottom=(1626, "H"),
+    aspect_x=(1628, "I"),
+    aspect_y=(1632, "I"),
+    scanned_width=(1636, "f"),
+    scanned_height=(1640, "f"),
+    film_format=(1680, "32s"),
+    sequence_length=(1716, "I"),
+    held_count=(1720, "I"),
+    film_rate=(1724, "f"),
+    shutter_angle=(1728, "f"),
+    frame_id=(1732, "32s"),
+    slate=(1764, "100s"),
+    user_bits=(1924, "I"),
+    interlace=(1928, "B"),
+    field_number=(1929, "B"),
+    video_signal=(1930, "B"),
+    horizontal_rate=(1932, "f"),
+    vertical_rate=(1936, "f"),
+    video_rate=(1940, "f"),
+    time_offset=(1944, "f"),
+    gamma=(1948, "f"),
+    black_level=(1952, "f"),
+    black_gain=(1956, "f"),
+    breakpoint=(1960, "f"),
+    white_level=(1964, "f"),
+    integration_time=(1968, "f"),
+)
+_CODED = Fields(orientation=(768, "H"), timecode=(1920, "I"))
 # FFmpeg takes these names to mean that 10-bit rows are not padded to whole words.
 UNPADDING = {"creator": (160, b"Lasergraphics Inc."), "device": (1556, b"Scanity")}
 HELD = (*_PLAIN, *_CODED, "keycode", "frame_rate", "user_data", "date", "dpx")
@@ -95,18 +115,20 @@ HELD = (*_PLAIN, *_CODED, "keycode", "frame_rate", "user_data", "date", "dpx")
 def read_fields(header: bytes, order: str, fields: Fields) -> dict[str, Any]:
     """The values of the defined ``fields``. An undefined field has all bits set, or no text."""
     found = {}
-    for name, (offset, kind) in fields.items():
-        (value,) = struct.unpack_from(order + kind, header, offset)
-        if isinstance(value, bytes):
+    values = struct.unpack_from(order + fields.layout, header)
+    for name, value, unset in zip(fields, values, fields.unset, strict=True):
+        if value == unset:
+            continue
+        if type(value) is bytes:
             if text := value.partition(b"\0")[0].rstrip(b"\xff"):
                 found[name] = as_text(text)
-        elif isfinite(value) and (kind == "f" or value != 256 ** struct.calcsize(kind) - 1):
+        elif isfinite(value):
             found[name] = value
     return found
 
 
 def read_tags(header: bytes, order: str) -> dict[str, Any]:
-    tags = read_fields(header, order, {**_PLAIN, **_CODED})
+    tags = read_fields(header, order, _PLAIN) | read_fields(header, order, _CODED)
     if "timecode" in tags:
         tags["timecode"] = timecode_text(tags["timecode"])
     if keycode := read_fields(header, order, KEYCODE):

@@ -19,7 +19,7 @@ from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
 
 Planner = Callable[[Path, Header, Details, int, Path, Options], Sink]
-_PAGE = 128  # frames whose numbers and tags share a file in scratch
+_PAGE = 128  # frames whose numbers and tags share a file in scratch, a line each
 _FRAMES_UNDER_WAY = 16  # an estimate, for sizing scratch; the engine sets the real number
 
 
@@ -61,20 +61,21 @@ class SequenceWriter:
         def write_page(start: int) -> None:
             frames = range(start, min(start + _PAGE, len(numbers)))
             page = [(int(numbers[n]), [*sequence_tags.of_frame(coords, n).items()]) for n in frames]
-            storage.write_bytes(self._table(start // _PAGE), json.dumps(page).encode())
+            storage.write_bytes(
+                self._table(start // _PAGE), "\n".join(map(json.dumps, page)).encode()
+            )
 
         storage.make_folder(self.pattern.parent)
         storage.write_bytes(self._table("common"), json.dumps(dict(common)).encode())
         storage.side_by_side(write_page, range(0, len(numbers), _PAGE))
 
     def _table(self, page: int | str) -> Path:
-        return self.scratch / "tags" / f"{page}.json"
+        return self.scratch / "tags" / f"{page}.jsonl"
 
     def _frame(self, frame: int) -> Sink:
-        common, page = (
-            json.loads(storage.read_bytes(self._table(name))) for name in ("common", frame // _PAGE)
-        )
-        number, own = page[frame % _PAGE]
+        common = json.loads(storage.read_bytes(self._table("common")))
+        page = storage.read_bytes(self._table(frame // _PAGE)).split(b"\n")
+        number, own = json.loads(page[frame % _PAGE])
         details = Details(tags=sequence_tags.nested({tuple(k): v for k, v in own}, common))
         path = self.pattern.parent / frame_name(self.pattern.name, number)
         scratch = self.scratch / f"frame-{frame}"
@@ -106,7 +107,7 @@ def plan_sink(
     direct = max(axes.image) <= tile and isinstance(one.writer, Parked) and len(one.rounds) == 1
     writer = SequenceWriter(plan, path, header, tile, scratch, options, direct)
     assembly = max(step.memory for step in one.rounds)
-    row = 32 + sum(_longest(coordinate) for coordinate in tagged)
+    row = 32 + sum(_table_bytes(coordinate) for coordinate in tagged)
     tables = axes.frames * row + len(json.dumps(dict(details.tags)))
     return Sink(
         format=f"{one.format} sequence",
@@ -139,10 +140,10 @@ def _page(header: Header, size: Shape) -> Header:
     return replace(header, axes=axes, alpha=None, alpha_kind="opacity")
 
 
-def _longest(coordinate: Coordinate) -> int:
-    """The most bytes that a tag takes in a table."""
-    values = (len(json.dumps(value)) for value in coordinate.values.tolist())
-    return len(json.dumps(dict(coordinate.attrs))) + max(values)
+def _table_bytes(coordinate: Coordinate) -> int:
+    """The bytes that a tag takes in a frame's line, on average."""
+    values = len(json.dumps(coordinate.values.tolist())) // len(coordinate.values)
+    return len(json.dumps(dict(coordinate.attrs))) + values
 
 
 def _numbers(coordinate: Coordinate | None, frames: int) -> tuple[Samples, list[str]]:

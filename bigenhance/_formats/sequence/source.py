@@ -2,16 +2,26 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats import masks, sidecars
-from bigenhance._formats.base import Coordinate, Header, Level, Samples, Selection, Source
+from bigenhance._formats.base import (
+    Coordinate,
+    Header,
+    Level,
+    Samples,
+    Selection,
+    Source,
+    nothing_to_do,
+)
 from bigenhance._formats.files import reel_axes, selected_alpha
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import tags as sequence_tags
@@ -49,16 +59,19 @@ class SequenceReader:
         return source
 
 
-@dataclass(frozen=True, slots=True)
-class _Frame:
-    """What is kept of each frame's header: little, since a reel may have very many."""
-
+class _Stored(NamedTuple):
     form: str
     image: Shape
     block: Shape
     read_memory: int
     streams: bool
     notices: tuple[str, ...]
+
+
+class _Frame(NamedTuple):
+    """What is kept of each frame's header: little, since a reel may have very many."""
+
+    stored: _Stored
     changes: sequence_tags.Flat
 
 
@@ -80,21 +93,28 @@ def open_source(
     first = attempt(names[0])
     tags = {} if isinstance(first, str) else sequence_tags.flattened(first.details.tags)
 
-    def inspect(name: str) -> _Frame | str:
-        if isinstance(one := attempt(name), str):
-            return one
+    def described(one: Source) -> _Frame:
         changes = sequence_tags.changes(tags, sequence_tags.flattened(one.details.tags))
         form, streams = _form(one.header), one.stream is not None
-        return _Frame(
-            form, one.header.axes.image, one.block, one.read_memory, streams, one.notices, changes
+        stored = _Stored(
+            form, one.header.axes.image, one.block, one.read_memory, streams, one.notices
         )
+        return _Frame(stored, changes)
+
+    usual = None if isinstance(first, str) else (first.tags_of_alike, described(first).stored)
+
+    def inspect(name: str) -> _Frame | str:
+        with suppress(OSError):  # which is met again below, and put into words
+            if usual and (own := usual[0](reel.folder / name)) is not None:
+                return _Frame(usual[1], sequence_tags.changes(tags, sequence_tags.flattened(own)))
+        return one if isinstance(one := attempt(name), str) else described(one)
 
     found = storage.side_by_side(inspect, names)
     if faults := [fault for fault in (first, *found[1:]) if isinstance(fault, str)]:
         listed = several(faults, "\n  ")
         raise InputError(f"{len(faults):,} of {len(names):,} frames cannot be read:\n  {listed}")
     assert isinstance(first, Source)
-    frames = [frame for frame in found if isinstance(frame, _Frame)]
+    frames = [frame.stored for frame in found if isinstance(frame, _Frame)]
     sizes = {frame.image for frame in frames}
     written = (read_record(path) or {}).get("output", {}) if len(sizes) > 1 else {}
     if written.get("alpha_channel") is not None:  # we wrote them from pages of several sizes
@@ -104,7 +124,9 @@ def open_source(
 
     axes = reel_axes(first.header.axes, reel.count)
     selected_alpha(axes, Selection(dims=selection.dims), None)
-    common, coords = sequence_tags.split(tags, [frame.changes for frame in frames])
+    common, coords = sequence_tags.split(
+        tags, [own.changes for own in found if isinstance(own, _Frame)]
+    )
     coords["frame"] = Coordinate(("t",), reel.first + np.arange(reel.count), {})
     if first.details.coords:
         notices.append(
@@ -132,7 +154,7 @@ def open_source(
 
 
 def _as_frame(open_one: Opener, image: Shape, path: Path, selection: Selection) -> Source:
-    return masks.as_frame(open_one(path, selection), image)
+    return replace(masks.as_frame(open_one(path, selection), image), tags_of_alike=nothing_to_do)
 
 
 def _form(header: Header) -> str:
@@ -151,7 +173,7 @@ def _form(header: Header) -> str:
     return " ".join(words)
 
 
-def _check_alike(names: list[str], frames: list[_Frame]) -> None:
+def _check_alike(names: list[str], frames: list[_Stored]) -> None:
     ((usual, _),) = Counter(frame.form for frame in frames).most_common(1)
     odd = [f"{n} is {f.form}" for n, f in zip(names, frames, strict=True) if f.form != usual]
     if odd:

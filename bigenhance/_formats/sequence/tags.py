@@ -19,7 +19,7 @@ _TAG, _KEY, _JSON = "frame_tag", "frame_tag_key", "frame_tag_json"
 def flattened(tags: Mapping[str, Any]) -> Flat:
     flat: Flat = {}
     for tag, value in tags.items():
-        if isinstance(value, Mapping) and value and None not in value.values():
+        if isinstance(value, dict) and value and None not in value.values():
             flat |= {(tag, key): item for key, item in value.items()}
         else:
             flat[tag,] = value
@@ -36,7 +36,10 @@ def nested(flat: Flat, common: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def changes(first: Flat, other: Flat) -> Flat:
-    return {name: other.get(name) for name in first | other if other.get(name) != first.get(name)}
+    changed = {name: other.get(name) for name, value in first.items() if other.get(name) != value}
+    if other.keys() <= first.keys():
+        return changed
+    return changed | {n: v for n, v in other.items() if n not in first and v is not None}
 
 
 def split(first: Flat, frames: Sequence[Flat]) -> tuple[dict[str, Any], dict[str, Coordinate]]:

@@ -20,7 +20,7 @@ from bigenhance._formats import cf
 from bigenhance._formats.axes import BAND_NAMES
 from bigenhance._formats.bands import with_labels
 from bigenhance._formats.base import Coordinate, Details, Header, Options, Round, Sink
-from bigenhance._formats.record import RECORD_BYTES
+from bigenhance._formats.record import RECORD_BYTES, json_text
 from bigenhance._formats.tags import PRIMARIES
 from bigenhance._formats.zarr import layout as layout
 from bigenhance._formats.zarr import ome
@@ -193,10 +193,13 @@ def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any])
     root = zarr.open_group(store, mode="r+", zarr_format=3, use_consolidated=False)
     earlier = history if isinstance(history, list) else [history]
     lines = [str(line).rstrip("\n") for line in (*earlier, record.get("history")) if line]
-    root.update_attributes({"provenance": dict(record), "history": "\n".join(lines)})
+    root.update_attributes({"provenance": {}, "history": "\n".join(lines)})
     with _no_specification_warnings():
         zarr.consolidate_metadata(store, zarr_format=3)
-    storage.write_bytes(path / "zarr.json", files["zarr.json"].to_bytes())
+    # zarr would copy the record several times, and give each of its numbers a line.
+    metadata = json.loads(files["zarr.json"].to_bytes())
+    metadata["attributes"]["provenance"] = dict(record)
+    storage.write_bytes(path / "zarr.json", json_text(metadata))
 
 
 @contextmanager

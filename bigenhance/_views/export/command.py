@@ -15,8 +15,8 @@ from bigenhance._engine.sharing import sample_of, shots_of
 from bigenhance._engine.sweeps import OnFiles
 from bigenhance._errors import InputError
 from bigenhance._formats.timelines.edl import Clock, edl_text
-from bigenhance._jobs.members import locate_output
 from bigenhance._numerics.jit import Floats
+from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import storage
 from bigenhance._storage.messages import as_user_errors
 from bigenhance._views.describe import counted

@@ -15,7 +15,8 @@ from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr.recognise import has_metadata, is_store
 from bigenhance._jobs.failure_lists import lists_in
-from bigenhance._jobs.members import TEMPLATE_FIELD, locate_output, natural_order
+from bigenhance._jobs.members import TEMPLATE_FIELD, natural_order
+from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import storage
 from bigenhance._storage.walk import matches, split_glob
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from math import isfinite
 
-from bigenhance._outputs.record import Record, is_ours
+from bigenhance._formats.record import is_ours
+from bigenhance._outputs.record import Record
 from bigenhance._views.describe import step_text, value_text
 
 Rows = list[tuple[str, str]]

@@ -1,0 +1,30 @@
+"""Finds an output, and describes an image. ``info`` needs no more, so this loads little."""
+
+from pathlib import Path
+from typing import Any
+
+from bigenhance._formats.base import Header
+from bigenhance._formats.sequence.names import is_pattern
+from bigenhance._storage import storage
+
+_ENDS = ".provenance.json", ".partial"
+
+
+def locate_output(text: str) -> Path:
+    """The output that ``text`` names: the path itself, or our one reel in that folder."""
+    path = storage.locate(text)
+    names = storage.names(path) if storage.is_folder(path) else ()
+    ours = [name for name in names if name.endswith(_ENDS)]
+    found = [*{path / n.removesuffix(end) for n in ours for end in _ENDS if n.endswith(end)}]
+    return found[0] if len(found) == 1 and is_pattern(found[0]) else path
+
+
+def describe(header: Header) -> dict[str, Any]:
+    return {
+        "dims": list(header.axes.names),
+        "shape": list(header.axes.shape),
+        "dtype": header.dtype.name,
+        "bits": header.bits or 8 * header.dtype.itemsize,
+        "alpha_channel": header.alpha,
+        "nodata": None if header.nodata is None else float(header.nodata),
+    } | ({"passed_channels": list(header.passed)} if header.passed else {})
