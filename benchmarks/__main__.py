@@ -21,6 +21,7 @@ from benchmarks.preview import preview
 from benchmarks.quality import quality
 from benchmarks.reel import reel
 from benchmarks.scaling import scaling
+from benchmarks.simulation import simulation
 from benchmarks.startup import startup
 from benchmarks.tradeoff import tradeoff
 from benchmarks.video import video
@@ -39,6 +40,7 @@ _OTHERS = (
     quality,
     reel,
     scaling,
+    simulation,
     video,
 )
 for part in (*_STANDARD, *_OTHERS):

@@ -107,7 +107,8 @@ class Builder:
         rest = self._given(route), self.argument(op.given), self.argument(op.where)
         add, parts = self.graph.group(op.name, label, marked=True, few_readers=True), []
         windows = list(self.program.windows_of(op))
-        for run in in_runs(windows) if self._runs else ([window] for window in windows):
+        runs = in_runs(windows, sparse=isinstance(op.where, Later))
+        for run in runs if self._runs else ([window] for window in windows):
             outer = hull(run).grown(op.halo, self.program.shape)
             reader = self._reader(route, outer, (op.given, op.where))
             parts.append(add(gather, DataNode(None, run), reader, *rest, parts=len(run)))

@@ -14,7 +14,8 @@ from bigenhance._formats.base import Source
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._storage import storage
 
-_BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # the most that one task hashes
+_BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
+_MOST_BATCHES = 512  # of a larger input, whose tasks take more bytes
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Listing:
 
     def batches(self) -> list[list[str]]:
         sizes = {name: size for name, (size, _) in self.files.items()}
-        return storage.batches(sizes, _BATCH_BYTES, _BATCH_FILES)
+        return storage.batches(sizes, max(_BATCH_BYTES, self.size // _MOST_BATCHES), _BATCH_FILES)
 
 
 def digest_of_lines(lines: Iterable[str]) -> str:

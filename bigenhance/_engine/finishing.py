@@ -79,7 +79,7 @@ def _joined(workspace: Workspace, work: Work, files: Files) -> Files:
             f"{path} does not hold what workers wrote to it. If its file system cannot "
             "take writes to one file from several machines, set output.pyramid: true or write .zarr"
         )
-    whole = {f"{NEW}/{path.name}": replace(found[1], sha256=found[0])}
+    whole = {f"{NEW}/{path.name}": replace(found[1], sha256=found[0], unflushed=True)}
     return {name: files[name] for name in files if name not in pieces} | whole
 
 

@@ -95,6 +95,8 @@ class Gather:
             summary = self.summarise(tile, part, *given)
             return (summary, surveyed) if self.survey else summary
 
+        if where is not None and len(windows) > 1:
+            where = [*filter(hull(windows).overlap, where)]
         parts = (wanted_parts(window, where) for window in windows)
         each = [merge_present(self.merge, [*map(of_part, own)]) for own in parts]
         return merge_present(self.merge, each)

@@ -6,7 +6,7 @@ import os
 import platform
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -96,20 +96,26 @@ class Workspace:
         with receipts.collected(self.new if companions(self.output) else None) as found:
             value = function(*arguments)
         files = {}
-        for place, receipt in found.items():
-            for part, folder in ((NEW, self.new), (_SCRATCH, self.scratch)):
-                if (path := place.as_posix()).startswith(start := f"{folder.as_posix()}/"):
-                    files[f"{part}/{path.removeprefix(start)}"] = receipt
-                    if part == NEW:
-                        self._send(receipt.file(place), receipt)
+        for part, folder in ((NEW, self.new), (_SCRATCH, self.scratch)) if found else ():
+            start = f"{folder.as_posix()}/"
+            for place, receipt in found.items():
+                if (path := place.as_posix()).startswith(start):
+                    name = f"{part}/{path.removeprefix(start)}"
+                    files[name] = self._sent(place, receipt) if part == NEW else receipt
         return Written(value, files)
 
-    def _send(self, path: Path, receipt: Receipt) -> None:
-        """The driver flushes the output before publishing, but only its own machine's cache."""
-        if storage.is_local(path):
-            if platform.node() != self.machine:
-                storage.flush(path)
-            writeback.start(path, receipt.piece or range(receipt.size), keep=bool(receipt.piece))
+    def _sent(self, place: Path, receipt: Receipt) -> Receipt:
+        """Flush a file, or leave that to the driver, which can flush only its own machine's."""
+        if not storage.is_local(path := receipt.file(place)):
+            return receipt
+        span = receipt.piece or range(receipt.size)
+        if (
+            writeback.start(path, span, keep=bool(receipt.piece))
+            and platform.node() == self.machine
+        ):
+            return replace(receipt, unflushed=True)
+        storage.flush(path)
+        return receipt
 
     def confirm(self, files: Files) -> dict[str, Receipt]:
         """Check that the new output's files are there, as seen from here, and remove any others.

@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from bigenhance._formats.base import AlphaKind, Header, Level, Samples, Source, no_levels
+from bigenhance._formats.base import (
+    AlphaKind,
+    Header,
+    Level,
+    Samples,
+    Source,
+    no_levels,
+    nothing_to_do,
+)
 from bigenhance._formats.files import picture_axes
 from bigenhance._numerics.windows import Shape, Window
 
@@ -90,9 +98,8 @@ def as_frame(page: Source, image: Shape) -> Source:
     size = dict(zip(("height", "width"), page.header.axes.image, strict=True))
     details = replace(page.details, tags={**page.details.tags, "page_size": size})
     reader = _Padded(page.full_level(0), header)
-    return replace(
-        page, header=header, reader=reader, details=details, stream=None, levels=no_levels
-    )
+    page = replace(page, stream=None, levels=no_levels, tags_of_alike=nothing_to_do)
+    return replace(page, header=header, reader=reader, details=details)
 
 
 @dataclass(frozen=True)

@@ -69,8 +69,9 @@ def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[
     """Put the new ``files`` in place of the ``old`` names, which the caller has just checked."""
     folder, final = workspace.folder, workspace.output.parent
     retried(partial(_flush, workspace.new, files))
-    stamps = retried(lambda: storage.listing(workspace.new))
-    listed = {name: (own.size, own.crc32, stamps[name][1]) for name, own in files.items()}
+    # Only an object's stamp is a checksum.
+    found = {} if storage.is_local(final) else retried(lambda: storage.listing(workspace.new))
+    listed = {n: (own.size, own.crc32, found[n][1] if found else "") for n, own in files.items()}
     note = json.dumps({"identity": workspace.identity, "files": listed}).encode()
     try:
         _move(workspace, old, final, folder / _PREVIOUS)
@@ -86,12 +87,13 @@ def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[
         _log.warning("the output is whole, but %s could not be removed: %s", folder, error)
 
 
-def _flush(new: Path, files: Collection[str]) -> None:
-    """Force the files and their folders to disk."""
+def _flush(new: Path, files: Mapping[str, Receipt]) -> None:
+    """Force the folders to disk, and the files that were not as they were written."""
     if storage.is_local(new):
         folders = {Path(folder) for folder in {name.rpartition("/")[0] for name in files}}
         above = {str(up) for folder in folders for up in (folder, *folder.parents)}
-        storage.side_by_side(lambda name: storage.flush(new / name), [*files, *above])
+        waiting = [name for name, receipt in files.items() if receipt.unflushed]
+        storage.side_by_side(lambda name: storage.flush(new / name), [*waiting, *above])
 
 
 def _settle(workspace: Workspace) -> None:

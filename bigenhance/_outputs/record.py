@@ -19,11 +19,13 @@ from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import InputError
 from bigenhance._formats.record import FORMAT, is_ours, read_record
+from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.metadata import metadata_digests
 from bigenhance._outputs import pools
 from bigenhance._outputs.finding import describe
 from bigenhance._outputs.guards import inventory
 from bigenhance._storage import storage
+from bigenhance._storage.receipts import Receipt
 from bigenhance._version import __version__
 from bigenhance.steps._registry import STEPS, packages
 
@@ -112,6 +114,14 @@ def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
     return load_pipeline(record["pipeline"])
 
 
+def _listing(output: Path, files: Mapping[str, Receipt]) -> Listing:
+    """``Listing.of_output``, from the receipts and without stamps."""
+    if is_pattern(output):
+        return Listing(output.parent, {name: (own.size, "") for name, own in files.items()})
+    paths = ((name.partition("/"), own.size) for name, own in files.items())
+    return Listing(output, {below: (n, "") for (top, _, below), n in paths if top == output.name})
+
+
 def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Record:
     """Build a record. ``run`` has ``run_id``, ``started`` and the driver's other fields."""
     plan, finished = outcome.plan, now()
@@ -122,7 +132,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     files = outcome.file_digests.get("sha256", {})
     sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
     numbers = frame_numbers(source)
-    stored_files = [name.partition("/")[2] for name in outcome.files]
+    written = _listing(staged, outcome.files)
     record = {
         "format": FORMAT,
         "version": VERSION,
@@ -151,8 +161,8 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             "pixels_sha256": pixels,
             "tile_sha256": tiles,
             "file_sha256": files,
-            "metadata_sha256": {} if files else metadata_digests(staged, stored_files),
-            **inventory(staged, Listing.of_output(staged)),
+            "metadata_sha256": {} if files else metadata_digests(staged, written.files),
+            **inventory(staged, written),
         },
         "region": list(plan.region),
         "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],

@@ -19,6 +19,7 @@ class Receipt:
     crc32: int
     start: int | None = None
     sha256: str = field(default="", compare=False)  # if a manifest will list the file
+    unflushed: bool = field(default=False, compare=False)  # if the driver must force it to disk
 
     @classmethod
     def of(cls, file: BinaryIO, piece: range | None = None, hashed: bool = False) -> "Receipt":

@@ -152,7 +152,7 @@ def listing(place: Place) -> dict[str, tuple[int, str]]:
     if zipped := _zipped(place):
         return zipped.listing()
     if is_local(place):
-        return dict(_walk(os.fspath(place), "", ()))
+        return _walk(os.fspath(place), "", (), {})
     # Consoles mark a folder with an empty object whose key ends in a slash.
     files = {name: file for name, file in s3.under(place) if file and name[-1:] not in ("", "/")}
     return {"": itself} if not files and (itself := s3.head(place)) else files
@@ -160,11 +160,12 @@ def listing(place: Place) -> dict[str, tuple[int, str]]:
 
 def listing_of(folder: Place, parts: Iterable[str]) -> dict[str, tuple[int, str]]:
     """The ``listing`` of some of a folder's files and subfolders, by path below the folder."""
-    found, local, start = {}, is_local(folder), f"{folder}{os.sep}"
+    found: dict[str, tuple[int, str]] = {}
+    local, start = is_local(folder), f"{folder}{os.sep}"
     for part in parts:
         own = "" if part == "." else part
         if local and own:  # a reel may have millions, and a Path for each would double the time
-            found.update(_walk(start + own, own, ()))
+            _walk(start + own, own, (), found)
         else:
             inside = listing(below(folder, own)).items()
             found.update(("/".join(filter(None, (own, name))), file) for name, file in inside)
@@ -455,15 +456,17 @@ def _mode(path: Path) -> int:
 
 
 def _walk(
-    path: str, name: str, above: tuple[tuple[int, int], ...]
-) -> Iterator[tuple[str, tuple[int, str]]]:
+    path: str, name: str, above: tuple[tuple[int, int], ...], files: dict[str, tuple[int, str]]
+) -> dict[str, tuple[int, str]]:
+    """Add the listing of a path to ``files``."""
     if (found := _stat(path)) is None:
-        return
+        return files
     if stat.S_ISREG(found.st_mode):
-        if not is_deleted(os.path.basename(path)):
-            yield name, (found.st_size, f"{found.st_mtime_ns} {found.st_ctime_ns}")
+        if not is_deleted(path.rpartition(os.sep)[2]):
+            files[name] = found.st_size, f"{found.st_mtime_ns} {found.st_ctime_ns}"
     elif stat.S_ISDIR(found.st_mode) and (folder := (found.st_dev, found.st_ino)) not in above:
-        with suppress(FileNotFoundError), os.scandir(path) as scan:
-            for entry in scan:
-                inner = f"{name}/{entry.name}" if name else entry.name
-                yield from _walk(entry.path, inner, (*above, folder))
+        start, above = f"{name}/" if name else "", (*above, folder)
+        with suppress(FileNotFoundError):
+            for entry in os.listdir(path):
+                _walk(path + os.sep + entry, start + entry, above, files)
+    return files

@@ -169,9 +169,14 @@ class Program:
         return list(filter(None, tiles))
 
 
-def in_runs(items: Sequence[_Item]) -> list[Sequence[_Item]]:
-    """The tiles of each task. No cluster changes this, so any can take over another's marks."""
+def in_runs(items: Sequence[_Item], sparse: bool = False) -> list[Sequence[_Item]]:
+    """The tiles of each task. No cluster changes this, so any can take over another's marks.
+
+    ``sparse`` is for a pass that will find little to read in most tiles.
+    """
     step = TILES_A_MERGE if len(items) >= _MANY else 1
+    if sparse and len(items) >= _MANY * TILES_A_MERGE:
+        step *= TILES_A_MERGE
     return [items[start : start + step] for start in range(0, len(items), step)]
 
 

@@ -20,7 +20,6 @@ from bigenhance._formats.base import (
     Samples,
     Selection,
     Source,
-    nothing_to_do,
 )
 from bigenhance._formats.files import reel_axes, selected_alpha
 from bigenhance._formats.record import read_record
@@ -154,7 +153,7 @@ def open_source(
 
 
 def _as_frame(open_one: Opener, image: Shape, path: Path, selection: Selection) -> Source:
-    return replace(masks.as_frame(open_one(path, selection), image), tags_of_alike=nothing_to_do)
+    return masks.as_frame(open_one(path, selection), image)
 
 
 def _form(header: Header) -> str:

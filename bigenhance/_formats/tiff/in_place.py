@@ -53,12 +53,12 @@ class InPlace:
     def sink(self, assembled: Sink, head: bytes) -> Sink:
         """``assembled``, changed to write in place. ``head`` is all that precedes the pixels."""
         height, waiting = self.header.axes.image[0], self._waiting.piece[0] * self._row
-        finish = partial(list, [partial(self._finish, head)])
+        finish = partial(self._finish, head)
         return replace(
             assembled,
             writer=self,
             create=partial(storage.reserve, self.path, self._span(0, height).stop),
-            rounds=(Round("finish TIFF", 1, 2 * waiting + len(head), finish),),
+            rounds=(Round("finish TIFF", 1, 2 * waiting + len(head), partial(list, [finish])),),
             scratch=-(-height // self.tile) * waiting,
             in_place=True,
         )

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -35,11 +35,10 @@ def absent_chunks(folder: Path) -> tuple[int, int]:
         def in_shard(name: str) -> int:
             assert index
             inside = _inside(grid, index, files[name])
-            try:
-                with storage.open_file(folder / name, index.first) as file:
-                    return int((index.read(file)[inside][..., 0] != ABSENT).sum())
-            except ValueError:  # a damaged shard counts as stored; reading it reports the damage
-                return prod(part.stop for part in inside)
+            # A damaged shard counts as stored; reading it reports the damage.
+            with suppress(ValueError), storage.open_file(folder / name, index.first) as file:
+                return int(np.count_nonzero(index.read(file)[*inside, 0] != ABSENT))
+            return prod(part.stop for part in inside)
 
         stored = sum(storage.side_by_side(in_shard, files)) if index else len(files)
         return prod(grid) - stored, prod(grid)

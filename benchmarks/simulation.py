@@ -1,0 +1,61 @@
+"""Whether a real scheduler keeps hundreds of threads busy, if their work is replaced by sleeps."""
+
+import os
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+import zarr
+from distributed import Client
+
+import bigenhance
+from benchmarks import sleepers
+from benchmarks.bench import Bench
+from benchmarks.scans import scan
+from benchmarks.stores import TILE, Side, blank
+from benchmarks.tables import Table, duration, megapixels
+
+_PORTS = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+
+
+def linked_scan(path: Path, side: int) -> int:
+    """A store whose shards are all links to one, so that it takes no room. Returns their count."""
+    across, shards = -(-side // TILE), path / "image/c/0"
+    array: zarr.Array = blank(path, (side, side))
+    array[:, :TILE, :TILE] = scan((TILE, TILE), slice(None), slice(None), array.dtype.type)
+    for n in range(1, across**2):
+        (shards / str(n // across)).mkdir(exist_ok=True)
+        os.link(shards / "0/0", shards / f"{n // across}/{n % across}")
+    return across**2
+
+
+def simulation(
+    context: typer.Context,
+    side: Side = 316_228,
+    workers: Annotated[int, typer.Option(min=1, help="Processes.")] = 4,
+    threads: Annotated[int, typer.Option(min=1, help="In each of them.")] = 64,
+) -> None:
+    """A huge run of ace with sleeps for its work: how busy the threads are kept."""
+    bench: Bench = context.obj
+    size = {"n_workers": workers, "threads_per_worker": threads, "memory_limit": 0}
+    with bench.scratch() as folder, Client(host="127.0.0.1", **size, **_PORTS) as client:
+        client.run(sleepers.install)
+        linked_scan(folder / "small.zarr", min(side, 4 * TILE))
+        for n in range(2):  # so that every process has loaded its kernels
+            bigenhance.run("ace", folder / "small.zarr", folder / f"{n}.zarr", client=client)
+        tiles = linked_scan(folder / "scan.zarr", side)
+        client.run(sleepers.slept)
+        start, used = time.perf_counter(), time.process_time()
+        record = bigenhance.run("ace", folder / "scan.zarr", folder / "out.zarr", client=client)
+        seconds, used = time.perf_counter() - start, time.process_time() - used
+        slept = sum(client.run(sleepers.slept).values())
+    rows = [
+        ["the whole run", duration(seconds)],
+        ["sleep for each tile", duration(slept / tiles)],
+        ["share of the threads' time asleep", f"{slept / seconds / workers / threads:.0%}"],
+        ["driver and scheduler CPU for each tile", duration(used / tiles)],
+        *([f"stage `{stage['name']}`", duration(stage["seconds"])] for stage in record["stages"]),
+    ]
+    title = f"A simulation: `ace` on {megapixels(side, side)} with {workers * threads} threads"
+    bench.add(Table(title, ["", ""], rows))
