@@ -15,6 +15,8 @@ from benchmarks.bench import Bench
 from benchmarks.scans import scan
 from benchmarks.stores import TILE, Side, blank
 from benchmarks.tables import Table, duration, megapixels
+from bigenhance._cluster.start import LOOPBACK, settings
+from bigenhance._engine.allocator import spare_the_collector
 
 _PORTS = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
@@ -39,7 +41,8 @@ def simulation(
     """A huge run of ace with sleeps for its work: how busy the threads are kept."""
     bench: Bench = context.obj
     size = {"n_workers": workers, "threads_per_worker": threads, "memory_limit": 0}
-    with bench.scratch() as folder, Client(host="127.0.0.1", **size, **_PORTS) as client:
+    spare_the_collector()  # this and the settings are the command's own
+    with settings(), bench.scratch() as folder, Client(host=LOOPBACK, **size, **_PORTS) as client:
         client.run(sleepers.install)
         linked_scan(folder / "small.zarr", min(side, 4 * TILE))
         for n in range(2):  # so that every process has loaded its kernels

@@ -67,7 +67,7 @@ def _sleepy_gather(
         return _gather(self, windows, _Ramp(), route, given, where)
     near = where and [*filter(hull(windows).overlap, where)]
     parts = [part for window in windows for part in tasks.wanted_parts(window, near)]
-    few = [Window(p.top, p.left, p.top + 1, min(p.left + 64, p.right)) for p in parts[:1]]
+    few = [Window(0, 0, 1, 1) for part in parts[:1] if part[:2] == (0, 0)]
     few += [Window(p.bottom - 1, p.right - 1, p.bottom, p.right) for p in parts[-1:]]
     with _lasting(_HISTOGRAM * len(windows) * (where is None)):
         return _gather(self, few, _Ramp(), route, given, None)

@@ -1,7 +1,5 @@
 """The ``bigenhance`` command. Each subcommand imports what it needs, so that help is instant."""
 
-import atexit
-import gc
 import json
 import logging
 import os
@@ -14,7 +12,7 @@ from typing import Annotated
 import typer
 
 from bigenhance._config.shipped import shipped
-from bigenhance._engine.allocator import use_one_heap
+from bigenhance._engine.allocator import spare_the_collector, use_one_heap
 from bigenhance._errors import BigenhanceError, InputError, printable
 from bigenhance._version import __version__
 
@@ -290,15 +288,8 @@ def _say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
-def _spare_the_collector() -> None:
-    """Libraries make half a million lasting objects as they load, and Python would search all of
-    them for garbage several times, and again on leaving: a fifth of a short run."""
-    gc.set_threshold(20_000, 10, 10)
-    atexit.register(gc.freeze)
-
-
 def main() -> None:
-    _spare_the_collector()
+    spare_the_collector()
     use_one_heap()
     log = logging.getLogger("bigenhance")
     log.addHandler(_Stderr())

@@ -2,7 +2,8 @@
 
 import logging
 import queue
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Container, Iterable, Iterator
 from concurrent import futures
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from bigenhance._engine.runner import Tally, WorkersLost, has_room, needed_tasks
 from bigenhance._errors import BigenhanceError
 
 _POLL = 0.25  # seconds
+_WATCHED = 256  # tasks of a stage, at most: watching one costs a third as much as scheduling it
 _log = logging.getLogger("bigenhance")
 
 
@@ -34,28 +36,32 @@ class OnCluster:
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         waiting, room = iter(graphs), partial(has_room, self.threads)
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        watched: dict[Key, tuple[Any, Graph]] = {}
+        watched: dict[Key, tuple[Any, Graph, list[Key]]] = {}
         left: dict[Key, int] = {}  # watched tasks, by each graph's last key
         results: dict[Key, Any] = {}
+        pending = 0  # the tasks that the watched ones stand for
         self.crew.tend()  # workers lost since the last call held no results of this one
         try:
             while True:
-                while room(len(left), len(watched)) and (graph := next(waiting, None)):
+                while room(len(left), pending) and (graph := next(waiting, None)):
                     tasks = needed_tasks(graph, self.tally)
-                    keys = [key for key in {**graph.counted, graph.last: ""} if key in tasks]
+                    keys = {graph.last: []} | _sample(graph, tasks)
                     left[graph.last] = len(keys)
+                    pending += sum(len(own) or 1 for own in keys.values())
                     # Given a plain dict, dask would hash every task's arguments, slowly.
                     layered = HighLevelGraph({graph.token: tasks}, {graph.token: set()})
-                    for future in self.crew.client.get(layered, keys, sync=False):
-                        watched[future.key] = future, graph
+                    for future in self.crew.client.get(layered, [*keys], sync=False):
+                        watched[future.key] = future, graph, keys[future.key]
                         future.add_done_callback(ended.put)
                 if not watched:
                     return
-                future, graph = watched.pop(self._next(ended).key)
+                future, graph, counted = watched.pop(self._next(ended).key)
+                pending -= len(counted) or 1
                 if future.key == graph.last or future.status in ("error", "cancelled"):
                     results[graph.last] = self._result(future)
-                if future.key in graph.counted:
-                    self.tally.advance(graph.counted[future.key], graph.parts.get(future.key, 1))
+                if counted:
+                    parts = sum(graph.parts.get(key, 1) for key in counted)
+                    self.tally.advance(graph.counted[future.key], parts)
                 future.release()
                 left[graph.last] -= 1
                 if not left[graph.last]:
@@ -63,7 +69,7 @@ class OnCluster:
                     yield graph, results.pop(graph.last)
         finally:
             # Releasing stops the tasks too, and unlike cancelling it trips no assertion in dask.
-            for future, _ in watched.values():
+            for future, *_ in watched.values():
                 future.release()
 
     def _tend(self) -> None:
@@ -100,3 +106,14 @@ class OnCluster:
             raise failure from None
         finally:
             fetching.cancel()
+
+
+def _sample(graph: Graph, needed: Container[Key]) -> dict[Key, list[Key]]:
+    """The tasks to watch for progress, each with those that it stands for."""
+    stages = defaultdict(list)
+    for key, stage in graph.counted.items():
+        if key in needed:
+            stages[stage].append(key)
+    steps = ((keys, -(-len(keys) // _WATCHED)) for keys in stages.values())
+    groups = (keys[n : n + step] for keys, step in steps for n in range(0, len(keys), step))
+    return {group[-1]: group for group in groups}

@@ -29,6 +29,8 @@ _STOPS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGT
 _SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
     "distributed.admin.large-graph-warning-threshold": "1GB",
+    # A task may take seconds, so none is to wait at a busy worker while another worker is idle.
+    "distributed.scheduler.worker-saturation": 1.0,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",  # fifty idle wake-ups a second add up on few cores
     **{

@@ -1,6 +1,8 @@
-"""Tunes malloc to keep freed buffers, so that the next tile need not page them in again."""
+"""Tunes the garbage collector, and malloc: freed buffers are kept for the next tile."""
 
+import atexit
 import ctypes
+import gc
 import platform
 
 _LARGEST = 2**25  # bytes: the largest block that glibc will serve from its heap
@@ -19,3 +21,10 @@ def use_one_heap() -> None:
         trim_threshold, mmap_max, arena_max = -1, -4, -8
         for option, value in ((trim_threshold, 2**28), (mmap_max, 0), (arena_max, 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def spare_the_collector() -> None:
+    """Libraries make half a million lasting objects as they load, and Python would search all of
+    them for garbage several times, and again on leaving: a fifth of a short run."""
+    gc.set_threshold(20_000, 10, 10)
+    atexit.register(gc.freeze)

@@ -9,7 +9,7 @@ from dask.local import identity
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from bigenhance._engine import tasks
-from bigenhance._engine.graph import Graph, Key
+from bigenhance._engine.graph import Graph, Key, call
 from bigenhance._engine.planning.program import (
     FRAMES_A_MERGE,
     Exchange,
@@ -35,7 +35,8 @@ class Builder:
     ``before`` are the tasks that it waits for anyway.
 
     Only what ``wanted`` takes is added; by default, that is the frame's output. ``known`` has the
-    shared values by name, as arguments for tasks. With ``runs``, a task may take many tiles.
+    shared values by name, as arguments for tasks. With ``runs``, a task may take many tiles,
+    and ``access`` must give the same for any window.
     """
 
     def __init__(
@@ -108,10 +109,15 @@ class Builder:
         add, parts = self.graph.group(op.name, label, marked=True, few_readers=True), []
         windows = list(self.program.windows_of(op))
         runs = in_runs(windows, sparse=isinstance(op.where, Later))
-        for run in runs if self._runs else ([window] for window in windows):
-            outer = hull(run).grown(op.halo, self.program.shape)
-            reader = self._reader(route, outer, (op.given, op.where))
-            parts.append(add(gather, DataNode(None, run), reader, *rest, parts=len(run)))
+        if self._runs and len(runs) < len(windows):
+            reader = self._reader(route, hull(windows), (op.given, op.where))
+            bound = self.graph.bound(op.name, gather, reader, *rest)
+            parts = [add(call, bound, DataNode(None, run), parts=len(run)) for run in runs]
+        else:
+            for window in windows:
+                outer = window.grown(op.halo, self.program.shape)
+                reader = self._reader(route, outer, (op.given, op.where))
+                parts.append(add(gather, DataNode(None, [window]), reader, *rest))
         merged = self.graph.reduce(f"{op.name}-merge", op.merge, parts)
         if store:
             # A merge loaded from its mark depends on no tile, so wait for any being stored again.

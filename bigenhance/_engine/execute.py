@@ -26,6 +26,7 @@ from bigenhance._storage.retries import retried
 
 _BATCHES_A_GRAPH = 16
 _MOST_FUTILE_LOSSES = 4  # in a row, of all workers, with no task finished between them
+_ABSENT_ADVICE = "they read as the fill value. To refuse that, set input.absent_chunks: error"
 _log = logging.getLogger("bigenhance")
 
 
@@ -74,6 +75,10 @@ def execute(
             )
 
 
+def absent_notice(absent: int, total: int) -> str | None:
+    return f"{absent:,} of the input's {total:,} chunks are not stored" if absent else None
+
+
 def frame_stamps(source: Source, listing: Listing) -> list[str]:
     """A stamp for each frame of a sequence, whose files can be replaced one by one; or none."""
     return [str(listing.files.get(name)) for name in source.parts] if source.pattern else []
@@ -96,7 +101,13 @@ def _carry_out(
         plan, "frame", None, frames.output, output_runs(plan), taken(plan, shared)
     )
     hashed, learnt, last = {}, {}, None
-    for graph, result in work.results(plan, chain(_hashing(listing, work), writing)):
+    counting = Graph(work.token)
+    counting.group("input-chunks")(retried, plan.source.absent_chunks)
+    for graph, result in work.results(plan, chain([counting], _hashing(listing, work), writing)):
+        if graph is counting:
+            if absent := absent_notice(*result):
+                notify(f"{absent}; {_ABSENT_ADVICE}")
+            continue
         if graph.scope.startswith("digest-"):
             hashed.update(result)
             continue

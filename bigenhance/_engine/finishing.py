@@ -13,7 +13,6 @@ from bigenhance._engine.digests import digest_of_lines, file_digest, hash_files
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.journal import damaged_files
 from bigenhance._engine.planning.plan import Plan
-from bigenhance._engine.planning.program import in_runs
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import run_each
 from bigenhance._engine.sweeps import Work
@@ -24,7 +23,8 @@ from bigenhance._storage import storage
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
-_JOBS_A_GRAPH, _DIGESTS_A_TASK = 256, 8
+_JOBS_A_GRAPH, _JOBS_A_TASK, _DIGESTS_A_TASK = 256, 16, 8
+_ENOUGH_TASKS = 256  # of a round; beyond it, a task takes several of its jobs
 _CHECK, _DIGEST = "output-check", "output-digest"
 
 
@@ -49,7 +49,9 @@ def finish(plan: Plan, work: Work, files: Files, pixels: str) -> dict[str, Recei
 def _round(
     workspace: Workspace, part: Round, number: int, work: Work, pixels: str
 ) -> Iterator[Graph]:
-    runs = in_runs(part.tasks())
+    jobs = part.tasks()
+    step = min(len(jobs) // _ENOUGH_TASKS + 1, _JOBS_A_TASK)
+    runs = [jobs[start : start + step] for start in range(0, len(jobs), step)]
     for start in range(0, len(runs), _JOBS_A_GRAPH):
         graph = work.graph(f"round-{number}-{start}", [pixels])
         add = graph.group(part.name, part.name, marked=True, few_readers=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import isfinite
 from typing import Any
 
@@ -11,7 +12,7 @@ from dask.task_spec import DataNode, List, Task
 
 from bigenhance._engine import surveys, tasks
 from bigenhance._engine.builder import Builder
-from bigenhance._engine.graph import Graph
+from bigenhance._engine.graph import Graph, call
 from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.program import Shared, in_runs
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
@@ -19,7 +20,7 @@ from bigenhance._engine.workspace import Workspace, Written, all_written
 from bigenhance._formats.base import Reader, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Shape, Window, hull
+from bigenhance._numerics.windows import Shape, Window
 from bigenhance.steps._shared.recipe import Later
 
 Known = Mapping[str, Any]  # the shared values that a frame takes, as arguments for tasks
@@ -102,20 +103,16 @@ def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
         plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
     )
     add = graph.group("write", "write", marked=True, few_readers=True)
-    written, runs = [], in_runs(list(plan.whole.split(program.tile)))
+    runs = in_runs(list(plan.whole.split(program.tile)))
     if plan.sink.in_place:
         bands = plan.whole.split((program.tile[0], plan.whole.right))
         runs = [list(band.split(program.tile)) for band in bands]
-    for run in runs:
-        covered = region.overlap(hull(run))
-        given = (
-            None if covered == hull(run) else reader,
-            span,
-            *((render, *rest) if covered else ()),
-        )
-        written.append(
-            add(plan.workspace.writing, write, DataNode(None, run), *given, parts=len(run))
-        )
+    given = partial(plan.workspace.writing, write), None if region == plan.whole else reader, span
+    if len(runs) < plan.tiles:
+        bound = graph.bound("write", *given, render, *rest)
+        written = [add(call, bound, DataNode(None, run), parts=len(run)) for run in runs]
+    else:
+        written = [add(given[0], DataNode(None, run), *given[1:], render, *rest) for run in runs]
     tiles = graph.reduce("write-digests", all_written, written, fan_in=256, marked=False)
     notes = [[*own.items()] for own in program.notes]
     found = map(builder.argument, (program.span, program.peak, program.steps, notes))

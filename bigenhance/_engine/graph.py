@@ -71,6 +71,13 @@ class Graph:
 
         return add
 
+    def bound(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """Add a task that holds a function and its later arguments, for ``call``.
+
+        They then go to each worker once, and not through the scheduler with each of many tasks.
+        """
+        return self.group(f"{name}-call")(_as_list, function, *arguments)
+
     def conclude(
         self, name: str, label: str | None, function: Callable[..., Any], *arguments: Any
     ) -> None:
@@ -141,6 +148,14 @@ class Graph:
                 self.counted[key] = label
         self.last = key
         return TaskRef(key)
+
+
+def call(bound: list[Any], first: Any) -> Any:
+    return bound[0](first, *bound[1:])
+
+
+def _as_list(*items: Any) -> list[Any]:
+    return list(items)
 
 
 def _first(value: Any, _: Any) -> Any:

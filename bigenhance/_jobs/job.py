@@ -16,7 +16,7 @@ from bigenhance._cluster.hosts import Cluster, Demand, Site, ThisThread
 from bigenhance._config.hashing import pipeline_hash
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, digest_of_lines
-from bigenhance._engine.execute import Outcome, execute
+from bigenhance._engine.execute import Outcome, absent_notice, execute
 from bigenhance._engine.finishing import reading_stages
 from bigenhance._engine.journal import holds_work
 from bigenhance._engine.planning.parts import Treatment
@@ -173,13 +173,15 @@ class Job:
         with publishing.claimed(workspace) as check_held:
             if (old := self.existing(overwrite)).record:
                 return old.record, False
-            notices = [*self.notices, *self._absent_chunks()]
+            self._check_chunks()
+            notices = self.notices
             for notice in notices:
                 notify(notice)
 
             def tell(notice: str) -> None:
-                notices.append(notice)
-                notify(notice)
+                if notice not in notices:  # a run starts again if it loses its workers
+                    notices.append(notice)
+                    notify(notice)
 
             with _resumable(workspace):
                 with host.site(self.demand) as site:
@@ -197,14 +199,10 @@ class Job:
                 publishing.publish(workspace, files, list(old.files))
         return result, True
 
-    def _absent_chunks(self) -> list[str]:
-        source = self.plan.source
-        absent, total = retried(source.absent_chunks)
-        count = f"{absent:,} of the input's {total:,} chunks are not stored"
-        if absent and self.pipeline.input.absent_chunks == "error":
-            raise InputError(f"{source.path}: {count}, and input.absent_chunks is 'error'")
-        advice = "they read as the fill value. To refuse that, set input.absent_chunks: error"
-        return [f"{count}; {advice}"] if absent else []
+    def _check_chunks(self) -> None:
+        source, refused = self.plan.source, self.pipeline.input.absent_chunks == "error"
+        if refused and (absent := absent_notice(*retried(source.absent_chunks))):
+            raise InputError(f"{source.path}: {absent}, and input.absent_chunks is 'error'")
 
     def _build(
         self, site: Site, run_id: str, notices: list[str], tell: Callable[[str], None]

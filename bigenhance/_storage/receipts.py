@@ -33,6 +33,10 @@ class Receipt:
                 digest.update(block)
         return cls(size, crc, piece.start if piece else None, digest.hexdigest() * hashed)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        # Several times as fast as a data class's own way, and an output may have a million.
+        return Receipt, (self.size, self.crc32, self.start, self.sha256, self.unflushed)
+
     @property
     def piece(self) -> range | None:
         return None if self.start is None else range(self.start, self.start + self.size)
