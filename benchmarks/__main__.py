@@ -12,6 +12,8 @@ from benchmarks.batch import batch
 from benchmarks.bench import Bench
 from benchmarks.chunks import chunks
 from benchmarks.cluster import cluster
+from benchmarks.feature import feature
+from benchmarks.growth import growth
 from benchmarks.hue import hue
 from benchmarks.in_memory import memory
 from benchmarks.kills import kills
@@ -33,6 +35,8 @@ _OTHERS = (
     batch,
     chunks,
     cluster,
+    feature,
+    growth,
     hue,
     kills,
     peers,
@@ -45,6 +49,20 @@ _OTHERS = (
 )
 for part in (*_STANDARD, *_OTHERS):
     app.command()(part)
+
+
+@app.command()
+def documented(context: typer.Context) -> None:
+    """All that docs/performance.md reports: about an hour, and 40 GB of disk."""
+    peers(context, rounds=3)
+    simulation(context)
+    startup(context)
+    memory(context)
+    growth(context)
+    feature(context)
+    feature(context, "faded-print-reel", 15_000)
+    batch(context)
+    scaling(context)
 
 
 @app.callback(invoke_without_command=True, subcommand_metavar="[PART [ARGS]...]")

@@ -17,10 +17,10 @@ BIGENHANCE = (sys.executable, "-m", "bigenhance")
 
 
 def command(*arguments: object, status: int = 0) -> Run:
-    line, peaks, ended = [*BIGENHANCE, *map(str, arguments)], {}, Event()
+    line, peaks, used, ended = [*BIGENHANCE, *map(str, arguments)], {}, [0.0], Event()
     start = time.perf_counter()
     with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
-        watcher = Thread(target=_watch, args=(process.pid, peaks, ended))
+        watcher = Thread(target=_watch, args=(process.pid, peaks, used, ended))
         watcher.start()
         try:
             said = process.communicate()[0]
@@ -30,7 +30,7 @@ def command(*arguments: object, status: int = 0) -> Run:
             watcher.join()
     if process.returncode != status:
         raise SystemExit(f"failed: {shlex.join(line)}\n{said.decode(errors='replace')}")
-    return Run(seconds, list(peaks.values()))
+    return Run(seconds, list(peaks.values()), used[0])
 
 
 def emptied(folder: Path) -> Path:
@@ -40,11 +40,12 @@ def emptied(folder: Path) -> Path:
     return folder
 
 
-def _watch(pid: int, peaks: dict[int, int], ended: Event) -> None:
+def _watch(pid: int, peaks: dict[int, int], used: list[float], ended: Event) -> None:
     """Linux keeps each process's high-water mark. Elsewhere no peaks are found."""
     while not ended.wait(0.2):
         with suppress(psutil.Error, OSError, IndexError):
             driver = psutil.Process(pid)
+            used[0] = sum(driver.cpu_times()[:2])
             for member in (driver, *driver.children(recursive=True)):
                 text = Path(f"/proc/{member.pid}/status").read_text()
                 peaks[member.pid] = 1024 * int(text.partition("VmHWM:")[2].split()[0])

@@ -20,6 +20,7 @@ class Run:
     seconds: float
     peaks: Sequence[int] = ()
     """Resident bytes of each of a command's processes, the driver's first."""
+    driver_cpu: float = 0
 
 
 @dataclass(frozen=True)

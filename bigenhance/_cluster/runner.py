@@ -45,7 +45,7 @@ class OnCluster:
             while True:
                 while room(len(left), pending) and (graph := next(waiting, None)):
                     tasks = needed_tasks(graph, self.tally)
-                    keys = {graph.last: []} | _sample(graph, tasks)
+                    keys = {graph.last: list[Key]()} | _sample(graph, tasks)
                     left[graph.last] = len(keys)
                     pending += sum(len(own) or 1 for own in keys.values())
                     # Given a plain dict, dask would hash every task's arguments, slowly.

@@ -5,7 +5,9 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from heapq import merge
 from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 from bigenhance._engine import frames, surveys
@@ -101,9 +103,11 @@ def _carry_out(
         plan, "frame", None, frames.output, output_runs(plan), taken(plan, shared)
     )
     hashed, learnt, last = {}, {}, None
+    # A reel's files are hashed about when their frames are read, and so come from the cache.
+    graphs = merge(_hashing(listing, work, plan.frames), writing, key=attrgetter("frame"))
     counting = Graph(work.token)
     counting.group("input-chunks")(retried, plan.source.absent_chunks)
-    for graph, result in work.results(plan, chain([counting], _hashing(listing, work), writing)):
+    for graph, result in work.results(plan, chain([counting], graphs)):
         if graph is counting:
             if absent := absent_notice(*result):
                 notify(f"{absent}; {_ABSENT_ADVICE}")
@@ -156,9 +160,10 @@ def replan_from_pixels(plan: Plan, work: Work) -> Plan:
     )
 
 
-def _hashing(listing: Listing, work: Work) -> Iterator[Graph]:
+def _hashing(listing: Listing, work: Work, count: int) -> Iterator[Graph]:
     batches = listing.batches()
     for start in range(0, len(batches), _BATCHES_A_GRAPH):
         some = batches[start : start + _BATCHES_A_GRAPH]
         stamps = (f"{name} {listing.files[name]}" for name in chain(*some))
-        yield listing.add_hashes(work.graph(f"digest-{start}", stamps), "input-digest", some)
+        graph = work.graph(f"digest-{start}", stamps, count * start // len(batches))
+        yield listing.add_hashes(graph, "input-digest", some)

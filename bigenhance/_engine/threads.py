@@ -28,7 +28,8 @@ class OnThreads:
         events: SimpleQueue[tuple[Graph, Key | Future[Any]]] = SimpleQueue()
         sizes: dict[Key, int] = {}  # of the graphs under way
         # dask's local scheduler takes a thread for each graph. All of them share the workers.
-        with _Daemons(2 * self.threads + 1, 0) as schedulers, _Daemons(self.threads) as workers:
+        schedulers, workers = _Daemons(2 * self.threads + 1, 0), _Daemons(self.threads, _PATIENCE)
+        with schedulers, workers:
 
             def start(graph: Graph) -> None:
                 graph.tasks = needed_tasks(graph, self.tally)
@@ -55,7 +56,7 @@ class OnThreads:
 class _Daemons(Executor):
     """Unlike Python's own pool, this lets a process end while a task still reads a huge file."""
 
-    def __init__(self, count: int, patience: float = _PATIENCE) -> None:
+    def __init__(self, count: int, patience: float) -> None:
         self._patience = patience
         self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
         self._threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]

@@ -96,6 +96,10 @@ def _slots(bits: Array, dropped: Array, first: Array, slots: Array) -> None:
         key = _SIGN - 1 - size if bits[i] > _SIGN else _SIGN + size  # -0 is 0
         slots[i] = key if size <= 0x7F800000 else 0xFFFFFFFF
     missing = first[-1]
+    if missing == 2**_HALF:  # no bin is divided
+        for i in range(len(bits)):
+            slots[i] = slots[i] >> index(_HALF) if slots[i] != 0xFFFFFFFF else missing
+        return
     for i in range(len(bits)):
         high = slots[i] >> index(_HALF)
         slot = first[high] + ((slots[i] & index(0xFFFF)) >> dropped[high])
@@ -108,7 +112,12 @@ def _count(bits: Array, dropped: Array, first: Array, dense: Array) -> None:
     for start in range(0, len(bits), _RUN):
         run = bits[start : start + _RUN]
         _slots(run, dropped, first, slots)
-        for i in range(len(run)):
+        # Neighbours often share a slot, and would each wait for the last one's count to be stored.
+        quarter = len(run) // 4
+        for i in range(quarter):
+            for k in range(4):
+                dense[slots[index(i + k * quarter)]] += 1
+        for i in range(4 * quarter, len(run)):
             dense[slots[i]] += 1
 
 

@@ -17,6 +17,7 @@ from bigenhance._outputs import publishing
 CASES = {  # the output's name, the frames, and settings
     "store": ("out.zarr", 1, []),
     "plain": ("out.tif", 1, []),
+    "in place": ("out.tif", 1, ["output.tile=64"]),
     "pyramid": ("out.tif", 1, ["output.pyramid=true"]),
     "stack": ("out.zarr", 2, []),
     "reel": ("%d.png", 2, ["temporal.window=3"]),
@@ -31,12 +32,15 @@ class Killed(BaseException):
 def runner(folder, case):
     name, frames, settings = CASES[case]
     stack = textured((20, 600, frames), np.uint16).transpose(2, 0, 1)
-    if frames == 1:  # one strip, so that it is unpacked to scratch
-        source = folder / "in.tif"
+    source, steps = folder / "in.tif", ["screened_poisson"]
+    if case == "in place":
+        tifffile.imwrite(source, textured((200, 260, 4), np.float32), photometric="rgb")
+        steps = []
+    elif frames == 1:  # one strip, so that it is unpacked to scratch
         tifffile.imwrite(source, stack[0], compression="zlib", rowsperstrip=20)
     else:
         zarr.create_array(source := folder / "in.zarr", data=stack, dimension_names="tyx")
-    pipeline = {"steps": ["screened_poisson"], "output": {"tile": 160}}
+    pipeline = {"steps": steps, "output": {"tile": 160}}
     job = prepare(pipeline, source, folder / "out" / name, settings)
     return lambda: job.run(ThisThread({}), False)[0]
 
@@ -90,6 +94,7 @@ def test_damage_at_any_moment_ends_in_the_same_bits(tmp_path, case):
         ("store", ["new/*/out.zarr/image/c/0/1"], {"write": 1}),
         ("store", ["new/*/out.zarr/s1/image/c/0/0"], {"pyramid s1": 1}),
         ("plain", ["new/*/out.tif"], {"assemble TIFF": 1}),
+        ("in place", ["scratch/*/output/64-0-1.npy"], {"write": 5, "output-check": 3}),
         ("store", ["scratch/*/results/frame-0@*.done"], {}),
         (
             "store",

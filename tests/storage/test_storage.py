@@ -2,6 +2,7 @@ import errno
 import os
 import pickle
 import sys
+import time
 
 import pytest
 from object_store import SECRET, bucket, object_store  # noqa: F401
@@ -111,3 +112,14 @@ def test_faults_of_the_network():
     assert all(map(faults.is_transient, passing))
     assert not any(map(faults.is_transient, lasting))
     assert all(map(storage.is_storage_fault, passing + lasting))
+
+
+@pytest.mark.parametrize("count", [0, 1, 255, 256, 257, 260, 261, 516, 1500])
+@pytest.mark.parametrize("slow", [0, 300])
+def test_side_by_side_keeps_the_order_whether_or_not_work_waits(count, slow):
+    def work(n):
+        if n < slow:
+            time.sleep(0.001)
+        return -n
+
+    assert storage.side_by_side(work, iter(range(count))) == [-n for n in range(count)]

@@ -19,7 +19,7 @@ from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
 
 Planner = Callable[[Path, Header, Details, int, Path, Options], Sink]
-_PAGE = 128  # frames whose numbers and tags share a file in scratch, a line each
+_PAGE = 128  # frames whose numbers and tags share a file in scratch
 _FRAMES_UNDER_WAY = 16  # an estimate, for sizing scratch; the engine sets the real number
 
 
@@ -59,24 +59,25 @@ class SequenceWriter:
         self, numbers: Samples, common: Mapping[str, Any], coords: Sequence[Coordinate]
     ) -> None:
         def write_page(start: int) -> None:
-            frames = range(start, min(start + _PAGE, len(numbers)))
-            page = [(int(numbers[n]), [*sequence_tags.of_frame(coords, n).items()]) for n in frames]
-            storage.write_bytes(
-                self._table(start // _PAGE), "\n".join(map(json.dumps, page)).encode()
-            )
+            frames = slice(start, start + _PAGE)
+            columns = [(dict(own.attrs), own.values[frames].tolist()) for own in coords]
+            page = json.dumps([numbers[frames].tolist(), columns])
+            storage.write_bytes(self._table(start // _PAGE), page.encode())
 
         storage.make_folder(self.pattern.parent)
         storage.write_bytes(self._table("common"), json.dumps(dict(common)).encode())
         storage.side_by_side(write_page, range(0, len(numbers), _PAGE))
 
     def _table(self, page: int | str) -> Path:
-        return self.scratch / "tags" / f"{page}.jsonl"
+        return self.scratch / "tags" / f"{page}.json"
 
     def _frame(self, frame: int) -> Sink:
-        common = json.loads(storage.read_bytes(self._table("common")))
-        page = storage.read_bytes(self._table(frame // _PAGE)).split(b"\n")
-        number, own = json.loads(page[frame % _PAGE])
-        details = Details(tags=sequence_tags.nested({tuple(k): v for k, v in own}, common))
+        common, (numbers, columns) = (
+            json.loads(storage.read_bytes(self._table(name))) for name in ("common", frame // _PAGE)
+        )
+        number = numbers[at := frame % _PAGE]
+        coords = [Coordinate(("t",), np.array([own[at]], object), attrs) for attrs, own in columns]
+        details = Details(tags=sequence_tags.nested(sequence_tags.of_frame(coords, 0), common))
         path = self.pattern.parent / frame_name(self.pattern.name, number)
         scratch = self.scratch / f"frame-{frame}"
         header = _page(self.header, page_size(details.tags, self.header.axes.image))
@@ -141,7 +142,7 @@ def _page(header: Header, size: Shape) -> Header:
 
 
 def _table_bytes(coordinate: Coordinate) -> int:
-    """The bytes that a tag takes in a frame's line, on average."""
+    """The bytes that a tag takes for each frame, even on a page of one."""
     values = len(json.dumps(coordinate.values.tolist())) // len(coordinate.values)
     return len(json.dumps(dict(coordinate.attrs))) + values
 

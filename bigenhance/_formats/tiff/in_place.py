@@ -12,9 +12,9 @@ import numpy as np
 
 from bigenhance._formats.base import Header, Round, Samples, Sink
 from bigenhance._formats.files import Parked, interleave
-from bigenhance._formats.scratch import Scratch
+from bigenhance._formats.scratch import NPY_HEADER, Scratch
 from bigenhance._formats.tiles import check_tile
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Window, count_pieces
 from bigenhance._storage import storage
 
 _PAGE = 2**16  # bytes: the largest in common use
@@ -53,13 +53,14 @@ class InPlace:
     def sink(self, assembled: Sink, head: bytes) -> Sink:
         """``assembled``, changed to write in place. ``head`` is all that precedes the pixels."""
         height, waiting = self.header.axes.image[0], self._waiting.piece[0] * self._row
+        tiles = count_pieces(self.header.axes.image, (self.tile, self.tile))
         finish = partial(self._finish, head)
         return replace(
             assembled,
             writer=self,
             create=partial(storage.reserve, self.path, self._span(0, height).stop),
-            rounds=(Round("finish TIFF", 1, 2 * waiting + len(head), partial(list, [finish])),),
-            scratch=-(-height // self.tile) * waiting,
+            rounds=(Round("finish TIFF", 1, 3 * waiting + len(head), partial(list, [finish])),),
+            scratch=-(-height // self.tile) * waiting + NPY_HEADER * tiles,
             in_place=True,
         )
 

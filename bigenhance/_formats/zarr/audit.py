@@ -37,7 +37,7 @@ def absent_chunks(folder: Path) -> tuple[int, int]:
             inside = _inside(grid, index, files[name])
             # A damaged shard counts as stored; reading it reports the damage.
             with suppress(ValueError), storage.open_file(folder / name, index.first) as file:
-                return int(np.count_nonzero(index.read(file)[*inside, 0] != ABSENT))
+                return int(np.count_nonzero(index.read(file)[inside][..., 0] != ABSENT))
             return prod(part.stop for part in inside)
 
         stored = sum(storage.side_by_side(in_shard, files)) if index else len(files)

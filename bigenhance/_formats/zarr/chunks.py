@@ -26,6 +26,7 @@ from bigenhance._formats.base import Samples
 from bigenhance._storage import storage
 
 ABSENT = 2**64 - 1  # in a shard's index
+_RESIDUE = 0x48674BC7  # the CRC-32C of any data that ends in its own; this saves a copy
 _SHUFFLES = {"noshuffle": 0, "shuffle": 1, "bitshuffle": 2}
 _COMPRESSORS = ("blosc", "zstd", "gzip")
 _Box = Sequence[tuple[int, int]]  # start and stop on each axis
@@ -198,13 +199,12 @@ class Chunks:
                 yield piece, None if offset == ABSENT else index.chunk(file, offset, length)
 
     def _decode(self, stored: bytes) -> Samples:
-        if self.checksum:
-            stored = checked(stored)
+        data = checked(stored) if self.checksum else stored
         if self.compressor:
             if self.compressor["id"] == "blosc":
-                _check_blosc_length(stored[:16], len(stored))
-            stored = numcodecs.get_codec(self.compressor).decode(stored)
-        return np.frombuffer(stored, self.dtype).reshape(self.chunk)
+                _check_blosc_length(stored[:16], len(data))
+            data = numcodecs.get_codec(self.compressor).decode(data)
+        return np.frombuffer(data, self.dtype).reshape(self.chunk)
 
 
 def check_blosc_lengths(folder: Path, array: Any, index: _Index) -> None:
@@ -247,11 +247,10 @@ def _crc(data: bytes) -> bytes:
     return int(google_crc32c.value(data)).to_bytes(4, "little")
 
 
-def checked(stored: bytes) -> bytes:
-    data = stored[:-4]
-    if not data or _crc(data) != stored[-4:]:
+def checked(stored: bytes) -> memoryview:
+    if len(stored) <= 4 or google_crc32c.value(stored) != _RESIDUE:
         raise ValueError("the stored checksum does not match")
-    return data
+    return memoryview(stored)[:-4]
 
 
 def _box(index: _Index, shape: Sequence[int]) -> _Box:

@@ -1,0 +1,50 @@
+"""A long reel's record is whole JSON, and ``info`` need not parse all of it."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from reels import write_reel
+from running import command
+
+import bigenhance
+from bigenhance._formats import record as records
+from bigenhance._views.describe import info_text
+
+
+def test_a_short_record_is_indented_as_json_does_it():
+    value = {"a": [1, (2.5, None), {}], "é": {"b": [], 3: "x\n"}, "c": [{"d": True}]}
+    assert records.json_text(value).decode() == json.dumps(value, indent=2) + "\n"
+
+
+@pytest.mark.parametrize("name", ["%06d.dpx", "out.zarr"])
+def test_skimming_gives_the_same_text(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(records, "_MOST_INDENTED", 30)
+    frames = np.random.default_rng(0).integers(0, 1024, (31, 4, 6, 3))
+    first, out = tmp_path / "first" / '%06d".dpx', tmp_path / "out" / name
+    bigenhance.run({"steps": []}, write_reel(tmp_path / "in", frames) / "%06d.dpx", first)
+    record = bigenhance.run("color_balance", first, out)
+    assert records.read_record(out) == json.loads(json.dumps(record))
+    skimmed = records.read_record(out, skim=True)
+    assert skimmed["statistics"] == [record["statistics"][0], *[0] * 30]
+    assert skimmed["output"]["tile_sha256"] is None
+    assert info_text(skimmed) == info_text(record)
+    assert json.loads(command("info", "--json", out).stdout) == records.read_record(out)
+
+
+@pytest.mark.parametrize("layout", [{}, {"indent": 4}, {"indent": 2, "sort_keys": True}])
+def test_a_record_that_was_laid_out_otherwise_is_read_whole(tmp_path, layout):
+    record = bigenhance.run("equalize", np.uint8([[1, 2], [3, 4]]), tmp_path / "a.png")
+    records.sidecar(tmp_path / "a.png").write_text(json.dumps(record, **layout))
+    assert records.read_record(tmp_path / "a.png", skim=True) == record
+
+
+def test_info_on_an_output_loads_no_heavy_library(tmp_path):
+    bigenhance.run("equalize", np.uint8([[1, 2], [3, 4]]), tmp_path / "a.png")
+    line = [sys.executable, "-X", "importtime", "-m", "bigenhance", "info", tmp_path / "a.png"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    loaded = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert "equalize" in done.stdout
+    assert loaded.isdisjoint({"dask", "numba", "scipy", "zarr"})
