@@ -1,5 +1,6 @@
 """Runs ``bigenhance`` as a user would, and watches its time and memory."""
 
+import os
 import shlex
 import shutil
 import subprocess
@@ -14,12 +15,15 @@ import psutil
 from benchmarks.timing import Run
 
 BIGENHANCE = (sys.executable, "-m", "bigenhance")
+_AS_INSTALLED = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip caches a package's bytecode
 
 
 def command(*arguments: object, status: int = 0) -> Run:
     line, peaks, used, ended = [*BIGENHANCE, *map(str, arguments)], {}, [0.0], Event()
     start = time.perf_counter()
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+    with subprocess.Popen(
+        line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env=_AS_INSTALLED
+    ) as process:
         watcher = Thread(target=_watch, args=(process.pid, peaks, used, ended))
         watcher.start()
         try:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dask.task_spec import List
 
-from bigenhance._engine.digests import digest_of_lines, file_digest, hash_files
+from bigenhance._engine.digests import digest_of_lines, hash_files
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.journal import damaged_files
 from bigenhance._engine.planning.plan import Plan
@@ -31,7 +31,7 @@ _CHECK, _DIGEST = "output-check", "output-digest"
 def reading_stages(plan: Plan, algorithms: Sequence[str]) -> list[Stage]:
     """The stages that read the output back."""
     again = -(-plan.output_files // _DIGESTS_A_TASK) * (len(algorithms) > 1)
-    tasks = {_CHECK: 3 * plan.sink.in_place, _DIGEST: again}
+    tasks = {_CHECK: 2 * plan.sink.in_place, _DIGEST: again}
     return [Stage(name, count, 2**24) for name, count in tasks.items() if count]
 
 
@@ -71,17 +71,16 @@ def _joined(workspace: Workspace, work: Work, files: Files) -> Files:
     pieces = {name: receipt for name, receipt in files.items() if receipt.piece}
     path = workspace.staged
     jobs: list[Callable[[], Any]] = [
-        partial(retried, partial(file_digest, path)),
-        partial(retried, partial(storage.receipt_of, path)),
+        partial(retried, partial(storage.receipt_of, path, hashed=True)),
         partial(damaged_files, workspace, pieces),
     ]
     found = dict(run_each(work.run, _CHECK, jobs, counted=True))
-    if found[2]:
+    if found[1]:
         raise BigenhanceError(
             f"{path} does not hold what workers wrote to it. If its file system cannot "
             "take writes to one file from several machines, set output.pyramid: true or write .zarr"
         )
-    whole = {f"{NEW}/{path.name}": replace(found[1], sha256=found[0], unflushed=True)}
+    whole = {f"{NEW}/{path.name}": replace(found[0], unflushed=True)}
     return {name: files[name] for name in files if name not in pieces} | whole
 
 

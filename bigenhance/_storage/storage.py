@@ -20,7 +20,7 @@ from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import lru_cache
 from importlib.util import find_spec
-from io import BytesIO, RawIOBase
+from io import BytesIO, FileIO, RawIOBase
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, TypeVar, cast
@@ -281,9 +281,20 @@ def reserve(path: Path, size: int) -> None:
         file.truncate(size)
 
 
-def updating(path: Path) -> BinaryIO:
-    """Open a local file for ``put_rows`` and ``note_piece``."""
+def updating(path: Path) -> FileIO:
+    """Open a local file for ``cache``, ``put_rows`` and ``note_piece``."""
     return open(path, "r+b", buffering=0)
+
+
+def cache(file: FileIO, span: range) -> None:
+    """Read bytes that short writes will soon replace.
+
+    Linux then holds them in large pages, which it fills and flushes about twice as fast.
+    """
+    block = bytearray(2**17)
+    file.seek(span.start)
+    for _ in range(len(span) // len(block)):
+        file.readinto(block)
 
 
 def put_rows(file: BinaryIO, offset: int, stride: int, rows: memoryview) -> None:
@@ -301,13 +312,15 @@ def note_piece(path: Path, file: BinaryIO, piece: range) -> None:
         receipts.note(path, file, piece)
 
 
-def receipt_of(place: Place, piece: range | None = None) -> receipts.Receipt | None:
+def receipt_of(
+    place: Place, piece: range | None = None, hashed: bool = False
+) -> receipts.Receipt | None:
     """The size and checksum of a file or a piece as it is now, or None if there is no file."""
     if not is_file(place):
         return None
     with open_file(place) as file:
         expect(file, [(0, file.seek(0, os.SEEK_END))])
-        return receipts.Receipt.of(file, piece)
+        return receipts.Receipt.of(file, piece, hashed)
 
 
 def flush(place: Place) -> None:

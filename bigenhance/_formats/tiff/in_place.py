@@ -71,6 +71,8 @@ class InPlace:
         first = window.top + top.bottom
         buffer = np.empty((_ROWS, window.shape[1], len(self.order)), self.header.dtype)
         with storage.updating(self.path) as file:
+            if window.left == 0:
+                storage.cache(file, self._span(first, window.bottom))
             for y in range(first, window.bottom, _ROWS):
                 planes = samples[:, y - window.top :][:, :_ROWS]
                 interleave(planes, self.order, rows := buffer[: planes.shape[1]])
