@@ -86,7 +86,7 @@ class Local(Keys):
     memory_per_worker: Bytes | None = None
     """Each worker's memory limit. By default it is sized to the machine."""
     dashboard_port: int = Field(default=0, ge=0, le=65535)
-    """The dashboard's port, always on 127.0.0.1. 0 takes any free port."""
+    """The dashboard's port, always on 127.0.0.1. 0 takes any free port, if a cluster starts."""
     wait: float = Field(default=120, gt=0)
     """The seconds without any worker after which the run gives up."""
 

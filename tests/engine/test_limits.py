@@ -207,10 +207,10 @@ def test_a_limit_on_the_address_space_counts(monkeypatch):
     ("shape", "measured"),
     [
         ((1, 3, 32, 32), 166),
-        ((1, 3, 320, 400), 193),
-        ((1, 3, 1024, 1024), 189),
-        ((1000, 3, 16, 16), 183),
-        ((5000, 3, 16, 16), 254),
+        ((1, 3, 320, 400), 189),
+        ((1, 3, 1024, 1024), 186),
+        ((1000, 3, 16, 16), 174),
+        ((5000, 3, 16, 16), 200),
     ],
 )
 def test_the_drivers_memory_is_near_its_measured_peaks(tmp_path, shape, measured):
