@@ -115,9 +115,16 @@ def test_bad_input_gets_one_line_and_status_2(scan, tmp_path, arguments, message
     assert message in line
 
 
-@pytest.mark.parametrize("settings", [[], ["cluster.workers=2"]])
+@pytest.mark.parametrize(
+    ("settings", "addresses"),
+    [
+        ([], set()),
+        (["cluster.threads_per_worker=2"], {"127.0.0.1"}),
+        (["cluster.workers=2"], {"127.0.0.1"}),
+    ],
+)
 @pytest.mark.slow
-def test_an_unguarded_script_runs_on_loopback_only(tmp_path, settings):
+def test_an_unguarded_script_runs_on_loopback_only(tmp_path, settings, addresses):
     image = textured((120, 190))
     zarr.save_array(tmp_path / "in.zarr", image)
     (tmp_path / "script.py").write_text(
@@ -135,5 +142,5 @@ def test_an_unguarded_script_runs_on_loopback_only(tmp_path, settings):
             pass
         time.sleep(0.05)
     assert process.wait() == 0
-    assert listening == {"127.0.0.1"}
+    assert listening == addresses
     assert_array_equal(pixels(tmp_path / "out.zarr"), bigenhance.retinex(image, tile=64))
