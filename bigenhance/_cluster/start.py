@@ -32,6 +32,7 @@ _SETTINGS = {
     # A task may take seconds, so none is to wait at a busy worker while another worker is idle.
     "distributed.scheduler.worker-saturation": 1.0,
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.low-level-log-length": 0,  # it would keep a thousand ended tasks, whole
     "distributed.admin.tick.interval": "500ms",  # fifty idle wake-ups a second add up on few cores
     **{
         f"distributed.nanny.pre-spawn-environ.{name}": size

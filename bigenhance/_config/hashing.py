@@ -42,8 +42,10 @@ def pipeline_hash(pipeline: Pipeline) -> str:
 
 
 def digest_of_json(value: Mapping[str, Any]) -> str:
-    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(text.encode()).hexdigest()
+    digest = hashlib.sha256()  # in pieces, since a feature film's record has a hundred megabytes
+    for piece in json.JSONEncoder(sort_keys=True, separators=(",", ":")).iterencode(value):
+        digest.update(piece.encode())
+    return digest.hexdigest()
 
 
 def _hashed(name: str, keys: Keys) -> dict[str, Any]:

@@ -47,27 +47,29 @@ def read_record(path: Path, skim: bool = False) -> dict[str, Any] | None:
 
 
 def write_sidecar(path: Path, record: Mapping[str, Any]) -> None:
-    storage.write_bytes(sidecar(path), json_text(dict(record)))
+    write_json(sidecar(path), dict(record))
 
 
-def json_text(value: Any) -> bytes:
-    """Indented JSON, but with each long list or mapping on one line.
+def write_json(path: Path, value: Any) -> None:
+    """Write indented JSON in pieces, with each long list or mapping on one line.
 
     Indenting those would triple the size of a reel's record, and a line is easy to skip.
     """
+    storage.make_folder(path.parent)
+    with storage.replacing(path) as unfinished, unfinished.open("w", newline="\n") as file:
+        file.writelines(chain(_pieces(value, ""), "\n"))
 
-    def pieces(value: Any, margin: str) -> Iterator[str]:
-        if not (isinstance(value, dict | list | tuple) and 0 < len(value) <= _MOST_INDENTED):
-            yield json.dumps(value)
-            return
-        named = isinstance(value, dict)
-        for n, item in enumerate(value):
-            yield ("," if n else "{" if named else "[") + f"\n{margin}  "
-            yield f"{json.dumps(str(item))}: " if named else ""
-            yield from pieces(value[item] if named else item, f"{margin}  ")
-        yield f"\n{margin}" + ("}" if named else "]")
 
-    return b"".join(piece.encode() for piece in chain(pieces(value, ""), "\n"))
+def _pieces(value: Any, margin: str) -> Iterator[str]:
+    if not (isinstance(value, dict | list | tuple) and 0 < len(value) <= _MOST_INDENTED):
+        yield from json.JSONEncoder().iterencode(value)
+        return
+    named = isinstance(value, dict)
+    for n, item in enumerate(value):
+        yield ("," if n else "{" if named else "[") + f"\n{margin}  "
+        yield f"{json.dumps(str(item))}: " if named else ""
+        yield from _pieces(value[item] if named else item, f"{margin}  ")
+    yield f"\n{margin}" + ("}" if named else "]")
 
 
 def _load(path: Path, skim: bool) -> Any:

@@ -39,10 +39,12 @@ def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
         if shares[at, 0] > _UNRELATED:
             nearest = max([*sides[0][-1:, 0], *sides[1][:1, 0], 0])
             usual[0] = min(usual[0], nearest) * 2 / _SUDDEN
+        if not (sudden := (shares[at] > _CHANGE) & (amounts[at] > _SUDDEN * usual)).any():
+            continue
         # The change must last, unlike that of a flash or a blot.
         ends = thumbnails[max(at - 1, 0)], thumbnails[min(at + 2, len(thumbnails) - 1)]
         lasting = _changes(*(end[np.newaxis] for end in ends))[0, 0] > 0.75 * amounts[at]
-        if (lasting & (shares[at] > _CHANGE) & (amounts[at] > _SUDDEN * usual)).any():
+        if (sudden & lasting).any():
             cuts.append(at + 1)
     return cuts
 

@@ -1,5 +1,6 @@
 """Local workers, and schedulers that run as separate processes."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -16,8 +17,10 @@ from running import pixels
 
 import bigenhance
 from bigenhance import BigenhanceError, InputError
+from bigenhance._cluster.capacity import Workers
 from bigenhance._cluster.connect import connect, planned_workers
 from bigenhance._cluster.crew import Crew
+from bigenhance._config.cluster import Config
 from bigenhance._config.load import load_config
 from bigenhance._engine.planning.stages import Stage
 
@@ -152,3 +155,18 @@ def test_ctrl_c_to_the_group_is_quiet_and_leaves_nothing(moment):
         os.killpg(run.pid, signal.SIGINT)
         assert run.communicate(timeout=90) == ("stopped\n", "")
     until(lambda: not members({run.pid}))
+
+
+class Argument:
+    pass
+
+
+def test_the_driver_keeps_nothing_of_ended_tasks():
+    def kept():
+        gc.collect()
+        return sum(type(each) is Argument for each in gc.get_objects())
+
+    with connect(Config(), Workers(1, 1, None, in_process=True)) as connection:
+        for _ in range(20):
+            connection.client.submit(id, Argument(), pure=False).result()
+        assert until(lambda: kept() < 5, seconds=10)

@@ -1,8 +1,10 @@
 """A long reel's record is whole JSON, and ``info`` need not parse all of it."""
 
+import hashlib
 import json
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -10,13 +12,15 @@ from reels import write_reel
 from running import command
 
 import bigenhance
+from bigenhance._config.hashing import digest_of_json
 from bigenhance._formats import record as records
 from bigenhance._views.describe import info_text
 
 
-def test_a_short_record_is_indented_as_json_does_it():
+def test_a_short_record_is_indented_as_json_does_it(tmp_path):
     value = {"a": [1, (2.5, None), {}], "é": {"b": [], 3: "x\n"}, "c": [{"d": True}]}
-    assert records.json_text(value).decode() == json.dumps(value, indent=2) + "\n"
+    records.write_json(tmp_path / "a.json", value)
+    assert (tmp_path / "a.json").read_bytes().decode() == json.dumps(value, indent=2) + "\n"
 
 
 @pytest.mark.parametrize("name", ["%06d.dpx", "out.zarr"])
@@ -48,3 +52,18 @@ def test_info_on_an_output_loads_no_heavy_library(tmp_path):
     loaded = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
     assert "equalize" in done.stdout
     assert loaded.isdisjoint({"dask", "numba", "scipy", "zarr"})
+
+
+def test_a_long_record_is_hashed_and_written_without_holding_its_text(tmp_path):
+    record = {"z": [{"é": "x" * 1000, "n": n / 7} for n in range(4000)], "a": {"b": None}}
+    tracemalloc.start()
+    try:
+        digest = digest_of_json(record)
+        records.write_json(tmp_path / "a.json", record)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    whole = json.dumps(record, sort_keys=True, separators=(",", ":")).encode()
+    assert digest == hashlib.sha256(whole).hexdigest()
+    assert json.loads((tmp_path / "a.json").read_bytes()) == record
+    assert peak < len(whole) / 4

@@ -20,7 +20,7 @@ from bigenhance._formats import cf
 from bigenhance._formats.axes import BAND_NAMES
 from bigenhance._formats.bands import with_labels
 from bigenhance._formats.base import Coordinate, Details, Header, Options, Round, Sink
-from bigenhance._formats.record import RECORD_BYTES, json_text
+from bigenhance._formats.record import RECORD_BYTES, write_json
 from bigenhance._formats.tags import PRIMARIES
 from bigenhance._formats.zarr import layout as layout
 from bigenhance._formats.zarr import ome
@@ -199,7 +199,7 @@ def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any])
     # zarr would copy the record several times, and give each of its numbers a line.
     metadata = json.loads(files["zarr.json"].to_bytes())
     metadata["attributes"]["provenance"] = dict(record)
-    storage.write_bytes(path / "zarr.json", json_text(metadata))
+    write_json(path / "zarr.json", metadata)
 
 
 @contextmanager
