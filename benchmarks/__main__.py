@@ -53,14 +53,14 @@ for part in (*_STANDARD, *_OTHERS):
 
 @app.command()
 def documented(context: typer.Context) -> None:
-    """All that docs/performance.md reports: about an hour, and 40 GB of disk."""
+    """All that docs/performance.md reports: an hour and a half, and 40 GB of disk."""
+    feature(context, "faded-print-reel")
+    feature(context)
     peers(context, rounds=3)
     simulation(context)
     startup(context)
     memory(context)
     growth(context)
-    feature(context)
-    feature(context, "faded-print-reel", 15_000)
     batch(context)
     scaling(context)
 
