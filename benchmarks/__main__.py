@@ -53,7 +53,7 @@ for part in (*_STANDARD, *_OTHERS):
 
 @app.command()
 def documented(context: typer.Context) -> None:
-    """All that docs/performance.md reports: an hour and a half, and 40 GB of disk."""
+    """All that docs/performance.md reports: about an hour, and 40 GB of disk."""
     feature(context, "faded-print-reel")
     feature(context)
     peers(context, rounds=3)
