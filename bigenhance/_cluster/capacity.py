@@ -15,7 +15,7 @@ IDLE_MEMORY = 300 * 2**20  # a worker with its libraries and compiled kernels lo
 _THREADS = 4  # in one process; with more, they start to queue for Python's lock
 # Fitted, to within 5%, to the command's peak RSS in five runs of ace on Linux, with two workers
 # and tiles of 16 pixels. tests/engine/test_limits.py lists them.
-_DRIVER_BASE, _DRIVER_TASK, _DRIVER_FRAME = 170 * 2**20, 13_000, 5_000
+_DRIVER_BASE, _DRIVER_TASK, _DRIVER_FRAME = 165 * 2**20, 13_000, 3_100
 _DRIVER_TILE = 300  # counted, not fitted: a tile's digest as a string, and in the record's text
 
 

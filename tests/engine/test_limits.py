@@ -206,11 +206,11 @@ def test_a_limit_on_the_address_space_counts(monkeypatch):
 @pytest.mark.parametrize(
     ("shape", "measured"),
     [
-        ((1, 3, 32, 32), 166),
-        ((1, 3, 320, 400), 189),
-        ((1, 3, 1024, 1024), 186),
-        ((1000, 3, 16, 16), 174),
-        ((5000, 3, 16, 16), 200),
+        ((1, 3, 32, 32), 162),
+        ((1, 3, 320, 400), 183),
+        ((1, 3, 1024, 1024), 182),
+        ((1000, 3, 16, 16), 165),
+        ((10_000, 3, 16, 16), 199),
     ],
 )
 def test_the_drivers_memory_is_near_its_measured_peaks(tmp_path, shape, measured):
