@@ -20,6 +20,8 @@ from bigenhance._numerics.weights import Kernel
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance.steps._shared.recipe import Image, Later
 
+_BAND = 2**16  # pixels combined at a time, so that their temporaries are small
+
 
 class Terms:
     """What to convolve, and how to sum the results.
@@ -62,20 +64,24 @@ def convolve_each(
     terms: Terms,
     combine: Callable[[Tile, list[Tile]], Tile],
 ) -> Image:
-    """Convolve with each kernel. ``combine`` gets a tile of the image, and one of each result."""
+    """Convolve with each kernel. ``combine`` gets a band of the image, and one of each result."""
     maps = [_prepare(image, kernel, terms, None) for kernel in kernels]
     return image.map(
         partial(_combined, combine, [each.transform for each in maps]),
         [each.given for each in maps],
         halo=max(each.halo for each in maps),
-        planes=max(each.planes for each in maps) + (2 * len(maps) + 4) * image.channels,
+        planes=max(each.planes for each in maps) + len(maps) * image.channels,
         cost=sum(each.cost for each in maps) + 10,
     )
 
 
 def _combined(combine: Any, transforms: Any, tile: Tile, window: Window, given: Any) -> Tile:
     results = [run(tile, window, *own) for run, own in zip(transforms, given, strict=True)]
-    return combine(tile.crop(window), results)
+    out = tile.blank(window)
+    for band in window.bands(-(-out.samples[0].size // _BAND)):
+        combined = combine(tile.crop(band), [result.crop(band) for result in results])
+        out.samples[:, *band.within(window)] = combined.samples
+    return out
 
 
 class _LastMap(NamedTuple):
