@@ -15,7 +15,7 @@ from benchmarks.tables import Table, duration, figure, mebibytes, megapixels
 def growth(
     context: typer.Context,
     pipelines: Annotated[
-        list[str] | None, typer.Argument(help="Names or files. By default, every method.")
+        list[str] | None, typer.Argument(help="Names or files. By default, every method but msrcr.")
     ] = None,
     side: Side = 31_623,
 ) -> None:

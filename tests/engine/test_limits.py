@@ -156,6 +156,7 @@ def test_planning_is_linear_in_the_channels(tmp_path):
         ((12, 110, 110), "ace", {}, "u1"),
         ((30, 40, 40), "color_balance", {}, "f4"),
         ((8, 40, 40), "equalize", {}, "f4"),
+        ((3, 1100, 1100), "msrcr", {}, "u1"),
     ],
     ids=str,
 )
