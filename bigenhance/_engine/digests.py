@@ -12,7 +12,7 @@ from dask.task_spec import List
 from bigenhance._engine.graph import Graph
 from bigenhance._formats.base import Source
 from bigenhance._formats.sequence.names import frame_names, is_pattern
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 
 _BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
 _MOST_BATCHES = 512  # of a larger input, whose tasks take more bytes
@@ -73,7 +73,7 @@ class Listing:
 
     def batches(self) -> list[list[str]]:
         sizes = {name: size for name, (size, _) in self.files.items()}
-        return storage.batches(sizes, max(_BATCH_BYTES, self.size // _MOST_BATCHES), _BATCH_FILES)
+        return parallel.batches(sizes, max(_BATCH_BYTES, self.size // _MOST_BATCHES), _BATCH_FILES)
 
 
 def digest_of_lines(lines: Iterable[str]) -> str:

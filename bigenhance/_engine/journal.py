@@ -13,7 +13,7 @@ from typing import Any
 
 from bigenhance._engine.workspace import Files, Workspace, Written
 from bigenhance._errors import BigenhanceError
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 from bigenhance.steps._registry import is_from_a_steps_package
@@ -164,7 +164,7 @@ def holds_work(workspace: Workspace) -> bool:
 
 
 def _batches(sizes: Mapping[str, int]) -> list[list[str]]:
-    return storage.batches(sizes, _BATCH_BYTES, _BATCH_FILES) if sizes else []
+    return parallel.batches(sizes, _BATCH_BYTES, _BATCH_FILES) if sizes else []
 
 
 def _claims(workspace: Workspace, names: list[str]) -> dict[str, Files]:

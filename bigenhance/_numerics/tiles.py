@@ -1,5 +1,6 @@
 """The piece of an image that a recipe works on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,3 +61,10 @@ class Tile:
     def blank(self, window: Window) -> "Tile":
         """An unfilled float tile with the same channels."""
         return Tile(window, np.empty((len(self.samples), *window.shape), np.float32))
+
+
+def fill_in_bands(out: Tile, pixels: int, samples: Callable[[Window], Array]) -> Tile:
+    """Fill a blank tile about ``pixels`` at a time, so that the temporaries are small."""
+    for band in out.window.bands(-(-out.samples[0].size // pixels)):
+        out.samples[:, *band.within(out.window)] = samples(band)
+    return out

@@ -17,7 +17,7 @@ from bigenhance._outputs import pools
 from bigenhance._outputs.guards import check_auxiliary, counted_files, inventory
 from bigenhance._outputs.manifests import algorithms, lists_only, lists_record
 from bigenhance._outputs.record import Record, changes, recorded_pipeline
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def check_existing(
 def _occupants(output: Path) -> dict[str, dict[str, tuple[int, str]]]:
     frames = frame_names(output) if is_pattern(output) else []
     names = [*frames, *(p.name for p in (output, *companions(output)) if storage.exists(p))]
-    listings = storage.side_by_side(lambda name: storage.listing(output.parent / name), names)
+    listings = parallel.side_by_side(lambda name: storage.listing(output.parent / name), names)
     return dict(zip(names, listings, strict=True))
 
 
@@ -128,7 +128,7 @@ def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
             if name not in files or not (unread or file_digest(path) == files[name]):
                 raise _foreign(path, "is not the file that its record describes")
 
-        storage.side_by_side(check, found.names)
+        parallel.side_by_side(check, found.names)
         if not lists_record(output):
             return "its manifest is lost, or no longer has its record"
     if any(now[key] != written[key] for key in ("data_files", "data_bytes")):

@@ -24,7 +24,7 @@ from bigenhance._engine.journal import holds_work
 from bigenhance._engine.workspace import NOTE, Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.record import companions, read_record
-from bigenhance._storage import locks, storage
+from bigenhance._storage import locks, parallel, storage
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
@@ -93,7 +93,7 @@ def _flush(new: Path, files: Mapping[str, Receipt]) -> None:
         folders = {Path(folder) for folder in {name.rpartition("/")[0] for name in files}}
         above = {str(up) for folder in folders for up in (folder, *folder.parents)}
         waiting = [name for name, receipt in files.items() if receipt.unflushed]
-        storage.side_by_side(lambda name: storage.flush(new / name), [*waiting, *above])
+        parallel.side_by_side(lambda name: storage.flush(new / name), [*waiting, *above])
 
 
 def _settle(workspace: Workspace) -> None:
@@ -189,7 +189,7 @@ def _move(
     records = [path.name for path in companions(workspace.output) if path.name in names]
     groups = [[name] for name in records] + [[name for name in names if name not in records]]
     for group in reversed(groups) if arriving else groups:
-        storage.side_by_side(move, group)
+        parallel.side_by_side(move, group)
     if names:
         storage.flush(target)
 
@@ -218,7 +218,7 @@ def _by_entry(files: _Content) -> dict[str, _Content]:
 
 
 def _contents(folder: Path, names: Collection[str]) -> dict[str, _Content]:
-    found = storage.side_by_side(lambda name: storage.listing(folder / name), names)
+    found = parallel.side_by_side(lambda name: storage.listing(folder / name), names)
     return {
         name: {path: (size, None, stamp) for path, (size, stamp) in files.items()}
         for name, files in zip(names, found, strict=True)
@@ -240,7 +240,7 @@ def _within(place: Path, part: _Content, whole: _Content, other: Path | None = N
         known = storage.receipt_of(storage.below(other, path)) if other else Receipt(size, crc or 0)
         return storage.receipt_of(storage.below(place, path)) == known
 
-    return all(storage.side_by_side(same, part))
+    return all(parallel.side_by_side(same, part))
 
 
 def _names(folder: Path) -> list[str]:

@@ -14,29 +14,23 @@ import tempfile
 import time
 import uuid
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import copy_context
 from functools import lru_cache
 from importlib.util import find_spec
-from io import BytesIO, FileIO, RawIOBase
+from io import BytesIO, RawIOBase
 from itertools import islice, takewhile
 from pathlib import Path
-from typing import BinaryIO, TypeAlias, TypeVar, cast
+from typing import BinaryIO, TypeAlias, cast
 
 from bigenhance._errors import InputError
-from bigenhance._storage import archives, receipts, s3, s3_file
+from bigenhance._storage import archives, parallel, receipts, s3, s3_file
 from bigenhance._storage.faults import is_storage_fault as is_storage_fault
 
 Place: TypeAlias = Path
-THREADS = 8
-_BATCH, _PROBES, _BRIEF = 256, 4, 0.002  # items, items, and seconds for one
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 _LINGERING = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds between tries to remove a folder
 _TICK = 2 * 10**9  # nanoseconds: the coarsest timestamps of a file system
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 
 def locate(text: str) -> Place:
@@ -274,44 +268,6 @@ def replacing(place: Place) -> Iterator[Path]:
             s3.upload(unfinished, place)
 
 
-def reserve(path: Path, size: int) -> None:
-    """Make a local file for ``updating``, or keep the content of the one that is there."""
-    make_folder(path.parent)
-    with path.open("ab") as file:
-        file.truncate(size)
-
-
-def updating(path: Path) -> FileIO:
-    """Open a local file for ``cache``, ``put_rows`` and ``note_piece``."""
-    return open(path, "r+b", buffering=0)
-
-
-def cache(file: FileIO, span: range) -> None:
-    """Read bytes that short writes will soon replace.
-
-    Linux then holds them in large pages, which it fills and flushes about twice as fast.
-    """
-    block = bytearray(2**17)
-    file.seek(span.start)
-    for _ in range(len(span) // len(block)):
-        file.readinto(block)
-
-
-def put_rows(file: BinaryIO, offset: int, stride: int, rows: memoryview) -> None:
-    """Write each row of an array, ``stride`` bytes after the start of the one before."""
-    data, length = rows.cast("B"), rows.nbytes // len(rows)
-    for n in range(len(rows)):
-        file.seek(offset + n * stride)
-        rest = data[n * length : (n + 1) * length]
-        while rest:
-            rest = rest[file.write(rest) :]
-
-
-def note_piece(path: Path, file: BinaryIO, piece: range) -> None:
-    if piece:
-        receipts.note(path, file, piece)
-
-
 def receipt_of(
     place: Place, piece: range | None = None, hashed: bool = False
 ) -> receipts.Receipt | None:
@@ -353,7 +309,9 @@ def move(source: Place, target: Place, root: str) -> None:
         source.replace(target)
         return
     files = set(listing(source))
-    side_by_side(lambda name: s3.copy(below(source, name), below(target, name)), files - {root})
+    parallel.side_by_side(
+        lambda name: s3.copy(below(source, name), below(target, name)), files - {root}
+    )
     if root in files:
         s3.copy(source / root, target / root)
         s3.remove(source / root)
@@ -382,43 +340,6 @@ def remove_if_empty(folder: Place) -> None:
 def is_deleted(name: str) -> bool:
     """Whether a name is one under which NFS or FUSE keeps a deleted file that is still open."""
     return name.startswith((".nfs", ".fuse_hidden"))
-
-
-def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """Map on a few threads, for work that mostly waits for storage."""
-    results: list[_Result] = []
-    rest, context = iter(items), copy_context()  # the context carries the receipt collector
-    if len(batch := list(islice(rest, _BATCH))) < 2:
-        return list(map(work, batch))
-    with ThreadPoolExecutor(THREADS) as pool:
-        while batch:
-            results += pool.map(lambda item: context.copy().run(work, item), batch)
-            # Brief work that never waits is slower on threads, which fight for Python's lock.
-            while _is_brief(results, map(work, islice(rest, _PROBES))):
-                results += map(work, islice(rest, _BATCH))
-            batch = list(islice(rest, _BATCH))
-    return results
-
-
-def _is_brief(results: list[_Result], more: Iterator[_Result]) -> bool:
-    """Add to the results. Says whether there were any, and they took little time and no waiting."""
-    count, start, used = len(results), time.perf_counter(), time.thread_time()
-    results += more
-    most = min(1.5 * (time.thread_time() - used), _PROBES * _BRIEF)
-    return len(results) > count and time.perf_counter() - start < most
-
-
-def batches(sizes: Mapping[str, int], most_bytes: int, most_files: int) -> list[list[str]]:
-    """Split files, in order, into groups that are each worth one task. Returns at least one."""
-    groups: list[list[str]] = [[]]
-    filled = 0
-    for name, size in sizes.items():
-        if filled >= most_bytes or len(groups[-1]) >= most_files:
-            groups.append([])
-            filled = 0
-        groups[-1].append(name)
-        filled += size
-    return groups
 
 
 def _remove_with_retries(remove: Callable[[Path], None], folder: Path) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bigenhance._errors import InputError
-from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.jit import Array
+from bigenhance._numerics.tiles import Tile, fill_in_bands
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared.base import Step
 from bigenhance.steps._shared.recipe import Image
@@ -59,8 +60,9 @@ class Lut(Step):
         return image.map(self._apply, planes=2, cost=10, pointwise=pointwise)
 
     def _apply(self, tile: Tile, window: Window) -> Tile:
-        result, processor = tile.blank(window), _processor(self)
-        for band in window.bands(-(-result.samples[0].size // _BAND)):
+        processor = _processor(self)
+
+        def samples(band: Window) -> Array:
             values = tile.span.values(tile.crop(band).samples)
             colours = np.empty((*band.shape, 3), np.float32)
             colours[...] = np.nan_to_num(values).transpose(1, 2, 0)
@@ -69,8 +71,9 @@ class Lut(Step):
             planes = planes if len(values) == 3 else planes.mean(axis=0, keepdims=True)
             # A pixel that lacks a channel has no colour to look up, and stays as it is.
             missing = np.isnan(values).any(axis=0)
-            result.samples[:, *band.within(window)] = np.where(missing, values, planes)
-        return result
+            return np.where(missing, values, planes)
+
+        return fill_in_bands(tile.blank(window), _BAND, samples)
 
 
 def with_digest(keys: dict[str, Any]) -> dict[str, Any]:

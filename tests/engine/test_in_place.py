@@ -13,7 +13,7 @@ from running import prepare
 import bigenhance
 from bigenhance._cluster.hosts import ThisThread
 from bigenhance._formats.tiff.in_place import InPlace
-from bigenhance._storage import storage
+from bigenhance._storage import pieces
 
 COPY = {"steps": [], "output": {"tile": 64}}
 
@@ -44,7 +44,7 @@ def test_the_bytes_are_those_of_an_assembled_file(tmp_path, shape, dtype):
 
 def test_tasks_that_run_at_once_keep_a_page_apart(tmp_path, monkeypatch):
     scan(tmp_path, (257, 1401, 3), "u1")
-    spans, band, put_rows, write = {}, [], storage.put_rows, InPlace.write
+    spans, band, put_rows, write = {}, [], pieces.put_rows, InPlace.write
 
     def watched_write(self, frame, window, samples):
         band.append(window.top)
@@ -57,7 +57,7 @@ def test_tasks_that_run_at_once_keep_a_page_apart(tmp_path, monkeypatch):
         put_rows(file, offset, stride, rows)
 
     monkeypatch.setattr(InPlace, "write", watched_write)
-    monkeypatch.setattr(storage, "put_rows", watched_rows)
+    monkeypatch.setattr(pieces, "put_rows", watched_rows)
     prepare(COPY, tmp_path / "in.tif", tmp_path / "out.tif").run(ThisThread({}), False)
     ends = sorted((min(own), max(own) - 1401 * 3) for own in spans.values())
     assert len(ends) == 4

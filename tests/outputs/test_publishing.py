@@ -20,7 +20,7 @@ from bigenhance._cluster.hosts import ThisThread
 from bigenhance._config.load import load_pipeline
 from bigenhance._jobs.job import Job
 from bigenhance._outputs import publishing
-from bigenhance._storage import locks, s3, storage
+from bigenhance._storage import locks, parallel, s3, storage
 
 OPERATIONS = [
     *((os, name) for name in ("replace", "unlink", "rmdir", "mkdir", "fsync")),
@@ -44,12 +44,14 @@ class Scene:
 
     def files(self):
         names = list(storage.listing(self.root))
-        data = storage.side_by_side(lambda name: storage.read_bytes(self.root / name), names)
+        data = parallel.side_by_side(lambda name: storage.read_bytes(self.root / name), names)
         return dict(zip(names, data, strict=True))
 
     def restore(self, files):
         storage.remove(self.root)
-        storage.side_by_side(lambda name: storage.write_bytes(self.root / name, files[name]), files)
+        parallel.side_by_side(
+            lambda name: storage.write_bytes(self.root / name, files[name]), files
+        )
 
     def published(self):
         return {name: data for name, data in self.files().items() if ".partial" not in name}

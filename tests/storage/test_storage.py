@@ -8,7 +8,7 @@ import pytest
 from object_store import SECRET, bucket, object_store  # noqa: F401
 
 from bigenhance._errors import InputError
-from bigenhance._storage import faults, storage
+from bigenhance._storage import faults, parallel, storage
 
 AWKWARD = "é [1] #a%20*+"
 
@@ -122,4 +122,4 @@ def test_side_by_side_keeps_the_order_whether_or_not_work_waits(count, slow):
             time.sleep(0.001)
         return -n
 
-    assert storage.side_by_side(work, iter(range(count))) == [-n for n in range(count)]
+    assert parallel.side_by_side(work, iter(range(count))) == [-n for n in range(count)]

@@ -16,7 +16,7 @@ from bigenhance._formats.record import RECORD_BYTES, write_sidecar
 from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.sequence.names import frame_name
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 
 Planner = Callable[[Path, Header, Details, int, Path, Options], Sink]
 _PAGE = 128  # frames whose numbers and tags share a file in scratch
@@ -66,7 +66,7 @@ class SequenceWriter:
 
         storage.make_folder(self.pattern.parent)
         storage.write_bytes(self._table("common"), json.dumps(dict(common)).encode())
-        storage.side_by_side(write_page, range(0, len(numbers), _PAGE))
+        parallel.side_by_side(write_page, range(0, len(numbers), _PAGE))
 
     def _table(self, page: int | str) -> Path:
         return self.scratch / "tags" / f"{page}.json"

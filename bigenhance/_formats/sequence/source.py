@@ -26,7 +26,7 @@ from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.sequence.reel import Reel, find_reel, several
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._storage import storage
+from bigenhance._storage import parallel
 
 Opener = Callable[[Path, Selection], Source]
 
@@ -108,7 +108,7 @@ def open_source(
                 return _Frame(usual[1], sequence_tags.changes(tags, sequence_tags.flattened(own)))
         return one if isinstance(one := attempt(name), str) else described(one)
 
-    found = storage.side_by_side(inspect, names)
+    found = parallel.side_by_side(inspect, names)
     if faults := [fault for fault in (first, *found[1:]) if isinstance(fault, str)]:
         listed = several(faults, "\n  ")
         raise InputError(f"{len(faults):,} of {len(names):,} frames cannot be read:\n  {listed}")

@@ -15,7 +15,7 @@ from bigenhance._formats.files import Parked, interleave
 from bigenhance._formats.scratch import NPY_HEADER, Scratch
 from bigenhance._formats.tiles import check_tile
 from bigenhance._numerics.windows import Window, count_pieces
-from bigenhance._storage import storage
+from bigenhance._storage import pieces, storage
 
 _PAGE = 2**16  # bytes: the largest in common use
 _FEWEST_BANDS = 4  # with fewer, too few tasks could write at once
@@ -58,7 +58,7 @@ class InPlace:
         return replace(
             assembled,
             writer=self,
-            create=partial(storage.reserve, self.path, self._span(0, height).stop),
+            create=partial(pieces.reserve, self.path, self._span(0, height).stop),
             rounds=(Round("finish TIFF", 1, 3 * waiting + len(head), partial(list, [finish])),),
             scratch=-(-height // self.tile) * waiting + NPY_HEADER * tiles,
             in_place=True,
@@ -70,29 +70,29 @@ class InPlace:
         self._waiting.write(window.top, top, samples[:, : top.bottom])
         first = window.top + top.bottom
         buffer = np.empty((_ROWS, window.shape[1], len(self.order)), self.header.dtype)
-        with storage.updating(self.path) as file:
+        with pieces.updating(self.path) as file:
             if window.left == 0:
-                storage.cache(file, self._span(first, window.bottom))
+                pieces.cache(file, self._span(first, window.bottom))
             for y in range(first, window.bottom, _ROWS):
                 planes = samples[:, y - window.top :][:, :_ROWS]
                 interleave(planes, self.order, rows := buffer[: planes.shape[1]])
                 at = self._span(y, y).start + window.left * self._pixel
-                storage.put_rows(file, at, self._row, rows.data)
+                pieces.put_rows(file, at, self._row, rows.data)
             if window.right == self.header.axes.image[1]:
-                storage.note_piece(self.path, file, self._span(first, window.bottom))
+                pieces.note_piece(self.path, file, self._span(first, window.bottom))
 
     def _finish(self, head: bytes) -> None:
         parked, image = Parked(self._waiting, self.header), self.header.axes.image
-        with storage.updating(self.path) as file:
-            storage.put_rows(file, 0, 0, np.frombuffer(head, np.uint8)[np.newaxis].data)
-            storage.note_piece(self.path, file, range(len(head)))
+        with pieces.updating(self.path) as file:
+            pieces.put_rows(file, 0, 0, np.frombuffer(head, np.uint8)[np.newaxis].data)
+            pieces.note_piece(self.path, file, range(len(head)))
             for band in Window.whole(image).split((self.tile, image[1])):
                 top = self._top(band)
                 rows = np.empty((*top.shape, len(self.order)), self.header.dtype)
                 parked.interleave(band.top, top, self.order, rows)
                 span = self._span(band.top, band.top + top.bottom)
-                storage.put_rows(file, span.start, self._row, rows.data)
-                storage.note_piece(self.path, file, span)
+                pieces.put_rows(file, span.start, self._row, rows.data)
+                pieces.note_piece(self.path, file, span)
 
     def _top(self, window: Window) -> Window:
         return Window(0, window.left, min(self._waiting.piece[0], window.shape[0]), window.right)

@@ -20,7 +20,7 @@ from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr.chunks import ABSENT, ShardIndex, checked
 from bigenhance._formats.zarr.nodes import dimension_names, open_node
 from bigenhance._numerics.windows import Window
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 
 
 def absent_chunks(folder: Path) -> tuple[int, int]:
@@ -40,7 +40,7 @@ def absent_chunks(folder: Path) -> tuple[int, int]:
                 return int(np.count_nonzero(index.read(file)[inside][..., 0] != ABSENT))
             return prod(part.stop for part in inside)
 
-        stored = sum(storage.side_by_side(in_shard, files)) if index else len(files)
+        stored = sum(parallel.side_by_side(in_shard, files)) if index else len(files)
         return prod(grid) - stored, prod(grid)
 
 

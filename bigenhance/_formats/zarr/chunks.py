@@ -23,7 +23,7 @@ import numcodecs
 import numpy as np
 
 from bigenhance._formats.base import Samples
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 
 ABSENT = 2**64 - 1  # in a shard's index
 _RESIDUE = 0x48674BC7  # the CRC-32C of any data that ends in its own; this saves a copy
@@ -126,14 +126,14 @@ class Chunks:
         if storage.is_local(self.folder):
             return memory
         shard = prod(self.shard) * self.dtype.itemsize if self.shard else 0
-        return storage.THREADS * (memory + min(2 * shard, storage.read_overhead(self.folder)))
+        return parallel.THREADS * (memory + min(2 * shard, storage.read_overhead(self.folder)))
 
     def read(self, index: _Index) -> Samples:
         box = _box(index, self.shape)
         out = np.empty([stop - start for start, stop in box], self.dtype.newbyteorder("="))
         read, files = partial(self._read_file, out, box), _cut(box, self.shard or self.chunk)
         local = storage.is_local(self.folder)
-        found = list(map(read, files)) if local else storage.side_by_side(read, files)
+        found = list(map(read, files)) if local else parallel.side_by_side(read, files)
         if not all(found) and not storage.is_folder(self.folder):
             raise FileNotFoundError(2, "The zarr array is gone", str(self.folder))
         return out[tuple(slice(None) if isinstance(at, slice) else 0 for at in index)]

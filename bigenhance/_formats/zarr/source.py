@@ -32,7 +32,7 @@ from bigenhance._formats.zarr.chunks import Chunks, check_blosc_lengths
 from bigenhance._formats.zarr.layout import OWN_ATTR, output_dims
 from bigenhance._formats.zarr.recognise import has_metadata
 from bigenhance._numerics.windows import Window
-from bigenhance._storage import archives, storage
+from bigenhance._storage import archives, parallel, storage
 
 _CHUNKS_AT_ONCE = 10  # zarr's default concurrency
 
@@ -70,7 +70,7 @@ def open_source(path: Path, selection: Selection) -> Source:
     source = open_source(root, selection)
     # A member is read whole, even a shard.
     largest = max(size for size, _ in storage.listing(root).values())
-    memory = source.read_memory + 2 * storage.THREADS * largest
+    memory = source.read_memory + 2 * parallel.THREADS * largest
     return replace(source, path=path, parts=(), read_memory=memory)
 
 

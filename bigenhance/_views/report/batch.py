@@ -14,7 +14,7 @@ import numpy as np
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 from bigenhance._views.report import member
 from bigenhance._views.report.concerns import concerns
 from bigenhance._views.report.member import Row
@@ -37,7 +37,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
     if moved and not storage.is_folder(moved):
         raise InputError(f"{moved} is no folder; for a batch, -i is the folder of its inputs")
     paths = outputs.paths
-    sizes = dict(zip(paths, storage.side_by_side(member.size_of, paths), strict=True))
+    sizes = dict(zip(paths, parallel.side_by_side(member.size_of, paths), strict=True))
     places = {"the first output": Listing.of_output(paths[0])} if paths else {}
     alone = partial(cluster.reading, sum(sizes.values()) + _OPENING * len(paths), places)
     together = partial(alone, batch=True)

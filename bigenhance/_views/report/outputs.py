@@ -17,7 +17,7 @@ from bigenhance._formats.zarr.recognise import has_metadata, is_store
 from bigenhance._jobs.failure_lists import lists_in
 from bigenhance._jobs.members import TEMPLATE_FIELD, natural_order
 from bigenhance._outputs.finding import locate_output
-from bigenhance._storage import storage
+from bigenhance._storage import parallel, storage
 from bigenhance._storage.walk import matches, split_glob
 
 # Suffixes of the files that show an output to be ours, even if it is lost or unfinished.
@@ -65,7 +65,7 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
         for found in (entries, owners)
     )
     stores = [path for path in images - recorded if path.suffix.lower() == ".zarr"]
-    ours = storage.side_by_side(_may_be_ours, stores)
+    ours = parallel.side_by_side(_may_be_ours, stores)
     recorded |= {store for store, found in zip(stores, ours, strict=True) if found}
     frames = {p.parent / n for p in recorded - images if is_pattern(p) for n in frame_names(p)}
 

@@ -13,14 +13,14 @@ import numpy as np
 
 from bigenhance._numerics import dct, splines
 from bigenhance._numerics.cells import Patch, paste
-from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.near_far import Split
-from bigenhance._numerics.tiles import Tile
+from bigenhance._numerics.tiles import Tile, fill_in_bands
 from bigenhance._numerics.weights import Kernel
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance.steps._shared.recipe import Image, Later
 
-_BAND = 2**16  # pixels combined at a time, so that their temporaries are small
+_BAND = 2**16  # pixels combined at a time
 
 
 class Terms:
@@ -77,11 +77,12 @@ def convolve_each(
 
 def _combined(combine: Any, transforms: Any, tile: Tile, window: Window, given: Any) -> Tile:
     results = [run(tile, window, *own) for run, own in zip(transforms, given, strict=True)]
-    out = tile.blank(window)
-    for band in window.bands(-(-out.samples[0].size // _BAND)):
-        combined = combine(tile.crop(band), [result.crop(band) for result in results])
-        out.samples[:, *band.within(window)] = combined.samples
-    return out
+
+    def samples(band: Window) -> Array:
+        combined: Tile = combine(tile.crop(band), [result.crop(band) for result in results])
+        return combined.samples
+
+    return fill_in_bands(tile.blank(window), _BAND, samples)
 
 
 class _LastMap(NamedTuple):
