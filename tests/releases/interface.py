@@ -2,6 +2,8 @@
 
 import inspect
 import json
+from dataclasses import is_dataclass
+from itertools import product
 from math import inf
 
 import numpy as np
@@ -10,6 +12,7 @@ import tifffile
 import typer
 
 import bigenhance
+import bigenhance.steps
 from bigenhance._cli.commands import app
 from bigenhance._config.cluster import Config
 from bigenhance._config.schema import branches, kinds, pipeline_schema, schema_of
@@ -17,6 +20,11 @@ from bigenhance._config.shipped import shipped
 
 # In a record: keys that are declared, another record, and file names.
 _UNLISTED = ".pipeline", ".input.provenance", ".output.file_sha256"
+# A 3D LUT that mixes the channels a little.
+LOOK = "LUT_3D_SIZE 2\n" + "".join(
+    f"{0.8 * r + 0.2 * g:g} {0.8 * g + 0.2 * b:g} {0.8 * b + 0.2 * r:g}\n"
+    for b, g, r in product((0, 1), repeat=3)
+)
 
 
 def lost(old, new, place=""):
@@ -55,6 +63,10 @@ def declared():
         "names": sorted(public),
         "functions": {n: _arguments(f) for n, f in public.items() if inspect.isfunction(f)},
         "classes": {name: _class(value) for name, value in classes.items()},
+        "bigenhance.steps": {
+            name: _for_step_authors(getattr(bigenhance.steps, name))
+            for name in bigenhance.steps.__all__
+        },
         "commands": {n: _flags(c) for n, c in {"bigenhance": root, **root.commands}.items()},
         "pipeline": _keys(pipeline),
         "steps": {name: _keys(step) for name, step in with_keys["properties"].items()},
@@ -66,7 +78,8 @@ def declared():
 
 
 def _default(required, value):
-    return {"required": True} if required else {"default": json.loads(json.dumps(value))}
+    plain = json.loads(json.dumps(value, default=repr)) if not required else None
+    return {"required": True} if required else {"default": plain}
 
 
 def _arguments(function):
@@ -85,6 +98,23 @@ def _arguments(function):
 def _class(kind):
     bases = [base.__name__ for base in kind.__mro__[1:-1]]
     return {"bases": bases, "arguments": _arguments(kind) if "__init__" in vars(kind) else {}}
+
+
+def _for_step_authors(value):
+    """A function's arguments, or a class's fields and public members."""
+    if inspect.isfunction(value):
+        return _arguments(value)
+    if not inspect.isclass(value):
+        return {}
+    found = {}
+    for kind in [kind for kind in value.__mro__ if kind.__module__.startswith("bigenhance")]:
+        for name in [*inspect.get_annotations(kind), *vars(kind)]:
+            member = getattr(value, name, None)
+            if not name.startswith(("_", "model_")):
+                found[name] = _arguments(member) if inspect.isroutine(member) else {}
+    if is_dataclass(value) or issubclass(value, tuple):
+        found["()"] = _arguments(value)
+    return found
 
 
 def _flags(command):
@@ -138,6 +168,7 @@ def observed(pipelines, folder, client):
     for number in range(3):
         picture = np.random.default_rng(number).integers(20, 200, (16, 20, 3), np.uint8)
         tifffile.imwrite(folder / f"frames/{number}.tif", picture, photometric="rgb")
+    (folder / "look.cube").write_text(LOOK)
     hashes, keys = {}, {}
     for number, text in enumerate(pipelines):
         (pipeline := folder / f"{number}.yaml").write_text(text)

@@ -3,7 +3,7 @@
     PYTHONPATH=UNPACKED_RELEASE:tests python tests/releases/make.py tests/releases/NUMBER
 
 Records hold absolute paths, so the outputs are made in /archive, which must not exist. It needs
-Linux.
+Linux and FFmpeg.
 """
 
 import json
@@ -17,9 +17,11 @@ from pathlib import Path
 import numpy as np
 import zarr
 from distributed import Client
+from faded import STOCKS, codes
 from PIL import Image
 from reels import write_reel
-from releases.interface import declared, observed
+from releases.interface import LOOK, declared, observed
+from releases.runs import KILLS, RUNS, arguments
 from ruamel.yaml import YAML
 from running import COMMAND, LOOPBACK, pixels
 
@@ -51,22 +53,21 @@ steps: [transfer: {from: cineon, to: srgb, invert: true, black: 90, white: 700, 
 {input: {path: frames, sequence: true, region: auto}, steps: [color_balance], temporal: {window: 3}, output: {path: d.zarr}}
 {input: {path: frames/%d.tif}, steps: [], temporal: {window: 4, cuts: [2]}, output: {path: e/%d.dpx, bits: 10}}
 """.splitlines()  # noqa: E501
-# The pipeline, input and output of each run, and the output's highest code.
-RUNS = {
-    "strip": ("{steps: [color_balance], output: {tile: 256}}", "strip.png", "strip.zarr", 255),
-    "slide": ("{steps: [equalize], output: {md5: true}}", "slide.zarr", "slide.tif", 255),
-    "reel": (
-        "{steps: [color_balance], temporal: {window: 3}}",
-        "reel/%06d.dpx",
-        "reel/%06d.dpx",
-        1023,
-    ),
-}
+HASHED_SINCE_2 = """\
+steps: [unfade, deflicker]
+steps: [unfade: {neutral: [1, 2, 5, 6], base: [0.9, 0.8, 0.7], negative: true}]
+steps: [msrcr]
+steps: [msrcr: {mode: intensity}]
+steps: [lut: {file: look.cube, interpolation: linear}]
+steps: [ace: {strength: 0.5, max_gain: 2, keep_hue: true, keep_mean: true}]
+{input: {region: auto, outside: enhance, extra_channels: enhance}, steps: [equalize]}
+{input: {path: frames/%d.tif}, steps: [ace: {scope: shot}, unfade: {scope: all}, deflicker: {window: 3}], output: {path: f.mkv, frame_rate: 18}}
+{input: {path: frames/%d.tif}, steps: [unfade], shots: [{frames: [0, 0], set: {unfade: {strength: 0.5}}}, {frames: [2, 2], steps: [equalize]}], output: {path: g.zarr}}
+""".splitlines()  # noqa: E501
 # The command, killed just before its Nth rename to a path that matches a pattern.
 KILLED = """
-import os, re, signal, sys
+import os, re, runpy, signal, sys
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # so its one worker is in this process
-from bigenhance._cli import main
 
 pattern, count, seen = sys.argv.pop(1), int(sys.argv.pop(1)), []
 
@@ -77,7 +78,7 @@ def watch(event, arguments):
             os.kill(os.getpid(), signal.SIGKILL)
 
 sys.addaudithook(watch)
-main()
+runpy.run_module("bigenhance", run_name="__main__")
 """
 
 
@@ -88,8 +89,7 @@ def picture(height, width, shift=0):
     return (60 + 15 * c + 5 * np.round(10 + 10 * wave)).astype(np.uint8)
 
 
-def write_inputs(folder):
-    folder.mkdir()
+def write_inputs_1(folder):
     Image.fromarray(picture(12, 600) + np.arange(600, dtype=np.uint8)[:, None] % 2).save(
         folder / "strip.png"
     )
@@ -100,48 +100,70 @@ def write_inputs(folder):
     write_reel(folder / "reel", frames)
 
 
-def check_clear_of_ties(pipeline, source, top):
+def write_inputs_2(folder):
+    def save(name, values, gain=1.0):
+        (folder / name).parent.mkdir(exist_ok=True)
+        Image.fromarray(codes(gain * STOCKS["red"].faded(values))).save(folder / name)
+
+    def scene(shift):
+        """Greys, and stripes of colour."""
+        values = np.round((picture(32, 40, shift) - [60, 75, 90]) / 15) / 8 + 0.014
+        return np.where(np.arange(40)[:, None] % 16 < 4, values, values[..., :1])
+
+    for number in range(3):
+        save(f"roll/{number}.png", scene(7 * number))
+    for number, gain in enumerate([1, 1.06, 0.95, 1, 1.06, 1] * 2, 1):
+        shot = scene(0) if number <= 6 else scene(14)[::-1]
+        save(f"print/{number}.png", np.pad(shot, [(4, 4), (6, 6), (0, 0)]), gain)
+    video = "-i", folder / "print/%d.png", "-c:v", "ffv1", "-pix_fmt", "bgr0", folder / "print.mkv"
+    subprocess.run(["ffmpeg", "-v", "error", "-framerate", "24", *video], check=True)
+    (folder.parent / "look.cube").write_text(LOOK)
+
+
+def check_clear_of_ties(pipeline, source, output, top):
     """Another processor may change a float's last bits. That must not change a rounded sample."""
     with tempfile.TemporaryDirectory() as folder:
-        floats = Path(folder, "floats.zarr")
+        floats = Path(folder, "{stem}.zarr" if "{" in output.name else "floats.zarr")
         bigenhance.run(pipeline, source, floats, set=["output.dtype=float64", "output.md5=false"])
-        margin = np.abs(pixels(floats) * top % 1 - 0.5).min()
+        margin = min(np.abs(pixels(each) * top % 1 - 0.5).min() for each in Path(folder).iterdir())
     assert margin > 2e-6 * top, f"{source} comes within {margin} of a tie: change the picture"
 
 
-def arguments(name, folder):
-    _, source, output, _ = RUNS[name]
-    places = "-i", ARCHIVE / "in" / source, "-o", ARCHIVE / folder / output
-    return ["run", ARCHIVE / f"{name}.yaml", *places]
+def command_line(release, name, folder):
+    pipeline, source, output = arguments(ARCHIVE, release, name, folder)
+    return ["run", pipeline, "-i", source, "-o", output]
 
 
-def kill(name, folder, pattern, count):
-    line = [sys.executable, "-c", KILLED, pattern, str(count), *arguments(name, folder)]
+def kill(release, name, folder, pattern, count):
+    line = [sys.executable, "-c", KILLED, pattern, str(count), *command_line(release, name, folder)]
     done = subprocess.run(line, cwd=ARCHIVE)
     assert done.returncode == -signal.SIGKILL
 
 
-def write_archive(target):
-    ARCHIVE.mkdir()
+def write_archive(release, target):
+    (ARCHIVE / "in").mkdir(parents=True)
     try:
-        write_inputs(ARCHIVE / "in")
-        for name, (text, source, _, top) in RUNS.items():
-            (pipeline := ARCHIVE / f"{name}.yaml").write_text(f"{text}\n")
-            check_clear_of_ties(pipeline, ARCHIVE / "in" / source, top)
-            subprocess.run([*COMMAND, *arguments(name, "out")], cwd=ARCHIVE, check=True)
-        kill("strip", "killed-writing", r"strip\.zarr/image/c", 3)
-        kill("reel", "killed-publishing", r"/reel/\d+\.dpx$", 3)
+        {1: write_inputs_1, 2: write_inputs_2}[release](ARCHIVE / "in")
+        for name, run in RUNS[release].items():
+            pipeline, source, output = arguments(ARCHIVE, release, name)
+            if isinstance(pipeline, Path):
+                pipeline.write_text(f"{run.pipeline}\n")
+            check_clear_of_ties(pipeline, source, output, run.top)
+            subprocess.run([*COMMAND, *command_line(release, name, "out")], cwd=ARCHIVE, check=True)
+        for name, folder, pattern, count in KILLS[release]:
+            kill(release, name, folder, pattern, count)
         shutil.copytree(ARCHIVE, target)
     finally:
         shutil.rmtree(ARCHIVE)
 
 
-def write_interface(target):
+def write_interface(release, target):
+    hashed = HASHED + HASHED_SINCE_2 * (release >= 2)
     with (
         tempfile.TemporaryDirectory() as folder,
         Client(processes=False, n_workers=1, **LOOPBACK) as client,
     ):
-        found = declared() | observed(HASHED, Path(folder), client)
+        found = declared() | observed(hashed, Path(folder), client)
     seen = {}
 
     def styled(value, depth):
@@ -163,7 +185,7 @@ def _is_entry(value, depth):
 
 
 if __name__ == "__main__":
-    release = Path(sys.argv[1])
-    release.mkdir(exist_ok=True)
-    write_archive(release / "archive")
-    write_interface(release / "interface.yaml")
+    folder = Path(sys.argv[1])
+    folder.mkdir(exist_ok=True)
+    write_archive(int(folder.name), folder / "archive")
+    write_interface(int(folder.name), folder / "interface.yaml")

@@ -1,4 +1,4 @@
-"""What release 1 stored still opens whole. ``make.py`` made it, and says how.
+"""What each release stored still opens whole. ``make.py`` made it, and says how.
 
 No sample lies near a rounding tie, so the bits are the same on any processor.
 """
@@ -9,16 +9,17 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import tifffile
 import zarr
 from numpy.testing import assert_array_equal
+from PIL import Image
+from releases.runs import KILLS, RUNS, arguments
 from running import command, contents, pixels
 
 import bigenhance
-
-ARCHIVE = Path(__file__).parent / "1/archive"
 
 
 def dpx_frames(pattern):
@@ -28,47 +29,56 @@ def dpx_frames(pattern):
     return (words.reshape(-1, 12, 16, 1) >> np.array([22, 12, 2])) & 1023
 
 
+def png_frames(pattern):
+    files = pattern.parent.glob(pattern.name.replace("%d", "*"))
+    return np.stack([Image.open(file) for file in sorted(files, key=lambda f: int(f.stem))])
+
+
+def video_frames(path):
+    with av.open(path) as video:
+        return np.stack([frame.to_ndarray(format="rgb24") for frame in video.decode(video=0)])
+
+
 def samples(output):
     """Read without the package."""
-    return {".zarr": pixels, ".tif": tifffile.imread, ".dpx": dpx_frames}[output.suffix](output)
+    readers = {".tif": tifffile.imread, ".dpx": dpx_frames, ".png": png_frames}
+    return {".zarr": pixels, ".mkv": video_frames, **readers}[output.suffix](output)
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A run of release 1, in a copy of the archive."""
+    """A run of an earlier release, in a copy of its archive."""
 
-    pipeline: Path
-    input: Path
-    output: Path
+    archive: Path
+    arguments: tuple  # its pipeline, input and output, or those of its batch
+
+    @classmethod
+    def copied(cls, parent, release, name, folder="out"):
+        archive = parent / "archive"
+        shutil.copytree(Path(__file__).parent / f"{release}/archive", archive, dirs_exist_ok=True)
+        return cls(archive, arguments(archive, release, name, folder))
+
+    @property
+    def input(self):
+        """Of a batch, one image stands for all."""
+        source = self.arguments[1]
+        return source / "1.png" if "{" in self.arguments[2].name else source
+
+    @property
+    def output(self):
+        return Path(str(self.arguments[2]).format(stem=1))
 
     @property
     def record(self):
         if self.output.suffix == ".zarr":
             return zarr.open_group(self.output, mode="r").attrs["provenance"]
-        [path] = self.output.parent.glob(f"*{self.output.suffix}.provenance.json")
-        return json.loads(path.read_text())
+        return json.loads(Path(f"{self.output}.provenance.json").read_text())
 
 
-RUNS = {
-    "strip": ("strip.png", "strip.zarr"),
-    "slide": ("slide.zarr", "slide.tif"),
-    "reel": ("reel/%06d.dpx", "reel/%06d.dpx"),
-}
-
-
-@pytest.fixture
-def archive(tmp_path):
-    return shutil.copytree(ARCHIVE, tmp_path / "archive")
-
-
-def run_in(archive, name, folder="out"):
-    source, output = RUNS[name]
-    return Stored(archive / f"{name}.yaml", archive / "in" / source, archive / folder / output)
-
-
-@pytest.fixture(params=RUNS)
-def stored(archive, request):
-    return run_in(archive, request.param)
+@pytest.fixture(params=[f"{release} {name}" for release in RUNS for name in RUNS[release]])
+def stored(tmp_path, request):
+    release, name = request.param.split()
+    return Stored.copied(tmp_path, int(release), name)
 
 
 def test_it_verifies_and_shows_its_record(stored):
@@ -78,30 +88,32 @@ def test_it_verifies_and_shows_its_record(stored):
 
 
 @pytest.mark.parametrize(
-    ("name", "files"),
+    ("release", "name", "files"),
     [
-        ("strip", "strip.zarr/image/c/**/*"),
-        ("strip", "strip.zarr/s1/**/c/**/*"),
-        ("slide", "slide.tif"),
-        ("reel", "reel/000003.dpx"),
+        (1, "strip", "strip.zarr/image/c/**/*"),
+        (1, "strip", "strip.zarr/s1/**/c/**/*"),
+        (1, "slide", "slide.tif"),
+        (1, "reel", "reel/000003.dpx"),
+        (2, "print", "print.mkv"),
+        (2, "roll", "roll/1.png"),
     ],
 )
-def test_damage_is_found(archive, name, files):
-    path = max(path for path in archive.glob(f"out/{files}") if path.is_file())
+def test_damage_is_found(tmp_path, release, name, files):
+    stored = Stored.copied(tmp_path, release, name)
+    path = max(path for path in stored.archive.glob(f"out/{files}") if path.is_file())
     data = bytearray(path.read_bytes())
     data[-100] ^= 16
     path.write_bytes(data)
-    assert "damaged" in command("verify", run_in(archive, name).output, status=1).stderr
+    assert "damaged" in command("verify", stored.output, status=1).stderr
 
 
 def test_its_report_counts_before_and_after(stored, tmp_path):
     command("report", stored.output, "-i", stored.input, "-o", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert 'id="faults"' not in page
-    figures, image = (
-        json.loads(re.search(r'id="figures">(.*?)</script>', page)[1]),
-        samples(stored.output),
-    )
+    figures = json.loads(re.search(r'id="figures">(.*?)</script>', page)[1])
+    top, left, bottom, right = stored.record["region"]
+    image = samples(stored.output)[..., top:bottom, left:right, :]
     assert figures["after"]["black"] == (image == 0).reshape(-1, 3).sum(axis=0).tolist()
     assert np.sum(figures["before"]["histogram"]) == image.size
 
@@ -120,11 +132,11 @@ def test_it_is_read_as_an_input(stored, tmp_path, client):
     assert record["input"]["provenance"] == stored.record
 
 
-def test_it_is_up_to_date(stored, archive):
-    before = contents(archive)
-    done = command("run", stored.pipeline, "-i", stored.input, "-o", stored.output)
-    assert "up to date" in done.stderr
-    assert contents(archive) == before
+def test_it_is_up_to_date(stored):
+    before, (pipeline, source, output) = contents(stored.archive), stored.arguments
+    said = command("run", pipeline, "-i", source, "-o", output).stderr
+    assert re.search("is up to date|0 written, 3 up to date", said)
+    assert contents(stored.archive) == before
 
 
 def test_only_overwrite_replaces_it(stored, client):
@@ -139,12 +151,14 @@ def test_only_overwrite_replaces_it(stored, client):
 
 
 @pytest.mark.parametrize(
-    ("name", "folder"), [("strip", "killed-writing"), ("reel", "killed-publishing")]
+    ("release", "name", "folder"), [(n, *kill[:2]) for n in KILLS for kill in KILLS[n]]
 )
-def test_unfinished_work_does_not_stop_a_run_or_change_its_bits(archive, client, name, folder):
-    killed = run_in(archive, name, folder)
+def test_unfinished_work_does_not_stop_a_run_or_change_its_bits(
+    tmp_path, client, release, name, folder
+):
+    killed, whole = (Stored.copied(tmp_path, release, name, out) for out in (folder, "out"))
     [work] = killed.output.parent.glob("*.partial")
-    bigenhance.run(killed.pipeline, killed.input, killed.output, client=client)
-    assert_array_equal(samples(killed.output), samples(run_in(archive, name).output))
+    bigenhance.run(*killed.arguments, client=client)
+    assert_array_equal(samples(killed.output), samples(whole.output))
     assert not work.exists()
     command("verify", killed.output)

@@ -6,12 +6,15 @@ import pytest
 from releases.interface import declared, lost, observed
 from ruamel.yaml import YAML
 
-RELEASE_1 = YAML(typ="safe").load(Path(__file__).parent / "1/interface.yaml")
+RELEASES = [
+    YAML(typ="safe").load(path) for path in sorted(Path(__file__).parent.glob("*/interface.yaml"))
+]
 
 
-def test_nothing_of_release_1_is_removed_or_changed(tmp_path, client):
-    now = declared() | observed(RELEASE_1["hashes"], tmp_path, client)
-    assert list(lost(RELEASE_1, now)) == []
+def test_nothing_of_any_release_is_removed_or_changed(tmp_path, client):
+    pipelines = dict.fromkeys(text for release in RELEASES for text in release["hashes"])
+    now = declared() | observed(pipelines, tmp_path, client)
+    assert [list(lost(release, now)) for release in RELEASES] == [[], []]
 
 
 ALPHA = {"as": [0, "keyword"], "default": 5, "range": [1, 9]}

@@ -1,0 +1,1 @@
+{steps: [unfade: {scope: all}]}
