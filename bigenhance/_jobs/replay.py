@@ -1,7 +1,10 @@
 """``replay``: makes an output again from its record, and compares the two."""
 
 import logging
+import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._engine.digests import Listing
@@ -23,8 +26,9 @@ def replay(
     source = source or storage.locate(before["input"]["location"])
     if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
-    # A later release may find other borders or cuts.
-    pipeline, settled = record.recorded_pipeline(before), Settled.by(before)
+    moves = (before["output"]["location"], path), (before["input"]["location"], source)
+    pipeline = record.recorded_pipeline(before | {"pipeline": _moved(before["pipeline"], moves)})
+    settled = Settled.by(before)  # a later release may find other borders or cuts
     job = Job.prepare(pipeline, source, target, cluster.scratch, settled=settled)
     if storage.real(job.output) == storage.real(path):
         raise InputError(f"{path} is the output to compare with; give -o a new name")
@@ -58,3 +62,18 @@ def replay(
     if same and old["format"] == new["format"] and old["sha256"] != new["sha256"]:
         lines.append(f"the file's bytes differ: {old['sha256']} became {new['sha256']}")
     return lines, same
+
+
+def _moved(keys: Any, moves: Sequence[tuple[str, Path]]) -> Any:
+    """A record's keys, with the new path of each LUT that has moved along with another file.
+
+    ``moves`` has the old and new paths of those files. A LUT's digest guards against a wrong guess.
+    """
+    if isinstance(keys, list):
+        return [_moved(item, moves) for item in keys]
+    if not isinstance(keys, dict):
+        return keys
+    if keys.get("sha256") and isinstance(file := keys.get("file"), str):
+        guesses = (os.path.normpath(f"{new}/{os.path.relpath(file, old)}") for old, new in moves)
+        return keys | {"file": next(filter(os.path.isfile, [file, *guesses]), file)}
+    return {key: _moved(value, moves) for key, value in keys.items()}
