@@ -65,6 +65,10 @@ class Crew:
         self._look()
         return bool(before) and before.isdisjoint(self._fit)
 
+    def check_connected(self) -> None:
+        """Raise if the scheduler has gone, which explains any error of dask's own."""
+        self._exchange({})
+
     def soon(self, work: Coroutine[Any, Any, Any]) -> futures.Future[Any]:
         """Start a coroutine on the client's loop, leaving this thread free to call ``tend``."""
         loop: Any = self.client.loop
@@ -106,11 +110,14 @@ class Crew:
             cause = f". The last one was unfit: {self._fault}" if self._fault else ""
             raise StopsBatch(f"there was no worker for {self._wait:g} s (cluster.wait){cause}")
 
-    def _exchange(self, verdicts: dict[str, bool]) -> dict[str, tuple[str, str, bool | None]]:
+    def _exchange(self, verdicts: dict[str, bool]) -> gate.Roster:
+        roster = None
         if self.client.status == "running":
             with suppress(OSError):
-                return self.client.run_on_scheduler(gate.exchange, self._run, verdicts)
-        raise StopsBatch("the scheduler went away")
+                roster = self.client.run_on_scheduler(gate.exchange, self._run, verdicts)
+        if roster is None:
+            raise StopsBatch("the scheduler went away, or was restarted") from None
+        return roster
 
     def _report(self, address: str, name: str, verdict: Verdict) -> None:
         notices = list(verdict.notices)

@@ -1,17 +1,26 @@
 """Runs on the scheduler, and keeps tasks from each new worker until a run has checked it.
 
-Restricting tasks to checked workers would turn dask's queuing off, and a worker plugin could only
-refuse by closing a worker that may be someone else's. So the scheduler treats such a worker as
-paused, until it is admitted or the run ends.
+dask has no public means for this. Restricting tasks to workers or resources turns its queuing off,
+a worker plugin can only refuse by closing a worker that may be someone else's, and a scheduler
+plugin is not told when a worker starts to take tasks. So the scheduler treats such a worker as
+paused, until it is admitted or the run ends. That wraps one private handler, so a run first checks
+that the handler is as expected, and then that the scheduler really uses it.
 """
 
+import inspect
 from typing import Any
 
+import distributed
 from distributed import Scheduler, SchedulerPlugin, Status
 
+from bigenhance._storage.messages import StopsBatch
+
 _NAME, _MESSAGE = "bigenhance-gate", "worker-status-change"
+_ARGUMENTS = ["status", "worker", "stimulus_id"]
+_TESTED = "2026.8 to 2026.11"
 
 Run = tuple[str, str]  # its client's id, and a token of its own
+Roster = dict[str, tuple[str, str, bool | None]]  # each worker's address, name and verdict, by id
 
 
 class _Gate(SchedulerPlugin):
@@ -21,11 +30,16 @@ class _Gate(SchedulerPlugin):
         self.scheduler = scheduler
         self.verdicts: dict[Run, dict[str, bool]] = {}  # by address
         self.held: set[str] = set()
-        self.set_status: Any = scheduler.stream_handlers[_MESSAGE]
+        self.unheard: set[str] = set()  # new workers whose status has not passed through here
+        self.set_status = _status_handler(scheduler)
         scheduler.stream_handlers[_MESSAGE] = self._status_changed
         scheduler.add_plugin(self, name=_NAME)
 
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.unheard.add(worker)
+
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self.unheard.discard(worker)
         self.held.discard(worker)
         for verdicts in self.verdicts.values():
             verdicts.pop(worker, None)
@@ -48,11 +62,26 @@ class _Gate(SchedulerPlugin):
             self._status_changed("running", worker, _NAME)
 
     def _status_changed(self, status: str, worker: str, stimulus_id: str) -> None:
+        self.unheard.discard(worker)
         self.held.discard(worker)
         if status == "running" and not all(each.get(worker) for each in self.verdicts.values()):
             self.held.add(worker)
             status = "paused"
         self.set_status(status, worker, stimulus_id)
+
+
+def _status_handler(scheduler: Scheduler) -> Any:
+    handler = getattr(scheduler, "stream_handlers", {}).get(_MESSAGE)
+    if not callable(handler) or [*inspect.signature(handler).parameters] != _ARGUMENTS:
+        raise _unsupported()
+    return handler
+
+
+def _unsupported() -> StopsBatch:
+    return StopsBatch(
+        f"the scheduler's distributed {distributed.__version__} gives bigenhance no way to check "
+        f"new workers before they get tasks. Upgrade bigenhance, or use distributed {_TESTED}"
+    )
 
 
 def close_to_newcomers(run: Run, dask_scheduler: Scheduler) -> None:
@@ -61,11 +90,13 @@ def close_to_newcomers(run: Run, dask_scheduler: Scheduler) -> None:
     gate.verdicts[run] = {}
 
 
-def exchange(
-    run: Run, verdicts: dict[str, bool], dask_scheduler: Scheduler
-) -> dict[str, tuple[str, str, bool | None]]:
-    """Take verdicts by worker id. Returns each worker's address, name and verdict, by its id."""
-    gate: Any = dask_scheduler.plugins[_NAME]
+def exchange(run: Run, verdicts: dict[str, bool], dask_scheduler: Scheduler) -> Roster | None:
+    """Take verdicts by worker id. Returns None if the scheduler has forgotten the run."""
+    gate: Any = dask_scheduler.plugins.get(_NAME)
+    if gate is None or run not in gate.verdicts:
+        return None
+    if any(dask_scheduler.workers[worker].status == Status.running for worker in gate.unheard):
+        raise _unsupported()
     workers = {worker.server_id: worker for worker in dask_scheduler.workers.values()}
     for key in verdicts.keys() & workers.keys():
         gate.verdicts[run][workers[key].address] = verdicts[key]

@@ -19,6 +19,7 @@ from bigenhance._engine.planning.memory import check_fit_here
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import InThread, Runner
 from bigenhance._engine.threads import OnThreads
+from bigenhance._errors import BigenhanceError
 from bigenhance._storage import storage
 from bigenhance._storage.retries import retried
 
@@ -149,9 +150,13 @@ class Cluster(ExitStack):
                 runner = OnCluster(crew, progress, threads, demand.tolerant, demand.resumes)
                 try:
                     yield Site(runner, progress, describe, crew.notices)
-                except BaseException:
-                    if demand.writes and not self.shared:
-                        self.close()  # so that no task still writes when the lock is given up
+                except BaseException as error:
+                    try:
+                        if isinstance(error, Exception) and not isinstance(error, BigenhanceError):
+                            crew.check_connected()
+                    finally:
+                        if demand.writes and not self.shared:
+                            self.close()  # so that no task still writes when the lock is given up
                     raise
 
     @contextmanager

@@ -65,6 +65,22 @@ def _shared(change: Callable[[], AbstractContextManager[Any]]) -> Callable[[], A
 settings = _shared(lambda: dask.config.set(_SETTINGS))
 
 
+@_shared
+@contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Drop the tracebacks that a client logs when it loses its scheduler: the run says so."""
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        return not record.exc_info or bool(os.environ.get("BIGENHANCE_DEBUG"))
+
+    logs = [logging.getLogger(f"distributed.{name}") for name in ("batched", "client", "core")]
+    with ExitStack() as stack:
+        for log in logs:
+            log.addFilter(is_shown)
+            stack.callback(log.removeFilter, is_shown)
+        yield
+
+
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Put off one Ctrl-C, SIGTERM or SIGHUP: a half started or closed cluster leaves workers."""
@@ -199,6 +215,7 @@ def join(stack: ExitStack, address: str, security: Security | None, timeout: flo
     # A Client waits for ever on a port that accepts the connection and then says nothing.
     LoopRunner().run_sync(knock)
     stack.enter_context(settings())
+    stack.enter_context(_without_tracebacks())
     client = Client(address, security=security, set_as_default=False)
     stack.callback(client.close)
     return client
