@@ -1,5 +1,7 @@
 """An S3 server on loopback. Import both ``object_store`` and ``bucket`` into a test module."""
 
+import asyncio
+import hashlib
 import os
 import socket
 import subprocess
@@ -7,10 +9,12 @@ import sys
 import time
 import urllib.request
 import uuid
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from bigenhance._storage import storage
+from bigenhance._storage import s3, storage
 
 SECRET = "dummy-secret-that-must-never-leak"
 _running = []  # pytest makes a fixture anew for each module that imports it
@@ -39,6 +43,21 @@ def object_store():
             server.kill()
 
 
+def settings_for(endpoint, secret=SECRET):
+    """An environment in which clients reach this endpoint and nothing else."""
+    return {
+        "AWS_ACCESS_KEY_ID": "dummy-key",
+        "AWS_SECRET_ACCESS_KEY": secret,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "BOTO_CONFIG": os.devnull,
+        "no_proxy": "*",
+    }
+
+
 @pytest.fixture
 def bucket(object_store, monkeypatch):
     """The URL of an empty bucket, which this process and its children can reach."""
@@ -46,18 +65,7 @@ def bucket(object_store, monkeypatch):
 
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
-    settings = {
-        "AWS_ACCESS_KEY_ID": "dummy-key",
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_ENDPOINT_URL": object_store,
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "BOTO_CONFIG": os.devnull,
-        "no_proxy": "127.0.0.1",
-    }
-    for name, value in settings.items():
+    for name, value in settings_for(object_store).items():
         monkeypatch.setenv(name, value)
     name = f"test-{uuid.uuid4().hex}"
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -65,6 +73,103 @@ def bucket(object_store, monkeypatch):
     S3FileSystem.clear_instance_cache()
     yield f"s3://{name}"
     S3FileSystem.clear_instance_cache()
+
+
+def refusal(code, status):
+    from botocore.exceptions import ClientError
+
+    reply = {"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}
+    return ClientError(reply, "")
+
+
+def intercept(monkeypatch, handle):
+    """Pass each request of this process to ``handle(method, keys, send)``."""
+    connect = s3._connect
+
+    class Intercepted:
+        def __init__(self, *given):
+            self.client = connect(*given)
+            self.loop, self.anon = self.client.loop, self.client.anon
+
+        def call_s3(self, method, **keys):
+            return handle(method, keys, lambda: self.client.call_s3(method, **keys))
+
+        def put_file(self, file, url, **keys):
+            return handle("upload", {"Key": url}, lambda: self.client.put_file(file, url, **keys))
+
+    monkeypatch.setattr(s3, "_connect", Intercepted)
+
+
+class _InMemory:
+    """A client with one bucket in a dict: a hundred times as fast as moto, for many trials."""
+
+    anon = False
+
+    def __init__(self):
+        from fsspec.asyn import get_loop
+
+        self.loop, self.objects = get_loop(), {}
+
+    def call_s3(self, method, Bucket, **keys):
+        return getattr(self, method)(**keys)
+
+    def put_file(self, file, url, **_):
+        self.put_object(url.partition("/")[2], Path(file).read_bytes())
+
+    def put_object(self, Key, Body, IfNoneMatch=None):
+        if IfNoneMatch and Key in self.objects:
+            raise refusal("PreconditionFailed", 412)
+        self.objects[Key] = Body, f'"{hashlib.md5(Body).hexdigest()}"'
+
+    def copy_object(self, Key, CopySource):
+        self.objects[Key] = self._found(CopySource["Key"])
+
+    def delete_object(self, Key):
+        self.objects.pop(Key, None)
+
+    def delete_objects(self, Delete):
+        for each in Delete["Objects"]:
+            self.delete_object(**each)
+        return {}
+
+    def head_object(self, Key):
+        data, tag = self._found(Key)
+        return {"ContentLength": len(data), "ETag": tag}
+
+    def get_object(self, Key, Range="bytes=0-"):
+        data, tag = self._found(Key)
+        first, last = Range.removeprefix("bytes=").split("-")
+        part = data[int(first) : int(last or len(data)) + 1] if first else data[-int(last) :]
+        body = SimpleNamespace(read=lambda: asyncio.sleep(0, part), close=lambda: None)
+        return {"Body": body, "ETag": tag, "ContentRange": f"/{len(data)}"}
+
+    def list_objects_v2(self, Prefix, Delimiter=None, MaxKeys=None):
+        files, folders = [], {}
+        for key, (data, tag) in sorted(self.objects.copy().items()):
+            name, below, _ = key.removeprefix(Prefix).partition("/")
+            if key.startswith(Prefix) and Delimiter and below:
+                folders[name] = {"Prefix": f"{Prefix}{name}/"}
+            elif key.startswith(Prefix):
+                files.append({"Key": key, "Size": len(data), "ETag": tag})
+        return {"Contents": files, "CommonPrefixes": folders.values()}
+
+    def _found(self, key):
+        if key not in self.objects:
+            raise refusal("NoSuchKey", 404)
+        return self.objects[key]
+
+
+@pytest.fixture
+def memory_bucket(monkeypatch):
+    """An empty bucket that only this process has."""
+    pytest.importorskip("s3fs")
+    client = _InMemory()
+    monkeypatch.setattr(s3, "_connect", lambda *_: client)
+    return storage.locate("s3://memory")
+
+
+def upload(folder, root):
+    copy_files((folder / name, root / name) for name in storage.listing(folder))
 
 
 def copy_files(pairs):

@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import psutil
+import pytest
 
 INTERFACE, ADDRESS = "cluster0", "10.11.12.13"  # exist only inside the private network
 _NEW_NETWORK = 0x40000000  # CLONE_NEWNET
@@ -41,6 +42,16 @@ class Unavailable(Exception):
     """This machine lacks a program or a right."""
 
 
+@contextmanager
+def or_skip(part):
+    with ExitStack() as stack:
+        try:
+            entered = stack.enter_context(part)
+        except Unavailable as reason:
+            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(reason))
+        yield entered
+
+
 def command(*words):
     return subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
 
@@ -53,7 +64,7 @@ def queued(*options):
 
 def cancel_all():
     command("scancel", "--user=root")
-    _wait(lambda: not queued(), "the cancelled jobs did not end")
+    wait_for(lambda: not queued(), "the cancelled jobs did not end")
 
 
 @contextmanager
@@ -63,9 +74,9 @@ def real_slurm(cpus=8):
     Slurm listens on every address, so they all move to a network of their own, with no way out.
     CPUs are counted but not enforced. The partition `short` allows ten minutes.
     """
-    _require("ip", "munged", "mungekey", "slurmctld", "slurmd", "sbatch")
+    require("ip", "munged", "mungekey", "slurmctld", "slurmd", "sbatch")
     with ExitStack() as stack:
-        stack.enter_context(_private_network())
+        stack.enter_context(private_network())
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
         folder.chmod(0o755)
         host = socket.gethostname().partition(".")[0]
@@ -78,26 +89,26 @@ def real_slurm(cpus=8):
             f"--{n}={folder}/munge.{n}" for n in ("socket", "key-file", "pid-file", "seed-file")
         ]
         stack.enter_context(_daemon(log, "munged", "--foreground", *files))
-        _wait((folder / "munge.socket").exists, "munged did not start", log)
+        wait_for((folder / "munge.socket").exists, "munged did not start", log)
         stack.enter_context(_daemon(log, "slurmctld", "-D"))
         stack.enter_context(_daemon(log, "slurmd", "-D"))
-        _wait(lambda: "idle\n" in command("sinfo", "-ho%t"), "Slurm's node is not idle", log)
+        wait_for(lambda: "idle\n" in command("sinfo", "-ho%t"), "Slurm's node is not idle", log)
         stack.callback(cancel_all)
         yield
 
 
 @contextmanager
-def bindfs(folder):
-    """An empty mount inside `folder`. Its files stay in ``folder / "disk"``."""
-    _require("bindfs", "umount")
+def bindfs(folder, *options, name="mount"):
+    """A mount inside `folder`. Its files stay in ``folder / "disk"``."""
+    require("bindfs", "umount")
     if not os.access("/dev/fuse", os.W_OK):
         raise Unavailable("needs /dev/fuse")
-    disk, mount = folder / "disk", folder / "mount"
-    disk.mkdir()
+    disk, mount = folder / "disk", folder / name
+    disk.mkdir(exist_ok=True)
     mount.mkdir()
     log = folder / "bindfs.log"
-    with _daemon(log, "bindfs", "-f", disk, mount) as process:
-        _wait(lambda: mount.is_mount() or process.poll() is not None, "bindfs hangs", log)
+    with _daemon(log, "bindfs", "-f", *options, disk, mount) as process:
+        wait_for(lambda: mount.is_mount() or process.poll() is not None, "bindfs hangs", log)
         if not mount.is_mount():
             raise Unavailable(f"needs the right to mount: {log.read_text()}")
         try:
@@ -106,14 +117,14 @@ def bindfs(folder):
             command("umount", "--lazy", mount)
 
 
-def _require(*programs):
+def require(*programs):
     if not psutil.LINUX or os.geteuid():
         raise Unavailable("needs root on Linux")
     if missing := [program for program in programs if not shutil.which(program)]:
         raise Unavailable(f"needs {', '.join(missing)}")
 
 
-def _wait(condition, complaint, log=None):
+def wait_for(condition, complaint, log=None):
     deadline = time.monotonic() + 60
     while not condition():
         if time.monotonic() > deadline:
@@ -122,7 +133,7 @@ def _wait(condition, complaint, log=None):
 
 
 @contextmanager
-def _private_network():
+def private_network():
     """A namespace with no name, which goes with the last process in it."""
     libc = ctypes.CDLL(None, use_errno=True)
     with open("/proc/thread-self/ns/net") as before:

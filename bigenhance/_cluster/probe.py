@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster.glance import Glance
 from bigenhance._errors import BigenhanceError, printable
+from bigenhance._storage import versions
 from bigenhance._version import __version__
 
 if TYPE_CHECKING:
@@ -62,6 +63,8 @@ async def check_worker(
 
 
 async def _digests(place: Glance) -> list[str]:
+    """Runs on a worker whose files have other stamps. It gets tasks only if the digests agree."""
+    versions.copied_inputs.add(str(place.root))
     return await asyncio.to_thread(getattr, place, "digests")
 
 

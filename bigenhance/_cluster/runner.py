@@ -31,7 +31,7 @@ class OnCluster:
     threads: int  # the total that the cluster has, or may grow to
     tolerant: bool = False  # whether a graph's failure is its result, and the others go on
     resumes: bool = False  # whether the caller starts again from marks, on ``WorkersLost``
-    solves = None
+    solves, in_process = None, False
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         waiting, room = iter(graphs), partial(has_room, self.threads)

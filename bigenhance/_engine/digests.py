@@ -10,9 +10,11 @@ from pathlib import Path
 from dask.task_spec import List
 
 from bigenhance._engine.graph import Graph
-from bigenhance._formats.base import Source
+from bigenhance._formats import open_source
+from bigenhance._formats.base import Selection, Source
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._storage import parallel, storage
+from bigenhance._storage.versions import Version, Versions, observed
 
 _BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
 _MOST_BATCHES = 512  # of a larger input, whose tasks take more bytes
@@ -60,6 +62,14 @@ class Listing:
         places = storage.real(self.root), *map(os.path.realpath, links)
         return digest_of_lines(chain(places, lines))
 
+    def versions(self, source: Source | None = None) -> Versions:
+        """The files' versions. Other files may lie in a source's folder, but not in a store."""
+        return Versions.of(self.root, self.files, complete=bool(source and not source.folder))
+
+    def check_against(self, planned: Versions) -> None:
+        for name, version in self.files.items():
+            planned.check(f"{self.root}/{name}" if name else str(self.root), version)
+
     def digest(self) -> str:
         """A file's SHA-256, or that of the ``sha256sum`` lines of a folder's files."""
         return combine([hash_files(self.root, batch) for batch in self.batches()])
@@ -74,6 +84,18 @@ class Listing:
     def batches(self) -> list[list[str]]:
         sizes = {name: size for name, (size, _) in self.files.items()}
         return parallel.batches(sizes, max(_BATCH_BYTES, self.size // _MOST_BATCHES), _BATCH_FILES)
+
+
+def open_listed(path: Path, selection: Selection) -> tuple[Source, Listing]:
+    """Open an input and list its files, making sure that its headers came from those versions."""
+    opened: set[tuple[str, Version | None]] = set()
+    with observed(lambda file, version: opened.add((file, version))):
+        source = open_source(path, selection)
+    listing = Listing.of_source(source)
+    planned = listing.versions()
+    for file, version in opened:
+        planned.check(file, version)
+    return source, listing
 
 
 def digest_of_lines(lines: Iterable[str]) -> str:

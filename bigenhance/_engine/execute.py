@@ -14,7 +14,7 @@ from bigenhance._engine import frames, surveys
 from bigenhance._engine.digests import Listing, combine, digest_of_lines
 from bigenhance._engine.finishing import file_digests, finish
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.journal import Journal
+from bigenhance._engine.journal import Journal, Pinned
 from bigenhance._engine.planning.plan import Plan, make_plan
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import Runner, WorkersLost, run_each
@@ -66,7 +66,9 @@ def execute(
                     "and are made again"
                 )
             stamps = frame_stamps(plan.source, listing)
-            work = Work(uuid.uuid4().hex, run, journal, stamps, plan.tiles * plan.frames == 1)
+            pinned = Pinned.of(listing.versions(plan.source), plan.workspace)
+            brief = plan.tiles * plan.frames == 1
+            work = Work(uuid.uuid4().hex, run, pinned, journal, stamps, brief)
             return _carry_out(plan, listing, work, algorithms, notify)
         except WorkersLost:
             futile = 1 if journal.checked > before else futile + 1

@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from dask.task_spec import List
 
 from bigenhance._engine.digests import digest_of_lines, hash_files
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.journal import damaged_files
 from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import run_each
@@ -19,7 +17,7 @@ from bigenhance._engine.sweeps import Work
 from bigenhance._engine.workspace import NEW, Files, Workspace, all_written
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Round
-from bigenhance._storage import storage
+from bigenhance._storage import pieces
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
 
@@ -31,7 +29,7 @@ _CHECK, _DIGEST = "output-check", "output-digest"
 def reading_stages(plan: Plan, algorithms: Sequence[str]) -> list[Stage]:
     """The stages that read the output back."""
     again = -(-plan.output_files // _DIGESTS_A_TASK) * (len(algorithms) > 1)
-    tasks = {_CHECK: 2 * plan.sink.in_place, _DIGEST: again}
+    tasks = {_CHECK: int(plan.sink.in_place), _DIGEST: again}
     return [Stage(name, count, 2**24) for name, count in tasks.items() if count]
 
 
@@ -68,20 +66,19 @@ def _in_turn(jobs: Sequence[Callable[[], None]]) -> None:
 
 def _joined(workspace: Workspace, work: Work, files: Files) -> Files:
     """The receipts, with one for the whole file in place of those of its pieces."""
-    pieces = {name: receipt for name, receipt in files.items() if receipt.piece}
+    parts = {name: receipt for name, receipt in files.items() if receipt.piece}
     path = workspace.staged
-    jobs: list[Callable[[], Any]] = [
-        partial(retried, partial(storage.receipt_of, path, hashed=True)),
-        partial(damaged_files, workspace, pieces),
-    ]
-    found = dict(run_each(work.run, _CHECK, jobs, counted=True))
-    if found[1]:
+    check = partial(pieces.joined, path, [*parts.values()])
+    [(_, found)] = run_each(work.run, _CHECK, [check], counted=True)
+    if found is None:
         raise BigenhanceError(
             f"{path} does not hold what workers wrote to it. If its file system cannot "
             "take writes to one file from several machines, set output.pyramid: true or write .zarr"
         )
-    whole = {f"{NEW}/{path.name}": replace(found[0], unflushed=True)}
-    return {name: files[name] for name in files if name not in pieces} | whole
+    if not work.run.in_process:  # a worker here may have cached what one elsewhere then wrote
+        retried(partial(pieces.forget_cache, path))
+    whole = {f"{NEW}/{path.name}": replace(found, unflushed=True)}
+    return {name: files[name] for name in files if name not in parts} | whole
 
 
 def file_digests(

@@ -14,7 +14,7 @@ import dask.local
 from dask.task_spec import List, Task, TaskRef
 
 from bigenhance._engine import tasks
-from bigenhance._engine.journal import Attempt, Journal, recall, result_mark
+from bigenhance._engine.journal import Attempt, Journal, Pinned, recall, result_mark
 from bigenhance._engine.planning.program import TILES_A_MERGE
 
 Key = Any  # of a task
@@ -36,6 +36,7 @@ class Graph:
     retry: bool = True
     solves: int | None = None  # the most tasks to split a solve into
     brief: bool = False  # so quick that only the last task leaves a mark
+    pinned: Pinned | None = None
     tasks: dict[Key, Any] = field(default_factory=dict)
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
     recalled: Counter[str] = field(default_factory=Counter)  # tasks not added, by stage
@@ -79,10 +80,16 @@ class Graph:
         return self.group(f"{name}-call")(_as_list, function, *arguments)
 
     def conclude(
-        self, name: str, label: str | None, function: Callable[..., Any], *arguments: Any
+        self,
+        name: str,
+        label: str | None,
+        function: Callable[..., Any],
+        *arguments: Any,
+        parts: int = 1,
     ) -> None:
         """Add the last task. Its mark lies outside the scope, whose files can then be deleted."""
-        self._add(self._key(name, 0, 0), label, result_mark(self.scope), False, function, arguments)
+        self.parts[key := self._key(name, 0, 0)] = parts
+        self._add(key, label, result_mark(self.scope), False, function, arguments)
 
     def reduce(
         self,
@@ -142,7 +149,7 @@ class Graph:
             self.tasks[key] = Task(key, recall, place)
         else:
             self.tasks[key] = Task(
-                key, Attempt(function, place) if self.retry else function, *arguments
+                key, Attempt(function, place, self.pinned) if self.retry else function, *arguments
             )
             if label:
                 self.counted[key] = label

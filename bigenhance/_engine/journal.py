@@ -1,13 +1,14 @@
 """Completion marks. Each holds a finished task's result and receipts for the files that it wrote,
 so that the task need not run again."""
 
+import hashlib
 import io
 import pickle
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, is_dataclass
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, is_dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,14 @@ from bigenhance._errors import BigenhanceError
 from bigenhance._storage import parallel, storage
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
+from bigenhance._storage.versions import Versions
 from bigenhance.steps._registry import is_from_a_steps_package
 
 _SUFFIX = ".done"
 _NUMPY_PARTS = {"_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"}
 _RECORDS = {"Frame", "Kept", "Receipt", "Written"}  # what a mark may hold, besides steps' classes
 _BATCH_BYTES, _BATCH_FILES = 2**28, 256  # the most that one task checks
+_CARRIED_VERSIONS = 2**10  # bytes
 
 # Runs picklable jobs, and yields their results as they end.
 RunEach = Callable[[str, list[Callable[[], Any]]], Iterator[tuple[int, Any]]]
@@ -35,10 +38,11 @@ class Damaged(BigenhanceError):
 class Mark:
     workspace: Workspace
     name: str
+    suffix: str = _SUFFIX  # another is for what the driver writes, which is no finished work
 
     @property
     def path(self) -> Path:
-        return self.workspace.scratch / f"{self.name}{_SUFFIX}"
+        return self.workspace.scratch / f"{self.name}{self.suffix}"
 
     def write(self, written: Written) -> None:
         body = pickle.dumps(written, protocol=5)
@@ -64,17 +68,47 @@ def recall(mark: Mark) -> Any:
 
 
 @dataclass(frozen=True)
+class Pinned:
+    """The input's planned versions as tasks carry them. A long table stays in scratch space."""
+
+    versions: Versions
+    mark: Mark | None = None
+
+    @classmethod
+    def of(cls, versions: Versions, workspace: Workspace) -> "Pinned":
+        if len(versions.table) <= _CARRIED_VERSIONS:
+            return cls(versions)
+        mark = Mark(workspace, hashlib.sha256(versions.table).hexdigest()[:16], ".versions")
+        mark.write(Written(versions.table, {}))
+        return cls(replace(versions, table=b""), mark)
+
+    def enforced(self) -> AbstractContextManager[None]:
+        table = recall_cached(self.mark) if self.mark else self.versions.table
+        return replace(self.versions, table=table).enforced()
+
+
+@lru_cache(maxsize=4)
+def recall_cached(mark: Mark, token: str = "") -> Any:
+    """For a large value that many tasks take. The mark's name or ``token`` must identify it."""
+    return recall(mark)
+
+
+@dataclass(frozen=True)
 class Attempt:
-    """A task as a worker runs it: retried if storage falters, and then marked as done.
+    """A task as a worker runs it: on the planned input, retried if storage falters, then marked.
 
     A task that returns ``Written`` supplies the receipts for its own mark.
     """
 
     function: Callable[..., Any]
     mark: Mark | None = None
+    pinned: Pinned | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        work = partial(self.function, *arguments)
+        with self.pinned.enforced() if self.pinned else nullcontext():
+            return self._result(partial(self.function, *arguments))
+
+    def _result(self, work: Callable[[], Any]) -> Any:
         if self.mark is None:
             return retried(work)
         workspace = self.mark.workspace

@@ -33,6 +33,10 @@ class Runner(Protocol):
     def threads(self) -> int:
         """How many tasks can run at once."""
 
+    @property
+    def in_process(self) -> bool:
+        """Whether all tasks run in this process."""
+
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         """Yield each graph with its last task's result, as it ends."""
 
@@ -76,6 +80,7 @@ def needed_tasks(graph: Graph, tally: Tally) -> dict[Key, Any]:
 class InThread:
     tally: Tally
     solves = threads = 1
+    in_process = True
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         for graph in graphs:

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import compress, groupby
 from math import prod
 from typing import Any, NamedTuple
@@ -18,7 +18,15 @@ from bigenhance._engine import frames
 from bigenhance._engine.builder import add_pools
 from bigenhance._engine.digests import digest_of_lines
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.journal import Attempt, Journal, Mark, recall, result_mark
+from bigenhance._engine.journal import (
+    Attempt,
+    Journal,
+    Mark,
+    Pinned,
+    recall,
+    recall_cached,
+    result_mark,
+)
 from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import Runner
@@ -62,6 +70,7 @@ class Work:
 
     token: str
     run: Runner
+    pinned: Pinned | None = None
     journal: Journal | None = None
     stamps: Sequence[str] = ()  # of each frame's file, if one may change and the rest stay
     brief: bool = False
@@ -70,7 +79,9 @@ class Work:
     def graph(self, slot: str, key: Iterable[str], frame: int = 0) -> Graph:
         scope = self._scope(slot, key)
         token, solves = f"{self.token} {scope}", self.run.solves
-        return Graph(token, frame, self.journal, scope, solves=solves, brief=self.brief)
+        return Graph(
+            token, frame, self.journal, scope, solves=solves, brief=self.brief, pinned=self.pinned
+        )
 
     def look(
         self,
@@ -118,7 +129,7 @@ class Work:
                     graph.recalled[label] += len(run)
                 else:
                     job = _Run(bare, build, scope, {frame: inputs(frame) for frame in run})
-                    jobs.append(partial(Attempt(job, mark)))
+                    jobs.append(partial(Attempt(job, mark, self.pinned)))
                     count += len(run)
             graph.group(label, label if count else None)(partial(_each, jobs))
             graph.parts[graph.last] = count
@@ -132,10 +143,13 @@ class Work:
             first, own = group.sampled[0], []
             graph = self.graph(_slot(name, first), self._key(plan, group.sampled, inputs), first)
             if plan.whole_frames:
-                add = graph.group(sweep.label, marked=True)
-                for run in _runs(plan.source.run_starts, group.sampled):
+                # Progress counts the frames served, and each sampled run stands for its share.
+                add = graph.group(sweep.label, sweep.label, marked=True)
+                runs = _runs(plan.source.run_starts, group.sampled)
+                for index, run in enumerate(runs):
                     given = {frame: inputs(frame) for frame in run}
-                    done = add(_Run(bare, build, f"{graph.scope}/{run[0]}", given))
+                    share = len(group.frames[index :: len(runs)])
+                    done = add(_Run(bare, build, f"{graph.scope}/{run[0]}", given), parts=share)
                     own += [Task(None, _nth, done, n) for n in range(len(run))]
             else:
                 for graph.frame in group.sampled:
@@ -143,9 +157,10 @@ class Work:
             graph.frame, known = first, _arguments(plan.workspace, sweep.known(first))
             values = add_pools(sweep.program, graph, sweep.exchange, own, known)
             place = self._mark(f"kept/{graph.scope}")
-            graph.conclude(sweep.label, sweep.label, _keep, place, List(*values))
-            graph.parts[graph.last] = len(group.frames)
-            graph.recalled[sweep.label] *= len(group.frames)
+            counted = None if plan.whole_frames else sweep.label
+            graph.conclude(
+                sweep.label, counted, _keep, place, List(*values), parts=len(group.frames)
+            )
             yield graph
 
     def results(self, plan: Plan, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
@@ -310,16 +325,11 @@ def _build(
 
 def _arguments(workspace: Workspace, known: Mapping[str, Kept]) -> dict[str, Any]:
     return {
-        name: Task(None, _load, Mark(workspace, kept.mark), kept.token)
+        name: Task(None, recall_cached, Mark(workspace, kept.mark), kept.token)
         if kept.mark
         else DataNode(None, kept.value)
         for name, kept in known.items()
     }
-
-
-@lru_cache(maxsize=2)
-def _load(mark: Mark, token: str) -> Any:
-    return recall(mark)
 
 
 def _keep(place: Mark | None, values: list[Any]) -> list[Kept]:

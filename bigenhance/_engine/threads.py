@@ -18,6 +18,7 @@ _PATIENCE = 5  # seconds to wait for running tasks after a failure or Ctrl-C
 class OnThreads:
     tally: Tally
     threads: int
+    in_process = True
 
     @property
     def solves(self) -> int:

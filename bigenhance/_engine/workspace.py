@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import platform
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ from bigenhance._storage.receipts import Receipt
 NOTE = "work"  # a file that says what the unfinished work was made from
 NEW = "new"
 _SCRATCH = "scratch"
+_IDENTITY = re.compile("[0-9a-f]{20}")
 
 # Receipts, by "new/" or "scratch/" followed by the path below that folder of the workspace.
 Files = dict[str, Receipt]
@@ -159,6 +161,13 @@ class Workspace:
             return None
         place = storage.locate(noted) if noted else self.folder / _SCRATCH
         return place if place != self.all_scratch and storage.exists(place) else None
+
+    def written_by_tasks(self, name: str) -> bool:
+        """Whether an entry of the folder holds only what tasks write."""
+        place = self.folder / name
+        if name not in (NEW, _SCRATCH) or not storage.is_folder(place):
+            return False
+        return all(map(_IDENTITY.fullmatch, storage.names(place)))
 
     def discard(self) -> None:
         """Delete the work. Stopping halfway is harmless: resumed work is always checked first."""

@@ -1,58 +1,100 @@
-"""Turns what decoders raise on bad files into messages for the user."""
+"""Tells damage in a file from faults of storage, of a library or of our own, and words it."""
 
+import errno
 import logging
+import lzma
+import struct
 import threading
+import traceback
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bigenhance._errors import InputError
+from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._numerics.windows import Window
-from bigenhance._storage.faults import as_os_error, is_storage_fault, is_transient
+from bigenhance._storage.faults import Unreadable, as_os_error, is_setup_fault, is_storage_fault
 
 _REPLACE = "Replace it with a good copy"
+# What parsers and codecs raise to reject data. Pillow uses SyntaxError, and OSError with no number.
+_REJECTIONS = (
+    *(ValueError, EOFError, SyntaxError, OSError),
+    *(struct.error, zlib.error, lzma.LZMAError, zipfile.BadZipFile),
+)
+# What a parser trips over in a file that lies about itself, but may also raise through a bug.
+_STUMBLES = (LookupError, ArithmeticError, StopIteration, RecursionError)
+_CODECS = ("imagecodecs", "numcodecs", "h5py")  # which reject data with RuntimeError
+_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG)
 _listener = threading.local()
 
 
 @contextmanager
 def reading_header(path: Path) -> Iterator[None]:
-    """Turn a failure that is not transient into an ``InputError`` that starts with the path."""
+    """Turn bad input into an ``InputError`` that starts with the path. Storage faults pass."""
     try:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (ImportError, MemoryError):
-        raise
     except Exception as error:
-        if is_transient(error):
-            raise
-        if fault := as_os_error(error):
-            reason = fault.strerror or cause_of(fault)
-            raise InputError(f"{path}: cannot be read: {reason}") from error
-        raise InputError(
-            f"{path}: the header is damaged ({cause_of(error)}). {_REPLACE}"
-        ) from error
+        fault = as_os_error(error)
+        if fault and fault.errno in _ABSENT:
+            raise InputError(f"{path}: cannot be read: {fault.strerror}") from error
+        if fault and is_setup_fault(fault):
+            raise Unreadable(fault.errno, fault.strerror, str(path)) from error
+        raise_unless_damage(error, path)
+        message = f"{path}: the header is damaged ({cause_of(error)}). {_advice(error)}"
+        raise InputError(message) from error
 
 
 @contextmanager
 def decoding(path: Path, frame: int, window: Window) -> Iterator[None]:
-    """Turn decoding errors into ``InputError``. Storage faults pass, as a retry may cure them."""
+    """Turn bad data into an ``InputError``. Storage faults pass, as a retry may cure them."""
     try:
         yield
-    except (ImportError, MemoryError):
-        raise
+    except NotImplementedError as error:
+        raise InputError(
+            f"{path}: its encoding is not supported ({cause_of(error)}); "
+            "convert it with gdal_translate IN OUT.tif"
+        ) from error
     except Exception as error:
-        if is_storage_fault(error):
-            raise
-        if isinstance(error, NotImplementedError):
-            raise InputError(
-                f"{path}: its encoding is not supported ({cause_of(error)}); "
-                "convert it with gdal_translate IN OUT.tif"
-            ) from error
+        raise_unless_damage(error, path)
         place = f"rows {window.top}:{window.bottom}, columns {window.left}:{window.right}"
         raise InputError(
-            f"{path}: {place} of frame {frame} cannot be decoded ({cause_of(error)}). {_REPLACE}"
+            f"{path}: {place} of frame {frame} cannot be decoded ({cause_of(error)}). "
+            f"{_advice(error)}"
         ) from error
+
+
+def raise_unless_damage(error: Exception, path: object) -> None:
+    """Return only if an error that came from parsing or decoding ``path`` shows bad data."""
+    if isinstance(error, InputError):
+        return
+    if isinstance(error, BigenhanceError | ImportError | MemoryError) or is_storage_fault(error):
+        raise error
+    package = _raised_in(error)
+    rejected = isinstance(error, RuntimeError) and package in _CODECS
+    if not (rejected or isinstance(error, (*_REJECTIONS, *_STUMBLES))):
+        culprit = "bigenhance" if package == "bigenhance" else f"{package} or in its use"
+        raise BigenhanceError(
+            f"{path} could not be read because of an unexpected fault in {culprit} "
+            f"({type(error).__name__}: {cause_of(error)}). The file may be sound. "
+            "Set BIGENHANCE_DEBUG=1 for the traceback"
+        ) from error
+
+
+def _raised_in(error: Exception) -> str:
+    """The package that defines an error's class or, for a built-in class, that raised it."""
+    module = type(error).__module__
+    if module == "builtins":
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        module = frame.f_globals.get("__name__", "bigenhance")
+    return module.partition(".")[0]
+
+
+def _advice(error: Exception) -> str:
+    doubt = "; but if other programs can read it, the fault is bigenhance's"
+    return _REPLACE + doubt * isinstance(error, _STUMBLES)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -22,12 +23,13 @@ from bigenhance._formats.record import read_record
 from bigenhance._jobs import failure_lists
 from bigenhance._jobs.job import Job, Settled, for_reels
 from bigenhance._jobs.members import Members
-from bigenhance._jobs.pooling import pool_batch, pools_over_batch
+from bigenhance._jobs.pooling import Pool, pool_batch, pools_over_batch
 from bigenhance._outputs.guards import counted_files
 from bigenhance._outputs.record import step_packages
 from bigenhance._storage.locks import Busy
 from bigenhance._storage.messages import StopsBatch, as_user_errors, message_of
 from bigenhance._storage.retries import retried
+from bigenhance._storage.versions import Versions
 from bigenhance.steps._shared.base import restraint_of
 
 # The most pixels that one task takes whole: when there are few images, and when there are enough
@@ -58,6 +60,7 @@ class _Batch:
         self,
         source: Path,
         target: Path,
+        pooled_as: Versions | None,
         host: Cluster | ThisThread,
         fits: Callable[[Job], bool] = lambda job: True,
     ) -> _Result:
@@ -67,6 +70,8 @@ class _Batch:
         try:
             with as_user_errors():
                 job = Job.prepare(self.pipeline, source, target, self.scratch, settled=self.settled)
+                if pooled_as:
+                    job.read.check_against(pooled_as)
                 # A worker may have been lost after it published, and before it said so.
                 made = retried(lambda: read_record(job.output)) or {}
                 overwrite = self.overwrite and made.get("run_id") != run_id
@@ -84,12 +89,9 @@ class _Batch:
         claim = job.output, made["run_id"], made["output"]["data_bytes"]
         return _Result(state, notices=tuple(notices), claim=claim)
 
-    def on_worker(
-        self, source: Glance, target: Path, host: ThisThread, fits: Callable[[Job], bool]
-    ) -> _Result:
-        return (
-            self.enhance(source.root, target, host, fits) if source.is_seen() else _Result("later")
-        )
+    def on_worker(self, source: Glance, *rest: Any) -> _Result:
+        """``enhance``, if this worker sees the file that the driver does."""
+        return self.enhance(source.root, *rest) if source.is_seen() else _Result("later")
 
 
 def _fits(workers: Workers, most_pixels: int, job: Job) -> bool:
@@ -173,19 +175,21 @@ def _results(
     cluster.shared = True
     demand, later = batch_demand(pipeline, members, cluster.scratch), {}
     with cluster.site(demand) as site:
-        pooled = None
+        pool = Pool()
         if pools_over_batch(pipeline):
             _log.info("pooling statistics over the batch")
-            pooled = pool_batch(pipeline, members, site.runner, cluster.scratch)
-        batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4(), Settled(pooled))
+            pool = pool_batch(pipeline, members, site.runner, cluster.scratch)
+        batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4(), Settled(pool.values))
         workers = cluster.workers(demand)
         assert workers
         many = len(members.pairs) >= 4 * workers.count * workers.threads
         fits = partial(_fits, workers, _SMALL_AMONG_MANY if many else _SMALL)
-        jobs = (
-            partial(batch.on_worker, Glance.at(source), target, ThisThread(site.describe()), fits)
-            for source, target in members.pairs
-        )
+
+        def job(source: Path, target: Path) -> Callable[[], _Result]:
+            given = target, pool.versions.get(source), ThisThread(site.describe()), fits
+            return partial(batch.on_worker, Glance.at(source), *given)
+
+        jobs = starmap(job, members.pairs)
         for index, result in run_each(site.runner, "images", jobs, counted=True):
             if isinstance(result, Exception):
                 yield index, _Result("failed", str(result))
@@ -195,6 +199,7 @@ def _results(
                 later[index] = result
     for index, result in sorted(later.items()):
         if not _is_confirmed(result):  # a shared disk may be slow to show a new file
-            _log.info("%s", members.pairs[index][0])
-            result = batch.enhance(*members.pairs[index], cluster)
+            source, target = members.pairs[index]
+            _log.info("%s", source)
+            result = batch.enhance(source, target, pool.versions.get(source), cluster)
         yield index, result

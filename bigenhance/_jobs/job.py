@@ -15,7 +15,7 @@ from dask.base import tokenize
 from bigenhance._cluster.hosts import Cluster, Demand, Site, ThisThread
 from bigenhance._config.hashing import pipeline_hash
 from bigenhance._config.pipeline import Pipeline
-from bigenhance._engine.digests import Listing, digest_of_lines
+from bigenhance._engine.digests import Listing, digest_of_lines, open_listed
 from bigenhance._engine.execute import Outcome, absent_notice, execute
 from bigenhance._engine.finishing import reading_stages
 from bigenhance._engine.journal import holds_work
@@ -25,7 +25,6 @@ from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.surveys import border_notice
 from bigenhance._engine.workspace import Workspace, of_output
 from bigenhance._errors import BigenhanceError, InputError
-from bigenhance._formats import open_source
 from bigenhance._formats.base import Options, Source
 from bigenhance._numerics.windows import Window
 from bigenhance._outputs import guards, pools, publishing, record
@@ -35,6 +34,7 @@ from bigenhance._storage import storage
 from bigenhance._storage.messages import as_user_errors
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.retries import retried
+from bigenhance._storage.versions import InputChanged
 
 _SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
 _BRIEF = 2**20  # pixels: a frame of fewer spends much of its time in Python
@@ -79,9 +79,9 @@ class Job:
         settled: Settled = _NOTHING,
     ) -> "Job":
         """Plan and check a job. ``is_array`` means that the source is an array's temporary copy."""
-        opened = retried(lambda: open_source(source, pipeline.input.selection))
+        opened, read = retried(lambda: open_listed(source, pipeline.input.selection))
         opened = replace(opened, format="array") if is_array else opened
-        read, target = retried(lambda: Listing.of_source(opened)), _frames_named(opened, target)
+        target = _frames_named(opened, target)
         pipeline, said = pipeline.with_cuts(opened.details, frame_numbers(opened))
         opened = replace(opened, notices=(*opened.notices, *said))
         keys = pipeline.input.model_copy(update={"path": str(source)})
@@ -204,18 +204,27 @@ class Job:
         if refused and (absent := absent_notice(*retried(source.absent_chunks))):
             raise InputError(f"{source.path}: {absent}, and input.absent_chunks is 'error'")
 
+    def _check_unchanged(self) -> None:
+        source = self.plan.source
+        if retried(lambda: Listing.of_source(source)) != self.read:
+            if source.pattern:
+                raise BigenhanceError(f"frames of {source.path} changed during the run") from None
+            self.plan.workspace.discard()
+            message = f"{source.path} changed during the run, so its work is discarded"
+            raise InputError(message) from None
+
     def _build(
         self, site: Site, run_id: str, notices: list[str], tell: Callable[[str], None]
     ) -> tuple[record.Record, dict[str, Receipt]]:
         """The record and the files of the new output, whole and on disk but not yet published."""
         started = record.now()
-        outcome = execute(self.plan, self.read, site.runner, self._algorithms, tell)
+        try:
+            outcome = execute(self.plan, self.read, site.runner, self._algorithms, tell)
+        except (InputError, InputChanged):  # a file that is being overwritten looks damaged
+            self._check_unchanged()
+            raise
+        self._check_unchanged()
         plan, workspace = outcome.plan, self.plan.workspace
-        if retried(lambda: Listing.of_source(plan.source)) != self.read:
-            if plan.source.pattern:
-                raise BigenhanceError(f"frames of {plan.source.path} changed during the run")
-            workspace.discard()
-            raise InputError(f"{plan.source.path} changed during the run, so its work is discarded")
         peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
         spans = [frame.span for frame in outcome.frames]
         later: list[str | None] = [*plan.program.decoder.notices(spans, max(peaks, default=None))]

@@ -2,7 +2,8 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,6 +18,7 @@ from bigenhance._engine import frames
 from bigenhance._engine.builder import add_pools
 from bigenhance._engine.execute import replan_from_pixels
 from bigenhance._engine.graph import Graph
+from bigenhance._engine.journal import Pinned
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import InThread, Runner, run_each
 from bigenhance._engine.sharing import sample
@@ -25,61 +27,85 @@ from bigenhance._errors import InputError
 from bigenhance._jobs.job import Job, Settled
 from bigenhance._jobs.members import Members
 from bigenhance._storage import storage
-from bigenhance._storage.messages import as_user_errors
+from bigenhance._storage.retries import retried
+from bigenhance._storage.versions import Versions
 from bigenhance.steps._shared.base import restraint_of
 
 # An image's program, and its part in the first values that the program lacks.
 _Own = tuple[Program | None, list[Any]]
 
 
+@dataclass(frozen=True)
+class Pool:
+    values: dict[str, Any] | None = None  # those that the members take, by name
+    versions: dict[Path, Versions] = field(default_factory=dict)  # of the images behind them
+
+
 def pools_over_batch(pipeline: Pipeline) -> bool:
     return any(restraint_of(step).scope == "all" for step in pipeline.steps)
 
 
-def pool_batch(
-    pipeline: Pipeline, members: Members, run: Runner, scratch: Path | None
-) -> dict[str, Any]:
-    """The values that the members take, by name. Each round needs those of the rounds before."""
+def pool_batch(pipeline: Pipeline, members: Members, run: Runner, scratch: Path | None) -> Pool:
+    """Pool the batch. Each round of values needs those of the rounds before."""
+    images = [retried(partial(_Sampled.of, *pair)) for pair in sample(members.pairs, "batch")]
     pooled: dict[str, Any] = {}
-    pairs = [(Glance.at(source), target) for source, target in sample(members.pairs, "batch")]
     while True:
-        jobs = [partial(_own, pipeline, seen.root, out, scratch, pooled) for seen, out in pairs]
-        checked = (partial(_if_seen, seen, job) for (seen, _), job in zip(pairs, jobs, strict=True))
-        results = dict(run_each(run, "pool", checked))
+        given = pipeline, scratch, pooled
+        results = dict(run_each(run, "pool", (partial(one.on_worker, *given) for one in images)))
         alike, taken = defaultdict(list), set()
-        for index, job in enumerate(jobs):
+        for index, image in enumerate(images):
             if isinstance(result := results[index], Exception):
                 raise result
-            program, values = result or job()
+            program, values = result or image.on_driver(*given)
             if program and program.exchanges:
                 alike[program.exchanges[0][0].name].append((program, values))
             taken |= {op.name for op in program.operations} if program else set()
         if not alike:
-            return {name: value for name, value in pooled.items() if name in taken}
+            used = {name: value for name, value in pooled.items() if name in taken}
+            return Pool(used, {image.seen.root: image.versions for image in images})
         for parts in alike.values():
             pooled = pooled | _merged(parts[0][0], [values for _, values in parts])
 
 
-def _if_seen(source: Glance, job: Callable[[], _Own]) -> _Own | None:
-    return job() if source.is_seen() else None
+@dataclass(frozen=True)
+class _Sampled:
+    """An image that the pool is taken from. Only bad content leaves it out, never a fault."""
 
+    seen: Glance
+    versions: Versions
+    target: Path
 
-def _own(
-    pipeline: Pipeline, source: Path, target: Path, scratch: Path | None, pooled: dict[str, Any]
-) -> _Own:
-    parent = scratch if scratch and storage.is_local(scratch) else None
-    try:
-        with as_user_errors(), TemporaryDirectory(dir=parent) as folder:
-            plan = Job.prepare(pipeline, source, target, Path(folder), False, Settled(pooled)).plan
+    @classmethod
+    def of(cls, source: Path, target: Path) -> "_Sampled":
+        return cls(Glance.at(source), Versions.of(source, storage.listing(source), True), target)
+
+    def on_worker(self, *given: Any) -> _Own | None:
+        """None if the driver must try: this worker sees another file, or finds it bad."""
+        with suppress(InputError):
+            return self._own(*given) if self.seen.is_seen() else None
+        return None
+
+    def on_driver(self, *given: Any) -> _Own:
+        try:
+            return retried(partial(self._own, *given))
+        except InputError:  # it is reported when its turn comes
+            return None, []
+
+    def _own(self, pipeline: Pipeline, scratch: Path | None, pooled: dict[str, Any]) -> _Own:
+        parent = scratch if scratch and storage.is_local(scratch) else None
+        with TemporaryDirectory(dir=parent) as folder:
+            places = self.seen.root, self.target, Path(folder)
+            job = Job.prepare(pipeline, *places, settled=Settled(pooled))
+            job.read.check_against(self.versions)
+            plan = job.plan
             if plan.frames > 1 or not plan.program.exchanges:
                 return plan.program if plan.frames == 1 else None, []
-            work = Work(uuid.uuid4().hex, InThread(Progress({})))
+            pinned = Pinned(job.read.versions(plan.source))
+            work = Work(uuid.uuid4().hex, InThread(Progress({})), pinned)
             plan = replan_from_pixels(plan, work)
             build = partial(frames.own_values, [op.name for op in plan.program.exchanges[0]], False)
             [values] = work.look(plan, "pool", build, [0])
             return plan.program, values
-    except InputError:  # it is left out, and is reported when its turn comes
-        return None, []
 
 
 def _merged(program: Program, own: list[list[Any]]) -> dict[str, Any]:

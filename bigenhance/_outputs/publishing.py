@@ -41,7 +41,9 @@ _Content = Mapping[str, tuple[int, int | None, str]]
 def check_ours(workspace: Workspace) -> None:
     folder = workspace.folder
     names = [name for name in _names(folder) if not _is_litter(name)]
-    if storage.is_file(folder) or (names and _SIGNS.isdisjoint(names)):
+    # A worker that was frozen or cut off ends its task when it returns, maybe after publishing.
+    ours = not _SIGNS.isdisjoint(names) or all(map(workspace.written_by_tasks, names))
+    if storage.is_file(folder) or not ours:
         raise InputError(f"{folder} is in the way, and is not ours; move it")
 
 
@@ -52,7 +54,7 @@ def is_interrupted(workspace: Workspace) -> bool:
 @contextmanager
 def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
     """Lock the output and settle any interrupted publishing. Yields a check of the lock."""
-    check_ours(workspace)
+    retried(partial(check_ours, workspace))
     with locks.held(workspace.folder) as check_held:
         retried(partial(_settle, workspace))
         try:
@@ -62,7 +64,7 @@ def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
                 check_held()
                 _clear_if_empty(workspace)
             raise
-        _clear_if_empty(workspace)
+        retried(partial(_clear_if_empty, workspace))
 
 
 def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[str]) -> None:
@@ -160,8 +162,9 @@ def _finish(workspace: Workspace) -> None:
 
 
 def _clear_if_empty(workspace: Workspace) -> None:
-    """Empty the workspace, unless it holds finished tasks or an interrupted publishing."""
-    if not is_interrupted(workspace) and not holds_work(workspace):
+    """Empty the workspace, unless it holds an interrupted publishing, or a run's finished tasks."""
+    begun = not {NOTE, *_OF_RELEASE_1}.isdisjoint(_names(workspace.folder))
+    if not is_interrupted(workspace) and not (begun and holds_work(workspace)):
         _clear(workspace)
 
 

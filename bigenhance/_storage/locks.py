@@ -18,8 +18,11 @@ import psutil
 
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._storage import storage
+from bigenhance._storage.retries import retried
 
 NAMES = _FILE, _LEASES = "bigenhance.lock", "bigenhance.leases"
+# 524 is the Linux kernel's own ENOTSUPP, which Cray's mounts let through.
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524
 _BEAT = 5.0  # seconds between renewals of a lease
 _MISSED_RENEWALS = 6  # missed renewals after which its holder counts as dead
 
@@ -66,7 +69,7 @@ def _locked(path: Path) -> BinaryIO | None:
             except BlockingIOError:
                 raise _busy(path) from None
             except OSError as error:
-                if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
+                if error.errno in _NO_LOCKS:
                     return None
                 raise
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):
@@ -113,9 +116,9 @@ def _leased(leases: Path) -> Iterator[Callable[[], None]]:
     finally:
         stop.set()
         thread.join()
-        with suppress(Exception):
-            confirm()
-            storage.remove(leases)
+        with suppress(Exception):  # a lease that is left behind only delays the next run
+            retried(confirm)
+            retried(lambda: storage.remove(leases))
 
 
 def _latest(leases: Path) -> int:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._storage import storage
+from bigenhance._storage.faults import Unreadable
 
 
 class StopsBatch(BigenhanceError):
@@ -21,6 +22,8 @@ def as_user_error(error: Exception) -> Exception:
         isinstance(error, OSError) or storage.is_storage_fault(error)
     ):
         return error
+    if isinstance(error, Unreadable):
+        return InputError(f"{error.filename}: cannot be read: {error.strerror}")
     place = f" at {name}" if (name := getattr(error, "filename", None)) else ""
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
         return StopsBatch(f"the disk or its quota is full{place}; make room")

@@ -23,15 +23,10 @@ class Receipt:
 
     @classmethod
     def of(cls, file: BinaryIO, piece: range | None = None, hashed: bool = False) -> "Receipt":
-        from imagecodecs import deflate_crc32  # many times as fast as zlib's
-
-        size, crc, digest = 0, 0, hashlib.sha256()
-        file.seek(piece.start if piece else 0)
-        while block := file.read(min(_BLOCK, len(piece) - size) if piece else _BLOCK):
-            size, crc = size + len(block), deflate_crc32(block, crc)
-            if hashed:
-                digest.update(block)
-        return cls(size, crc, piece.start if piece else None, digest.hexdigest() * hashed)
+        checksums = Checksums(hashed)
+        for block in blocks(file, piece):
+            checksums.add(block)
+        return checksums.receipt(piece.start if piece else None)
 
     def __reduce__(self) -> tuple[object, ...]:
         # Several times as fast as a data class's own way, and an output may have a million.
@@ -44,6 +39,33 @@ class Receipt:
     def file(self, place: Path) -> Path:
         """The file that holds what this receipt's ``place`` names."""
         return place.parent if self.piece else place
+
+
+class Checksums:
+    """A receipt in the making."""
+
+    def __init__(self, hashed: bool = False) -> None:
+        self.size = self._crc = 0
+        self._digest = hashlib.sha256() if hashed else None
+
+    def add(self, block: bytes) -> None:
+        from imagecodecs import deflate_crc32  # many times as fast as zlib's
+
+        self.size, self._crc = self.size + len(block), deflate_crc32(block, self._crc)
+        if self._digest:
+            self._digest.update(block)
+
+    def receipt(self, start: int | None = None) -> Receipt:
+        digest = self._digest.hexdigest() if self._digest else ""
+        return Receipt(self.size, self._crc, start, digest)
+
+
+def blocks(file: BinaryIO, piece: range | None = None) -> Iterator[bytes]:
+    """The content of a file, or of a piece of it."""
+    at = file.seek(piece.start if piece else 0)
+    while block := file.read(min(_BLOCK, piece.stop - at) if piece else _BLOCK):
+        at += len(block)
+        yield block
 
 
 class _Collector(NamedTuple):

@@ -19,6 +19,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from bigenhance._storage import parallel, versions
 from bigenhance._storage.faults import as_os_error, denied_unsigned, misconfigured
 
 PART = 16 * 2**20  # the least bytes in a part of an upload; two parts are in flight
@@ -35,10 +36,13 @@ def get(place: Path, span: str | None = None) -> tuple[bytes, int, str]:
 
     try:
         reply = _call(place, "get_object", **({"Range": f"bytes={span}"} if span else {}))
+    except FileNotFoundError:
+        versions.report(place, lambda: None)
+        raise
     except OSError as error:
         if error.errno != errno.ERANGE:
             raise
-        return b"", 0, ""  # an empty object has no range at all
+        return b"", *(head(place) or (0, ""))  # an empty object has no range at all
 
     async def body() -> bytes:
         try:
@@ -48,8 +52,9 @@ def get(place: Path, span: str | None = None) -> tuple[bytes, int, str]:
 
     with _client(place) as client:
         data = sync(client.loop, body)
-    size = reply.get("ContentRange", "").rpartition("/")[2]
-    return data, int(size or len(data)), reply["ETag"]
+    version = int(reply.get("ContentRange", "").rpartition("/")[2] or len(data)), reply["ETag"]
+    versions.report(place, lambda: version)
+    return data, *version
 
 
 def head(place: Path) -> tuple[int, str] | None:
@@ -58,9 +63,11 @@ def head(place: Path) -> tuple[int, str] | None:
         return None
     try:
         reply = _call(place, "head_object")
+        version = reply["ContentLength"], reply["ETag"]
     except FileNotFoundError:
-        return None
-    return reply["ContentLength"], reply["ETag"]
+        version = None
+    versions.report(place, lambda: version)
+    return version
 
 
 def under(
@@ -142,18 +149,30 @@ def copy(source: Path, target: Path) -> None:
 
 
 def remove(place: Path) -> None:
-    bucket, prefix = _prefix(place)
-    keys = [{"Key": prefix + name} for name, _ in under(place)]
-    for start in range(0, len(keys), _MOST_DELETIONS):
-        batch = {"Objects": keys[start : start + _MOST_DELETIONS], "Quiet": True}
-        with _client(place) as client:
-            reply = client.call_s3("delete_objects", Bucket=bucket, Delete=batch)
-            for failure in reply.get("Errors", ()):
-                from botocore.exceptions import ClientError
-
-                raise ClientError({"Error": failure}, "DeleteObjects")
+    names = [name for name, _ in under(place)]
+    for start in range(0, len(names), _MOST_DELETIONS):
+        _remove_below(place, names[start : start + _MOST_DELETIONS])
     if head(place):
         _call(place, "delete_object")
+
+
+def _remove_below(place: Path, names: list[str]) -> None:
+    bucket, prefix = _prefix(place)
+
+    def remove_one(name: str) -> None:
+        with suppress(FileNotFoundError), _client(place) as client:
+            client.call_s3("delete_object", Bucket=bucket, Key=prefix + name)
+
+    batch = {"Objects": [{"Key": prefix + name} for name in names], "Quiet": True}
+    try:
+        with _client(place) as client:
+            reply = client.call_s3("delete_objects", Bucket=bucket, Delete=batch)
+        left = [failure["Key"].removeprefix(prefix) for failure in reply.get("Errors", ())]
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        left = names  # some stores have no bulk delete, or want a Content-MD5 that is not sent
+    parallel.side_by_side(remove_one, left)
 
 
 def _address(place: Path) -> tuple[str, str]:

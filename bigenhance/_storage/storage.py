@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias, cast
 
 from bigenhance._errors import InputError
-from bigenhance._storage import archives, parallel, receipts, s3, s3_file
+from bigenhance._storage import archives, parallel, receipts, s3, s3_file, versions
 from bigenhance._storage.faults import is_storage_fault as is_storage_fault
 
 Place: TypeAlias = Path
@@ -117,10 +117,10 @@ def names(folder: Place) -> list[str]:
 
 
 def files_starting(folder: Place, start: str) -> list[str]:
-    """The files in a folder whose names start so; on a disk, in any case. Empty if it is denied."""
+    """The files in a folder whose names start so; on a disk, in any case, if it may be listed."""
+    if not is_local(folder):
+        return [name for name, file in s3.under(folder, start, Delimiter="/") if file]
     try:
-        if not is_local(folder):
-            return [name for name, file in s3.under(folder, start, Delimiter="/") if file]
         changed = folder.stat().st_mtime_ns
         # A batch asks once for each file. But a folder may change twice within its clock's tick.
         settled = time.time_ns() - changed > _TICK
@@ -170,13 +170,15 @@ def read_bytes(place: Place, span: slice | None = None) -> bytes:
     """Read a file, or a slice of it, which needs a start. A negative start reads the last bytes."""
     if zipped := _zipped(place):
         return zipped.open().read()[span or slice(None)]
-    if span is None:
-        return place.read_bytes() if is_local(place) else s3.get(place)[0]
     if is_local(place):
-        with place.open("rb") as file:
+        with _open_local(place, buffering=-1) as file:
+            if span is None:
+                return file.read()
             start, stop, _ = span.indices(file.seek(0, os.SEEK_END))
             file.seek(start)
             return file.read(max(stop - start, 0))
+    if span is None:
+        return s3.get(place)[0]
     if span.stop is not None and span.stop <= span.start:
         return b""
     last = "" if span.stop is None else span.stop - 1
@@ -189,7 +191,7 @@ def open_file(place: Place, first: int = s3_file.BLOCK) -> BinaryIO:
     if zipped := _zipped(place):
         return zipped.open()
     if is_local(place):
-        return open(place, "rb", buffering=0)
+        return _open_local(place, buffering=0)
     return cast(BinaryIO, s3_file.S3File(place, first))
 
 
@@ -354,6 +356,15 @@ def _remove_with_retries(remove: Callable[[Path], None], folder: Path) -> None:
     remove(folder)
 
 
+def _open_local(path: Path, buffering: int) -> BinaryIO:
+    versions.report(path, lambda: (found := _stat(path)) and _version(found))
+    return open(path, "rb", buffering=buffering)
+
+
+def _version(found: os.stat_result) -> versions.Version:
+    return found.st_size, f"{found.st_mtime_ns} {found.st_ctime_ns}"
+
+
 def _create_local(path: Path, data: bytes) -> None:
     with _temporary(path) as unfinished:
         unfinished.write_bytes(data)
@@ -397,7 +408,7 @@ def _walk(
         return files
     if stat.S_ISREG(found.st_mode):
         if not is_deleted(path.rpartition(os.sep)[2]):
-            files[name] = found.st_size, f"{found.st_mtime_ns} {found.st_ctime_ns}"
+            files[name] = _version(found)
     elif stat.S_ISDIR(found.st_mode) and (folder := (found.st_dev, found.st_ino)) not in above:
         start, above = f"{name}/" if name else "", (*above, folder)
         with suppress(FileNotFoundError):

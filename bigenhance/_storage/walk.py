@@ -21,7 +21,7 @@ def matches(root: Path, patterns: Sequence[str], notices: list[str]) -> Iterator
         try:
             found = storage.entries(folder)
         except PermissionError:
-            if folder == root:
+            if folder == root or not storage.is_local(folder):  # a token may have just expired
                 raise
             notices.append(f"there is no permission to read {folder}, so it is left out")
             return

@@ -10,6 +10,7 @@ from bigenhance._cluster.connect import job_script
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.hashing import pixel_keys
 from bigenhance._config.pipeline import Pipeline
+from bigenhance._engine.planning.scratch import scratch_bytes
 from bigenhance._errors import BigenhanceError, InputError, printable
 from bigenhance._formats.record import read_record
 from bigenhance._jobs.batch import batch_demand
@@ -17,6 +18,8 @@ from bigenhance._jobs.job import Job, Settled
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import pools_over_batch
 from bigenhance._outputs import pools, publishing, record
+from bigenhance._storage.faults import Unreadable
+from bigenhance._storage.messages import message_of
 from bigenhance._views.describe import aligned, counted, shape_text, step_text
 
 
@@ -81,12 +84,12 @@ def _job_text(job: Job, kind: str | None, workers: Workers | None) -> str:
     memory = f"{format_bytes(memory_needed(job.stages, threads))} per worker"
     if kind:
         memory += f", and {format_bytes(driver_memory(plan))} for the driver (this command)"
-    scratch = f"{format_bytes(plan.scratch_bytes)} in {plan.workspace.scratch}"
+    scratch = scratch_bytes(plan, workers.count * threads if workers else 1)
     totals = [
         ("tasks", f"{sum(stage.tasks for stage in job.stages):,}, and their merges"),
         ("memory", memory),
         ("writes", _writes(job.files, sink.size)),
-        ("scratch", scratch if plan.scratch_bytes else "none"),
+        ("scratch", f"up to about {format_bytes(scratch)} in {plan.workspace.scratch}"),
         *(("notice", notice) for notice in job.notices),
     ]
     return "\n\n".join([aligned(facts), "\n".join(table), aligned(totals)])
@@ -104,8 +107,8 @@ def _batch_text(
                 pooled = pools.taken_by(read_record(job.output) or {})
                 job = Job.prepare(pipeline, *pair, cluster.scratch, settled=Settled(pooled))
             done += _is_up_to_date(job, overwrite)
-        except InputError as error:
-            faults.append(("will fail", str(error)))
+        except (InputError, Unreadable) as error:
+            faults.append(("will fail", message_of(error)))
             continue
         pixels += job.plan.frames * prod(job.plan.program.shape)
         size, files = size + job.plan.sink.size, files + job.files

@@ -1,6 +1,7 @@
 """A large plain TIFF is written in place, by tasks that share no page, and is then checked."""
 
 import hashlib
+import io
 from functools import partial
 from itertools import pairwise
 
@@ -13,7 +14,7 @@ from running import prepare
 import bigenhance
 from bigenhance._cluster.hosts import ThisThread
 from bigenhance._formats.tiff.in_place import InPlace
-from bigenhance._storage import pieces
+from bigenhance._storage import pieces, storage
 
 COPY = {"steps": [], "output": {"tile": 64}}
 
@@ -82,3 +83,20 @@ def test_writes_that_a_file_system_loses_are_found_and_made_again(tmp_path, monk
     [write] = [stage for stage in run()["stages"] if stage["name"] == "write"]
     assert write["tasks"] == 22  # one row of tiles
     assert_array_equal(tifffile.imread(tmp_path / "out.tif"), pixels)
+
+
+def test_a_stale_cache_is_dropped_and_gives_no_digest(tmp_path, monkeypatch):
+    scan(tmp_path, (257, 1401, 3), "u1")
+    dropped, open_file = [], storage.open_file
+
+    def cached(place, *more):
+        if place.name != "out.tif" or dropped:
+            return open_file(place, *more)
+        data = place.read_bytes()
+        return io.BytesIO(data[:500_000] + bytes(4096) + data[504_096:])
+
+    monkeypatch.setattr(storage, "open_file", cached)
+    monkeypatch.setattr(pieces, "forget_cache", dropped.append)
+    record = bigenhance.run(COPY, tmp_path / "in.tif", tmp_path / "out.tif")
+    digest = hashlib.sha256((tmp_path / "out.tif").read_bytes()).hexdigest()
+    assert (len(dropped), record["output"]["sha256"]) == (1, digest)

@@ -1,4 +1,5 @@
 import dask.system
+import numpy as np
 import pytest
 import zarr
 from dask.utils import key_split
@@ -8,10 +9,13 @@ from running import prepare
 
 import bigenhance
 from bigenhance._cluster import capacity
+from bigenhance._cluster.hosts import ThisThread
 from bigenhance._engine import frames
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.program import Pass
+from bigenhance._engine.planning.scratch import scratch_bytes
 from bigenhance._engine.planning.stages import Stage
+from bigenhance._storage import storage
 
 GIB = 2**30
 
@@ -67,8 +71,8 @@ def test_the_work_of_a_pass_is_bounded_however_many_steps(tmp_path):
 
 
 def test_only_costly_images_go_to_scratch(tmp_path):
-    assert planned(tmp_path, 9000, ["ace", "color_balance"]).plan.scratch_bytes == 0
-    assert planned(tmp_path, 9000, ["retinex"]).plan.scratch_bytes == 9000**2 * 3 * 4
+    assert planned(tmp_path, 9000, ["ace", "color_balance"]).plan.program.stored_planes == 0
+    assert planned(tmp_path, 9000, ["retinex"]).plan.program.stored_planes == 3
 
 
 @pytest.mark.parametrize(
@@ -105,3 +109,29 @@ def test_convolutions_are_tasks_per_channel_and_level_with_readable_names(tmp_pa
     names = [key_split(key) for key in graph.tasks]
     assert names.count("ace_convolve") == 3 * 21
     assert names.count("ace_histogram") == names.count("write") == 9
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "shape"),
+    [
+        ("faded-print-reel", (70, 24, 32, 3)),
+        ("deflicker", (70, 24, 32, 3)),
+        ("equalize", (1, 600, 600, 3)),
+        ("retinex", (1, 600, 600, 3)),
+    ],
+)
+def test_the_scratch_space_is_about_what_a_run_takes(tmp_path, monkeypatch, pipeline, shape):
+    frames = np.random.default_rng(0).integers(0, 2**16, shape, np.uint16)
+    chunks = 1, 300, 300, 3
+    zarr.create_array(tmp_path / "in.zarr", data=frames, chunks=chunks, dimension_names="tyxc")
+    job = prepare(pipeline, tmp_path / "in.zarr", tmp_path / "out.zarr", ["output.tile=300"])
+    sizes, remove = [], storage.remove
+
+    def measuring(place):
+        files = storage.listing(job.plan.workspace.all_scratch).values()
+        sizes.append(sum(-(-size // 4096) * 4096 for size, _ in files))
+        remove(place)
+
+    monkeypatch.setattr(storage, "remove", measuring)
+    job.run(ThisThread({}), False)
+    assert 0.8 * max(sizes) < scratch_bytes(job.plan) < 2 * max(sizes)

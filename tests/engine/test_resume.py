@@ -16,14 +16,16 @@ import zarr
 from distributed import Client, Status, WorkerPlugin
 from forked import forked_workers
 from pictures import textured
-from running import COMMAND, LOOPBACK, command, contents, slowly
+from running import COMMAND, LOOPBACK, command, contents, prepare, slowly
 from tornado.ioloop import PeriodicCallback
 
 import bigenhance
+from bigenhance._cluster.hosts import ThisThread
 from bigenhance._engine import execute, journal
 from bigenhance._engine.planning import program
 from bigenhance._engine.workspace import Workspace, Written
 from bigenhance._formats.record import read_record
+from bigenhance._formats.zarr.chunks import Chunks
 from bigenhance._formats.zarr.source import ZarrReader
 from bigenhance._formats.zarr.tiles import ZarrWriter
 from bigenhance._storage import retries, storage
@@ -395,3 +397,50 @@ def test_runs_of_tiles_give_the_same_bits_and_resume(undisturbed, tmp_path, clie
     [written] = (stage for stage in record["stages"] if stage["name"] == "write")
     assert {written["tasks"], written["resumed"]} == {16, TILES - 16}
     assert_same(output, undisturbed)
+
+
+def test_a_disk_that_fills_during_pooling_keeps_the_frames_that_were_read(tmp_path, monkeypatch):
+    frames = textured((100, 9, 9))
+    zarr.create_array(tmp_path / "in.zarr", data=frames, chunks=(1, 9, 9), dimension_names="tyx")
+    job = prepare("equalize", tmp_path / "in.zarr", tmp_path / "out.zarr", ["equalize.scope=all"])
+    written, write = [], journal.Mark.write
+
+    def filling(mark, result):
+        written.extend([mark] * mark.name.startswith("pool"))
+        if len(written) > 32:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(mark, result)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(journal.Mark, "write", filling)
+        with pytest.raises(bigenhance.BigenhanceError, match=r"is full.*finished work is kept"):
+            job.run(ThisThread({}), False)
+    [pool] = [s for s in job.run(ThisThread({}), False)[0]["stages"] if s["name"] == "pool 1"]
+    assert pool["resumed"] >= 32
+    assert pool["resumed"] + pool["tasks"] == 100
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_task_that_ends_after_publishing_is_in_nobodys_way(
+    scan, tmp_path, monkeypatch, overwrite
+):
+    """As when its worker was frozen, or cut off from the network."""
+    late = []
+
+    def noting(write):
+        def call(*arguments):
+            late.append(partial(write, *arguments))
+            return write(*arguments)
+
+        return call
+
+    given = {"steps": [], "output": {"tile": 128}}, scan[0], tmp_path / "out.zarr"
+    with monkeypatch.context() as patch:
+        for kind in (Chunks, journal.Mark):
+            patch.setattr(kind, "write", noting(kind.write))
+        first = bigenhance.run(*given)
+    for task in late:
+        task()
+    assert {path.name for path in tmp_path.glob("out.zarr.partial/*")} == {"new", "scratch"}
+    assert (bigenhance.run(*given, overwrite=overwrite)["run_id"] != first["run_id"]) == overwrite
+    assert not (tmp_path / "out.zarr.partial").exists()

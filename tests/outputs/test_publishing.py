@@ -234,9 +234,10 @@ def test_the_new_output_is_on_disk_before_the_old_one_moves(scene, monkeypatch):
     assert scene.root.stat().st_ino in flushed
 
 
-def test_a_disk_without_locks_gets_a_lease(tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", [errno.ENOSYS, 524])
+def test_a_disk_without_locks_gets_a_lease(tmp_path, monkeypatch, number):
     def unsupported(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+        raise OSError(number, "Function not implemented")
 
     monkeypatch.setattr("fcntl.flock", unsupported)
     monkeypatch.setattr(locks, "_BEAT", 0.1)

@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 from object_store import SECRET, bucket, copy_files, object_store  # noqa: F401
 from PIL import Image
 
+import bigenhance
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source, plan_sink, stored_parts
 from bigenhance._formats.base import Coordinate, Details, Options
@@ -162,7 +163,7 @@ def test_a_missing_bucket_is_named_and_never_made(root):
         with pytest.raises(OSError, match="bucket does not exist"):
             attempt()
     with pytest.raises(InputError, match="bucket does not exist"):
-        open_source(place)
+        bigenhance.run("copy", str(place), str(root / "out.zarr"))
     with pytest.raises(InputError, match="no such file"):
         open_source(root)
 
@@ -172,7 +173,7 @@ def test_missing_credentials(root, monkeypatch):
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     with pytest.raises(InputError, match=r"no usable credentials.*AWS_ACCESS_KEY_ID"):
-        open_source(root)
+        bigenhance.run("copy", str(root), "out.zarr")
     with pytest.raises(PermissionError):
         storage.read_bytes(root)
 

@@ -11,7 +11,7 @@ import pytest
 import tifffile
 from formats.pictures import noise
 from numpy.testing import assert_array_equal
-from object_store import bucket, object_store  # noqa: F401
+from object_store import bucket, intercept, object_store, refusal  # noqa: F401
 from running import pixels
 
 import bigenhance
@@ -148,3 +148,15 @@ def test_a_public_bucket_is_read_with_no_credentials(root, tmp_path, monkeypatch
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     bigenhance.run({"steps": []}, str(root / "in.tif"), tmp_path / "out.zarr")
     assert_array_equal(pixels(tmp_path / "out.zarr"), image)
+
+
+def test_a_store_that_refuses_bulk_deletes_takes_an_output(root, scan, monkeypatch):
+    def handle(method, keys, send):
+        if method == "delete_objects":
+            raise refusal("MissingContentMD5", 400)
+        return send()
+
+    intercept(monkeypatch, handle)
+    bigenhance.run({"steps": []}, scan[0], str(root / "out.zarr"))
+    assert list(storage.entries(root)) == ["out.zarr"]
+    assert_array_equal(pixels(str(root / "out.zarr")), scan[1])

@@ -98,15 +98,6 @@ class Plan:
         source, output = self.source.header, self.sink.header
         return source.dtype.kind == "f" and output.dtype.kind != "f" and output.nodata is None
 
-    @property
-    def scratch_bytes(self) -> int:
-        """The scratch space for one frame's intermediate tiles, plus the sink's own."""
-        header = self.source.header
-        pixel = 4 * max(part.program.stored_planes for part in self.division.parts)
-        if self.unpacking:
-            pixel += header.axes.channels * header.dtype.itemsize
-        return pixel * prod(self.whole.shape) + self.sink.scratch
-
     def stages(self) -> list[Stage]:
         reading = tile_memory(self.program, Route(None, ()), 0, 1) + self.source.read_memory
         surveys = {

@@ -63,6 +63,7 @@ class Pass(Later):
     survey: Callable[[Tile, Window], Any] | None = None
     # If set, only the pixels on these rows and columns are summarised, as a small image.
     lines: tuple[Array, Array] | None = None
+    additive: bool = False  # whether each summary is as large as the result
 
 
 @dataclass(frozen=True, eq=False)

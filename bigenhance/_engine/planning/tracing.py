@@ -199,6 +199,7 @@ class _Image:
         within: Window | None = None,
         planes: float = 0,
         size: int = 0,
+        additive: bool = False,
         lines: tuple[Array, Array] | None = None,
     ) -> Later:
         tracer, route, survey = self._tracer, self.route(), None
@@ -216,7 +217,7 @@ class _Image:
         )
         stores = worth * (max(self.channels, self.before) + self.before)
         merge = partial(_merge_pairs, merge) if survey else merge
-        how = halo, where, planes, size, stores, survey, lines
+        how = halo, where, planes, size, stores, survey, lines, additive
         op = tracer.add(Pass(name, route, summarise, merge, given, *how))
         if stores:
             assert isinstance(op, Pass)

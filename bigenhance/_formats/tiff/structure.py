@@ -13,13 +13,12 @@ import tifffile
 from bigenhance._errors import InputError
 from bigenhance._formats import foreign
 from bigenhance._formats.base import Samples
-from bigenhance._formats.faults import cut_short
+from bigenhance._formats.faults import cut_short, raise_unless_damage
 from bigenhance._formats.ifd import Flavour
 from bigenhance._formats.inventory import Inventory
 from bigenhance._formats.tiff import hyperstacks
 from bigenhance._formats.tiff.colours import MASK, MOSAIC
 from bigenhance._formats.tiff.pages import Page, interpret, refusal
-from bigenhance._storage.faults import is_storage_fault
 
 PAGE_FLAG, REDUCED_FLAG, MASK_FLAG = 2, 1, 4  # of the subfile type
 # Conventions that say what each directory is. tifffile's other series only group equal pages.
@@ -148,8 +147,7 @@ def _directories(tiff: Any, notices: list[str]) -> Iterator[Directory]:
                 tiff.filehandle.seek(offset)
                 stored = tifffile.TiffPage(tiff, count)
             except Exception as error:
-                if is_storage_fault(error):
-                    raise
+                raise_unless_damage(error, tiff.filename)
                 if len(seen) == 1:
                     raise cut_short("the header of page 1 is missing") from None
                 notices.append(

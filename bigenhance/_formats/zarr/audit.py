@@ -15,7 +15,7 @@ import zarr
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import infer_axes
 from bigenhance._formats.base import Part
-from bigenhance._formats.faults import cause_of, reading_header
+from bigenhance._formats.faults import cause_of, raise_unless_damage, reading_header
 from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr.chunks import ABSENT, ShardIndex, checked
 from bigenhance._formats.zarr.nodes import dimension_names, open_node
@@ -138,9 +138,8 @@ def _as_damage() -> Iterator[None]:
         yield
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise InputError("is missing") from None
-    except (InputError, ImportError, MemoryError):
+    except InputError:
         raise
     except Exception as error:
-        if storage.is_storage_fault(error):
-            raise
+        raise_unless_damage(error, "the store")
         raise InputError(f"is damaged ({cause_of(error)})") from None

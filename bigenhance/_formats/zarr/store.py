@@ -5,17 +5,16 @@ from collections.abc import Iterable
 from typing import Any
 
 from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
-from zarr.storage import LocalStore
 
 from bigenhance._storage import storage
 
 
 def read_only(place: storage.Place) -> Store:
-    return LocalStore(place, read_only=True) if storage.is_local(place) else _Remote(place)
+    return _ReadOnly(place)
 
 
-class _Remote(Store):
-    """A store on S3. zarr's fsspec store would read a missing bucket as all fill values."""
+class _ReadOnly(Store):
+    """zarr's own stores would check no version, and read a missing bucket as all fill values."""
 
     supports_writes = supports_deletes = supports_listing = False
 
@@ -24,12 +23,12 @@ class _Remote(Store):
         self.place = place
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Remote) and other.place == self.place
+        return isinstance(other, _ReadOnly) and other.place == self.place
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         try:
             data = await asyncio.to_thread(_read, self.place / key, byte_range)
-        except FileNotFoundError:
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             return None
         return prototype.buffer.from_bytes(data)
 

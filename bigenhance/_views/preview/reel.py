@@ -31,7 +31,7 @@ _READ_PIXELS, _READ_FRAMES, _STRETCHES, _STRETCH = 2**31, 3000, 12, 49
 class _Threads:
     """A runner that computes each graph on one of a few threads."""
 
-    solves, threads = 1, dask.system.CPU_COUNT
+    solves, threads, in_process = 1, dask.system.CPU_COUNT, True
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         with ThreadPoolExecutor(self.threads) as pool:

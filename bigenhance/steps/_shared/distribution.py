@@ -65,11 +65,15 @@ def measure(
     count, channels = partial(_count, view, integers), 1 if view else image.channels
     # Only occupied slots are kept, and there are no more of them than samples.
     size, finer = (12 * channels * min(n, prod(image.shape)) for n in (2**16, slots))
-    found = image.gather("histogram", count, _merge, None, planes=2, size=size)
+    found = image.gather("histogram", count, _merge, None, planes=2, size=size, additive=True)
     if integers:
         return Measured(image, found, None)
     bins = image.pool("bins", _divide, _merge, found, divide, size=channels * _BINS_BYTES)
-    return Measured(image, image.gather("refine", count, _merge, bins, planes=2, size=finer), bins)
+    return Measured(
+        image,
+        image.gather("refine", count, _merge, bins, planes=2, size=finer, additive=True),
+        bins,
+    )
 
 
 def _as_counted(plane: Array, integers: bool) -> Array:

@@ -61,6 +61,7 @@ class Image(Protocol):
         within: Window | None = None,
         planes: float = 0,
         size: int = 0,
+        additive: bool = False,
     ) -> Later:
         """One pass: ``summarise(tile, window, *given)`` on each window, merged in a fixed order.
 
@@ -68,6 +69,7 @@ class Image(Protocol):
         ``where`` is a list of windows that will do in place of the whole image, and may overlap.
         Only the ``picture`` is seen, unless ``within`` is another area, such as the whole image.
         ``planes`` counts the tile-sized float32 temporaries; ``size`` is the result's bytes.
+        An ``additive`` summary, such as a histogram, is that large for each window.
         """
 
     def sample(self, name: str, rows: Array, columns: Array) -> Later:

@@ -1,28 +1,16 @@
-"""Tests against a real Slurm and a real mount: ``make test-cluster``."""
+"""Tests against a real Slurm, real mounts and a real S3 server: ``make test-cluster``."""
 
-import os
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
 from clusters import news  # noqa: F401
-from slurm import Unavailable, bindfs, cancel_all, real_slurm
+from slurm import bindfs, cancel_all, or_skip, real_slurm
 
 
 def pytest_ignore_collect(config):
     """These are slow and need root, so they run only when they are named."""
     named = (Path(argument.partition("::")[0]).resolve() for argument in config.args)
     return not any(path.is_relative_to(Path(__file__).resolve().parent) for path in named) or None
-
-
-@contextmanager
-def or_skip(part):
-    with ExitStack() as stack:
-        try:
-            entered = stack.enter_context(part)
-        except Unavailable as reason:
-            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(reason))
-        yield entered
 
 
 @pytest.fixture(scope="module")
