@@ -78,8 +78,21 @@ def to_tags(place: Georeferencing) -> dict[str, Any]:
         file.open("GTiff", 1, 1, 1, crs=crs, dtype="uint8", rpcs=place.rpcs, **given).close()
         tags = geo_fields.in_tiff(file.read())
         held = from_tags(tags).crs
-        exact = not place.crs or (held and rasterio.CRS.from_wkt(held) == crs)
+        exact = not place.crs or (held and _are_alike(rasterio.CRS.from_wkt(held), crs))
     return tags if exact else tags | {"crs": place.crs}
+
+
+def _are_alike(one: Any, other: Any) -> bool:
+    """Whether two of rasterio's coordinate systems differ at most in parameters of no effect."""
+    from pyproj import CRS
+
+    if one == other:
+        return True
+    if not (one.is_projected and one.to_dict() and one.to_dict() == other.to_dict()):
+        return False
+    # A projection that has no GeoTIFF keys is held as Esri's WKT, whose datums start with D_.
+    datums: list[Any] = [CRS(crs.to_wkt()).datum for crs in (one, other)]
+    return len({datum.name.removeprefix("D_") for datum in datums}) == 1
 
 
 def _stand_in(tags: Mapping[str, Any]) -> bytes:

@@ -1,6 +1,6 @@
 """Georeferencing between an image file's tags and a dataset's CF coordinates and grid mapping."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from bigenhance._formats import cf
 from bigenhance._formats.base import Axes, Coordinate, Details
-from bigenhance._formats.geo import gdal
+from bigenhance._formats.geo import gdal, units
 from bigenhance._formats.geo.gdal import Georeferencing
 
 _MAPPING = "spatial_ref"
 _STANDARD_NAMES = ("longitude", "grid_longitude", "projection_x_coordinate")
+_FALSE_ORIGIN = ("false_easting", "false_northing")
 _EVEN = 0.01  # of a pixel: how far a coordinate may lie from its place on an even grid
 
 
@@ -54,8 +55,10 @@ def as_tags(details: Details, axes: Axes) -> tuple[Details, list[str]]:
         needed = "geotiff" not in details.tags
         return details, [f"georeferencing from coordinates {gdal.INSTALL}"] * needed
 
-    crs = _crs(mapping, details.attrs)
-    transform = _transform(mapping, details.coords.get(x), details.coords.get(y))
+    lines = {dim: details.coords[dim] for dim in (x, y) if dim in details.coords}
+    crs, notices = _crs(mapping, details.attrs, lines.get(x))
+    factors, remarks = _factors(lines, crs)
+    transform = _transform(mapping, [(lines[dim], factors[dim]) for dim in lines])
     if transform is None and x in details.coords:
         notice = "uneven coordinates cannot georeference an image file"
         return replace(details, tags=gdal.others(details.tags)), [notice]
@@ -68,7 +71,7 @@ def as_tags(details: Details, axes: Axes) -> tuple[Details, list[str]]:
     used = {x, y, name} if crs or not mapping.keys() - {"GeoTransform"} else {x, y}
     coords = {key: c for key, c in details.coords.items() if key not in used}
     attrs = {k: v for k, v in details.attrs.items() if k not in ("grid_mapping", "_CRS")}
-    return replace(details, attrs=attrs, coords=coords, tags=tags), []
+    return replace(details, attrs=attrs, coords=coords, tags=tags), notices + remarks
 
 
 def _is_on_a_map(x: Coordinate | None) -> bool:
@@ -77,7 +80,10 @@ def _is_on_a_map(x: Coordinate | None) -> bool:
     return east or attrs.get("standard_name") in _STANDARD_NAMES
 
 
-def _crs(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> str | None:
+def _crs(
+    mapping: Mapping[str, Any], attrs: Mapping[str, Any], x: Coordinate | None
+) -> tuple[str | None, list[str]]:
+    """The coordinate system as WKT, and notices."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
@@ -85,37 +91,63 @@ def _crs(mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> str | None:
     wkt = mapping.get("crs_wkt") or mapping.get(_MAPPING)
     wkt = wkt or (own.get("wkt") if isinstance(own, dict) else None)
     try:
-        return wkt if wkt and CRS.from_wkt(wkt) else CRS.from_cf(dict(mapping)).to_wkt()
+        if wkt and CRS.from_wkt(wkt):
+            return wkt, []
+        factor = (x and units.factor(x.attrs, CRS.from_cf(dict(mapping)))) or 1
+        origin = {key: mapping[key] * factor for key in _FALSE_ORIGIN if mapping.get(key)}
+        notice = "its false origin is read in the coordinates' unit, as CF says; GDAL takes metres"
+        return CRS.from_cf({**mapping, **origin}).to_wkt(), [notice] * bool(origin and factor != 1)
     except (CRSError, LookupError, TypeError, ValueError):
-        return None
+        return None, []
+
+
+def _factors(
+    lines: Mapping[str, Coordinate], wkt: str | None
+) -> tuple[dict[str, float], list[str]]:
+    """What takes each coordinate to the coordinate system's unit, and notices."""
+    from pyproj import CRS
+
+    factors, notices = dict.fromkeys(lines, 1.0), []
+    for dim, line in lines.items() if wkt else ():
+        if factor := units.factor(line.attrs, crs := CRS(wkt)):
+            factors[dim] = factor
+        else:
+            notices.append(
+                f"the unit '{line.attrs.get('units')}' of coordinate '{dim}' is unknown or does "
+                f"not suit its coordinate system, and is taken as '{crs.axis_info[0].unit_name}'; "
+                "check where the output lies"
+            )
+    return factors, notices
 
 
 def _transform(
-    mapping: Mapping[str, Any], x: Coordinate | None, y: Coordinate | None
+    mapping: Mapping[str, Any], lines: Sequence[tuple[Coordinate, float]]
 ) -> tuple[float, ...] | None:
     """The stated transform, if the coordinates agree with it, or else that of the coordinates."""
     try:
         stated = tuple(map(float, str(mapping.get("GeoTransform")).split()))
     except ValueError:
         stated = ()
-    if x is None or y is None:
+    if len(lines) < 2:
         return stated if len(stated) == 6 else None
     left, wide, _, top, _, tall = stated if len(stated) == 6 else (0.0,) * 6
-    across, down = _line(x, left, wide), _line(y, top, tall)
+    across, down = _line(*lines[0], left, wide), _line(*lines[1], top, tall)
     return (*across, 0.0, down[0], 0.0, down[1]) if across and down else None
 
 
-def _line(coordinate: Coordinate, start: float, step: float) -> tuple[float, float] | None:
+def _line(
+    coordinate: Coordinate, factor: float, start: float, step: float
+) -> tuple[float, float] | None:
     """The first edge and the step of evenly spaced centres: the given ones, if they fit."""
     stored, attrs = coordinate.values, coordinate.attrs
     if stored.ndim != 1 or stored.dtype.kind not in "uif":
         return None
-    values = stored.astype(float) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
-    values *= 1000 if attrs.get("units") == "km" and not step else 1
+    scale = attrs.get("scale_factor", 1)
+    values = (stored.astype(float) * scale + attrs.get("add_offset", 0)) * factor
     own = float(values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else step
     rounding = float(np.spacing(abs(stored).max())) if stored.dtype.kind == "f" else 0.0
     for edge, size in ((start, step), (float(values[0]) - own / 2, own)):
         error = abs(edge + size * (np.arange(len(values)) + 0.5) - values).max()
-        if size and error <= _EVEN * abs(size) + rounding:
+        if size and error <= _EVEN * abs(size) + rounding * abs(scale) * factor:
             return edge, size
     return None
