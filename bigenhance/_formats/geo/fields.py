@@ -1,9 +1,12 @@
 """GeoTIFF's and GDAL's TIFF fields, to and from the tags ``geotiff``, ``gdal`` and ``channels``."""
 
+import html
+import re
 from collections.abc import Iterable, Mapping
 from io import BytesIO
 from typing import Any
 from xml.etree import ElementTree
+from xml.sax.saxutils import escape
 
 from bigenhance._formats import ifd
 from bigenhance._formats import tags as names
@@ -22,6 +25,8 @@ _GEOTIFF = {
 }
 _ROLES = {colour: name.capitalize() for name, colour in names.PRIMARIES.items()}
 _OF_OLD_VALUES = ("SCALE", "OFFSET", "UNITTYPE", "STATISTICS_")
+# GDAL escapes an item's text once more than XML needs, and ends it at an ampersand that is not.
+_ESCAPE = re.compile(r"&(amp|lt|gt|quot|apos|#[0-9]{1,7}|#x[0-9A-Fa-f]{1,6});")
 
 Item = dict[str, str]  # of GDAL's metadata
 # NaN is always missing here, but GDAL must be told. It has a field of its own, not an item.
@@ -41,7 +46,7 @@ def take_tags(
     if load := fields.take(_GDAL_METADATA):
         try:
             root = ElementTree.fromstring(names.as_text(load().data))
-            items = [{**item.attrib, "text": item.text or ""} for item in root.iter("Item")]
+            items = [{**item.attrib, "text": _unescaped(item.text)} for item in root.iter("Item")]
         except ElementTree.ParseError:
             damaged = ["its GDAL metadata is damaged, and is not carried"]
     known = {"channels": [{"color": names.WHITE}] * channels} if grey else {}
@@ -119,9 +124,13 @@ def write_tags(tags: Mapping[str, Any]) -> ifd.Directory:
         root = ElementTree.Element("GDALMetadata")
         for item in items:
             keys = {key: value for key, value in item.items() if key != "text"}
-            ElementTree.SubElement(root, "Item", keys).text = item["text"]
+            ElementTree.SubElement(root, "Item", keys).text = escape(item["text"])
         fields[_GDAL_METADATA] = Field.of(ifd.ASCII, ElementTree.tostring(root, "unicode"))
     return fields
+
+
+def _unescaped(text: str | None) -> str:
+    return _ESCAPE.sub(lambda found: html.unescape(found[0]), text or "")
 
 
 def _place(item: Item) -> tuple[str | None, ...]:

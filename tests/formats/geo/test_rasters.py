@@ -128,6 +128,13 @@ def test_a_datasets_grid_mapping_reaches_tiff(tmp_path, writer):
     )
 
 
+def test_text_from_a_sidecar_reaches_gdal_whole(tmp_path):
+    with rasterio.open(raster(tmp_path / "in.png", driver="PNG"), "r+") as dataset:
+        dataset.update_tags(OWNER="Smith & Sons")
+    with rasterio.open(convert(open_source(tmp_path / "in.png"), tmp_path / "a.tif").path) as out:
+        assert out.tags()["OWNER"] == "Smith & Sons"
+
+
 def test_a_store_that_was_cropped_gets_its_new_place(tmp_path):
     store = convert(open_source(raster(tmp_path / "in.tif", **PLACED)), tmp_path / "a.zarr")
     cropped = xr.open_zarr(store.path).isel(x=slice(4, None, 2), y=slice(3, None))
@@ -241,17 +248,20 @@ def test_a_rounded_nodata_tag_finds_its_pixels(client, tmp_path, stored, tag):
 )
 def test_bands_keep_their_roles_names_and_metadata(tmp_path, roles):
     path = raster(tmp_path / "in.tif", noise((len(roles), 9, 11), "uint16"), **PLACED)
+    sensor = 'Smith & Sons <"a"> &copy;'
     with rasterio.open(path, "r+") as dataset:
         dataset.colorinterp = [ColorInterp[role] for role in roles]
-        dataset.descriptions = [f"B{n} é" for n in range(len(roles))]
-        dataset.update_tags(SENSOR="a < b")
+        dataset.descriptions = [f"H&E {n} é &amp;" for n in range(len(roles))]
+        dataset.update_tags(SENSOR=sensor)
         dataset.update_tags(2, WAVELENGTH="560", STATISTICS_MEAN="7")
     source = open_source(path)
     assert "STATISTICS_MEAN" in source.notices[0]
     out = convert(convert(source, tmp_path / "a.zarr"), tmp_path / "out.tif")
+    channels = xr.open_zarr(tmp_path / "a.zarr").attrs["ome"]["omero"]["channels"]
+    assert channels[0]["label"] == "H&E 0 é &amp;"
     with rasterio.open(path) as before, rasterio.open(out.path) as after:
         assert (after.colorinterp, after.descriptions) == (before.colorinterp, before.descriptions)
-        assert (after.tags()["SENSOR"], after.tags(2)) == ("a < b", {"WAVELENGTH": "560"})
+        assert (after.tags()["SENSOR"], after.tags(2)) == (sensor, {"WAVELENGTH": "560"})
 
 
 def test_signed_data_that_fills_little_of_its_range_gets_the_notice(client, tmp_path):
