@@ -19,7 +19,7 @@ channels            OME's label, colour and the like for each channel
 """
 
 import base64
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from bigenhance._formats.base import Details
@@ -37,6 +37,8 @@ TEXT_TAGS = {
 METRES = {"inch": 0.0254, "cm": 0.01}
 PRIMARIES = {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
 WHITE = "FFFFFF"
+# Micrometres, or 1,000 dpi. A coarser resolution is often only a size for printing.
+_COARSEST_MEASURED = 25.4
 
 
 def encoded(data: bytes) -> str:
@@ -71,6 +73,20 @@ def per_metre(x: float, y: float) -> dict[str, Any]:
     if all(abs(whole / METRES["inch"] - n) <= 0.5 for whole, n in zip(dpi, (x, y), strict=True)):
         return resolution(dpi[0], dpi[1], "inch")
     return resolution(x / 100, y / 100, "cm")
+
+
+def calibration_of(tags: Mapping[str, Any]) -> dict[str, Any]:
+    """The ``calibration`` tag, or else the pixel size that a slide or a film scan states."""
+    stated = tags.get("resolution", {})
+    if "calibration" in tags or not stated.get("unit"):
+        return dict(tags.get("calibration", {}))
+    sizes = {axis: round(1e6 * METRES[stated["unit"]] / stated[axis], 9) for axis in "yx"}
+    if max(sizes.values()) > _COARSEST_MEASURED:
+        return {}
+    return {
+        axis: ({"scale": size} if size != 1 else {}) | {"unit": "micrometer"}
+        for axis, size in sizes.items()
+    }
 
 
 def left_behind(format: str, details: Details, held: Collection[str]) -> list[str]:

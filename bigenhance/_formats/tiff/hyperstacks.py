@@ -15,7 +15,7 @@ from bigenhance._formats import exif, ifd
 from bigenhance._formats.base import Header, Samples
 from bigenhance._formats.ifd import Field
 from bigenhance._formats.inventory import Inventory
-from bigenhance._formats.tags import WHITE
+from bigenhance._formats.tags import WHITE, calibration_of
 from bigenhance._formats.tiff.pages import Page
 
 DESCRIPTION = 270
@@ -135,7 +135,8 @@ def _read_imagej(series: Any, found: Inventory[Any]) -> dict[str, Any]:
         "z": _scale(found.take("spacing"), found.take("zunit") or unit),
         "t": _scale(found.take("finterval"), found.take("tunit") or "s"),
     }
-    count = series.sizes.get("channel", 1) if page.samplesperpixel == 1 else 1
+    sizes = dict(zip(series.axes, series.shape, strict=True))
+    count = sizes.get("C", 1) if page.samplesperpixel == 1 else 1
     # Each plane has a label. They name the channels if they only repeat.
     labels = np.ravel(metadata.get("Labels", ())).tolist()
     named = count > 1 and len(labels) >= count and labels == labels[:count] * (len(labels) // count)
@@ -196,7 +197,7 @@ def ome_fields(header: Header, tags: Mapping[str, Any], samples: int) -> ifd.Dir
         for name, key in (("title", "Name"), ("description", "Description"))
         if name in tags
     }
-    for dim, known in tags.get("calibration", {}).items():
+    for dim, known in calibration_of(tags).items():
         unit = _SYMBOLS.get(known.get("unit"), None if dim == "t" else "reference frame")
         if dim in _SIZES and unit:
             metadata |= {_SIZES[dim]: known.get("scale", 1.0), f"{_SIZES[dim]}Unit": unit}

@@ -1,5 +1,6 @@
 """A TIFF page's descriptive fields to and from tags."""
 
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -20,6 +21,8 @@ from bigenhance._formats.tiff.structure import Directory, Plane, Structure
 HELD = (*exif.HELD, "icc_profile", "xmp", "iptc", "geotiff", "gdal")
 _XMP, _ICC, _IPTC, _SOFTWARE = 700, 34675, 33723, 305
 _LOSSY_JPEG_2000 = 33004
+# Micrometres per pixel, with the decimal sign of the scanner's locale.
+_APERIO_MPP = re.compile(r"(?s)Aperio.*\|\s*MPP\s*=\s*(\d*[.,]?\d+)")
 # Fields for the storage layout. An output writes its own, so they get no notice.
 _LAYOUT = {*range(254, 269), 273, *range(277, 282), 284, 292, 293, 317, 320, *range(322, 326)}
 _LAYOUT |= {330, 332, *range(338, 342), 347, *range(529, 533), *range(32995, 32999), 50674}
@@ -82,6 +85,10 @@ def _read_tags(directory: Directory) -> tuple[dict[str, Any], list[str]]:
         if loader := fields.take(code):
             data = flavour.stored(loader())  # IPTC is often declared as 32-bit numbers
             tags[name] = names.as_text(data) if name == "xmp" else names.encoded(data)
+    # A slide's thumbnail repeats the MPP of its first page.
+    stated = _APERIO_MPP.match(tags.get("description", "")) if page.index == 0 else None
+    if stated and (size := float(stated[1].replace(",", "."))):
+        tags |= names.resolution(1e4 / size, 1e4 / size, "cm")
     if page.photometric == colours.CMYK:
         tags.pop("icc_profile", None)
         if profiled := colours.ink_profile(page):

@@ -1,15 +1,19 @@
-"""OME-Zarr metadata: read from versions 0.4 and 0.5, written as 0.5."""
+"""OME-Zarr metadata: read from versions up to 0.6, written as 0.5."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
+from bigenhance._errors import InputError
 from bigenhance._formats.axes import role_of
 from bigenhance._formats.bands import says_rgb
 from bigenhance._formats.base import Header
+from bigenhance._formats.inventory import Inventory
+from bigenhance._formats.tags import calibration_of
 
 GROUP_ATTRS = ("ome", "multiscales", "omero", "bioformats2raw.layout")
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
@@ -24,6 +28,7 @@ class Scale:
     calibration: tuple[dict[str, Any], ...]  # each axis's scale, translation and unit, if any
     channels: tuple[dict[str, Any], ...]  # label, colour and the like
     name: str | None
+    notices: list[str]
 
 
 def level_paths(attrs: Mapping[str, Any]) -> list[str]:
@@ -37,14 +42,19 @@ def read_level(attrs: Mapping[str, Any], path: str) -> Scale | None:
     dataset = next((d for d in multiscale.get("datasets", ()) if str(d["path"]) == path), None)
     if dataset is None:
         return None
-    # Before 0.4, axes were bare names, and before 0.3 always these five.
-    axes = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+    axes = _axes(multiscale, dataset)
 
+    left = Inventory[None]("these OME coordinate transformations are not carried: {}")
     scale, shift = np.ones(len(axes)), np.zeros(len(axes))
     for owner in (dataset, multiscale):
-        for transform in owner.get("coordinateTransformations") or ():
-            factor = transform.get("scale", 1)
-            scale, shift = scale * factor, shift * factor + transform.get("translation", 0)
+        # From 0.6 on, the group's own transformations lead to further coordinate systems.
+        further = owner is multiscale and "coordinateSystems" in multiscale
+        for transform in _in_order(owner.get("coordinateTransformations")):
+            if further or transform.keys().isdisjoint(("scale", "translation")):
+                left.add(transform.get("type"), None)
+            else:
+                factor = transform.get("scale", 1)
+                scale, shift = scale * factor, shift * factor + transform.get("translation", 0)
     calibration = tuple(
         ({"scale": float(size)} if size != 1 else {})
         | ({"translation": float(start)} if start else {})
@@ -56,13 +66,13 @@ def read_level(attrs: Mapping[str, Any], path: str) -> Scale | None:
     listed = (_section(attrs).get("omero") or {}).get("channels") or ()
     channels = tuple({k: v for k, v in channel.items() if k != "window"} for channel in listed)
     names = tuple(axis["name"] for axis in axes)
-    return Scale(names, _roles(axes), calibration, channels, multiscale.get("name"))
+    return Scale(names, _roles(axes), calibration, channels, multiscale.get("name"), left.notices())
 
 
 def describe(header: Header, paths: Sequence[str], tags: Mapping[str, Any]) -> dict[str, Any]:
     """The ``ome`` attribute of a pyramid whose levels each halve the one before."""
     names = header.axes.names
-    calibration = [tags.get("calibration", {}).get(name, {}) for name in names]
+    calibration = [calibration_of(tags).get(name, {}) for name in names]
     axes = [
         {"name": name, "type": _TYPES[name]} | ({"unit": known["unit"]} if "unit" in known else {})
         for name, known in zip(names, calibration, strict=True)
@@ -98,8 +108,30 @@ def _section(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _multiscale(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
-    listed = _section(attrs).get("multiscales")
-    return listed[0] if isinstance(listed, list) and listed else {}
+    listed, version = _section(attrs).get("multiscales"), _section(attrs).get("version")
+    first = listed[0] if isinstance(listed, list) and listed else {}
+    newer = "ome" in attrs and version and not re.match(r"0\.[1-6](?!\d)", str(version))
+    if first and newer:
+        raise InputError(f"OME-Zarr {version} is not supported; convert it to version 0.5 or 0.6")
+    return first
+
+
+def _axes(multiscale: Mapping[str, Any], dataset: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """From 0.6 on, the axes are those of the coordinate system that the array is mapped to."""
+    if systems := multiscale.get("coordinateSystems"):
+        outputs = [one.get("output") for one in dataset.get("coordinateTransformations") or ()]
+        names = [output.get("name") if isinstance(output, dict) else output for output in outputs]
+        multiscale = next((system for system in systems if system.get("name") in names), systems[0])
+    # Before 0.4, axes were bare names, and before 0.3 always these five.
+    return [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+
+
+def _in_order(transforms: Any) -> Iterator[Mapping[str, Any]]:
+    for transform in transforms or ():
+        if transform.get("type") == "sequence":
+            yield from _in_order(transform["transformations"])
+        elif transform.get("type") != "identity":
+            yield transform
 
 
 def _roles(axes: list[dict[str, Any]]) -> tuple[str, ...]:

@@ -25,6 +25,7 @@ from bigenhance._formats.base import (
 )
 from bigenhance._formats.faults import decoding, reading_header
 from bigenhance._formats.slabs import Index, Slabs, in_slabs
+from bigenhance._formats.tags import calibration_of
 from bigenhance._formats.zarr import nodes as nodes
 from bigenhance._formats.zarr import ome
 from bigenhance._formats.zarr.audit import absent_chunks
@@ -118,7 +119,11 @@ def _open(
     tags = dict(own.get("tags", {})) if own else {}
     if level is not None:
         tags.pop("calibration", None)  # a reduced level has its own
-        tags = _ome_tags(level, axes, foreign=own is None) | tags
+        stated = _ome_tags(level, axes, foreign=own is None)
+        if stated.get("calibration") == calibration_of(tags):  # the resolution says the same
+            del stated["calibration"]
+        tags = stated | tags
+        notices += level.notices
     alpha, guessed = _alpha(axes, coords, tags, own, level, selection.alpha_channel)
     if guessed:
         notices.append(guessed_alpha_notice(axes))

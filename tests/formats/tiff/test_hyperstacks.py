@@ -89,3 +89,31 @@ def test_equal_series_are_all_read_and_others_named(tmp_path):
     assert_array_equal(pixels(source).reshape(wells.shape), wells)
     assert "'page 11' (7 x 6), 'page 12' (7 x 6)" in source.notices[0]
     assert_array_equal(pixels(open_source(path, Selection("page 11")))[:, 0], label)
+
+
+APERIO = "Aperio Image Library v12\r\n30x20 JPEG/RGB Q=70|AppMag = 20|MPP = {}|Left = 25.6"
+
+
+@pytest.mark.parametrize(
+    ("keys", "size"),
+    [
+        ({"description": APERIO.format("0.4990"), "resolution": (96, 96)}, 0.499),
+        ({"description": APERIO.format("0,2520")}, 0.252),
+        ({"resolution": (40_000, 40_000), "resolutionunit": "centimeter"}, 0.25),
+        ({"resolution": (300, 300)}, None),
+    ],
+)
+def test_a_slides_pixel_size_reaches_ome_and_it_stays_rgb(tmp_path, keys, size):
+    tifffile.imwrite(tmp_path / "in.svs", noise((20, 30, 3)), metadata=None, **keys)
+    source = open_source(tmp_path / "in.svs")
+    for name in ("a.zarr", "b.tif", "c.zarr", "d.zarr"):
+        source = convert(source, tmp_path / name)
+    for name in ("a.zarr", "d.zarr"):
+        described = xr.open_zarr(tmp_path / name).attrs["ome"]
+        (scales,) = described["multiscales"]
+        assert scales["datasets"][0]["coordinateTransformations"][0]["scale"][1:] == [size or 1] * 2
+        assert [axis.get("unit") for axis in scales["axes"][1:]] == [size and "micrometer"] * 2
+        assert described["omero"]["rdefs"] == {"model": "color"}
+    with tifffile.TiffFile(convert(source, tmp_path / "out.ome.tif").path) as tiff:
+        about = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
+    assert about.get("PhysicalSizeX") == size

@@ -182,6 +182,34 @@ def test_ome_calibration_and_labels_are_carried(tmp_path, path, version):
     assert [(c["label"], c["window"]["end"]) for c in channels] == [(c, 65535) for c in "DCBA"]
 
 
+@pytest.mark.parametrize("output", ["physical", {"name": "physical"}])  # as drafted, and since
+def test_ome_0_6_is_read_and_a_later_version_is_called_unsupported(path, output):
+    axes = [{"name": name, "type": "space", "unit": "nanometer"} for name in "vu"]
+    parts = [{"type": "scale", "scale": [2, 3]}, {"type": "translation", "translation": [8, 0]}]
+    own = {"type": "sequence", "transformations": parts, "output": output}
+    multiscale = {
+        "coordinateSystems": [
+            {"name": "atlas", "axes": [{"name": "a"}, {"name": "b"}]},
+            {"name": "physical", "axes": axes},
+        ],
+        "datasets": [{"path": "s0", "coordinateTransformations": [own]}],
+        "coordinateTransformations": [{"type": "rotation", "rotation": [[0, 1], [-1, 0]]}],
+    }
+    group = zarr.create_group(path)
+    group.create_array("s0", data=(samples := noise((5, 6))))
+    group.attrs["ome"] = {"version": "0.6", "multiscales": [multiscale]}
+    source = open_source(path)
+    assert_array_equal(pixels(source)[0, 0], samples)
+    assert source.details.tags["calibration"] == {
+        "y": {"scale": 2, "translation": 8, "unit": "nanometer"},
+        "x": {"scale": 3, "unit": "nanometer"},
+    }
+    assert source.notices == ("these OME coordinate transformations are not carried: rotation",)
+    group.attrs["ome"] = {"version": "1.0", "multiscales": [{"datasets": {"s0": {}}}]}
+    with pytest.raises(InputError, match=r"OME-Zarr 1\.0 is not supported"):
+        open_source(path)
+
+
 def test_bioformats2raw(path):
     zarr.create_group(path, zarr_format=2, attributes={"bioformats2raw.layout": 3})
     save_ome(path / "0", 2, noise((4, 5, 6)))
