@@ -22,7 +22,7 @@ from bigenhance._formats.base import Details, Selection
 from bigenhance._formats.timelines.cuts import read_cuts
 from bigenhance._formats.timelines.edl import Clock
 from bigenhance._storage import storage
-from bigenhance.steps._lut import with_digest
+from bigenhance.steps._lut.step import with_digest
 from bigenhance.steps._registry import STEPS
 from bigenhance.steps._shared.base import Keys, Restraint, Step, restraint_keys
 

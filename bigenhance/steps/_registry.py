@@ -12,7 +12,7 @@ from bigenhance.steps._color_balance import ColorBalance
 from bigenhance.steps._deflicker import Deflicker
 from bigenhance.steps._equalize import Equalize
 from bigenhance.steps._hue_contrast.step import HueContrast
-from bigenhance.steps._lut import Lut
+from bigenhance.steps._lut.step import Lut
 from bigenhance.steps._msrcr import Msrcr
 from bigenhance.steps._retinex.step import Retinex
 from bigenhance.steps._screened_poisson.step import ScreenedPoisson

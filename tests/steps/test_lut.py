@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 import subprocess
@@ -36,10 +37,54 @@ def test_a_cube_gives_what_ffmpeg_gives(tmp_path, ours, theirs):
     assert_allclose(result, np.frombuffer(done.stdout, np.uint16).reshape(image.shape), atol=1)
 
 
-def test_a_cube_may_be_saved_as_windows_does(tmp_path):
-    image, cube = textured((9, 9, 3)), write_cube(tmp_path / "a.cube")
-    (tmp_path / "b.cube").write_text(cube.read_text(), "utf-16", newline="\r\n")
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig"])
+def test_a_cube_may_be_saved_as_windows_and_resolve_do(tmp_path, encoding):
+    image, cube = textured((9, 9, 3), np.float32), write_cube(tmp_path / "a.cube")
+    text = cube.read_text().replace("5\n", '5\nTITLE "a"\nLUT_3D_INPUT_RANGE 0 1\n# é\n', 1)
+    (tmp_path / "b.cube").write_text(text, encoding, newline="\r\n")
     assert_array_equal(*(bigenhance.lut(image, file=tmp_path / n) for n in ("a.cube", "b.cube")))
+
+
+@pytest.mark.parametrize("sides", [["IN"], ["OUT"], ["IN", "OUT"]])
+def test_a_cube_may_take_or_give_video_levels(tmp_path, sides):
+    flags = "".join(f"LUT_{side}_VIDEO_RANGE\n" for side in sides)
+    (cube := tmp_path / "a.cube").write_text(f"LUT_1D_SIZE 2\n{flags}.2 .2 .2\n.7 .7 .7\n")
+    image = textured((9, 9, 3), np.float32)
+    expected = 0.2 + 0.5 * ((64 + 876 * image) / 1023 if "IN" in sides else image)
+    expected = (1023 * expected - 64) / 876 if "OUT" in sides else expected
+    assert_allclose(bigenhance.lut(image, file=cube), expected, atol=1e-6)
+
+
+def test_a_cdl_clamps_before_its_power_and_saturation(tmp_path):
+    (path := tmp_path / "a.cc").write_text(
+        "<ColorCorrection><SOPNode><Slope>1.9 1.1 1</Slope><Offset>0 -0.4 0</Offset>"
+        "<Power>1 1.2 0.8</Power></SOPNode><SatNode><Saturation>0.6</Saturation></SatNode>"
+        "</ColorCorrection>"
+    )
+    image = np.random.default_rng(0).random((20, 30, 3), np.float32)
+    graded = (image * [1.9, 1.1, 1] + [0, -0.4, 0]).clip(0, 1) ** [1, 1.2, 0.8]
+    luma = (graded @ [0.2126, 0.7152, 0.0722])[..., np.newaxis]
+    assert_allclose(bigenhance.lut(image, file=path), luma + 0.6 * (graded - luma), atol=1e-5)
+
+
+@pytest.mark.parametrize(("id", "fault"), [(None, "2 corrections"), ("1", "no correction '1'")])
+def test_a_correction_is_never_guessed(tmp_path, id, fault):
+    (path := tmp_path / "a.ccc").write_text(CDL)
+    image = textured((9, 9, 3))
+    with pytest.raises(bigenhance.InputError, match=rf"{fault}\. Set lut\.id to one of 'a', 'b'"):
+        bigenhance.lut(image, file=path, id=id)
+    (bare := tmp_path / "b.ccc").write_text(CDL.replace(' id="a"', "").replace(' id="b"', ""))
+    assert_array_equal(
+        bigenhance.lut(image, file=bare, id="1"), bigenhance.lut(image, file=path, id="b")
+    )
+
+
+def test_a_path_means_the_same_beside_a_digest(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    image, cube = textured((9, 9, 3)), write_cube(tmp_path / "a.cube")
+    digest = hashlib.sha256(cube.read_bytes()).hexdigest()
+    result = bigenhance.lut(image, file="~/a.cube", sha256=digest)
+    assert_array_equal(result, bigenhance.lut(image, file=cube))
 
 
 def test_a_cdl_follows_its_equation_and_keeps_missing_pixels(tmp_path):
