@@ -123,3 +123,14 @@ def test_a_red_door_skin_and_a_white_sky_are_kept(shared, pipeline, most):
         result = bigenhance.enhance(picture, pipeline)
         assert colour_error(picture / 255, result / 255) < most
     assert result[:80].mean() > 0.93 * picture[:80].mean()
+
+
+@pytest.mark.parametrize("channels", [2, 4, 5])
+def test_a_colour_has_a_value_for_each_channel(channels):
+    tints = np.linspace(0.6, 0.9, channels)
+    scan = np.linspace(0.1, 1, 41)[:, None, None] * np.ones((1, 9, 1)) * tints
+    scan[18:23] = tints[::-1] * 0.5
+    keys = {"dims": ["y", "x", "c"], "alpha_channel": False}
+    by_colour = bigenhance.unfade(scan, neutral=scan[20, 4].tolist(), **keys)
+    assert np.ptp(by_colour[20, 4]) < 1.5 / 255 < np.ptp(bigenhance.unfade(scan, **keys)[20, 4])
+    assert (by_colour == bigenhance.unfade(scan, neutral=[18, 0, 23, 9], **keys)).all()

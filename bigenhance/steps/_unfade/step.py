@@ -26,16 +26,21 @@ from bigenhance.steps._unfade import fit
 _POINTS, _PATCH_POINTS = 128, 16  # on each side of a picture, and of a patch
 
 
+def _is_window(patch: tuple[float, ...]) -> bool:
+    """Whether a patch is a window. Four numbers that make none are a colour of four channels."""
+    whole = len(patch) == 4 and all(type(n) is int and n >= 0 for n in patch)
+    return whole and patch[0] < patch[2] and patch[1] < patch[3]
+
+
 def _patch(value: Any) -> tuple[float, ...] | None:
     if value is None:
         return None
     items = tuple(value) if isinstance(value, list | tuple) else ()
-    if len(items) == 4 and all(type(n) is int and n >= 0 for n in items):
-        valid = items[0] < items[2] and items[1] < items[3]
-    else:
-        valid = len(items) in (1, 3) and all(type(n) in (int, float) and 0 <= n <= 1 for n in items)
-    if not valid:
-        raise ValueError("must be [top, left, bottom, right], or [red, green, blue] from 0 to 1")
+    is_colour = items and all(type(n) in (int, float) and 0 <= n <= 1 for n in items)
+    if not (is_colour or _is_window(items)):
+        raise ValueError(
+            "must be [top, left, bottom, right], or a value for each channel from 0 to 1"
+        )
     return items
 
 
@@ -63,14 +68,14 @@ class Unfade(Step):
     name: ClassVar[str] = "unfade"
 
     neutral: Patch = None
-    """Something grey: its `[top, left, bottom, right]`, or its `[red, green, blue]` from 0 to 1."""
+    """Something grey: its `[top, left, bottom, right]`, or each channel's value from 0 to 1."""
     base: Patch = None
     """Clear film, such as the gap between frames, given in the same way. It shows the stain."""
     negative: bool = False
     """Whether the scan is a negative, which is then inverted and loses its orange mask."""
 
     def reduced(self, factor: float) -> Self:
-        places = {key: p for key in ("neutral", "base") if len(p := getattr(self, key) or ()) == 4}
+        places = {k: p for k in ("neutral", "base") if _is_window(p := getattr(self, k) or ())}
         corners = {key: [int(n / factor) for n in place] for key, place in places.items()}
         smaller = {k: (y, x, max(b, y + 1), max(r, x + 1)) for k, (y, x, b, r) in corners.items()}
         return self.model_copy(update=smaller)
@@ -89,10 +94,11 @@ class Unfade(Step):
         """The samples of a patch, as ``(c, y, x)``."""
         if (patch := getattr(self, key)) is None:
             return None
-        if len(patch) != 4:
+        if not _is_window(patch):
             if len(patch) != image.channels:
                 raise InputError(
-                    f"unfade.{key} needs a value for each of {image.channels} channels"
+                    f"unfade.{key} needs a value for each of {image.channels} channels, "
+                    "or [top, left, bottom, right] in whole pixels"
                 )
             return np.array(patch, np.float32)[:, np.newaxis, np.newaxis]
         if Window.whole(image.shape).overlap(area := Window(*patch)) != area:
