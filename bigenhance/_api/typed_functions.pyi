@@ -237,6 +237,7 @@ def msrcr(
     large: float | str = 250.0,
     saturation: float | Sequence[float] = 1.0,
     mode: Literal["channels", "intensity"] = "channels",
+    max_factor: float | None = None,
     scope: Literal["image", "shot", "all"] = "image",
     strength: float = 1.0,
     max_gain: float | None = None,
@@ -265,6 +266,8 @@ def msrcr(
         The percentage of the response to clip on each side, or `[dark, light]`.
     mode : 'channels' or 'intensity', default 'channels'
         `channels` treats each alone and restores colour. `intensity` keeps hues.
+    max_factor : a number from 1 up, default None
+        The most that `intensity` may multiply a pixel by. The authors' program has 3.
     scope : 'image', 'shot' or 'all', default 'image'
         What one mapping serves: each image, each shot, or a whole reel, stack or batch.
     strength : a number from 0 to 1, default 1.0
@@ -594,7 +597,7 @@ def unfade(
         ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
         their type; floats inside 0..1 are taken as they are. It is never changed.
     neutral : a list, default None
-        Something grey: its `[top, left, bottom, right]`, or its `[red, green, blue]` from 0 to 1.
+        Something grey: its `[top, left, bottom, right]`, or each channel's value from 0 to 1.
     base : a list, default None
         Clear film, such as the gap between frames, given in the same way. It shows the stain.
     negative : true or false, default False
@@ -725,7 +728,7 @@ def lut(
     sha256 : text, default None
         The file's digest, which is taken when the pipeline is read. If given, it must match.
     id : text, default None
-        Which correction to take from a `.ccc` or `.cdl` that has several.
+        Which correction to take from a `.ccc` or `.cdl`. It is needed if there are several.
     interpolation : 'tetrahedral' or 'linear', default 'tetrahedral'
         Between the points of a 3D table.
     scope : 'image', 'shot' or 'all', default 'image'

@@ -7,13 +7,15 @@ A channel I, lifted by 1/255 so that black has a logarithm, is compared with thr
 With colour restoration, each channel becomes MSR(I_c) log(125 I_c / sum of all channels), and is
 then balanced. The intensity variant balances MSR(L), where L is the mean of the channels, and
 multiplies a pixel's channels by the one factor that takes L there, as far as the brightest can go.
+The authors' program also holds that factor to 3, as ``max_factor: 3`` does.
 """
 
 from dataclasses import dataclass
 from math import ceil
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.tiles import Tile
@@ -57,21 +59,32 @@ class Msrcr(Step):
     """The percentage of the response to clip on each side, or `[dark, light]`."""
     mode: Literal["channels", "intensity"] = "channels"
     """`channels` treats each alone and restores colour. `intensity` keeps hues."""
+    max_factor: float | None = Field(default=None, ge=1)
+    """The most that `intensity` may multiply a pixel by. The authors' program has 3."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.max_factor and self.mode != "intensity":
+            raise ValueError("has 'max_factor', so it needs 'mode: intensity'")
+        return self
 
     def recipe(self, image: Image) -> Image:
         lengths = (in_pixels(n, image.shape) for n in (self.small, self.medium, self.large))
         sigmas = [float(np.clip(length, *_SIGMAS)) for length in lengths]
         image.note("sigma_pixels", sigmas)
         kernels = [_Blur(sigma) for sigma in sigmas]
-        if self.mode == "channels" or image.channels == 1:
+        if self.mode == "channels" or (image.channels == 1 and not self.max_factor):
             original = normalize.extremes(image)
-            response = convolve_each(image, kernels, _Channels(), _restored)
+            response = convolve_each(image, kernels, _Channels())(_restored)
             return balance(response, self.saturation, "bounds", original)[0]
         parted = image.map(_part, planes=2, cost=2)
         original = image.solve("intensity", _first, normalize.extremes(parted))
-        response = convolve_each(parted, kernels, _Intensity(), _with_shares)
+        from_blurs = convolve_each(parted, kernels, _Intensity())
+        response = from_blurs(_with_shares)
         lines, _ = balancing_lines(response, self.saturation, "bounds", view=_first_channel)
         lines = image.solve("constants", normalize.keep_constants, lines, original)
+        if self.max_factor:  # the response has no plane to spare for the input's intensity
+            return from_blurs(_capped, lines, self.max_factor)
         return response.map(_join, lines, planes=4, cost=2)
 
 
@@ -126,9 +139,16 @@ def _with_shares(tile: Tile, blurs: list[Tile]) -> Tile:
     return Tile(tile.window, np.concatenate([_msr(tile.samples[:1], blurs), tile.samples[1:]]))
 
 
-def _join(tile: Tile, window: Window, lines: list[normalize.Line]) -> Tile:
-    """The inverse of ``_part``, at the balanced intensity."""
+def _capped(tile: Tile, blurs: list[Tile], lines: list[normalize.Line], factor: float) -> Tile:
+    most = factor * (tile.samples[:1] + _LIFT) - _LIFT
+    return _join(_with_shares(tile, blurs), tile.window, lines, most)
+
+
+def _join(tile: Tile, window: Window, lines: list[normalize.Line], most: Any = None) -> Tile:
+    """The inverse of ``_part``, at the balanced intensity, or at ``most`` where that is lower."""
     intensity = normalize.apply_lines(_first_channel(tile), window, lines).samples
+    if most is not None:
+        intensity = np.minimum(intensity, most)
     others = tile.samples[1:]
     shares = np.concatenate([len(tile.samples) - others.sum(axis=0, keepdims=True), others])
     lifted = np.minimum(intensity + _LIFT, (1 + _LIFT) / shares.max(axis=0))

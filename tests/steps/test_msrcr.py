@@ -13,7 +13,7 @@ def blurred(plane, sigma):
     return fft.idctn(fft.dctn(plane, workers=2) * np.outer(rows, columns), workers=2)
 
 
-def whole_msrcr(image, sigmas=(15, 80, 250), mode="channels", blur=blurred):
+def whole_msrcr(image, sigmas=(15, 80, 250), mode="channels", blur=blurred, cap=np.inf):
     """Both variants on the whole image in float64, with codes from 1 to 256."""
 
     def msr(plane):
@@ -30,7 +30,7 @@ def whole_msrcr(image, sigmas=(15, 80, 250), mode="channels", blur=blurred):
         return np.dstack([balanced(msr(c) * (np.log(125 * c) - np.log(total))) for c in codes])
     intensity = codes.mean(axis=0)
     factor = np.minimum((255 * balanced(msr(intensity)) + 1) / intensity, 256 / codes.max(axis=0))
-    return np.dstack((codes * factor - 1).clip(0, 255) / 255)
+    return np.dstack((codes * factor.clip(0, cap) - 1).clip(0, 255) / 255)
 
 
 @pytest.mark.parametrize("mode", ["channels", "intensity"])
@@ -40,6 +40,17 @@ def test_a_small_image_against_direct_blurs(mode, tile):
     direct = lambda plane, sigma: ndimage.gaussian_filter(plane, sigma, truncate=8)  # noqa: E731
     result = bigenhance.msrcr(image, small=1.5, medium="10%", large=40, mode=mode, tile=tile)
     assert_allclose(result, whole_msrcr(image, (1.5, 10.1, 40), mode, direct), rtol=0, atol=5e-4)
+
+
+@pytest.mark.parametrize(("channels", "tile"), [(3, 2048), (3, 47), (1, 47)])
+def test_max_factor_caps_what_a_pixel_is_multiplied_by(channels, tile):
+    image = textured((101, 133, 3), np.float32)[..., :channels]
+    image[:, :60] *= 0.1
+    result = bigenhance.msrcr(image, mode="intensity", max_factor=3, tile=tile)
+    assert_allclose(result, whole_msrcr(image, mode="intensity", cap=3), rtol=0, atol=5e-4)
+    assert np.abs(result - whole_msrcr(image, mode="intensity")).max() > 0.2
+    with pytest.raises(bigenhance.InputError, match="needs 'mode: intensity'"):
+        bigenhance.msrcr(image, max_factor=3)
 
 
 @pytest.mark.slow

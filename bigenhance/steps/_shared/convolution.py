@@ -58,28 +58,29 @@ def convolve(image: Image, kernel: Kernel, terms: Terms, known: Later | None) ->
     )
 
 
-def convolve_each(
-    image: Image,
-    kernels: Sequence[Kernel],
-    terms: Terms,
-    combine: Callable[[Tile, list[Tile]], Tile],
-) -> Image:
-    """Convolve with each kernel. ``combine`` gets a band of the image, and one of each result."""
+def convolve_each(image: Image, kernels: Sequence[Kernel], terms: Terms) -> Callable[..., Image]:
+    """Convolve with each kernel. Returns a function of ``combine, *given`` that makes an image.
+
+    ``combine`` gets a band of the image, a list with a band of each result, and ``given``.
+    """
     maps = [_prepare(image, kernel, terms, None) for kernel in kernels]
-    return image.map(
+    return lambda combine, *given: image.map(
         partial(_combined, combine, [each.transform for each in maps]),
         [each.given for each in maps],
+        *given,
         halo=max(each.halo for each in maps),
         planes=max(each.planes for each in maps) + len(maps) * image.channels,
         cost=sum(each.cost for each in maps) + 10,
     )
 
 
-def _combined(combine: Any, transforms: Any, tile: Tile, window: Window, given: Any) -> Tile:
-    results = [run(tile, window, *own) for run, own in zip(transforms, given, strict=True)]
+def _combined(
+    combine: Any, transforms: Any, tile: Tile, window: Window, for_each: Any, *given: Any
+) -> Tile:
+    results = [run(tile, window, *own) for run, own in zip(transforms, for_each, strict=True)]
 
     def samples(band: Window) -> Array:
-        combined: Tile = combine(tile.crop(band), [result.crop(band) for result in results])
+        combined: Tile = combine(tile.crop(band), [result.crop(band) for result in results], *given)
         return combined.samples
 
     return fill_in_bands(tile.blank(window), _BAND, samples)
