@@ -17,6 +17,8 @@ from bigenhance._config.tree import Node
 NUMBER = r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?"
 NO_SPACE = r"[A-Za-z_]{2,}:[^\s/\\:]"
 
+# What comes before a value: a colon, a dash, or a list's bracket or comma with no key after it.
+_BEFORE_A_VALUE = re.compile(r"""[:-]\s|":|[\[,](?!\s*(\]|["']?\w+["']?:))""")
 _TEXT_TAGS = ("!", "tag:yaml.org,2002:str")
 _ODD_SPACE = r"[\xa0\u2000-\u200f\u202f\u205f\u2060\u3000\ufeff]"
 _CURLY_QUOTE = r"[\u2018-\u201f\xab\xbb]"
@@ -37,6 +39,8 @@ _SLIPS = {
 
 def parse(text: str, source: str, *, numbered: bool = True) -> Node | None:
     """The one document in `text`, if there is one. `numbered` gives its nodes line numbers."""
+    # Parsing up to the limit takes seconds, so a text with too many values is refused by a count.
+    Node(None, source).within_limits(0, sum(1 for _ in _BEFORE_A_VALUE.finditer(text)))
     return _Parser(text, source, numbered).document()
 
 
@@ -181,6 +185,7 @@ class _Parser:
             if not isinstance(event, events.ScalarEvent):
                 raise key.error("a key must be a plain name. Put text with brackets in quotes.")
             name = event.value
+            self.values -= 1  # a key is not a value
             if name in entries:
                 first = f", here and on line {entries[name].line}" if self.numbered else ""
                 raise key.error(f"{name[:60]!r} is given twice{first}. Keep one.")

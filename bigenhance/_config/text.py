@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bigenhance._errors import InputError
 
-MAX_BYTES = 64_000
+MAX_BYTES = 2_000_000  # a feature film's 1,200 shots take about 200 kB
 
 # A byte-order mark, or the zeros around a first ASCII character (YAML 1.2, section 5.2).
 _ENCODINGS = {

@@ -13,7 +13,7 @@ from bigenhance._errors import InputError
 from bigenhance.steps._shared.base import Keys, Step
 
 MAX_DEPTH = 20
-MAX_VALUES = 10_000
+MAX_VALUES = 200_000  # a feature film's 1,200 shots have about 15,000
 
 
 @dataclass(frozen=True)

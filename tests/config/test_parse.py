@@ -76,6 +76,16 @@ def test_anchors_and_merge_keys():
     assert values["d"] == {"x": 1, "y": 1}
 
 
+def test_a_feature_films_shots_are_read(write):
+    shot = "- frames: [{0}, {0}]  # scene {0}\n  set: {{ace: {{alpha: {1}, strength: 0.5}}}}\n"
+    text = "steps: [ace]\nshots:\n" + "".join(shot.format(n, 1 + n / 100) for n in range(1500))
+    pipeline = load_pipeline(write(text))
+    assert [shot.set["ace"]["alpha"] for shot in pipeline.shots] == [
+        1 + n / 100 for n in range(1500)
+    ]
+    assert load_pipeline(pipeline.model_dump(mode="json")) == pipeline  # as a replay does
+
+
 def test_a_tag_runs_nothing(write, tmp_path):
     with pytest.raises(InputError, match=r":1: the tag '!!python/object/apply:os.mkdir' is not"):
         load_pipeline(write("steps: !!python/object/apply:os.mkdir [made]"))
@@ -85,10 +95,13 @@ def test_a_tag_runs_nothing(write, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("steps: []\n" + "#" * 64_000, " is over 64 kB"),
+        ("steps: []\n" + "#" * 2_000_000, " is over 2,000 kB"),
+        # With no line, since these are counted and not parsed.
+        ("steps:\n" + "- ace\n" * 200_000, ": there are over 200,000 values"),
+        ('{"steps":[' + '{"a":1},' * 100_000, ": there are over 200,000 values"),
         ("[" * 50 + "]" * 50, ":1: values are nested over 20 deep"),
         (f"a: &a {'[' * 15}{']' * 15}\nb: {'[' * 15}*a{']' * 15}", ":2: values are nested"),
-        (BOMB, ":5: there are over 10,000 values"),
+        (BOMB, ":6: there are over 200,000 values"),
         ("steps: &a [*a]", ":1: '*a' is inside its own anchor"),
         ("steps: *a", ":1: '*a' has no anchor"),
         ("steps: []\n<<: 5", ":2: '<<' merges keys"),
