@@ -15,7 +15,7 @@ from bigenhance._errors import printable
 
 _SECONDS = 60  # for any one command
 _SLURM_SETTINGS = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
-# Slurm's pending reasons that never clear, by the config key that must change.
+# Slurm's pending reasons that waiting does not clear, by the config key that must change.
 _NEVER = {
     "walltime": r"PartitionTimeLimit|\w+MaxWallDurationPerJobLimit|\w+MinutesPerJob\w*",
     "threads_per_worker": r"\w+MaxCpuPer(JobLimit|Node)|QOSMinCpu\w*",
@@ -25,6 +25,9 @@ _NEVER = {
     "directives": r"InvalidQOS|QOSNotAllowed|BadConstraints|DependencyNeverSatisfied"
     r"|\w+Max\w+Per(Job|JobLimit|Node)|QOSMin\w+",
 }
+# Seconds for which such a reason must last. These two also show while nodes start or change, until
+# Slurm next looks at the job, which by default it does each minute.
+_USUAL_PATIENCE, _PATIENCE = 5, {"BadConstraints": 90, "PartitionConfig": 90}
 
 
 class CommandError(Exception):
@@ -39,6 +42,7 @@ class Status:
     words: str = ""  # the reason for which it is pending, or else its state
     node: str | None = None
     key: str | None = None  # the config key to change, if the job can never start
+    patience: float = _USUAL_PATIENCE  # seconds for which that must last to be believed
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,7 @@ LISTINGS = {
         r"(?P<id>\d+\.\d+) (?P<state>\d) (undefined|(?P<reason>.*))",
         running="running|transferring|suspended",
         ended="removed|completed",
+        stuck="held",
     ),
 }
 _CONDOR_STATES = ("new", "idle", "running", "removed", "completed", "held", "transferring")
@@ -99,16 +104,20 @@ def _status(kind: str, row: dict[str, str]) -> Status:
     if kind == "htcondor":
         state = (*_CONDOR_STATES, "suspended", state, state)[int(state)]
     reason = row.get("reason", "")
+    if kind == "htcondor" and reason.startswith("Spooling input"):  # the one hold that ends itself
+        state = "idle"
     for phase in ("running", "ending", "ended", "failed", "stuck"):
         if (pattern := getattr(listing, phase)) and re.fullmatch(pattern, state):
-            return Status(phase, state, node)
+            explained = phase == "stuck" and reason not in ("", "None")
+            return Status(phase, f"{state}: {printable(reason)}" if explained else state, node)
     if listing.stuck and re.fullmatch(listing.stuck, reason):
         return Status("stuck", reason, node)
     key = next((key for key, pattern in _NEVER.items() if re.fullmatch(pattern, reason)), None)
     # With several partitions, the reason concerns only one, and another may take the job.
     if "," in row.get("queue", ""):
         key = None
-    return Status("pending", "" if reason == "None" else reason or state, key=key)
+    words = "" if reason == "None" else reason or state
+    return Status("pending", words, key=key, patience=_PATIENCE.get(reason, _USUAL_PATIENCE))
 
 
 async def submit(job: Any, script: str) -> str:

@@ -32,6 +32,8 @@ _OUTPUT = {
     "oar": ("--stdout={}", "--stderr={}"),
     "htcondor": ("output = {}", "error = {}"),
 }
+# Slurm and LSF pass the environment on unasked, and OAR has no way to.
+_INHERIT = dict.fromkeys(("pbs", "moab", "sge"), ("-V",))
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,10 @@ def describe_job(request: JobRequest, address: str, name: str, pem: str | None, 
     ]
     python = request.site("python") or shlex.quote(sys.executable)
     variables = [f"{variable}={size}" for variable, size in ENVIRONMENT.items()]
-    job = job_class(request.kind)
+    make = job_class(request.kind)
     # Given a folder, dask-jobqueue would make it, and name it unquoted.
     with dask.config.set({f"jobqueue.{request.kind}.log-directory": None}):
-        return job(
+        job = make(
             address,
             name=name,
             job_name="bigenhance",
@@ -101,6 +103,12 @@ def describe_job(request: JobRequest, address: str, name: str, pem: str | None, 
             job_script_prologue=_prologue(request, name, logs),
             **_queue_options(request, name, logs),
         )
+    if request.kind == "slurm":
+        # SBATCH_* variables overrule a script's options, but not those of the command line.
+        options = re.findall(r"(?m)^#SBATCH (.*)", job.job_header)
+        words = (word for line in options for word in shlex.split(line, comments=True))
+        job.submit_command = shlex.join([job.submit_command, *words])
+    return job
 
 
 def log_name(kind: str, worker: str, job_id: str) -> str:
@@ -137,7 +145,8 @@ def _queue_options(request: JobRequest, name: str, logs: Path) -> dict[str, Any]
         messages = f"{logs}/%j.log" if kind == "slurm" else f"{logs}/{name}.queue"
     output = [line.format(messages) for line in _OUTPUT[kind]]
     if kind == "htcondor":
-        lines = dict(site) | ({"accounting_group": request.account} if request.account else {})
+        lines = {"getenv": "true"} | dict(site)
+        lines |= {"accounting_group": request.account} if request.account else {}
         for key, _, value in (line.partition("=") for line in (*output, *request.directives)):
             lines[key.strip()] = value.strip()
         return {"disk": request.site("disk") or "1GiB", "job_extra_directives": lines}
@@ -151,5 +160,5 @@ def _queue_options(request: JobRequest, name: str, logs: Path) -> dict[str, Any]
         "queue": request.queue,
         "project" if kind in ("sge", "lsf", "oar") else "account": request.account,
         "walltime": walltime,
-        "job_extra_directives": [*output, *site, *request.directives],
+        "job_extra_directives": [*output, *_INHERIT.get(kind, ()), *site, *request.directives],
     }

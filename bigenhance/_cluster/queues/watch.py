@@ -48,6 +48,8 @@ class QueuedJob:
     queued: bool = True  # as far as we know, the queue still has it
     unlisted: int = 0  # polls in a row that did not list it
     status: Status = field(default_factory=lambda: Status("pending"))
+    since: float = 0  # when the queue first gave this status
+    lasted: float = 0  # from then until it last gave it
     reasons: set[str] = field(default_factory=set)  # reasons for pending that were already logged
 
 
@@ -200,12 +202,14 @@ class Watch:
         ]
 
     def _update(self, job: QueuedJob, status: Status) -> None:
+        job.since = job.since if status == job.status else self.clock()
+        job.lasted = self.clock() - job.since
         job.status, job.node = status, status.node or job.node
         job.queued = status.phase not in ("ended", "failed")
         if job.ended is not None:
             return
         if status.phase == "pending":
-            if status.words and status.words not in job.reasons and job.started is None:
+            if status.words and status.words not in job.reasons and not job.connected:
                 job.reasons.add(status.words)
                 self._news[f"pending ({status.words})"].append(job)
         elif status.phase == "running":
@@ -246,7 +250,7 @@ class Watch:
         if any(job.started is not None for job in live):
             return None
         for job in live:
-            if job.status.key:
+            if job.status.key and job.lasted >= job.status.patience:
                 advice = f"Change cluster.{job.status.key}"
                 return Failure(f"job {job.id} can never start ({job.status.words}). {advice}")
         # If any job has worked, one that is still pending may get a better node.

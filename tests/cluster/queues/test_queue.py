@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -63,6 +64,36 @@ def test_logs_show_dying_jobs_on_a_queue_with_no_status_command(install):
         pass
 
 
+def test_a_held_job_is_named_and_replaced_until_the_run_stops(install, monkeypatch, news):  # noqa: F811
+    monkeypatch.setattr(jobwatch, "_LONGEST_PAUSE", 0)
+    install(
+        condor_submit='echo $$.0 5 Out of disk >> jobs; echo "1 job(s) submitted to cluster $$."',
+        condor_q="cat jobs",
+        condor_rm="",
+    )
+    with (
+        pytest.raises(BigenhanceError, match=r"was lost \(held: Out of disk\)"),
+        submitted("htcondor", wait=20),
+    ):
+        pass
+    assert "lost (held: Out of disk)" in news()
+
+
+def test_the_config_overrules_sbatch_variables(install, tmp_path, monkeypatch):
+    """sbatch takes its command line first, then its variables, and last the script's options."""
+    monkeypatch.setenv("SBATCH_RESERVATION", "site")
+    install(sbatch='printf "%s|" "$SBATCH_RESERVATION" "$@" > seen; exit 1', scancel="")
+    directives = ["--qos=long  # a remark", "--comment='a b'"]
+    with (
+        pytest.raises(BigenhanceError, match=r"^sbatch refused"),
+        submitted(account="lab", queue="q", directives=directives),
+    ):
+        pass
+    seen = (tmp_path / "seen").read_text()
+    assert seen.startswith("site|-J|bigenhance|-p|q|-A|lab|-n|1|--cpus-per-task=1|--mem=1G|")
+    assert re.search(r"\|-t\|01:00:00\|-o\|.*\|--qos=long\|--comment=a b\|[^|]+\.sh\|$", seen)
+
+
 def test_ctrl_c_during_a_submission_cancels_its_job(install, tmp_path):
     install(qsub=f"kill -INT {os.getpid()}; sleep 0.5; echo 7", qdel="echo $@ >> cancelled")
     with pytest.raises(KeyboardInterrupt), submitted("pbs", tls=True, scratch="scratch"):
@@ -86,12 +117,16 @@ def test_a_hangup_is_put_off():
 @pytest.mark.parametrize(
     ("kind", "commands", "expected"),
     [
-        ("pbs", "qsub qdel", ["#PBS -q q", "-A lab", "walltime=26:30:00", "#PBS -x y"]),
-        ("moab", "msub canceljob", ["#PBS -q q", "-A lab", "ncpus=1:mem=1024MB"]),
-        ("sge", "qsub qdel", ["#$ -q q", "-P lab", "h_rt=26:30:00"]),
+        ("pbs", "qsub qdel", ["#PBS -q q", "-A lab", "walltime=26:30:00", "#PBS -V\n#PBS -x y"]),
+        ("moab", "msub canceljob", ["#PBS -q q", "-A lab", "ncpus=1:mem=1024MB", "#PBS -V"]),
+        ("sge", "qsub qdel", ["#$ -q q", "-P lab", "h_rt=26:30:00", "#$ -V"]),
         ("lsf", "bsub bkill", ["#BSUB -q q", '-P "lab"', "-W 26:30\n"]),
         ("oar", "oarsub oardel", ["-q q", "--project lab", "walltime=26:30:00", "--stderr="]),
-        ("htcondor", "condor_submit condor_rm", ["accounting_group = lab", "\nx = y\n"]),
+        (
+            "htcondor",
+            "condor_submit condor_rm",
+            ["accounting_group = lab", "\nx = y\n", "\ngetenv = true\n"],
+        ),
     ],
 )
 def test_each_queue_gets_its_script_and_its_refusal_is_shown(
@@ -135,8 +170,8 @@ def test_each_queue_gets_its_script_and_its_refusal_is_shown(
         ("lsf", "1 PEND\n2 RUN\n3 EXIT\n4 UNKWN", "pending running ended pending"),
         (
             "htcondor",
-            "1.0 5 Out of disk\n2.0 2 undefined\n3.0 3 undefined",
-            "pending running ended",
+            "1.0 5 Out of disk\n2.0 2 undefined\n3.0 3 undefined\n4.0 5 Spooling input data files",
+            "stuck running ended pending",
         ),
     ],
 )

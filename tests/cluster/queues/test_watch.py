@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 from clusters import news  # noqa: F401
 
-from bigenhance._cluster.queues.commands import Status
+from bigenhance._cluster.queues.commands import Status, _status
 from bigenhance._cluster.queues.watch import Watch, named
 
 PENDING, RUNNING = Status("pending", "Priority"), Status("running", "RUNNING", "good")
@@ -140,6 +140,20 @@ def test_a_later_refusal_is_logged_once_and_tried_again(news):  # noqa: F811
     assert not site.run(60, lambda *_: PENDING)
     assert len(site.watch.live) == 2
     assert news().count("too many jobs") == 1
+
+
+@pytest.mark.parametrize(
+    ("reason", "passes", "stops"), [("BadConstraints", 60, 150), ("PartitionTimeLimit", 4, 15)]
+)
+def test_a_reason_stops_the_run_only_if_it_lasts(reason, passes, stops):
+    refused = _status("slurm", {"state": "PENDING", "reason": reason})
+    assert not Site(1).run(900, lambda _, age: refused if age % 300 < passes else PENDING)
+    assert f"can never start ({reason})" in Site(1).run(stops, lambda *_: refused)
+
+
+def test_a_job_that_goes_back_to_waiting_is_named(news):  # noqa: F811
+    Site(1).run(30, lambda _, age: RUNNING if age < 9 else Status("pending", "H"))
+    assert news().splitlines()[1:] == ["job 0 on good: started", "job 0 on good: pending (H)"]
 
 
 def test_ids_are_grouped():
