@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
-from bigenhance._formats.video.library import av, logged_errors
+from bigenhance._formats.video.library import Damage, reading
 
 # Errors that sound files cause too, and that touch no pixel.
 _HARMLESS = re.compile(r"APP fields|overread \d|SEI")
@@ -37,12 +37,10 @@ def decode(stream: Any, packets: Iterable[Any]) -> Iterator[Decoded]:
             key_stamp = stamp_of(packet) if packet.is_keyframe else None
             packet.pts, packet.dts = number, None  # the frame takes its packet's pts
         try:
-            with logged_errors() as errors:
+            with reading() as errors:
                 frames = decoder.decode(packet)
-        except av.FFmpegError as error:
-            if isinstance(error, MemoryError):
-                raise
-            yield Decoded(None, number, key_stamp, errors[0][1] if errors else error.strerror)
+        except Damage as error:
+            yield Decoded(None, number, key_stamp, str(error))
             continue
         # FFV1 hides a wrong checksum under the last frame's pixels, and only logs it. H.264
         # marks what it hides, and logs errors after any seek into an open GOP.

@@ -15,7 +15,14 @@ from numpy.typing import NDArray
 from bigenhance._errors import InputError
 from bigenhance._formats.faults import cut_short
 from bigenhance._formats.video.decoding import decode, stamp_of
-from bigenhance._formats.video.library import Damage, av, opened, packets, picture_stream
+from bigenhance._formats.video.library import (
+    Damage,
+    fraction,
+    opened,
+    packets,
+    picture_stream,
+    seek,
+)
 from bigenhance._formats.video.timing import exact_rate
 
 Integers = NDArray[np.int64]
@@ -80,7 +87,7 @@ def make_index(path: Path) -> Index:
 
 def steady_rate(stream: Any, stamps: Integers) -> Fraction | None:
     """The rate that gives every frame's stamp, to within their rounding."""
-    stated = [rate for rate in (stream.guessed_rate, stream.average_rate) if rate]
+    stated = [fraction(rate) for rate in (stream.guessed_rate, stream.average_rate) if rate]
     for rate in filter(None, [*map(exact_rate, stated), *stated]):
         step = float(1 / (rate * stream.time_base))
         # A stream that was once in Matroska has been rounded to milliseconds.
@@ -96,9 +103,10 @@ def _from_own_index(container: Any, stream: Any) -> Index | None:
     is_indexed = container.format.name.startswith(("matroska", "mov", "avi"))
     if not (is_indexed and (codec.intra_only or codec.name == "ffv1")):
         return None
-    with suppress(Damage, av.FFmpegError):
+    with suppress(Damage):
         first = [stamp_of(packet) for packet in islice(packets(container, [stream]), 2)]
-        container.seek(2**40, stream=stream)  # Matroska's index is read at the first seek
+        if not seek(stream, 2**40):  # Matroska's index is read at the first seek
+            return None
         last = [stamp_of(packet) for packet in islice(packets(container, [stream]), 2)]
         listed = (e.timestamp for e in stream.index_entries if e.is_keyframe and not e.is_discard)
         stamps = np.fromiter(listed, np.int64)

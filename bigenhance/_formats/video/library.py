@@ -5,9 +5,11 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from importlib import import_module
+from io import FileIO
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from bigenhance._errors import InputError
 from bigenhance._storage import storage
@@ -20,10 +22,23 @@ except ImportError:
 # Not playlists and the like, which would have FFmpeg open other files.
 _CONTAINERS = "matroska,mov,avi,mxf,mpegts,mpeg,dv,ogg,asf,flv,nut,yuv4mpegpipe"
 _BUFFER = 2**18
-TEXT = {"metadata_errors": "surrogateescape"}  # old files' tags are in any encoding
+# Old files' tags are in any encoding. PyAV 19 has no such argument, and always keeps their bytes.
+TEXT = {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
+# FFmpeg reports bad data under many numbers, EIO and EPERM among them, but never as these.
+_NOT_DAMAGE = MemoryError, av.error.BugError, av.error.PyAVCallbackError, av.error.ExitError
+_UNSUPPORTED = av.error.PatchWelcomeError, av.error.DecoderNotFoundError
 _LOUDER = threading.Lock()  # the level of FFmpeg's log is the whole process's
 
 logging.getLogger("libav").addHandler(logging.NullHandler())
+
+
+class Damage(Exception):
+    """The container or the decoder met data that it cannot read."""
+
+
+def fraction(ratio: Any) -> Fraction:
+    """One of FFmpeg's ratios, or 0 if it is not set. PyAV 19 has a type of its own for them."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio else Fraction(0)
 
 
 @contextmanager
@@ -41,6 +56,45 @@ def logged_errors() -> Iterator[list[tuple[str, str]]]:
 
 
 @contextmanager
+def reading() -> Iterator[list[tuple[str, str]]]:
+    """As ``logged_errors``, and FFmpeg's errors about the data become ``Damage``.
+
+    What the file itself raises, PyAV raises again as it is, so faults of storage pass.
+    """
+    try:
+        with logged_errors() as errors:
+            yield errors
+    except av.FFmpegError as error:
+        if isinstance(error, _NOT_DAMAGE):
+            raise
+        cause = errors[0][1] if errors else error.strerror
+        if isinstance(error, _UNSUPPORTED):
+            raise InputError(
+                f"PyAV does not support this video ({cause}); convert it to FFV1 or ProRes"
+            ) from None
+        raise Damage(cause) from None
+
+
+class _FailingOnce:
+    """A file that ends at its first fault. FFmpeg reads on, and PyAV would print the others."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._failed = file, False
+        self.seek, self.tell = file.seek, file.tell
+
+    def read(self, size: int) -> bytes:
+        if self._failed:
+            return b""
+        self._failed = True
+        try:
+            data = self._file.read(size)
+        except (KeyboardInterrupt, EOFError) as error:  # PyAV would take these for the file's end
+            raise OSError("reading was interrupted") from error
+        self._failed = False
+        return data
+
+
+@contextmanager
 def opened(path: Path) -> Iterator[Any]:
     """Open a container for reading, wherever it is stored."""
     with storage.open_file(path) as file:
@@ -49,13 +103,10 @@ def opened(path: Path) -> Iterator[Any]:
             storage.expect(file, [(0, size)])
             file.seek(0)
         options = {"format_whitelist": _CONTAINERS}
-        try:
-            with logged_errors() as errors:
-                container = av.open(
-                    file, "r", container_options=options, buffer_size=_BUFFER, **TEXT
-                )
-        except av.FFmpegError as error:  # some are OSErrors, though the storage is sound
-            raise ValueError(errors[0][1] if errors else error.strerror) from None
+        # A plain file is left as it is, since Ctrl-C can be lost in Python that FFmpeg calls.
+        data = file if isinstance(file, FileIO) else _FailingOnce(file)
+        with reading():
+            container = av.open(data, "r", container_options=options, buffer_size=_BUFFER, **TEXT)
         with container:
             yield container
 
@@ -87,8 +138,14 @@ def is_cover(stream: Any) -> bool:
     return bool(stream.disposition & av.stream.Disposition.attached_pic)
 
 
-class Damage(Exception):
-    """The container or the decoder met data that it cannot read."""
+def seek(stream: Any, stamp: int) -> bool:
+    """Go to a key frame at or before the stamp. False if the container finds none."""
+    try:
+        with reading():
+            stream.container.seek(stamp, stream=stream)
+    except Damage:
+        return False
+    return True
 
 
 def packets(container: Any, streams: list[Any]) -> Iterator[Any]:
@@ -97,11 +154,8 @@ def packets(container: Any, streams: list[Any]) -> Iterator[Any]:
         stream.discard = av.stream.Discard.default if stream in streams else av.stream.Discard.all
     source, demuxer = container.demux(streams), container.format.name
     while True:
-        try:
-            with logged_errors() as errors:
-                packet = next(source, None)
-        except av.FFmpegError as error:
-            raise Damage(error.strerror) from None
+        with reading() as errors:
+            packet = next(source, None)
         if faults := [text for name, text in errors if name == demuxer]:
             raise Damage(faults[0])
         if packet is None:

@@ -15,7 +15,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats.base import Samples
 from bigenhance._formats.video.decoding import Decoded, decode, stamp_of
 from bigenhance._formats.video.index import Entries
-from bigenhance._formats.video.library import Damage, av, opened, packets, picture_stream
+from bigenhance._formats.video.library import Damage, av, opened, packets, picture_stream, seek
 from bigenhance._formats.video.pixels import Coding, to_planes
 from bigenhance._numerics.windows import Window
 
@@ -132,9 +132,8 @@ class Cursor:
             self._stream = stream = self._stream or self._open()
             # In an MPEG stream, a seek may land in the middle of a packet.
             rough = [Damage] * stream.container.format.name.startswith("mpeg")
-            with suppress(av.FFmpegError, *rough):
-                stream.container.seek(int(self._stamps[aim]), stream=stream)
-                if found := self._onward_to(entry):
+            with suppress(*rough):
+                if seek(stream, int(self._stamps[aim])) and (found := self._onward_to(entry)):
                     return found
             aim, back = aim - back, 2 * back
         self._stream = stream = self._open()
@@ -152,7 +151,4 @@ class Cursor:
 
     def _open(self) -> Any:
         self._files.close()
-        try:
-            return picture_stream(self._files.enter_context(opened(self.reader.path)))
-        except ValueError as error:
-            raise Damage(error) from None
+        return picture_stream(self._files.enter_context(opened(self.reader.path)))

@@ -19,7 +19,7 @@ from bigenhance._formats.video.containers import check_whole
 from bigenhance._formats.video.decoding import decode
 from bigenhance._formats.video.extras import find_extras
 from bigenhance._formats.video.index import ONLY_THE_START, Index, make_index, steady_rate
-from bigenhance._formats.video.library import Damage, opened, packets, picture_stream
+from bigenhance._formats.video.library import Damage, fraction, opened, packets, picture_stream
 from bigenhance._formats.video.pixels import BT601, LIMITED, RGB, UNSPECIFIED, Coding
 from bigenhance._formats.video.reader import Cursor, VideoReader
 from bigenhance._formats.video.tags import read_tags
@@ -33,7 +33,10 @@ _COLOUR_TAGS = ("color_primaries", "color_trc", "colorspace")
 
 def open_source(path: Path, selection: Selection) -> Source:
     check_whole(path)
-    index = make_index(path)
+    try:
+        index = make_index(path)
+    except Damage as damage:
+        raise InputError(f"the header is damaged ({damage}). Replace it with a good copy") from None
     count = len(index.stamps)
     with opened(path) as container:
         stream = picture_stream(container)
@@ -43,7 +46,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         tags, remarks = read_tags(stream, first, coding, rate)
         notices += [*remarks, *_guesses(first, coding), *index.notices]
         extras = find_extras(stream, first)
-        start = int(index.stamps[0]) * stream.time_base
+        start = int(index.stamps[0]) * fraction(stream.time_base)
         tracks = Tracks(path.absolute(), start, tuple(other_tracks(container).values()))
     if rate and "timecode" in tags:  # for each frame, as a sequence has them
         each = timing.timecodes(tags["timecode"], rate, count)
@@ -101,7 +104,7 @@ def _times(stream: Any, index: Index) -> tuple[Fraction | None, dict[str, Coordi
     """The rate, a coordinate of times if it varies, and notices."""
     if rate := steady_rate(stream, index.stamps):
         return rate, {}, []
-    steps, stated = np.diff(index.stamps), stream.guessed_rate
+    steps, stated = np.diff(index.stamps), fraction(stream.guessed_rate)
     rate = timing.exact_rate(stated) if stated else None
     if not len(steps):
         return rate, {}, []
