@@ -1,5 +1,7 @@
 """Access to OpenImageIO, which is optional and reads only local files."""
 
+import atexit
+import gc
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -20,6 +22,8 @@ def library() -> Any:
         raise InputError(
             'OpenEXR needs the film extra; install it with pip install ".[film]"'
         ) from None
+    # The command skips the last collection of garbage, but these bindings then report leaks.
+    atexit.unregister(gc.freeze)
     OpenImageIO.attribute("openexr:core", 0)  # the newer reader refuses luminance and chroma
     OpenImageIO.attribute("exr_threads", -1)  # no threads: dask already has a task on each core
     OpenImageIO.attribute("limits:imagesize_MB", 0)  # we read windows, and check sizes ourselves

@@ -1,4 +1,5 @@
 import struct
+import subprocess
 import sys
 import time
 
@@ -7,6 +8,8 @@ import pytest
 from formats.films import copy, ffmpeg_pixels, needs_ffmpeg
 from formats.pictures import header_of, interleaved, noise, write
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from running import COMMAND
 
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source
@@ -175,3 +178,11 @@ def test_files_from_other_software(shared, tmp_path):
         sink, out = copy(source, tmp_path / path.name, tile=1024)
         assert_array_equal(interleaved(out), image)
         assert (out.details.tags, sink.notices) == (source.details.tags, ())
+
+
+def test_the_command_ends_without_a_report_of_leaks(tmp_path):
+    # A new interpreter, since the report comes as it shuts down.
+    Image.new("RGB", (8, 8)).save(tmp_path / "a.png")
+    line = [*COMMAND, "run", "copy", "-i", tmp_path / "a.png", "-o", tmp_path / "a.exr"]
+    said = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert "leaked" not in said.stderr
