@@ -121,6 +121,8 @@ class Tracks:
     path: Path
     start: Fraction  # the time of its first frame, in seconds
     names: tuple[str, ...]  # of its sound, subtitles and attachments
+    # For each place where its clock starts again: the seconds to add to later timestamps.
+    restarts: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from bigenhance._formats.inventory import Inventory
-from bigenhance._formats.video.library import summary
+from bigenhance._formats.video.library import descriptions
 
 _NAMES = {
     "A53_CC": "closed captions",
@@ -28,7 +28,9 @@ def find_extras(stream: Any, frame: Any) -> Inventory[Any]:
     for kind, data in frame.side_data.items():
         found.add(kind.name, data, _NAMES.get(kind.name, kind.name.lower().replace("_", " ")))
     found.take_all(*_NO_LOSS)
-    if (crop := _CROP.search(summary(stream))) and any(map(int, crop.groups())):
+    if (crop := _CROP.search(descriptions(stream.container).get(stream.index, ""))) and any(
+        map(int, crop.groups())
+    ):
         sides = "{} left, {} right, {} top and {} bottom".format(*crop.groups())
         found.add("crop", crop[0], f"a crop of {sides} (whole frames are read)")
     return found

@@ -8,13 +8,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from bigenhance._errors import BigenhanceError, InputError
+from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Samples, Tracks
 from bigenhance._formats.video.containers import set_display_ratio
-from bigenhance._formats.video.library import TEXT, Damage, av, opened, packets, picture_stream
+from bigenhance._formats.video.library import TEXT, av, packets, picture_stream
 from bigenhance._formats.video.runs import Runs
 from bigenhance._formats.video.tags import DEGREES, display_matrix
-from bigenhance._formats.video.tracks import Track, Way, lasting
+from bigenhance._formats.video.tracks import Track, Way, lasting, opened_tracks
 from bigenhance._storage import storage
 
 # No dates or random IDs. Packets come in order, so the muxer need not hold frames back while it
@@ -56,11 +56,14 @@ class Join:
         with ExitStack() as files:
             start, others = Fraction(0), iter(list[Any]())
             if self.tracks:
-                source = files.enter_context(opened(self.tracks.path))
+                source = files.enter_context(opened_tracks(self.tracks))
                 origin = _origin(source, self.tracks.start, self.ways)
                 _copy_labels(source, output, video, origin)
-                added = {n: Track.add(output, source.streams[n], w) for n, w in self.ways.items()}
-                start, others = self.tracks.start - origin, _carried(self.tracks, added, origin)
+                added = {
+                    index: Track.add(output, source.streams[index], way, self.tracks.restarts)
+                    for index, way in self.ways.items()
+                }
+                start, others = self.tracks.start - origin, _carried(source, added, origin)
             for packet in heapq.merge(self._pictures(video, start), others, key=_seconds):
                 output.mux(packet)
 
@@ -118,19 +121,12 @@ def _copy_labels(source: Any, output: Any, video: Any, origin: Fraction) -> None
     output.set_chapters(chapters)
 
 
-def _carried(tracks: Tracks, added: Mapping[int, Track], origin: Fraction) -> Iterator[Any]:
+def _carried(source: Any, added: Mapping[int, Track], origin: Fraction) -> Iterator[Any]:
     timed = {index: track for index, track in added.items() if track.stream.type != "attachment"}
     if not timed:
         return
-    with opened(tracks.path) as source:
-        try:
-            for packet in packets(source, [source.streams[index] for index in timed]):
-                yield from timed[packet.stream_index].carry(packet, origin)
-        except (Damage, av.InvalidDataError) as error:
-            raise InputError(
-                f"{tracks.path}: its sound or subtitles are damaged ({error}). "
-                "Replace it with a good copy"
-            ) from None
+    for packet in packets(source, [source.streams[index] for index in timed]):
+        yield from timed[packet.stream_index].carry(packet, origin)
     for track in timed.values():
         yield from track.rest()
 

@@ -121,17 +121,23 @@ def picture_stream(container: Any) -> Any:
     return stream
 
 
-def summary(stream: Any) -> str:
-    """What FFmpeg prints of a stream. PyAV shows the container's side data in no other way."""
+@contextmanager
+def louder() -> Iterator[None]:
+    """Have FFmpeg log its information too, some of which PyAV shows in no other way."""
     with _LOUDER:
         level = av.logging.get_level()
         av.logging.set_level(av.logging.INFO)
         try:
-            text: str = stream.container.dumps_format()
+            yield
         finally:
             av.logging.set_level(level)
-    parts = text.split("\n  Stream #0:")
-    return next((part for part in parts if re.match(rf"{stream.index}\b", part)), "")
+
+
+def descriptions(container: Any) -> dict[int, str]:
+    """What FFmpeg prints of each stream that it has met so far, with its side data."""
+    with louder():
+        parts = re.split(r"\n +Stream #0:(\d+)", container.dumps_format())
+    return dict(zip(map(int, parts[1::2]), parts[2::2], strict=True))
 
 
 def is_cover(stream: Any) -> bool:

@@ -16,10 +16,10 @@ from bigenhance._formats.tags import left_behind
 from bigenhance._formats.video import timing
 from bigenhance._formats.video.encoders import Codec, Encoding, choose_codec
 from bigenhance._formats.video.join import Join
-from bigenhance._formats.video.library import av, logged_errors, opened
+from bigenhance._formats.video.library import av, logged_errors
 from bigenhance._formats.video.runs import Runs
 from bigenhance._formats.video.tags import DEGREES, HELD, TEXTS
-from bigenhance._formats.video.tracks import Way, lasting, plan_tracks
+from bigenhance._formats.video.tracks import Way, lasting, opened_tracks, plan_tracks
 from bigenhance._storage import storage
 
 _USUAL_RATE = Fraction(24)
@@ -104,8 +104,8 @@ def _check(encoding: Encoding) -> None:
 def _tracks(tracks: Tracks | None, codec: Codec) -> tuple[dict[int, Way], list[str]]:
     if tracks is None:
         return {}, []
-    with opened(tracks.path) as container:
-        ways, notices = plan_tracks(container, codec.muxer)
+    with opened_tracks(tracks) as container:
+        ways, notices = plan_tracks(container, tracks, codec.muxer)
         lost = [key for key in lasting(container.metadata) if key.lower() not in _QUICKTIME_TAGS]
     if lost and codec.muxer != "matroska":
         notices.append(

@@ -47,7 +47,8 @@ def open_source(path: Path, selection: Selection) -> Source:
         notices += [*remarks, *_guesses(first, coding), *index.notices]
         extras = find_extras(stream, first)
         start = int(index.stamps[0]) * fraction(stream.time_base)
-        tracks = Tracks(path.absolute(), start, tuple(other_tracks(container).values()))
+        names = tuple(other_tracks(container).values())
+        tracks = Tracks(path.absolute(), start, names, _restarts(stream, index, rate))
     if rate and "timecode" in tags:  # for each frame, as a sequence has them
         each = timing.timecodes(tags["timecode"], rate, count)
         coords |= sequence_tags.split({}, [{("timecode",): text} for text in each])[1]
@@ -116,6 +117,13 @@ def _times(stream: Any, index: Index) -> tuple[Fraction | None, dict[str, Coordi
         rate = timing.exact_rate(float(1 / (usual * stream.time_base)))
     seconds = (index.stamps - index.stamps[0]) * float(stream.time_base)
     return rate, {timing.FRAME_TIME: Coordinate(("t",), seconds, {"units": "s"})}, []
+
+
+def _restarts(stream: Any, index: Index, rate: Fraction | None) -> tuple[float, ...]:
+    """How far each recording but the first moves, when all frames are evenly spaced."""
+    firsts = np.flatnonzero(np.diff(index.stamps) < 0) + 1
+    stated = (index.stamps[firsts] - index.stamps[0]) * float(stream.time_base)
+    return tuple((firsts / float(rate) - stated).tolist()) if rate else ()
 
 
 def _guesses(frame: Any, coding: Coding) -> Iterator[str]:

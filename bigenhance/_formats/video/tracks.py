@@ -1,15 +1,29 @@
 """Carries a video's sound, subtitles and attachments into another container."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from io import BytesIO
-from typing import Any, Literal
+from typing import Any
 
-from bigenhance._formats.video.library import TEXT, av, is_cover, logged_errors, picture_stream
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Tracks
+from bigenhance._formats.video.library import (
+    TEXT,
+    Damage,
+    av,
+    descriptions,
+    is_cover,
+    logged_errors,
+    opened,
+    packets,
+    picture_stream,
+    reading,
+)
+from bigenhance._formats.video.sound import LAYOUT_TAG, Converter, Form, Survey
 
-Way = Literal["copy", "attach", "aac", "pcm_s16le", "pcm_s24le", "subrip", "mov_text"]
 _KINDS = {"audio": "sound", "subtitle": "subtitles"}
 _TEXT_CODECS = ("subrip", "ass", "ssa", "webvtt", "mov_text", "text")
 _CONVERSIONS = {
@@ -27,12 +41,20 @@ _STYLE = (
 )
 _STALE = re.compile(
     "encoder|duration|bps|number_of_|_statistics|timecode|rotate|vendor_id|handler_name"
-    "|major_brand|minor_version|compatible_brands",
+    "|major_brand|minor_version|compatible_brands|channel_layout",
     re.IGNORECASE,
 )
 _AAC_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 _AAC_BITS = 96_000  # a second, for each channel
 _PRIMING = Fraction(1, 10)  # seconds of sound before the start, which its decoder needs
+
+
+@dataclass(frozen=True)
+class Way:
+    """How a stream is carried."""
+
+    codec: str  # "copy", "attach", or a key of ``_CONVERSIONS``
+    form: Form | None = None  # of sound
 
 
 def other_tracks(container: Any) -> dict[int, str]:
@@ -49,22 +71,61 @@ def other_tracks(container: Any) -> dict[int, str]:
     return names
 
 
-def plan_tracks(container: Any, muxer: str) -> tuple[dict[int, Way], list[str]]:
+def plan_tracks(container: Any, tracks: Tracks, muxer: str) -> tuple[dict[int, Way], list[str]]:
     """How each stream is carried, and notices of those that are changed or left out."""
     ways: dict[int, Way] = {}
-    notices = []
+    # Matroska holds any timing that it gave, and a master may take hours to read.
+    is_alike = muxer == "matroska" and container.format.name.startswith(muxer)
+    surveys, notices = ({}, []) if is_alike else _surveys(tracks)
     for index, name in other_tracks(container).items():
-        stream = container.streams[index]
-        way = next((way for way in _choices(stream, muxer) if _fits(stream, way, muxer)), None)
+        stream, survey = container.streams[index], surveys.get(index)
+        way = next((w for w in _choices(stream, survey, muxer) if _fits(stream, w, muxer)), None)
         if way is None:
             notices.append(f"{name} is left out, since this container cannot hold it")
             continue
         ways[index] = way
-        if way in _CONVERSIONS:
-            notices.append(f"{name} {_CONVERSIONS[way]}, to suit this container")
+        notices += [f"{name} {remark}" for remark in _remarks(way, survey)]
         if "rawcooked" in name.lower():
             notices.append(f"{name} is copied, but it can restore only the input's frames")
     return ways, notices
+
+
+def _surveys(tracks: Tracks) -> tuple[dict[int, Survey], list[str]]:
+    """Decode all sound. This also finds streams that the start of the file does not announce."""
+    with opened_tracks(tracks) as container:
+        sounds = [stream for stream in container.streams.audio if stream.codec_context]
+        surveys = {stream.index: Survey(stream, tracks) for stream in sounds}
+        for packet in packets(container, sounds) if sounds else ():
+            surveys[packet.stream_index].add(packet)
+        for survey in surveys.values():
+            survey.add(None)
+        late = range(len(container.streams), len(descriptions(container)))
+    return surveys, [
+        f"track {n} is left out, since it appears only later in the file" for n in late
+    ]
+
+
+def _remarks(way: Way, survey: Survey | None) -> Iterator[str]:
+    yield from survey.remarks() if survey else ()
+    if survey and not survey.is_steady:
+        yield f"{_CONVERSIONS[way.codec]}, as one unbroken track of {way.form}"
+    elif way.codec in _CONVERSIONS:
+        yield f"{_CONVERSIONS[way.codec]}, to suit this container"
+    if survey and way.form and way.form.channels > 2 and way.form.layout != survey.form.layout:
+        yield f"has {survey.form.layout}, which AAC cannot say, so the guess is {way.form.layout}"
+
+
+@contextmanager
+def opened_tracks(tracks: Tracks) -> Iterator[Any]:
+    """The input, for reading anything but its picture."""
+    try:
+        with opened(tracks.path) as container:
+            yield container
+    except Damage as damage:
+        raise InputError(
+            f"{tracks.path}: its sound or subtitles are damaged ({damage}). "
+            "Replace it with a good copy"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -73,53 +134,57 @@ class Track:
 
     stream: Any
     way: Way
+    converter: Converter | None = None
 
     @classmethod
-    def add(cls, output: Any, source: Any, way: Way) -> "Track":
-        if way == "copy":
+    def add(cls, output: Any, source: Any, way: Way, restarts: Sequence[float] = ()) -> "Track":
+        converter, form = None, way.form
+        if way.codec == "copy":
             stream = output.add_stream_from_template(source)
-        elif way == "attach":  # FFmpeg reads an attached picture as a video of one frame
+            if form and LAYOUT_TAG in source.metadata:
+                stream.codec_context.layout = form.layout
+        elif way.codec == "attach":  # FFmpeg reads an attached picture as a video of one frame
             name, kind = (source.metadata[key] for key in ("filename", "mimetype"))
             first = next(source.container.demux(source))
             return cls(output.add_attachment(name, kind, bytes(first)), way)
-        elif source.type == "subtitle":
-            stream = output.add_stream(way, time_base=Fraction(1, 1000))
+        elif form is None:
+            stream = output.add_stream(way.codec, time_base=Fraction(1, 1000))
             stream.codec_context.subtitle_header = _STYLE
         else:
-            layout, rate = source.layout, source.sample_rate
-            unnamed = layout.name.endswith("channels")
-            rate = 48000 if way == "aac" and rate not in _AAC_RATES else rate
-            layout = f"{layout.nb_channels}c" if unnamed else layout.name
-            stream = output.add_stream(way, rate, layout=layout, time_base=Fraction(1, rate))
-            stream.bit_rate = _AAC_BITS * source.layout.nb_channels
-            stream.codec_context.flags |= av.codec.context.Flags.bitexact
+            stream = output.add_stream(way.codec, form.rate, time_base=Fraction(1, form.rate))
+            encoder = stream.codec_context
+            encoder.layout, encoder.bit_rate = form.layout, _AAC_BITS * form.channels
+            encoder.flags |= av.codec.context.Flags.bitexact
+            converter = Converter(source, stream, restarts)
+        if form and form.is_named and form.channels > 2 and output.format.name == "matroska":
+            stream.metadata[LAYOUT_TAG] = form.layout
         stream.disposition = source.disposition
         stream.metadata.update(lasting(source.metadata))
-        return cls(stream, way)
+        return cls(stream, way, converter)
 
     def carry(self, packet: Any, origin: Fraction) -> Iterator[Any]:
         """The output's packets for one of the input's, with the time ``origin`` moved to 0."""
         shift = round(origin / packet.time_base)
         packet.pts, packet.dts = (t if t is None else t - shift for t in (packet.pts, packet.dts))
-        if self.way == "copy":
+        if self.converter:
+            yield from self.converter.encode(packet)
+        elif self.way.codec == "copy":
             if not (packet.is_discard and packet.pts * packet.time_base < -_PRIMING):
                 packet.stream = self.stream
                 yield packet
-        elif self.stream.type == "subtitle":
-            text = b"\n".join(line.dialogue for line in packet.decode())
+        else:
+            with reading():
+                text = b"\n".join(line.dialogue for line in packet.decode())
             if text.strip():
-                plain = av.Packet(len(text).to_bytes(2) * (self.way == "mov_text") + text)
+                plain = av.Packet(len(text).to_bytes(2) * (self.way.codec == "mov_text") + text)
                 plain.stream, plain.time_base = self.stream, packet.time_base
                 plain.pts = plain.dts = packet.pts
                 plain.duration, plain.is_keyframe = packet.duration, True
                 yield plain
-        else:
-            for frame in packet.decode():
-                yield from self.stream.encode(frame)
 
-    def rest(self) -> list[Any]:
+    def rest(self) -> Iterable[Any]:
         """The packets that an encoder still holds."""
-        return self.stream.encode() if self.way != "copy" and self.stream.type == "audio" else []
+        return self.converter.encode(None) if self.converter else ()
 
 
 def lasting(metadata: Mapping[str, str]) -> dict[str, str]:
@@ -131,24 +196,32 @@ def _codec(stream: Any) -> str | None:
     return stream.codec_context.codec.canonical_name if stream.codec_context else None
 
 
-def _choices(stream: Any, muxer: str) -> list[Way]:
+def _choices(stream: Any, survey: Survey | None, muxer: str) -> list[Way]:
     """The ways to carry a stream, best first."""
     codec, is_matroska = _codec(stream), muxer == "matroska"
     if stream.type == "attachment" or is_cover(stream):
-        return ["attach" if is_cover(stream) else "copy"] * is_matroska
+        return [Way("attach" if is_cover(stream) else "copy")] * is_matroska
     if codec and stream.type == "subtitle":
-        text: Way = "subrip" if is_matroska else "mov_text"
-        return ["copy", text] if codec in _TEXT_CODECS else ["copy"]
+        text = Way("subrip" if is_matroska else "mov_text")
+        return [Way("copy"), text] if codec in _TEXT_CODECS else [Way("copy")]
     if not codec or stream.type != "audio":
         return []
-    if muxer == "mp4":  # it can hold PCM, but few players know that
-        return ["aac"] if codec.startswith("pcm") else ["copy", "aac"]
-    return ["copy", "pcm_s16le" if stream.format and stream.format.bits <= 16 else "pcm_s24le"]
+    form, samples = survey.form if survey else Form.of(stream), stream.codec_context.format
+    if not (form.rate and form.channels):  # it has no packets
+        return []
+    copy = [Way("copy", form)] * (survey is None or survey.is_steady)
+    pcm = Way("pcm_s16le" if samples and samples.bits <= 16 else "pcm_s24le", form)
+    if muxer != "mp4":
+        return [*copy, pcm]
+    rate = form.rate if form.rate in _AAC_RATES else 48000
+    aac = [Way("aac", Form(rate, layout)) for layout in (form.named, form.full_range)]
+    # MP4 can hold PCM, but few players know that.
+    return [*copy * (not codec.startswith("pcm")), *aac, pcm]
 
 
 def _fits(stream: Any, way: Way, muxer: str) -> bool:
     """Whether the container takes the stream. Only writing a header tells."""
-    if way == "attach":
+    if way.codec == "attach":
         return {"filename", "mimetype"} <= stream.metadata.keys()
     try:
         with logged_errors(), av.open(BytesIO(), "w", format=muxer, **TEXT) as trial:

@@ -25,7 +25,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from running import slowly
 from scipy.spatial.distance import cdist
 
-import bigenhance
 from bigenhance import BigenhanceError, InputError
 from bigenhance._formats import open_source
 from bigenhance._formats.video import reader, runs
@@ -35,18 +34,6 @@ from bigenhance._views.report.run import FinishedRun
 slow = pytest.mark.slow
 SUBTITLES = "1\n00:00:00,200 --> 00:00:00,600\nÉté\n\n2\n00:00:00,800 --> 00:00:01,000\nFin\n\n"
 CHAPTERS = ";FFMETADATA1\ntitle=Reel 7\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=0\nEND=900\ntitle=One\n"
-
-
-@pytest.fixture
-def run(tmp_path, client):
-    """Runs steps, by default none. Gives the output's path, and its notices as one text."""
-
-    def run(source, name, steps=(), **output):
-        pipeline = {"steps": list(steps), "output": output}
-        record = bigenhance.run(pipeline, source, tmp_path / name, client=client)
-        return tmp_path / name, "\n".join(record["notices"])
-
-    return run
 
 
 @pytest.fixture
