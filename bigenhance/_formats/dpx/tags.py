@@ -18,6 +18,7 @@ from math import isfinite
 from typing import Any, BinaryIO
 
 from bigenhance._formats.tags import as_text, decoded, encoded
+from bigenhance._formats.video.timing import timecode_number
 
 
 class Fields(dict[str, tuple[int, str]]):
@@ -166,11 +167,6 @@ def timecode_text(stored: int) -> str:
     return stored.to_bytes(4).hex(":")
 
 
-def timecode_number(text: str) -> int:
-    """SMPTE 12M's digits, with its flag for drop-frame if the text has a semicolon."""
-    return int(re.sub("[:;]", "", text), 16) | 0x40 * (";" in text)
-
-
 def write_tags(tags: Mapping[str, Any], order: str, bits: int) -> tuple[bytearray, list[str]]:
     """A header with the tags filled in but not yet the file's layout, and notices."""
     others = dict(tags.get("dpx", {}))
@@ -182,7 +178,7 @@ def write_tags(tags: Mapping[str, Any], order: str, bits: int) -> tuple[bytearra
         others["film_rate"] = tags["frame_rate"]
     coded = {"orientation": ORIENTATIONS.index(tags.get("orientation", 1))}
     if "timecode" in tags:
-        coded["timecode"] = timecode_number(tags["timecode"])
+        coded["timecode"] = timecode_number(tags)
 
     header, notices = bytearray(HEADER), []
     groups = (_PLAIN, tags), (KEYCODE, tags.get("keycode", {})), (_OTHERS, others), (_CODED, coded)

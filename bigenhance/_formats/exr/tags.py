@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bigenhance._formats.dpx.tags import timecode_number, timecode_text
+from bigenhance._formats.dpx.tags import timecode_text
+from bigenhance._formats.video.timing import timecode_number
 
 _TEXTS = {
     "description": "ImageDescription",
@@ -93,7 +94,7 @@ def write_tags(tags: Mapping[str, Any]) -> tuple[dict[str, tuple[str, Any]], lis
         rate = Fraction(tags["frame_rate"]).limit_denominator(1001)
         attributes[_RATE] = "rational", rate.as_integer_ratio()
     if "timecode" in tags:
-        attributes[_TIMECODE] = "timecode", (timecode_number(tags["timecode"]), user_bits)
+        attributes[_TIMECODE] = "timecode", (timecode_number(tags), user_bits)
     if "keycode" in tags:
         key = [str(tags["keycode"].get(name, 0)).strip() for name in _KEYCODE]
         if all(n.isdecimal() and len(n) <= d for n, d in zip(key, _KEYCODE.values(), strict=True)):

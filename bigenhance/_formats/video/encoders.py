@@ -29,6 +29,7 @@ class Codec:
     delay: int = 0  # frames by which decoding may be ahead of showing
     pixel_memory: int = 40  # bytes that encoding holds for each pixel
     notices: tuple[str, ...] = ()
+    levels: tuple[float, float] = 0, 1  # of black and white in the samples that it is given
 
 
 def choose_codec(suffix: str, header: Header, tags: Mapping[str, Any], options: Options) -> Codec:
@@ -44,9 +45,13 @@ def choose_codec(suffix: str, header: Header, tags: Mapping[str, Any], options: 
     if suffix == ".mkv":
         return _ffv1(replace(coding, bits=options.bits or bits))
     coding = replace(coding, matrix=video.get("matrix") or BT709, range=LIMITED)
-    if suffix == ".mov":
-        return _prores(coding)
-    return _h264(coding, video.get("field_order"), options.quality)
+    order = video.get("field_order")
+    codec = _prores(coding) if suffix == ".mov" else _h264(coding, order, options.quality)
+    if span == FULL:
+        return codec
+    bits = video.get("bits", bits)  # grey and RGB are read as stored, so their range is narrow
+    unit = 2 ** (bits - 8) / (2**bits - 1)
+    return replace(codec, levels=(16 * unit, 235 * unit))
 
 
 def _ffv1(coding: Coding) -> Codec:

@@ -4,7 +4,9 @@ import re
 from typing import Any
 
 from bigenhance._formats.inventory import Inventory
+from bigenhance._formats.video.decoding import Decoded
 from bigenhance._formats.video.library import descriptions
+from bigenhance._formats.video.traits import has_dv_captions
 
 _NAMES = {
     "A53_CC": "closed captions",
@@ -22,12 +24,18 @@ _NO_LOSS = ("DISPLAYMATRIX", "GOP_TIMECODE", "PANSCAN", "SEI_UNREGISTERED")
 _CROP = re.compile(r"^ +Frame Cropping: (\d+)/(\d+)/(\d+)/(\d+)", re.MULTILINE)
 
 
-def find_extras(stream: Any, frame: Any) -> Inventory[Any]:
+def side_data(decoded: Decoded) -> list[str]:
+    """The names of what a frame has beside its pixels."""
+    kinds = [kind.name for kind in decoded.frame.side_data.keys()]  # noqa: SIM118
+    kinds += ["A53_CC"] * has_dv_captions(decoded)
+    return [_NAMES.get(k, k.lower().replace("_", " ")) for k in kinds if k not in _NO_LOSS]
+
+
+def find_extras(stream: Any, first: Decoded) -> Inventory[Any]:
     """The first frame's side data, and the container's crop."""
     found = Inventory[Any]("these parts of the video are not carried: {}")
-    for kind, data in frame.side_data.items():
-        found.add(kind.name, data, _NAMES.get(kind.name, kind.name.lower().replace("_", " ")))
-    found.take_all(*_NO_LOSS)
+    for name in side_data(first):
+        found.add(name, None)
     if (crop := _CROP.search(descriptions(stream.container).get(stream.index, ""))) and any(
         map(int, crop.groups())
     ):

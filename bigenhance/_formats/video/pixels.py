@@ -107,13 +107,18 @@ def to_planes(frame: Any, coding: Coding, reformatter: Any) -> Samples:
     return samples
 
 
-def to_frame(samples: Samples, white: int, coding: Coding) -> Any:
-    """``(c, y, x)`` samples as a frame of the coding's depth and matrix, with all its chroma."""
+def to_frame(samples: Samples, white: int, coding: Coding, levels: tuple[float, float]) -> Any:
+    """``(c, y, x)`` samples as a frame of the coding's depth and matrix, with all its chroma.
+
+    ``levels`` are the colours' black and white, as parts of ``white``.
+    """
     a, planes = "a" * coding.alpha, list(samples[: coding.channels])
     if coding.matrix != RGB:
         coded = np.empty((3 + coding.alpha, *coding.image), coding.dtype)
         colours = np.broadcast_to(samples[: coding.colours], (3, *coding.image))
-        _transform(_to_ycbcr(coding, white), colours, coded, coding.bits)
+        affine = _to_ycbcr(coding, white * (levels[1] - levels[0]))
+        affine[:, 3] -= white * levels[0] * affine[:, :3].sum(axis=1)
+        _transform(affine, colours, coded, coding.bits)
         form, planes = planar(f"yuv{a}444p", coding.bits), list(coded)
         if coding.alpha:
             coded[3] = np.rint(samples[-1] * np.float32((2**coding.bits - 1) / white))
@@ -134,7 +139,7 @@ def _planes(frame: Any, dtype: np.dtype[Any]) -> list[Samples]:
     return [each[:, n : step * frame.width : step] for each in rows for n in range(step)]
 
 
-def _to_ycbcr(coding: Coding, white: int) -> Samples:
+def _to_ycbcr(coding: Coding, white: float) -> Samples:
     """The affine map from (R, G, B, 1) to the codes (Y', Cb, Cr, 1), as in H.273, section 8.3."""
     red, blue = WEIGHTS[coding.matrix]
     luma, unit = np.array([red, 1 - red - blue, blue]), 2 ** (coding.bits - 8)

@@ -66,7 +66,13 @@ class Cursor:
     def samples(self, frame: int) -> Samples:
         if self._last is None or self._last[0] != frame:
             self._last, reader = None, self.reader
-            found = self._decoded(frame)
+            try:
+                found = self.decoded(frame).frame
+            except Damage as damage:
+                raise InputError(
+                    f"{reader.path}: frame {self._next} is damaged ({damage}). "
+                    "Replace the file with a good copy"
+                ) from None
             coding = Coding.of(found, reader.coding)
             if (coding.image, coding.format) != (reader.coding.image, reader.coding.format):
                 raise InputError(
@@ -95,25 +101,19 @@ class Cursor:
                 break
         return not entry
 
-    def _decoded(self, frame: int) -> Any:
+    def decoded(self, frame: int) -> Decoded:
         entry = int(np.searchsorted(self._starts, frame, "right")) - 1
-        try:
-            if not self._starts[entry] <= self._next <= frame:
-                skip = (frame - int(self._starts[entry])) * self.reader.independent
-                while not self.enter(entry, skip):
-                    entry, skip = entry - 1, 0
-            while True:
-                found = self._checked(next(self._frames, None))
-                self._next += 1
-                if self._next > frame:
-                    return found
-        except Damage as damage:
-            raise InputError(
-                f"{self.reader.path}: frame {self._next} is damaged ({damage}). "
-                "Replace the file with a good copy"
-            ) from None
+        if not self._starts[entry] <= self._next <= frame:
+            skip = (frame - int(self._starts[entry])) * self.reader.independent
+            while not self.enter(entry, skip):
+                entry, skip = entry - 1, 0
+        while True:
+            found = self._checked(next(self._frames, None))
+            self._next += 1
+            if self._next > frame:
+                return found
 
-    def _checked(self, found: Decoded | None) -> Any:
+    def _checked(self, found: Decoded | None) -> Decoded:
         if found is None:
             raise Damage("the stream ends before it")
         if found.damage:
@@ -123,7 +123,7 @@ class Cursor:
             listed = entry < len(self._stamps) and self._stamps[entry] == found.key_stamp
             if listed and self._starts[entry] != self._next:
                 raise Damage("it, or one shortly before it, gives no picture")
-        return found.frame
+        return found
 
     def _packets_from(self, entry: int) -> Iterator[Any]:
         """Seeks are rough in some containers, so this aims ever earlier until it is not late."""

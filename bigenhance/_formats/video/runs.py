@@ -83,7 +83,7 @@ class _RunWriter:
         self._pixels += prod(window.shape)
         if self._pixels == prod(self._header.axes.image):
             codec = self._encoding.codec
-            picture = to_frame(self._samples, 2**codec.bits - 1, codec.coding)
+            picture = to_frame(self._samples, 2**codec.bits - 1, codec.coding, codec.levels)
             self._filters = filters = self._filters or self._encoding.filters(picture)
             filters.push(self._encoding.tagged(picture, frame))
             self.encode(filters.pull())

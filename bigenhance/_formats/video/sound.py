@@ -118,7 +118,7 @@ class Survey:
             if jump > 0:
                 self._events.append(f"a gap of {jump:.3f} s at {self._time(start - jump)}")
             elif jump < 0:
-                self._events.append(f"an overlap of {-jump:.3f} s at {self._time(start)}")
+                self._events.append(f"an overlap of {-jump:.3f} s at {self._time(start)} (cut out)")
             if [form := Form.of(self._decoder.stream, frame)] != self._forms[-1:]:
                 if self._forms:
                     self._events.append(f"a change to {form} at {self._time(start)}")
@@ -136,10 +136,7 @@ class Survey:
 
     def remarks(self) -> Iterator[str]:
         if self._events:
-            yield (
-                f"has {several(self._events)}. It is placed by its timestamps, "
-                "with silence in any gap and without the later part of any overlap"
-            )
+            yield f"has {several(self._events)}, and is placed by its timestamps"
         if damage := self._decoder.damage:
             yield f"cannot be decoded at {several([*dict.fromkeys(map(self._time, damage))])}"
 

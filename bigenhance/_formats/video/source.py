@@ -15,8 +15,9 @@ from bigenhance._formats.base import Coordinate, Details, Header, Selection, Sou
 from bigenhance._formats.files import picture_axes, reel_axes, selected_alpha
 from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.video import timing
+from bigenhance._formats.video.changes import find_changes
 from bigenhance._formats.video.containers import check_whole
-from bigenhance._formats.video.decoding import decode
+from bigenhance._formats.video.decoding import Decoded, decode
 from bigenhance._formats.video.extras import find_extras
 from bigenhance._formats.video.index import ONLY_THE_START, Index, make_index, steady_rate
 from bigenhance._formats.video.library import Damage, fraction, opened, packets, picture_stream
@@ -41,13 +42,13 @@ def open_source(path: Path, selection: Selection) -> Source:
     with opened(path) as container:
         stream = picture_stream(container)
         first = _first_frame(stream)
-        coding, codec = Coding.of(first), stream.codec_context.codec.canonical_name
+        coding, codec = Coding.of(first.frame), stream.codec_context.codec.canonical_name
         rate, coords, notices = _times(stream, index)
         tags, remarks = read_tags(stream, first, coding, rate)
-        notices += [*remarks, *_guesses(first, coding), *index.notices]
+        notices += [*remarks, *_guesses(first.frame, coding), *index.notices]
         extras = find_extras(stream, first)
         start = int(index.stamps[0]) * fraction(stream.time_base)
-        names = tuple(other_tracks(container).values())
+        size, names = container.size, tuple(other_tracks(container).values())
         tracks = Tracks(path.absolute(), start, names, _restarts(stream, index, rate))
     if rate and "timecode" in tags:  # for each frame, as a sequence has them
         each = timing.timecodes(tags["timecode"], rate, count)
@@ -56,6 +57,9 @@ def open_source(path: Path, selection: Selection) -> Source:
     version = str(storage.listing(path))
     reader = VideoReader(path.absolute(), version, coding, count, index.entries, index.independent)
     reader, starts = _with_sound_entries(reader)
+    changes, later = find_changes(reader, starts, size, rate if "timecode" in tags else None)
+    for name in later:
+        extras.add(name, None)
     axes = reel_axes(picture_axes(coding.image, coding.channels), count)
     alpha = selected_alpha(axes, selection, coding.colours if coding.alpha else None)
     bits = None if coding.bits == 8 * coding.dtype.itemsize else coding.bits
@@ -69,26 +73,26 @@ def open_source(path: Path, selection: Selection) -> Source:
         block=coding.image,
         read_memory=held * frame_bytes + storage.read_overhead(path),
         details=Details(coords=coords, tags=tags, tracks=tracks),
-        notices=tuple(notices),
+        notices=(*notices, *changes),
         found=(extras,),
         run_starts=starts,
     )
 
 
-def _first_frame(stream: Any) -> Any:
+def _first_frame(stream: Any) -> Decoded:
     """The first frame, with the container's colour tags where it has none of its own."""
     stated = {name: getattr(stream.codec_context, name) for name in _COLOUR_TAGS}
     try:
-        frames = (each.frame for each in decode(stream, packets(stream.container, [stream])))
-        frame = next(frame for frame in frames if frame is not None)
+        decoded = decode(stream, packets(stream.container, [stream]))
+        first = next(each for each in decoded if each.frame is not None)
     except (Damage, StopIteration) as error:
         cause = str(error) or "none can be decoded"
         raise InputError(f"frame 0 is damaged ({cause}). Replace it with a good copy") from None
     for name, fallback in stated.items():
         # Both 0 and 3 are reserved or mean RGB, and files use them for "unspecified".
-        known = (n for n in (getattr(frame, name), fallback) if n not in (0, UNSPECIFIED, 3))
-        setattr(frame, name, next(known, UNSPECIFIED))
-    return frame
+        known = (n for n in (getattr(first.frame, name), fallback) if n not in (0, UNSPECIFIED, 3))
+        setattr(first.frame, name, next(known, UNSPECIFIED))
+    return first
 
 
 def _with_sound_entries(reader: VideoReader) -> tuple[VideoReader, Sequence[int]]:

@@ -6,7 +6,7 @@ timecode        of the first frame, with ``;`` before the frames for drop-frame
 resolution      a bare ratio, for pixels that are not square
 cicp            primaries and transfer, as in PNG; likewise ``orientation``
 video           ``rate`` as a ratio, FFmpeg's ``field_order``, ``matrix`` and ``range``, and
-                ``aspect_unknown``
+                ``aspect_unknown``; ``bits`` for grey or RGB of limited range
 ==============  ===============================================================================
 """
 
@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from bigenhance._formats.tags import resolution
+from bigenhance._formats.video.decoding import Decoded
 from bigenhance._formats.video.index import INTERLACED
-from bigenhance._formats.video.library import av
-from bigenhance._formats.video.pixels import RGB, UNSPECIFIED, Coding
+from bigenhance._formats.video.pixels import LIMITED, RGB, UNSPECIFIED, Coding
 from bigenhance._formats.video.timing import plain_timecode
+from bigenhance._formats.video.traits import aspect_and_fields, own_timecode
 
 TEXTS = ("title", "description", "artist", "copyright")
 HELD = (*TEXTS, "frame_rate", "timecode", "orientation", "cicp", "video")
@@ -40,17 +41,20 @@ _TURNS = {
 
 
 def read_tags(
-    stream: Any, frame: Any, coding: Coding, rate: Fraction | None
+    stream: Any, first: Decoded, coding: Coding, rate: Fraction | None
 ) -> tuple[dict[str, Any], list[str]]:
     """Tags and notices, from a stream and its first frame."""
-    container, notices = stream.container, []
+    container, frame, notices = stream.container, first.frame, []
     texts = _lowered(container.metadata)
     tags: dict[str, Any] = {name: texts[name] for name in TEXTS if texts.get(name)}
     video: dict[str, Any] = {"matrix": coding.matrix, "range": coding.range}
+    if (coding.matrix, coding.range) == (RGB, LIMITED):
+        video["bits"] = coding.bits
     if rate:
         tags["frame_rate"], video["rate"] = float(rate), str(rate)
         places = (_lowered(each.metadata) for each in (stream, container, *container.streams.data))
-        if stated := next((place["timecode"] for place in places if "timecode" in place), None):
+        timecodes = (place["timecode"] for place in places if "timecode" in place)
+        if stated := next(timecodes, own_timecode(first)):
             if timecode := plain_timecode(stated, rate):
                 tags["timecode"] = timecode
             else:
@@ -104,15 +108,4 @@ def _field_order(stream: Any, frame: Any) -> str | None:
     stated = INTERLACED.get(stream.codec_context.field_order)
     if stated or not frame.interlaced_frame:
         return stated
-    # DV says it only in its frames, and PyAV shows it only to filters.
-    graph = av.filter.Graph()
-    size = {"width": frame.width, "height": frame.height}
-    source = graph.add_buffer(**size, format=frame.format, time_base=stream.time_base)
-    top_first = graph.add("select", "eq(interlace_type,TOPFIRST)")
-    graph.link_nodes(source, top_first, graph.add("buffersink")).configure()
-    graph.push(frame)
-    try:
-        graph.pull()
-    except BlockingIOError:
-        return "bt"
-    return "tb"
+    return "tb" if aspect_and_fields(frame)[1] == "T" else "bt"  # DV says it only in its frames

@@ -112,7 +112,7 @@ def _remarks(way: Way, survey: Survey | None) -> Iterator[str]:
     elif way.codec in _CONVERSIONS:
         yield f"{_CONVERSIONS[way.codec]}, to suit this container"
     if survey and way.form and way.form.channels > 2 and way.form.layout != survey.form.layout:
-        yield f"has {survey.form.layout}, which AAC cannot say, so the guess is {way.form.layout}"
+        yield f"has {survey.form.layout}, and AAC needs a layout, so the guess is {way.form.layout}"
 
 
 @contextmanager

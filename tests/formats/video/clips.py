@@ -32,6 +32,11 @@ def clip(path, *options, frames=30, size="96x64", rate=25):
     return path
 
 
+def joined(path, *parts):
+    path.write_bytes(b"".join(part.read_bytes() for part in parts))
+    return path
+
+
 def probe(path, *sections):
     line = ["ffprobe", "-v", "error", "-of", "json", *(f"-show_{name}" for name in sections), path]
     return json.loads(subprocess.run(line, capture_output=True, check=True).stdout)

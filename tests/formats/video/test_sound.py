@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from formats.video.clips import FFV1, OPEN_GOP, clip, ffmpeg, probe
+from formats.video.clips import FFV1, OPEN_GOP, clip, ffmpeg, joined, probe
 from numpy.testing import assert_allclose
 from running import slowly
 
@@ -33,11 +33,6 @@ def tones(count, seconds=0.4, rate=RATE):
     """An input with 400 Hz in its first channel, 800 Hz in the next, and so on."""
     waves = "|".join(f"0.5*sin(2*PI*{400 * (n + 1)}*t)" for n in range(count))
     return f"-f lavfi -i aevalsrc={waves}:s={rate}:d={seconds}"
-
-
-def joined(path, *parts):
-    path.write_bytes(b"".join(part.read_bytes() for part in parts))
-    return path
 
 
 @pytest.mark.parametrize("name", DELIVERIES)
