@@ -135,6 +135,8 @@ class Input(Keys):
     """The array to read from a dataset that holds several, or a list with one for each band."""
     sequence: bool = False
     """Whether a folder or glob is the frames of one reel, and not a batch of separate images."""
+    missing_frames: Literal["error", "skip"] = "error"
+    """Gaps in a sequence's numbers stop the run, or the frames that are there follow each other."""
     region: Region = None
     """The picture, as `[top, left, bottom, right]` or `auto`. Steps measure only this."""
     outside: Literal["copy", "enhance"] = "copy"
@@ -166,8 +168,8 @@ class Input(Keys):
 
     @property
     def selection(self) -> Selection:
-        extras = self.extra_channels == "enhance"
-        return Selection(self.variable, self.dims, self.alpha_channel, self.sequence, extras)
+        extras, skip = self.extra_channels == "enhance", self.missing_frames == "skip"
+        return Selection(self.variable, self.dims, self.alpha_channel, self.sequence, extras, skip)
 
     @field_validator("range")
     @classmethod

@@ -146,6 +146,7 @@ class Selection:
     alpha_channel: bool | None = None
     sequence: bool = False  # whether a folder or glob is read as the frames of one reel
     enhance_extras: bool = False  # whether channels that would be passed through count as colours
+    skip_missing: bool = False  # whether a sequence's numbers may have gaps
 
 
 @dataclass(frozen=True)

@@ -208,3 +208,14 @@ def test_tiff_frames_keep_their_numbers(tmp_path, client):
     bigenhance.run("ace", tmp_path / "f%d.tif", tmp_path / "new-{stem}.tif", client=client)
     for number, frame in frames.items():
         assert_allclose(tifffile.imread(tmp_path / f"new-f{number}.tif"), bigenhance.ace(frame))
+
+
+def test_frames_with_gaps_keep_their_numbers_and_are_reported(tmp_path, client):
+    for number in 2, 4, 10:
+        tifffile.imwrite(tmp_path / f"{number}.tif", np.full((16, 16), number, np.uint8))
+    pipeline, output = {"steps": [], "input": {"missing_frames": "skip"}}, tmp_path / "out/%d.tif"
+    bigenhance.run(pipeline, tmp_path / "%d.tif", output, client=client)
+    found = {path.name: tifffile.imread(path).max() for path in output.parent.glob("*.tif")}
+    assert found == {"2.tif": 2, "4.tif": 4, "10.tif": 10}
+    command("report", output, "-o", tmp_path / "report.html")
+    assert "Frame 10" in (tmp_path / "report.html").read_text()

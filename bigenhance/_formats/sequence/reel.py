@@ -1,6 +1,7 @@
 """Finds the sequence of numbered frames that a pattern, a glob or a folder refers to."""
 
 import re
+from array import array
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -14,24 +15,28 @@ from bigenhance._storage import storage
 
 Numbered = list[tuple[int, str]]
 _DIGITS = re.compile(r"([0-9]+)")
+_DATE_AND_TIME = re.compile(r"(?<!\d)((?:19|20)\d\d(?:\D?\d\d){4,5})(?!\d)", re.ASCII)
 _SHOWN = 5
 
 
 @dataclass(frozen=True)
 class Reel:
-    """A reel's file names, kept as a pattern and a range so that a long reel stays small."""
+    """A reel's file names, kept as a pattern and numbers so that a long reel stays small."""
 
     folder: Path
     pattern: str  # with the suffix
-    first: int
-    count: int
-    irregular: dict[int, str]  # names that differ from the pattern in letter case or padding
+    numbers: Sequence[int]  # a range, unless there are gaps
+    irregular: dict[
+        int, str
+    ]  # names that differ from the pattern in letter case, padding or punctuation
 
     def name(self, frame: int) -> str:
-        return self.irregular.get(frame) or frame_name(self.pattern, self.first + frame)
+        return self.irregular.get(frame) or frame_name(self.pattern, self.numbers[frame])
 
 
-def find_reel(path: Path, suffixes: Collection[str]) -> tuple[Reel, list[str]]:
+def find_reel(
+    path: Path, suffixes: Collection[str], skip_missing: bool = False
+) -> tuple[Reel, list[str]]:
     """The reel that a pattern, glob or folder refers to, and notices."""
     folder, notices = path.parent, []
     if is_pattern(path):
@@ -48,8 +53,19 @@ def find_reel(path: Path, suffixes: Collection[str]) -> tuple[Reel, list[str]]:
             "no numbered frames are there; check input.path or -i, "
             "which may be a folder of frames or a pattern such as reel/%06d.dpx"
         )
-    _check_numbers(pattern, frames)
-    reel = Reel(folder.absolute(), pattern, frames[0][0], len(frames), {})
+    _check_numbers(frames)
+    numbers: Sequence[int] = range(frames[0][0], frames[-1][0] + 1)
+    if gaps := [(m + 1, n - 1) for (m, _), (n, _) in pairwise(frames) if n > m + 1]:
+        spans = several([" to ".join(frame_name(pattern, n) for n in sorted({*g})) for g in gaps])
+        if not skip_missing:
+            whole = numbers[-1] - numbers[0] + 1
+            raise InputError(
+                f"the sequence lacks {whole - len(frames):,} of its {whole:,} frames: {spans}. "
+                "Restore them, or set input.missing_frames: skip to take the frames that are there"
+            )
+        numbers = array("q", (number for number, _ in frames))
+        notices.append(f"the frames follow each other across the gaps in their numbers: {spans}")
+    reel = Reel(folder.absolute(), pattern, numbers, {})
     irregular = {n: name for n, (_, name) in enumerate(frames) if name != reel.name(n)}
     return replace(reel, irregular=irregular), notices
 
@@ -109,6 +125,9 @@ def _runs(names: list[str]) -> list[tuple[str, Numbered]]:
         # The frame number is the last number that changes, as in reel7_0412_v2.
         places = range(1, len(group[0][0]), 2)
         changing = [at for at in places if len({parts[at] for parts, _ in group}) > 1]
+        if len(changing) > 1 and (timed := _by_the_clock([name for _, name in group])):
+            runs.append(timed)
+            continue
         at = (changing or places)[-1]
         apart = defaultdict(list)
         for parts, name in group:
@@ -122,20 +141,21 @@ def _runs(names: list[str]) -> list[tuple[str, Numbered]]:
     return runs
 
 
-def _check_numbers(pattern: str, frames: Numbered) -> None:
+def _by_the_clock(names: list[str]) -> tuple[str, Numbered] | None:
+    """Names that differ only in a date and time are numbered by all its digits."""
+    parts = [_DATE_AND_TIME.split(name, maxsplit=1) for name in names]
+    if len({"%d".join(each[::2]).lower() for each in parts}) > 1 or len(parts[0]) == 1:
+        return None
+    numbers = (int("".join(_DIGITS.findall(each[1]))) for each in parts)
+    return "%d".join(parts[0][::2]), sorted(zip(numbers, names, strict=True))
+
+
+def _check_numbers(frames: Numbered) -> None:
     twins = [f"{one} and {other}" for (m, one), (n, other) in pairwise(frames) if m == n]
     if twins:
         raise InputError(
             f"{len(twins):,} of the frame numbers occur twice: {several(twins)}. "
             "Move one of each pair away"
-        )
-    gaps = [(m + 1, n - 1) for (m, _), (n, _) in pairwise(frames) if n > m + 1]
-    if gaps:
-        missing = sum(last - first + 1 for first, last in gaps)
-        spans = [" to ".join(frame_name(pattern, n) for n in sorted({*gap})) for gap in gaps]
-        raise InputError(
-            f"the sequence lacks {missing:,} of its {missing + len(frames):,} frames: "
-            f"{several(spans)}. Restore them, or move each unbroken run to a folder of its own"
         )
     if frames[-1][0] >= 2**63:
         raise InputError(f"the number in {frames[-1][1]} is too large for a frame; renumber them")

@@ -77,8 +77,8 @@ class _Frame(NamedTuple):
 def open_source(
     path: Path, selection: Selection, open_one: Opener, suffixes: Collection[str]
 ) -> Source:
-    reel, notices = find_reel(path, suffixes)
-    names = [reel.name(frame) for frame in range(reel.count)]
+    reel, notices = find_reel(path, suffixes, selection.skip_missing)
+    names = [reel.name(frame) for frame in range(len(reel.numbers))]
     each = replace(selection, dims=None, sequence=False)
 
     def attempt(name: str) -> Source | str:
@@ -121,12 +121,12 @@ def open_source(
         return open_source(path, selection, partial(_as_frame, open_one, image), suffixes)
     _check_alike(names, frames)
 
-    axes = reel_axes(first.header.axes, reel.count)
+    axes = reel_axes(first.header.axes, len(names))
     selected_alpha(axes, Selection(dims=selection.dims), None)
     common, coords = sequence_tags.split(
         tags, [own.changes for own in found if isinstance(own, _Frame)]
     )
-    coords["frame"] = Coordinate(("t",), reel.first + np.arange(reel.count), {})
+    coords["frame"] = Coordinate(("t",), np.array(reel.numbers, np.int64), {})
     if first.details.coords:
         notices.append(
             f"the frames' coordinates are not carried: {', '.join(first.details.coords)}"

@@ -11,7 +11,7 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.samples import Decoder, full_scale
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source, plan_sink
-from bigenhance._formats.base import Details, Header, Reader, Samples, Source
+from bigenhance._formats.base import Details, Header, Reader, Samples, Selection, Source
 from bigenhance._formats.files import picture_axes, reel_axes
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.tiles import Span
@@ -82,7 +82,7 @@ class FinishedRun:
 
     def after(self, before: Imagery | None) -> Imagery:
         """The output, with its frames in the order of the input's."""
-        source = open_source(self.output)
+        source = open_source(self.output, Selection(skip_missing=True))
         if source.format.endswith(" video"):
             source = _with_channels(source, self.record["output"])
         header = self._header(source, "output")

@@ -94,6 +94,24 @@ def test_faults_of_numbering(tmp_path, names, cause):
         open_source(named(tmp_path, *names.split()), REEL)
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("2.tif", "4.tif", "10.tif"),
+        ("20240501_120055.tif", "20240501_120100.tif", "20240501_130000.tif"),
+        ("20240501_235955.tif", "20240502_000000.tif", "20240502_000005.tif"),
+        ("c1 2024-05-01 12.59.55.tif", "c1 2024-05-01 13.00.00.tif", "c1 2024-05-01 13.00.05.tif"),
+    ],
+)
+def test_gaps_are_skipped_on_request(tmp_path, names):
+    with pytest.raises(InputError, match=r"set input\.missing_frames: skip"):
+        open_source(named(tmp_path, *names), REEL)
+    source = open_source(tmp_path, Selection(sequence=True, skip_missing=True))
+    assert source.parts == names
+    assert pixels(source)[:, 0, 0, 0].tolist() == [0, 1, 2]
+    assert "across the gaps" in source.notices[0]
+
+
 def test_bad_frames_are_all_named(reel):
     (reel / "000098.dpx").write_bytes(b"")
     (reel / "000099.dpx").write_bytes(bytes(3000))
