@@ -14,8 +14,10 @@ from bigenhance._formats.video.library import Damage, av, reading
 LAYOUT_TAG = "CHANNEL_LAYOUT"  # Matroska has no element for it
 _JITTER = 0.015  # seconds by which a timestamp may be off: less than a packet of AAC
 # Layouts with no bass channel, which FFmpeg's defaults have, and which AAC would filter.
-_FULL_RANGE = ("mono", "stereo", "3.0", "4.0", "5.0", "6.0", "7.0", "octagonal")
+_FULL_RANGE = {1: "mono", 2: "stereo", 8: "octagonal", 16: "hexadecagonal"}
+_FULL_RANGE |= {count: f"{count}.0" for count in range(3, 8)}
 _BASS = 0b1000  # in a mask of channels
+_PLACES = [channel.name for channel in av.AudioLayout(hex(2**18 - 1)).channels]  # in a mask's order
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,18 @@ class Form:
     @property
     def full_range(self) -> str:
         """A layout of as many channels, in which each is heard in full."""
-        count = self.channels
-        return _FULL_RANGE[count - 1] if count <= 8 else hex(2 ** (count + 1) - 1 - _BASS)
+        return _FULL_RANGE.get(self.channels, hex(2 ** (self.channels + 1) - 1 - _BASS))
 
     @property
     def named(self) -> str:
         return self.layout if self.is_named else self.full_range
+
+    @property
+    def in_order(self) -> str:
+        """The same places in FFmpeg's order, which AAC needs. QuickTime allows any."""
+        own = {channel.name for channel in av.AudioLayout(self.named).channels}
+        places = [place for place in _PLACES if place in own]
+        return av.AudioLayout("+".join(places)).name if len(places) == self.channels else self.named
 
     def __str__(self) -> str:
         return f"{self.rate} Hz {self.layout if self.channels > 2 else self.named}"
@@ -177,8 +185,9 @@ class Converter:
             sample_fmt=frame.format.name,
             channel_layout=frame.layout.name,
         )
-        # As many channels keep their order. Fewer are mixed into their places.
-        places = form.named if given.channels == form.channels else given.named
+        # Channels go to their places. If there are as many but in other places, they keep order.
+        is_renamed = given.channels == form.channels and given.in_order != form.in_order
+        places = form.named if is_renamed else given.named
         order = "|".join(map(str, range(given.channels)))
         graph.link_nodes(
             source,

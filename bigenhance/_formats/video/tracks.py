@@ -111,8 +111,10 @@ def _remarks(way: Way, survey: Survey | None) -> Iterator[str]:
         yield f"{_CONVERSIONS[way.codec]}, as one unbroken track of {way.form}"
     elif way.codec in _CONVERSIONS:
         yield f"{_CONVERSIONS[way.codec]}, to suit this container"
-    if survey and way.form and way.form.channels > 2 and way.form.layout != survey.form.layout:
-        yield f"has {survey.form.layout}, and AAC needs a layout, so the guess is {way.form.layout}"
+    if survey and way.form and way.form.channels > 2:
+        own, new = survey.form, way.form
+        if own.is_named != new.is_named or own.in_order != new.in_order:
+            yield f"has {own.layout}, which MP4 cannot mark, so the guess is {new.layout}"
 
 
 @contextmanager
@@ -214,9 +216,13 @@ def _choices(stream: Any, survey: Survey | None, muxer: str) -> list[Way]:
     if muxer != "mp4":
         return [*copy, pcm]
     rate = form.rate if form.rate in _AAC_RATES else 48000
-    aac = [Way("aac", Form(rate, layout)) for layout in (form.named, form.full_range)]
+    aac = [Way("aac", Form(rate, layout)) for layout in (form.in_order, form.full_range)]
     # MP4 can hold PCM, but few players know that.
-    return [*copy * (not codec.startswith("pcm")), *aac, pcm]
+    return [
+        *copy * (not codec.startswith("pcm")),
+        *aac,
+        Way(pcm.codec, Form(form.rate, form.in_order)),
+    ]
 
 
 def _fits(stream: Any, way: Way, muxer: str) -> bool:

@@ -111,3 +111,13 @@ def test_a_layout_passes_through_matroska(tmp_path, run, name, count, layout):
     output, _ = run(run(source, "a.mkv")[0], name)
     assert probe(output, "streams")["streams"][1]["channel_layout"] == layout
     assert pitches(heard(output)[4800:14_400, :3]).tolist() == [400, 800, 1200]
+
+
+def test_channels_in_another_order_keep_their_places(tmp_path, run):
+    # QuickTime's 7.1 has the side channels before the back ones, and the file says so.
+    sound = f"{tones(8)}:c=7.1"
+    source = clip(tmp_path / "a.mov", sound, "-c:v prores -c:a pcm_s16le", frames=2)
+    output, notices = run(source, "b.mp4")
+    assert probe(output, "streams")["streams"][1]["channel_layout"] == "7.1"
+    assert pitches(heard(output)[4800:14_400, 4:]).tolist() == [2800, 3200, 2000, 2400]
+    assert "the guess is 7" not in notices
