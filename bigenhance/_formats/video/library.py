@@ -164,7 +164,8 @@ def packets(container: Any, streams: list[Any]) -> Iterator[Any]:
             packet = next(source, None)
         if faults := [text for name, text in errors if name == demuxer]:
             raise Damage(faults[0])
-        if packet is None:
+        # PyAV ends with packets that have no buffer, among which version 18 trips on late streams.
+        if packet is None or not packet.buffer_ptr:
             return
         if packet.is_corrupt and demuxer != "mpegts":  # which also marks where recordings meet
             raise Damage("a packet is incomplete")

@@ -46,6 +46,8 @@ _STALE = re.compile(
 )
 _AAC_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 _AAC_BITS = 96_000  # a second, for each channel
+_MP4_CHANNELS = 16  # the most for which it has a layout
+_OPEN_ENDED = ("mpeg", "mpegts", "dv", "flv")  # containers in which a stream may begin anywhere
 _PRIMING = Fraction(1, 10)  # seconds of sound before the start, which its decoder needs
 
 
@@ -95,8 +97,10 @@ def _surveys(tracks: Tracks) -> tuple[dict[int, Survey], list[str]]:
     with opened_tracks(tracks) as container:
         sounds = [stream for stream in container.streams.audio if stream.codec_context]
         surveys = {stream.index: Survey(stream, tracks) for stream in sounds}
-        for packet in packets(container, sounds) if sounds else ():
-            surveys[packet.stream_index].add(packet)
+        read = sounds or [picture_stream(container)] * (container.format.name in _OPEN_ENDED)
+        for packet in packets(container, read) if read else ():
+            if survey := surveys.get(packet.stream_index):
+                survey.add(packet)
         for survey in surveys.values():
             survey.add(None)
         late = range(len(container.streams), len(descriptions(container)))
@@ -114,7 +118,7 @@ def _remarks(way: Way, survey: Survey | None) -> Iterator[str]:
     if survey and way.form and way.form.channels > 2:
         own, new = survey.form, way.form
         if own.is_named != new.is_named or own.in_order != new.in_order:
-            yield f"has {own.layout}, which MP4 cannot mark, so the guess is {new.layout}"
+            yield f"has {own.layout}, and MP4 needs a known layout: the guess is {new.layout}"
 
 
 @contextmanager
@@ -215,11 +219,13 @@ def _choices(stream: Any, survey: Survey | None, muxer: str) -> list[Way]:
     pcm = Way("pcm_s16le" if samples and samples.bits <= 16 else "pcm_s24le", form)
     if muxer != "mp4":
         return [*copy, pcm]
+    copy *= not codec.startswith("pcm")  # MP4 can hold PCM, but few players know that
+    if form.channels > _MP4_CHANNELS:
+        return copy
     rate = form.rate if form.rate in _AAC_RATES else 48000
     aac = [Way("aac", Form(rate, layout)) for layout in (form.in_order, form.full_range)]
-    # MP4 can hold PCM, but few players know that.
     return [
-        *copy * (not codec.startswith("pcm")),
+        *copy,
         *aac,
         Way(pcm.codec, Form(form.rate, form.in_order)),
     ]

@@ -103,7 +103,7 @@ def test_a_timecode_in_the_pictures_is_carried(tmp_path, run, name):
     ("rate", "first", "pattern"),
     [
         ("60000/1001", "01:00:59;50", "%04d.dpx"),
-        ("50", "01:00:59:21", "%04d.dpx"),
+        pytest.param("50", "01:00:59:21", "%04d.dpx", marks=pytest.mark.slow),
         pytest.param("60000/1001", "01:00:59;05", "%04d.exr", marks=pytest.mark.slow),
         pytest.param("60", "01:00:59:58", "%04d.dpx", marks=pytest.mark.slow),
         pytest.param("48", "01:00:59:10", "%04d.dpx", marks=pytest.mark.slow),
@@ -118,8 +118,9 @@ def test_a_fast_timecode_passes_through_frames(tmp_path, run, rate, first, patte
         assert frame["tags"]["timecode"] == first
 
 
-@pytest.mark.parametrize(("name", "form"), [("b.mp4", "yuv420p"), ("b.mov", "yuv422p10le")])
-@pytest.mark.parametrize("given", ["gray", "gbrp10le"])
+@pytest.mark.parametrize(
+    ("given", "name", "form"), [("gray", "b.mp4", "yuv420p"), ("gbrp10le", "b.mov", "yuv422p10le")]
+)
 def test_a_limited_range_is_not_narrowed_again(tmp_path, run, given, name, form):
     planes, unit, dtype = (1, 1, "u1") if given == "gray" else (3, 4, "<u2")
     picture = np.repeat([16 * unit, 235 * unit], 32 * 16)

@@ -35,7 +35,7 @@ def tones(count, seconds=0.4, rate=RATE):
     return f"-f lavfi -i aevalsrc={waves}:s={rate}:d={seconds}"
 
 
-@pytest.mark.parametrize("name", DELIVERIES)
+@pytest.mark.parametrize("name", ["b.mov", *slowly("b.mp4")])
 @pytest.mark.parametrize("codec", ["pcm_s16le", *slowly("flac -frame_size 1024", "pcm_s24le")])
 def test_a_gap_stays_open(tmp_path, run, codec, name):
     gap = r"-af aselect=not(between(t\,0.4\,0.9))"
@@ -93,7 +93,7 @@ def test_channels_that_begin_later_are_heard(tmp_path, run, name):
     assert "a change to 48000 Hz 5.0(side) at 0.395 s" in notices
 
 
-@pytest.mark.parametrize("count", [3, 6, *slowly(4, 5, 7, 8)])
+@pytest.mark.parametrize("count", [3, *slowly(4, 5, 6, 7, 8)])
 def test_channels_without_places_are_all_heard(tmp_path, run, count):
     source = clip(tmp_path / "a.mkv", tones(count), FFV1, "-c:a pcm_s16le", frames=10)
     output, notices = run(source, "b.mp4")
@@ -104,7 +104,9 @@ def test_channels_without_places_are_all_heard(tmp_path, run, count):
 
 
 @pytest.mark.parametrize("name", DELIVERIES)
-@pytest.mark.parametrize(("count", "layout"), [(3, "3.0"), (6, "5.1")])
+@pytest.mark.parametrize(
+    ("count", "layout"), [(3, "3.0"), pytest.param(6, "5.1", marks=pytest.mark.slow)]
+)
 def test_a_layout_passes_through_matroska(tmp_path, run, name, count, layout):
     sound = f"{tones(count)}:c={layout}"
     source = clip(tmp_path / "a.mov", sound, "-c:v prores -c:a pcm_s16le", frames=2)
@@ -113,6 +115,7 @@ def test_a_layout_passes_through_matroska(tmp_path, run, name, count, layout):
     assert pitches(heard(output)[4800:14_400, :3]).tolist() == [400, 800, 1200]
 
 
+@pytest.mark.slow
 def test_channels_in_another_order_keep_their_places(tmp_path, run):
     # QuickTime's 7.1 has the side channels before the back ones, and the file says so.
     sound = f"{tones(8)}:c=7.1"
@@ -121,3 +124,18 @@ def test_channels_in_another_order_keep_their_places(tmp_path, run):
     assert probe(output, "streams")["streams"][1]["channel_layout"] == "7.1"
     assert pitches(heard(output)[4800:14_400, 4:]).tolist() == [2800, 3200, 2000, 2400]
     assert "the guess is 7" not in notices
+
+
+@pytest.mark.slow
+def test_a_track_that_appears_only_later_is_named(tmp_path, run):
+    # FFmpeg looks for streams in the first seconds of a file, and in its last 250 kB.
+    silent = clip(tmp_path / "1.ts", "-c:v mpeg2video -q 1 -g 1", frames=200)
+    loud = clip(tmp_path / "2.ts", tones(1), "-c:v mpeg2video", frames=10)
+    _, notices = run(joined(tmp_path / "a.ts", silent, loud, silent), "b.mkv")
+    assert "track 1 is left out, since it appears only later" in notices
+
+
+@pytest.mark.slow
+def test_more_channels_than_mp4_holds_are_named(tmp_path, run):
+    source = clip(tmp_path / "a.mkv", tones(24), FFV1, "-c:a pcm_s16le", frames=2)
+    assert "(sound, pcm_s16le) is left out" in run(source, "b.mp4")[1]
