@@ -705,6 +705,7 @@ def lut(
     sha256: str | None = None,
     id: str | None = None,
     interpolation: Literal["tetrahedral", "linear"] = "tetrahedral",
+    clamp: bool = True,
     scope: Literal["image", "shot", "all"] = "image",
     strength: float = 1.0,
     max_gain: float | None = None,
@@ -731,6 +732,8 @@ def lut(
         Which correction to take from a `.ccc` or `.cdl`. It is needed if there are several.
     interpolation : 'tetrahedral' or 'linear', default 'tetrahedral'
         Between the points of a 3D table.
+    clamp : true or false, default True
+        Whether a CDL clamps to 0..1, as ASC CDL 1.2 says. Turn it off for scene-linear floats.
     scope : 'image', 'shot' or 'all', default 'image'
         What one mapping serves: each image, each shot, or a whole reel, stack or batch.
     strength : a number from 0 to 1, default 1.0

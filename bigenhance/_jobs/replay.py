@@ -27,7 +27,7 @@ def replay(
     if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
     moves = (before["output"]["location"], path), (before["input"]["location"], source)
-    pipeline = record.recorded_pipeline(before | {"pipeline": _moved(before["pipeline"], moves)})
+    pipeline = record.recorded_pipeline(before | {"pipeline": _as_run(before["pipeline"], moves)})
     settled = Settled.by(before)  # a later release may find other borders or cuts
     job = Job.prepare(pipeline, source, target, cluster.scratch, settled=settled)
     if storage.real(job.output) == storage.real(path):
@@ -64,16 +64,19 @@ def replay(
     return lines, same
 
 
-def _moved(keys: Any, moves: Sequence[tuple[str, Path]]) -> Any:
-    """A record's keys, with the new path of each LUT that has moved along with another file.
+def _as_run(keys: Any, moves: Sequence[tuple[str, Path]]) -> Any:
+    """A record's keys, with each LUT as it was applied, and where it is now.
 
-    ``moves`` has the old and new paths of those files. A LUT's digest guards against a wrong guess.
+    A LUT may have moved along with another file: ``moves`` has those files' old and new paths. Its
+    digest guards against a wrong guess.
     """
     if isinstance(keys, list):
-        return [_moved(item, moves) for item in keys]
+        return [_as_run(item, moves) for item in keys]
     if not isinstance(keys, dict):
         return keys
     if keys.get("sha256") and isinstance(file := keys.get("file"), str):
         guesses = (os.path.normpath(f"{new}/{os.path.relpath(file, old)}") for old, new in moves)
-        return keys | {"file": next(filter(os.path.isfile, [file, *guesses]), file)}
-    return {key: _moved(value, moves) for key, value in keys.items()}
+        # A record has all of a step's keys. Release 2 had no ``clamp``, and did not clamp.
+        unclamped = {"clamp": False} if "interpolation" in keys else {}
+        return unclamped | keys | {"file": next(filter(os.path.isfile, [file, *guesses]), file)}
+    return {key: _as_run(value, moves) for key, value in keys.items()}

@@ -64,6 +64,9 @@ steps: [ace: {strength: 0.5, max_gain: 2, keep_hue: true, keep_mean: true}]
 {input: {path: frames/%d.tif}, steps: [ace: {scope: shot}, unfade: {scope: all}, deflicker: {window: 3}], output: {path: f.mkv, frame_rate: 18}}
 {input: {path: frames/%d.tif}, steps: [unfade], shots: [{frames: [0, 0], set: {unfade: {strength: 0.5}}}, {frames: [2, 2], steps: [equalize]}], output: {path: g.zarr}}
 """.splitlines()  # noqa: E501
+# A CDL that leaves 0..1 before its saturation, where it matters whether it clamps.
+BRIGHT = """<ColorCorrection id="a"><SOPNode><Slope>1.43 1 1</Slope><Offset>0 0 0</Offset>
+<Power>1 1 1</Power></SOPNode><SatNode><Saturation>0.7</Saturation></SatNode></ColorCorrection>"""
 # The command, killed just before its Nth rename to a path that matches a pattern.
 KILLED = """
 import os, re, runpy, signal, sys
@@ -118,6 +121,7 @@ def write_inputs_2(folder):
     video = "-i", folder / "print/%d.png", "-c:v", "ffv1", "-pix_fmt", "bgr0", folder / "print.mkv"
     subprocess.run(["ffmpeg", "-v", "error", "-framerate", "24", *video], check=True)
     (folder.parent / "look.cube").write_text(LOOK)
+    (folder.parent / "bright.cc").write_text(BRIGHT)
 
 
 def check_clear_of_ties(pipeline, source, output, top):

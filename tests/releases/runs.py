@@ -26,6 +26,7 @@ RUNS = {
         "slide": Run("faded-slide", "roll/0.png", "slide.tif"),
         "roll": Run("{steps: [unfade: {scope: all}]}", "roll", "roll/{stem}.png"),
         "look": Run("{steps: [lut: {file: look.cube}]}", "roll/1.png", "look.zarr"),
+        "cdl": Run("{steps: [lut: {file: bright.cc}]}", "roll/1.png", "cdl.tif"),
         "print": Run("faded-print-reel", "print/%d.png", "print.mkv"),
         "flicker": Run("deflicker", "print.mkv", "flicker.zarr"),
         "shots": Run(

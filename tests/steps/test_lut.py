@@ -65,6 +65,11 @@ def test_a_cdl_clamps_before_its_power_and_saturation(tmp_path):
     graded = (image * [1.9, 1.1, 1] + [0, -0.4, 0]).clip(0, 1) ** [1, 1.2, 0.8]
     luma = (graded @ [0.2126, 0.7152, 0.0722])[..., np.newaxis]
     assert_allclose(bigenhance.lut(image, file=path), luma + 0.6 * (graded - luma), atol=1e-5)
+    bright = np.float32([[[0.9, 0.9, 0.2]]])
+    linear = (bright * [1.9, 1.1, 1] + [0, -0.4, 0]) ** [1, 1.2, 0.8]
+    luma = linear @ [0.2126, 0.7152, 0.0722]
+    unclamped = bigenhance.lut(bright, file=path, clamp=False)
+    assert_allclose(unclamped[..., 1:], (luma + 0.6 * (linear - luma))[..., 1:], atol=1e-4)
 
 
 @pytest.mark.parametrize(("id", "fault"), [(None, "2 corrections"), ("1", "no correction '1'")])

@@ -39,7 +39,9 @@ def read(file: str, sha256: str | None = None) -> bytes:
     return data
 
 
-def processor(file: str, sha256: str | None, id: str | None, interpolation: str) -> Any:
+def processor(
+    file: str, sha256: str | None, id: str | None, interpolation: str, clamp: bool
+) -> Any:
     """OpenColorIO's CPU processor for a table, or for the correction of a CDL with this id."""
     ocio, suffix = _ocio(), Path(file).suffix.lower()
     data, video = read(file, sha256), set[bytes]()
@@ -48,7 +50,7 @@ def processor(file: str, sha256: str | None, id: str | None, interpolation: str)
         data, video = _plain_cube(file, data)
     with _copied(file, data) as copy:
         if suffix in _CDL or b"<ColorCorrection" in data:
-            transform = _chosen(file, _corrections(file, sha256), id)
+            transform = _chosen(file, _corrections(file, sha256, clamp), id)
         else:
             way = ocio.INTERP_BEST if interpolation == "tetrahedral" else ocio.INTERP_LINEAR
             transform = ocio.FileTransform(copy, id or "", way)
@@ -78,13 +80,13 @@ def _plain_cube(file: str, data: bytes) -> tuple[bytes, set[bytes]]:
 
 
 @lru_cache(maxsize=4)  # a reel's shots may take a thousand corrections from one file
-def _corrections(file: str, sha256: str | None) -> dict[str, Any]:
+def _corrections(file: str, sha256: str | None, clamp: bool) -> dict[str, Any]:
     """A CDL's corrections by id. One that has none goes by its place: 0, or #0 beside real ids."""
     ocio = _ocio()
     with _copied(file, read(file, sha256)) as copy:
         listed = list(ocio.CDLTransform.CreateGroupFromFile(copy))
     for correction in listed:
-        correction.setStyle(ocio.CDL_ASC)  # OpenColorIO's default leaves out the ASC's clamps
+        correction.setStyle(ocio.CDL_ASC if clamp else ocio.CDL_NO_CLAMP)
     prefix = "#" if any(correction.getID() for correction in listed) else ""
     return {each.getID() or f"{prefix}{n}": each for n, each in enumerate(listed)}
 

@@ -40,6 +40,8 @@ class Lut(Step):
     """Which correction to take from a `.ccc` or `.cdl`. It is needed if there are several."""
     interpolation: Literal["tetrahedral", "linear"] = "tetrahedral"
     """Between the points of a 3D table."""
+    clamp: bool = True
+    """Whether a CDL clamps to 0..1, as ASC CDL 1.2 says. Turn it off for scene-linear floats."""
 
     @model_validator(mode="before")
     @classmethod
@@ -82,4 +84,4 @@ def with_digest(keys: dict[str, Any]) -> dict[str, Any]:
 
 @lru_cache(maxsize=16)
 def _processor(step: Lut) -> Any:
-    return files.processor(step.file, step.sha256, step.id, step.interpolation)
+    return files.processor(step.file, step.sha256, step.id, step.interpolation, step.clamp)

@@ -1,0 +1,1 @@
+{steps: [lut: {file: bright.cc}]}
