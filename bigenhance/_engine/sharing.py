@@ -1,7 +1,7 @@
 """Finds the values that frames share, in the same order and from the same frames on any backend."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, Protocol
@@ -22,6 +22,9 @@ class Group(NamedTuple):
 
     frames: Sequence[int]
     sampled: Sequence[int]
+
+
+_Pools = dict[Hashable, list[tuple[Group, Sequence[Any]]]]  # by ``Part.pool_key``
 
 
 class Sweep(NamedTuple):
@@ -72,31 +75,39 @@ def share(
     """Each part's values: for all its frames, or for those in ``only``."""
     if division.needs_cuts_first:
         backend.cuts()
-    return [_share(n, part, backend, only) for n, part in enumerate(division.parts)]
+    pools: _Pools = {}  # a feature film's thousand shots may differ only in later steps
+    return [_share(n, part, backend, only, pools) for n, part in enumerate(division.parts)]
 
 
-def _share(number: int, part: Part, backend: Backend, only: Collection[int] | None) -> Values:
+def _share(
+    number: int, part: Part, backend: Backend, only: Collection[int] | None, pools: _Pools
+) -> Values:
     program, values = part.program, Values(part.program)
     # A frame that is sampled for a later exchange needs the values of the earlier ones too.
     wanted, needed = {n for n in part.frames if only is None or n in only}, []
-    for op, *_ in reversed(program.exchanges):
+    for exchange in reversed(program.exchanges):
+        op, key = exchange[0], part.pool_key(exchange)
         whole = op.scope != "shot" or (not op.merge and len(wanted) == len(part.pool))
         runs = [part.pool] if whole else shots_of(part.pool, backend.cuts()) if wanted else []
         runs = [run for run in runs if not wanted.isdisjoint(run)]
-        needed.append([Group(run, sample(run, op.scope) if op.merge else run) for run in runs])
-        wanted.update(chain.from_iterable(group.sampled for group in needed[-1]))
+        groups = [Group(run, sample(run, op.scope) if op.merge else run) for run in runs]
+        needed.append((key, groups))
+        if key not in pools:
+            wanted.update(chain.from_iterable(group.sampled for group in groups))
 
     for exchange, label in zip(program.exchanges, sweep_labels(program), strict=True):
-        if not (groups := needed.pop()):
+        key, groups = needed.pop()
+        if not groups:
             continue
         takes = [op.own for op in exchange] + [g for op in exchange for g in op.given]
         known = values.known(later for later in takes if isinstance(later, Later))
         sweep = Sweep(label, number, program, exchange, known)
         each: Iterable[tuple[int, Sequence[Any]]]
         if exchange[0].merge:
-            found = list(zip(groups, backend.pool(sweep, groups), strict=True))
+            found = pools.get(key) or list(zip(groups, backend.pool(sweep, groups), strict=True))
+            pools |= {key: found} if key else {}
             values.pools += [(op, g, own[i]) for i, op in enumerate(exchange) for g, own in found]
-            each = ((frame, own) for group, own in found for frame in group.frames)
+            each = ((n, own) for group, own in found for n in (wanted if key else group.frames))
         else:
             frames = [frame for group in groups for frame in group.frames]
             each = zip(frames, backend.along(sweep, frames), strict=True)

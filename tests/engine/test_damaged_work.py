@@ -94,7 +94,7 @@ def test_damage_at_any_moment_ends_in_the_same_bits(tmp_path, case):
         ("store", ["new/*/out.zarr/image/c/0/1"], {"write": 1}),
         ("store", ["new/*/out.zarr/s1/image/c/0/0"], {"pyramid s1": 1}),
         ("plain", ["new/*/out.tif"], {"assemble TIFF": 1}),
-        ("in place", ["scratch/*/output/64-0-1.npy"], {"write": 5, "output-check": 2}),
+        ("in place", ["scratch/*/output/64-0-1.npy"], {"write": 5, "output-check": 1}),
         ("store", ["scratch/*/results/frame-0@*.done"], {}),
         (
             "store",

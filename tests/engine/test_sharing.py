@@ -130,6 +130,16 @@ def test_a_range_of_frames_has_its_own_keys_or_none(enhance, tmp_path, client):
     assert "frames: [7, 8]" in command("info", tmp_path / "a.zarr").stdout
 
 
+def test_shots_that_differ_only_after_a_pool_share_it(enhance, tmp_path):
+    enhance(REEL, [])
+    shots = [{"frames": [n, n], "set": {"unfade": {"strength": (n + 1) / 10}}} for n in range(9)]
+    pipeline = {"steps": [{"unfade": {"scope": "all"}}], "shots": shots}
+    record = bigenhance.run(pipeline, tmp_path / "0.zarr", tmp_path / "a.zarr")
+    assert [s["tasks"] for s in record["stages"] if s["name"] == "pool 1"] == [len(REEL)]
+    half = on_array(REEL, [{"unfade": {"scope": "all", "strength": 0.5}}])
+    assert_array_equal(pixels(tmp_path / "a.zarr")[4], half[4])
+
+
 @pytest.mark.parametrize(
     ("shots", "message"),
     [

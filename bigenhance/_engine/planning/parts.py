@@ -1,12 +1,15 @@
 """Divides a reel into parts: the frames that each list of steps enhances."""
 
+import hashlib
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise, starmap
 from typing import Any, Literal
 
-from bigenhance._engine.planning.program import Program, Shared
+import cloudpickle
+
+from bigenhance._engine.planning.program import Exchange, Program, Shared
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Axes
 from bigenhance.steps._shared.base import Step
@@ -31,6 +34,12 @@ class Part:
     program: Program
     frames: Sequence[int]  # indices, in order
     pool: Sequence[int]  # the frames over which ``scope: all`` pools
+
+    def pool_key(self, exchange: Exchange) -> Hashable | None:
+        """What is equal for all parts that would pool the same values over the same frames."""
+        if exchange[0].scope != "all":
+            return None
+        return id(self.pool), hashlib.sha256(cloudpickle.dumps(exchange)).digest()
 
 
 @dataclass(frozen=True)

@@ -107,7 +107,7 @@ class Plan:
         }
         lines = {name: Stage(name, count, reading) for name, count in surveys.items() if count}
         parts = [part for part in self.division.parts if part.frames]
-        for line in chain(*map(self._sweeps, parts), *map(self._writing, parts)):
+        for line in chain(self._sweeps(parts), *map(self._writing, parts)):
             lines[line.name] = lines[line.name] + line if line.name in lines else line
         stages = lines.values()
         advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
@@ -120,12 +120,17 @@ class Plan:
         output = self.workspace.output
         return (self.frames if is_pattern(output) else 1) if companions(output) else 0
 
-    def _sweeps(self, part: Part) -> Iterator[Stage]:
-        """The stages that find a part's shared values. Each counts the frames that it serves."""
-        program = part.program
-        for (op, *_), label in zip(program.exchanges, sweep_labels(program), strict=True):
-            served = part.frames if op.scope == "shot" else part.pool
-            yield self._in_one(label, len(served), self.frame_stages(program, program.operations))
+    def _sweeps(self, parts: Sequence[Part]) -> Iterator[Stage]:
+        """The stages that find shared values. Each counts the frames that it serves."""
+        pooled = set()
+        for part in parts:
+            program = part.program
+            for exchange, label in zip(program.exchanges, sweep_labels(program), strict=True):
+                key = part.pool_key(exchange)
+                served = part.frames if key is None else () if key in pooled else part.pool
+                pooled.add(key)
+                stages = self.frame_stages(program, program.operations)
+                yield self._in_one(label, len(served), stages)
 
     def _writing(self, part: Part) -> list[Stage]:
         stages, frames = self.frame_stages(part.program), len(part.frames)
