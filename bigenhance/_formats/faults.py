@@ -14,7 +14,8 @@ from pathlib import Path
 
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._numerics.windows import Window
-from bigenhance._storage.faults import Unreadable, as_os_error, is_setup_fault, is_storage_fault
+from bigenhance._storage import storage
+from bigenhance._storage.faults import NoPermission, as_os_error, is_storage_fault
 
 _REPLACE = "Replace it with a good copy"
 # What parsers and codecs raise to reject data. Pillow uses SyntaxError, and OSError with no number.
@@ -40,8 +41,8 @@ def reading_header(path: Path) -> Iterator[None]:
         fault = as_os_error(error)
         if fault and fault.errno in _ABSENT:
             raise InputError(f"{path}: cannot be read: {fault.strerror}") from error
-        if fault and is_setup_fault(fault):
-            raise Unreadable(fault.errno, fault.strerror, str(path)) from error
+        if isinstance(fault, PermissionError) and storage.is_local(path):
+            raise NoPermission(fault.errno, fault.strerror, str(path)) from error
         raise_unless_damage(error, path)
         message = f"{path}: the header is damaged ({cause_of(error)}). {_advice(error)}"
         raise InputError(message) from error
@@ -68,7 +69,9 @@ def decoding(path: Path, frame: int, window: Window) -> Iterator[None]:
 
 def raise_unless_damage(error: Exception, path: object) -> None:
     """Return only if an error that came from parsing or decoding ``path`` shows bad data."""
-    if isinstance(error, InputError):
+    # A seek to an impossible offset fails with EINVAL, and unlike a store's refusal names no file.
+    bad_seek = isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
+    if isinstance(error, InputError) or bad_seek:
         return
     if isinstance(error, BigenhanceError | ImportError | MemoryError) or is_storage_fault(error):
         raise error

@@ -37,18 +37,10 @@ _BUSY = {
     "IncompleteBody",
 }
 _KEYS = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
-_DENIED = "access is denied"  # by a store, which may do so for a moment, as when a token expires
 
 
-class Unreadable(OSError):
-    """An input cannot be reached as things are set up. Nothing is known of its content."""
-
-
-def is_setup_fault(fault: OSError) -> bool:
-    """Whether a fault is the user's to mend: a bucket's name, credentials or a file's mode."""
-    if fault.errno == errno.EACCES:
-        return not (fault.strerror or "").startswith(_DENIED)
-    return fault.errno == errno.ENXIO
+class NoPermission(PermissionError):
+    """A local input's mode forbids reading it. Nothing is known of its content."""
 
 
 def is_transient(error: BaseException) -> bool:
@@ -111,7 +103,9 @@ def _refusal(reply: dict[str, Any]) -> OSError:
     if code in _BUSY or status in (408, 429) or (status >= 500 and status != 501):
         return OSError(errno.EIO, f"the object store is busy or failing ({code})")
     if status in (401, 403) or "Token" in code or code == "AccessDenied":
-        return OSError(errno.EACCES, f"{_DENIED} ({code}); check the bucket's policy and {_KEYS}")
+        return OSError(
+            errno.EACCES, f"access is denied ({code}); check the bucket's policy and {_KEYS}"
+        )
     if status == 404:
         return OSError(errno.ENOENT, "No such file or directory")
     if code in ("PreconditionFailed", "ConditionalRequestConflict"):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._storage import storage
-from bigenhance._storage.faults import Unreadable
+from bigenhance._storage.faults import NoPermission
 
 
 class StopsBatch(BigenhanceError):
@@ -22,7 +22,7 @@ def as_user_error(error: Exception) -> Exception:
         isinstance(error, OSError) or storage.is_storage_fault(error)
     ):
         return error
-    if isinstance(error, Unreadable):
+    if isinstance(error, NoPermission):
         return InputError(f"{error.filename}: cannot be read: {error.strerror}")
     place = f" at {name}" if (name := getattr(error, "filename", None)) else ""
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):

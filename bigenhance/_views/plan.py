@@ -18,7 +18,7 @@ from bigenhance._jobs.job import Job, Settled
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import pools_over_batch
 from bigenhance._outputs import pools, publishing, record
-from bigenhance._storage.faults import Unreadable
+from bigenhance._storage.faults import NoPermission
 from bigenhance._storage.messages import message_of
 from bigenhance._views.describe import aligned, counted, shape_text, step_text
 
@@ -107,7 +107,7 @@ def _batch_text(
                 pooled = pools.taken_by(read_record(job.output) or {})
                 job = Job.prepare(pipeline, *pair, cluster.scratch, settled=Settled(pooled))
             done += _is_up_to_date(job, overwrite)
-        except (InputError, Unreadable) as error:
+        except (InputError, NoPermission) as error:
             faults.append(("will fail", message_of(error)))
             continue
         pixels += job.plan.frames * prod(job.plan.program.shape)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import struct
 
 import imagecodecs
 import pytest
@@ -65,3 +66,15 @@ def test_a_file_that_cannot_be_opened(scan, tmp_path, monkeypatch, number, is_in
     assert isinstance(raised.value, bigenhance.InputError) == is_input
     with pytest.raises(OSError, match=os.strerror(number)):  # and no list of damage
         verify(tmp_path / "a.tif", Cluster(Config()))
+
+
+@pytest.mark.parametrize(("code", "kind", "count"), [(256, 2, 1), (257, 3, 2), (258, 5, 3)])
+def test_a_field_that_makes_tifffile_stumble_is_damage(tmp_path, code, kind, count):
+    tifffile.imwrite(path := tmp_path / "a.tif", textured((20, 30, 3)))
+    with tifffile.TiffFile(path) as tiff:
+        entry = tiff.pages[0].tags[code].offset
+    with path.open("r+b") as file:
+        file.seek(entry + 2)
+        file.write(struct.pack("<HI", kind, count))
+    with pytest.raises(bigenhance.InputError, match=r"a\.tif: "):
+        bigenhance.run("copy", path, tmp_path / "out.zarr")

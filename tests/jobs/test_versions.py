@@ -10,6 +10,7 @@ import tifffile
 import zarr
 from object_store import intercept, memory_bucket, upload  # noqa: F401
 from pictures import textured
+from running import slowly
 
 import bigenhance
 from bigenhance._formats.record import read_record
@@ -17,7 +18,7 @@ from bigenhance._formats.tiff.source import TiffReader
 from bigenhance._formats.video.reader import VideoReader
 from bigenhance._storage import storage
 
-STILL = {"steps": ["equalize"], "output": {"tile": 16}}
+STILL = {"steps": ["equalize"], "output": {"tile": 24}}
 POOLED = {"steps": [{"equalize": {"scope": "all"}}]}
 
 
@@ -25,13 +26,14 @@ def write_inputs(folder, seed):
     (folder / "frames").mkdir(parents=True)
     image = textured((32, 32), seed=seed)
     tifffile.imwrite(folder / "a.tif", image, tile=(16, 16))
-    for name, keys in {"a": {}, "many": {"chunks": (4, 2)}, "F": {"order": "F"}}.items():
+    for name, keys in {"a": {}, "many": {"chunks": (2, 7)}, "F": {"order": "F"}}.items():
         zarr.create_array(folder / f"{name}.zarr", data=image, zarr_format=2, **keys)
     for number in range(2):
         tifffile.imwrite(folder / f"frames/{number}.tif", image >> number)
     return folder
 
 
+@pytest.mark.parametrize("trials", [3, *slowly(99)])
 @pytest.mark.parametrize(
     ("pipeline", "source", "output", "swapped", "last"),
     [
@@ -53,6 +55,7 @@ def test_an_object_that_is_replaced_or_deleted_for_one_read_and_put_back(
     output,
     swapped,
     last,
+    trials,
 ):
     root, reads, swap = memory_bucket, [], {}
     upload(write_inputs(tmp_path / "ours", 0), root)
@@ -78,7 +81,7 @@ def test_an_object_that_is_replaced_or_deleted_for_one_read_and_put_back(
 
     intercept(monkeypatch, handle)
     expected, refused = run("undisturbed"), 0
-    for number in range(1, len(reads) + 1):
+    for number in range(1, len(reads) + 1, -(-len(reads) // trials)):
         deletes = "zarr" in swapped and number % 2
         swap = {number: storage.remove if deletes else partial(storage.write_bytes, data=other)}
         try:

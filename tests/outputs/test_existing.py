@@ -152,9 +152,7 @@ def test_what_a_kill_left_while_clearing_up_goes(done, tmp_path):
 
 @pytest.mark.parametrize("linked", [False, True])
 def test_two_inputs_of_one_size_and_the_same_times_are_told_apart(tmp_path, monkeypatch, linked):
-    listing = storage.listing
-    timeless = lambda place: {name: (size, "") for name, (size, _) in listing(place).items()}  # noqa: E731
-    monkeypatch.setattr(storage, "listing", timeless)
+    monkeypatch.setattr(storage, "_version", lambda found: (found.st_size, ""))
     for seed, name in enumerate("ab"):
         tifffile.imwrite(tmp_path / f"{name}.tif", textured((40, 50), seed=seed))
     link, output = tmp_path / "link.tif", tmp_path / "out.zarr"

@@ -162,7 +162,7 @@ def test_a_missing_bucket_is_named_and_never_made(root):
     for attempt in (lambda: storage.write_bytes(place, b""), lambda: read_record(place)):
         with pytest.raises(OSError, match="bucket does not exist"):
             attempt()
-    with pytest.raises(InputError, match="bucket does not exist"):
+    with pytest.raises(bigenhance.BigenhanceError, match="bucket does not exist"):
         bigenhance.run("copy", str(place), str(root / "out.zarr"))
     with pytest.raises(InputError, match="no such file"):
         open_source(root)
@@ -172,7 +172,9 @@ def test_missing_credentials(root, monkeypatch):
     storage.write_bytes(root, b"private")
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    with pytest.raises(InputError, match=r"no usable credentials.*AWS_ACCESS_KEY_ID"):
+    with pytest.raises(
+        bigenhance.BigenhanceError, match=r"no usable credentials.*AWS_ACCESS_KEY_ID"
+    ):
         bigenhance.run("copy", str(root), "out.zarr")
     with pytest.raises(PermissionError):
         storage.read_bytes(root)

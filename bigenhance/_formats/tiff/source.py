@@ -18,7 +18,7 @@ from bigenhance._formats.files import guessed_alpha, picture_axes, selected_alph
 from bigenhance._formats.tiff import strips as tiff_strips
 from bigenhance._formats.tiff.colours import MIN_IS_BLACK, MIN_IS_WHITE, RGB
 from bigenhance._formats.tiff.frames import Frame, frames_of, levels_of
-from bigenhance._formats.tiff.structure import Structure, find_structure
+from bigenhance._formats.tiff.structure import Structure, blaming_fields, find_structure
 from bigenhance._formats.tiff.tags import read_details
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
@@ -36,7 +36,8 @@ class TiffReader:
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
             stored = _frames(self.path, storage.version(file), self.wanted)[frame]
-            return stored.read(file, self.header, window)
+            with blaming_fields(file):
+                return stored.read(file, self.header, window)
 
     def stream(self, frame: int, windows: Sequence[Window]) -> Iterator[Samples]:
         with storage.open_file(self.path, 1) as file:
@@ -180,6 +181,7 @@ def _open(path: Path) -> Iterator[Any]:
     plain: Any = dict.fromkeys(("is_lsm", "is_scanimage", "is_mmstack", "is_ndtiff"), False)
     with (
         storage.open_file(path) as file,
+        blaming_fields(file),
         tifffile.TiffFile(file, name=path.name, _multifile=False, **plain) as tiff,
     ):
         yield tiff

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
 from bigenhance._errors import InputError
-from bigenhance._formats import foreign
+from bigenhance._formats import foreign, ifd
 from bigenhance._formats.base import Samples
 from bigenhance._formats.faults import cut_short, raise_unless_damage
 from bigenhance._formats.ifd import Flavour
@@ -21,6 +21,10 @@ from bigenhance._formats.tiff.colours import MASK, MOSAIC
 from bigenhance._formats.tiff.pages import Page, interpret, refusal
 
 PAGE_FLAG, REDUCED_FLAG, MASK_FLAG = 2, 1, 4  # of the subfile type
+# The layout's fields that hold one integer, those that hold several, and the integers' types.
+_ONE_NUMBER = {254, 255, 256, 257, 259, 262, 266, 277, 278, 284, 292, 317, 322, 323, 32997, 32998}
+_NUMBERS = {258, 273, 279, 320, 324, 325, 338, 339, 530}
+_INTEGERS = {ifd.SHORT, ifd.LONG, ifd.LONG8}
 # Conventions that say what each directory is. tifffile's other series only group equal pages.
 _CONVENTIONS = {"ome", "imagej", "stk", "fluoview", "sis", "nih"}
 _CONVENTIONS |= {"svs", "scn", "qpi", "ndpi", "bif", "philips"}
@@ -130,6 +134,30 @@ def find_structure(tiff: Any, wanted: str | None) -> Structure:
     return Structure(planes, masks, leading, order, first, found, notices)
 
 
+@contextmanager
+def blaming_fields(file: BinaryIO, offset: int | None = None) -> Iterator[None]:
+    """Name a malformed field, from a directory on, if that explains a ``TypeError``.
+
+    tifffile takes the types of the layout's fields on trust.
+    """
+    try:
+        yield
+    except TypeError:
+        file.seek(0)
+        flavour, first = Flavour.of(file.read(16))
+        at, seen = offset or first, {0}
+        while at not in seen:
+            seen.add(at)
+            fields, at = flavour.entries(file, at)
+            for code, load in fields:
+                if code in _ONE_NUMBER or code in _NUMBERS:
+                    field = load()
+                    count = len(field.values) if field.kind in _INTEGERS else 0
+                    if count == 0 or (count > 1 and code in _ONE_NUMBER):
+                        raise ValueError(f"field {code} has the wrong type or count") from None
+        raise
+
+
 def _directories(tiff: Any, notices: list[str]) -> Iterator[Directory]:
     """Every directory once, in order: each page, then its SubIFDs."""
     flavour, seen = Flavour(tiff.byteorder, tiff.is_bigtiff), {0}
@@ -145,7 +173,8 @@ def _directories(tiff: Any, notices: list[str]) -> Iterator[Directory]:
                     raise ValueError
                 queue.append(flavour.entries(tiff.filehandle, offset)[1])
                 tiff.filehandle.seek(offset)
-                stored = tifffile.TiffPage(tiff, count)
+                with blaming_fields(tiff.filehandle, offset):
+                    stored = tifffile.TiffPage(tiff, count)
             except Exception as error:
                 raise_unless_damage(error, tiff.filename)
                 if len(seen) == 1:

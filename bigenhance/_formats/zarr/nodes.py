@@ -40,9 +40,11 @@ def open_node(folder: Path) -> Any:
         return zarr.open_array(store, mode="r", zarr_format=version)
     except (zarr.errors.NodeTypeValidationError, FileNotFoundError):
         return zarr.open_group(store, mode="r", zarr_format=version, use_consolidated=False)
-    except (ValueError, LookupError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
         stored = json.loads(storage.read_bytes(folder / METADATA_FILES[version == 2]))
         if not (isinstance(stored, dict) and _ARRAY_KEYS[version] <= stored.keys()):
+            raise ValueError(f"its metadata is incomplete: {cause_of(error)}") from error
+        if isinstance(error, TypeError | AttributeError):
             raise
         what = f"this array's encoding, which the zarr library refuses ({cause_of(error)}),"
         raise foreign.unread(what, "tensorstore or zarrs_reencode, to plainer codecs") from None
