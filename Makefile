@@ -14,7 +14,8 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -m slow
 
-# A real Slurm and a bindfs mount. Without root or their programs the tests skip, unless CI=true.
+# A real Slurm, bindfs mounts, and SeaweedFS on separate hosts; WEED is the path of its program.
+# Without root or their programs the tests skip, unless CI=true.
 test-cluster: $(VENV)/.test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(AS_ROOT) $(BIN)/python -m pytest tests/cluster/real
 

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from slurm import command, private_network, require, wait_for
 
+_WEED = os.environ.get("WEED", "weed")
 _BRIDGE, _NETWORK = "bridge0", "10.11.14"
 _NAMESPACES = "--net", "--uts", "--pid", "--mount-proc", "--fork", "--kill-child"
 # Waits until it has been given its network interface.
@@ -75,11 +76,12 @@ class Network(ExitStack):
         user = {"name": "test", "actions": ["Admin", "Read", "List", "Write"]}
         user["credentials"] = [{"accessKey": key, "secretKey": secret}]
         serve = (
-            'printf %s "$USERS" > users.json && exec weed server -dir=. -s3 -s3.config=users.json '
-            "-ip={0} -ip.bind={0} -master.telemetry=false -master.volumeSizeLimitMB=256 "
+            'printf %s "$USERS" > users.json && exec "$WEED" server -dir=. -ip={0} -ip.bind={0} '
+            "-s3 -s3.config=users.json -master.telemetry=false -master.volumeSizeLimitMB=256 "
             "-volume.max=32"
         )
-        host = self.start("store", ["sh", "-c", serve], USERS=json.dumps({"identities": [user]}))
+        users = json.dumps({"identities": [user]})
+        host = self.start("store", ["sh", "-c", serve], USERS=users, WEED=_WEED)
         wait_for(lambda: host.listens(8333), "SeaweedFS did not start", self.folder / "store.log")
         return f"http://{host.address}:8333"
 
@@ -92,7 +94,7 @@ class Network(ExitStack):
 
 @contextmanager
 def separate_hosts(folder):
-    require("ip", "unshare", "weed")
+    require("ip", "unshare", _WEED)
     with private_network(), Network(folder) as network:
         command("ip", "link", "add", _BRIDGE, "up", "type", "bridge")
         command("ip", "address", "add", f"{_NETWORK}.1/24", "dev", _BRIDGE)
