@@ -106,7 +106,7 @@ def test_every_subpackage_has_a_layer():
     ("module", "source", "words"),
     [
         ("_jobs.job", "def f():\n    from bigenhance import _views", "reaches up"),
-        ("_engine.deep.er", "from ..._cluster import crew", "reaches up"),
+        ("_engine.deep.er", "from ..._cluster import checked", "reaches up"),
         ("_formats.a", "importlib.import_module('bigenhance._engine')", "reaches up"),
         ("_numerics.a", "import bigenhance", "reaches up"),
         ("steps.a", "import os, dask.array", "must not know"),

@@ -12,7 +12,7 @@ import numpy as np
 
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import arrays
-from bigenhance._engine.planning.parts import Treatment, divide
+from bigenhance._engine.planning.frame_groups import StepSettings, divide
 from bigenhance._engine.planning.plan import checked_region, needs_fit
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.planning.tracing import trace
@@ -100,20 +100,20 @@ def _run(
     picture: Window,
 ) -> Any:
     encoder, tile = Encoder(decoder, output_header(decoder.header, dtype)), pipeline.output.tile
-    asked = Treatment(*pipeline.treatment)
+    asked = StepSettings(*pipeline.settings)
 
     def traced(steps: Sequence[Step]) -> Program:
         fit, window = needs_fit(steps, encoder.header), asked.window
         return trace(steps, decoder, tile, scratch=False, fit=fit, picture=picture, window=window)
 
-    division = divide(asked, decoder.header.axes, numbers, traced)
-    if not dask.is_dask_collection(array) and division.is_plain:
-        return arrays.enhance(array, division.parts[0].program, encoder)
+    frame_groups = divide(asked, decoder.header.axes, numbers, traced)
+    if not dask.is_dask_collection(array) and frame_groups.is_plain:
+        return arrays.enhance(array, frame_groups.parts[0].program, encoder)
     from bigenhance._engine import lazy
 
     modules = [type(step).__module__ for step in pipeline.every_step]
     name = pipeline.model_dump_json(), modules, list(numbers), picture
-    result = lazy.enhance(lazy.chunked(array), division, encoder, name)
+    result = lazy.enhance(lazy.chunked(array), frame_groups, encoder, name)
     return result if dask.is_dask_collection(array) else result.compute(scheduler="threads")
 
 

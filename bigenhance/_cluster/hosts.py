@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster.capacity import Workers, check_fit
 from bigenhance._cluster.connect import Connection, connect, planned_workers, warn_of_default_client
-from bigenhance._cluster.glance import Glance
+from bigenhance._cluster.fingerprint import FileFingerprint
 from bigenhance._cluster.progress import Progress, tracking
 from bigenhance._config.cluster import Config, Local
 from bigenhance._engine import allocator
@@ -24,13 +24,13 @@ from bigenhance._storage import storage
 from bigenhance._storage.retries import retried
 
 if TYPE_CHECKING:
-    from bigenhance._cluster.crew import Crew
+    from bigenhance._cluster.checked_workers import CheckedWorkers
 
 _WORTH_A_CLUSTER = 2**27  # bytes, for tasks that only read
 
 
 @dataclass(frozen=True)
-class Demand:
+class Requirements:
     """What some work needs of its workers. Paths are keyed by phrases, such as "the input"."""
 
     stages: Sequence[Stage]
@@ -49,7 +49,7 @@ class Demand:
 
 
 @dataclass(frozen=True)
-class Site:
+class Session:
     """A host's workers, ready for one job."""
 
     runner: Runner
@@ -65,13 +65,13 @@ class ThisThread:
     description: dict[str, Any]
     shown: bool = False
 
-    def check_fit(self, demand: Demand) -> None:
-        check_fit_here(demand.stages)
+    def check_fit(self, needs: Requirements) -> None:
+        check_fit_here(needs.stages)
 
     @contextmanager
-    def site(self, demand: Demand) -> Iterator[Site]:
-        with tracking(demand.tasks, self.shown) as progress:
-            yield Site(InThread(progress), progress, self.description.copy)
+    def session(self, needs: Requirements) -> Iterator[Session]:
+        with tracking(needs.tasks, self.shown) as progress:
+            yield Session(InThread(progress), progress, self.description.copy)
 
 
 class Cluster(ExitStack):
@@ -79,7 +79,7 @@ class Cluster(ExitStack):
         super().__init__()
         self.config, self.shown, self._client = config, shown, client
         self.shared = False  # whether the jobs of a batch share it
-        self._started: tuple[Connection, Crew] | None = None
+        self._started: tuple[Connection, CheckedWorkers] | None = None
         alone = asdict(Workers(1, 1, None, in_process=True))
         self._here = ThisThread({"kind": "local", "workers": alone}, shown)
 
@@ -87,75 +87,77 @@ class Cluster(ExitStack):
     def scratch(self) -> Path | None:
         return storage.locate(self.config.scratch) if self.config.scratch else None
 
-    def runs_without_cluster(self, demand: Demand) -> bool:
+    def runs_without_cluster(self, needs: Requirements) -> bool:
         """Whether the work is small, and nobody asked for a cluster."""
-        return demand.small and self._unasked
+        return needs.small and self._unasked
 
     @property
     def _unasked(self) -> bool:
         return self.config.cluster == Local() and not (self._client or self._started)
 
-    def workers(self, demand: Demand) -> Workers | None:
+    def workers(self, needs: Requirements) -> Workers | None:
         """The running or planned workers. None for someone else's cluster, until it is joined."""
         if self._started:
             return self._started[0].workers
         if self._client:
             return None
-        return planned_workers(self.config, demand.stages, processes=demand.processes)
+        return planned_workers(self.config, needs.stages, processes=needs.processes)
 
-    def check_fit(self, demand: Demand) -> None:
+    def check_fit(self, needs: Requirements) -> None:
         """Refuse work that cannot fit, without starting anything."""
-        if self.runs_without_cluster(demand):
-            self._here.check_fit(demand)
-        elif workers := self.workers(demand):
-            check_fit(demand.stages, workers)
+        if self.runs_without_cluster(needs):
+            self._here.check_fit(needs)
+        elif workers := self.workers(needs):
+            check_fit(needs.stages, workers)
 
     @contextmanager
-    def site(self, demand: Demand) -> Iterator[Site]:
-        if self.runs_without_cluster(demand):
-            with self._here.site(demand) as site:
-                yield site
+    def session(self, needs: Requirements) -> Iterator[Session]:
+        if self.runs_without_cluster(needs):
+            with self._here.session(needs) as session:
+                yield session
             return
         if self._unasked:
             warn_of_default_client()
-        if self._unasked and (workers := self.workers(demand)) and workers.in_process:
-            check_fit(demand.stages, workers)
+        if self._unasked and (workers := self.workers(needs)) and workers.in_process:
+            check_fit(needs.stages, workers)
             allocator.keep_freed_memory()
-            with tracking(demand.tasks, self.shown) as progress:
+            with tracking(needs.tasks, self.shown) as progress:
                 described = {"kind": "local", "workers": asdict(workers)}
-                yield Site(OnThreads(progress, workers.threads), progress, described.copy)
+                yield Session(OnThreads(progress, workers.threads), progress, described.copy)
             return
-        with self._on_cluster(demand) as site:
-            yield site
+        with self._on_cluster(needs) as session:
+            yield session
 
     @contextmanager
-    def _on_cluster(self, demand: Demand) -> Iterator[Site]:
+    def _on_cluster(self, needs: Requirements) -> Iterator[Session]:
         from bigenhance._cluster.runner import OnCluster  # which loads distributed
 
-        connection, crew = self._start(demand)
+        connection, checked = self._start(needs)
         workers = connection.workers
-        if not demand.tolerant:  # each task of a batch checks its own memory needs
-            check_fit(demand.stages, workers)
+        if not needs.tolerant:  # each task of a batch checks its own memory needs
+            check_fit(needs.stages, workers)
 
         def describe() -> dict[str, Any]:
             queue = connection.queue
             return connection.description | ({"jobs": queue.jobs()} if queue else {})
 
-        with _tokens(demand) as tokens:
-            places = {**demand.reads, **tokens}
-            seen = retried(lambda: {name: Glance.of(files) for name, files in places.items()})
-            crew.require(seen, demand.packages)
-            with tracking(demand.tasks, self.shown) as progress:
+        with _tokens(needs) as tokens:
+            places = {**needs.reads, **tokens}
+            seen = retried(
+                lambda: {name: FileFingerprint.of(files) for name, files in places.items()}
+            )
+            checked.require(seen, needs.packages)
+            with tracking(needs.tasks, self.shown) as progress:
                 threads = workers.count * workers.threads
-                runner = OnCluster(crew, progress, threads, demand.tolerant, demand.resumes)
+                runner = OnCluster(checked, progress, threads, needs.tolerant, needs.resumes)
                 try:
-                    yield Site(runner, progress, describe, crew.notices)
+                    yield Session(runner, progress, describe, checked.notices)
                 except BaseException as error:
                     try:
                         if isinstance(error, Exception) and not isinstance(error, BigenhanceError):
-                            crew.check_connected()
+                            checked.check_connected()
                     finally:
-                        if demand.writes and not self.shared:
+                        if needs.writes and not self.shared:
                             self.close()  # so that no task still writes when the lock is given up
                     raise
 
@@ -165,35 +167,35 @@ class Cluster(ExitStack):
     ) -> Iterator[Runner]:
         """A runner for read-only tasks: this thread, unless ``size`` bytes justify a cluster."""
         host = self if size > _WORTH_A_CLUSTER else self._here
-        demand = Demand([stage], places, processes=batch, tolerant=batch)
+        needs = Requirements([stage], places, processes=batch, tolerant=batch)
         if not batch:
-            host.check_fit(demand)
-        with host.site(demand) as site:
-            yield site.runner
+            host.check_fit(needs)
+        with host.session(needs) as session:
+            yield session.runner
 
-    def _start(self, demand: Demand) -> tuple[Connection, "Crew"]:
-        from bigenhance._cluster.crew import Crew
+    def _start(self, needs: Requirements) -> tuple[Connection, "CheckedWorkers"]:
+        from bigenhance._cluster.checked_workers import CheckedWorkers
 
         if self._started is None:
-            link = self.enter_context(connect(self.config, self.workers(demand), self._client))
-            self._started = link, Crew(link.client, link.wait, link.queue)
+            link = self.enter_context(connect(self.config, self.workers(needs), self._client))
+            self._started = link, CheckedWorkers(link.client, link.wait, link.queue)
             self.callback(self._started[1].close)
         return self._started
 
 
 @contextmanager
-def _tokens(demand: Demand) -> Iterator[dict[str, Listing]]:
+def _tokens(needs: Requirements) -> Iterator[dict[str, Listing]]:
     """Put a token file in each folder, to tell it from a worker's own folder of the same name."""
-    start, own = f".bigenhance-{demand.name}-", uuid.uuid4().hex
+    start, own = f".bigenhance-{needs.name}-", uuid.uuid4().hex
 
     def put(folder: Path) -> Listing:
         storage.write_bytes(folder / f"{start}{own}", b"")
         return Listing(folder, {f"{start}{own}": (0, "")})
 
     try:
-        yield {what: retried(partial(put, folder)) for what, folder in demand.writes.items()}
+        yield {what: retried(partial(put, folder)) for what, folder in needs.writes.items()}
     finally:
-        for folder in demand.writes.values():
+        for folder in needs.writes.values():
             with suppress(OSError):
                 for name in storage.entries(folder):  # those of killed runs too
                     if name.startswith(start):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
-from bigenhance._cluster.glance import Glance
+from bigenhance._cluster.fingerprint import FileFingerprint
 from bigenhance._errors import BigenhanceError, printable
 from bigenhance._storage import versions
 from bigenhance._version import __version__
@@ -33,7 +33,10 @@ def check_scheduler(client: "Client") -> None:
 
 
 async def check_worker(
-    client: "Client", address: str, places: Mapping[str, Glance], packages: Mapping[str, str]
+    client: "Client",
+    address: str,
+    places: Mapping[str, FileFingerprint],
+    packages: Mapping[str, str],
 ) -> Verdict:
     """Check a worker, on the client's loop. ``places`` is keyed by phrases like "the input"."""
 
@@ -62,13 +65,13 @@ async def check_worker(
     return Verdict(notices=tuple(notices))
 
 
-async def _digests(place: Glance) -> list[str]:
+async def _digests(place: FileFingerprint) -> list[str]:
     """Runs on a worker whose files have other stamps. It gets tasks only if the digests agree."""
     versions.copied_inputs.add(str(place.root))
     return await asyncio.to_thread(getattr, place, "digests")
 
 
-def _fault(report: Any, places: Mapping[str, Glance]) -> str:
+def _fault(report: Any, places: Mapping[str, FileFingerprint]) -> str:
     install = f"Install bigenhance {__version__} there, with this machine's Python, and restart it"
     if isinstance(report, OSError):
         return f"cannot be reached ({report}). Check the network between the machines"

@@ -14,9 +14,9 @@ import dask.utils
 from dask.highlevelgraph import HighLevelGraph
 from distributed import KilledWorker
 
-from bigenhance._cluster.crew import Crew
+from bigenhance._cluster.checked_workers import CheckedWorkers
 from bigenhance._engine.graph import Graph, Key
-from bigenhance._engine.runner import Tally, WorkersLost, has_room, needed_tasks
+from bigenhance._engine.runner import TaskCounter, WorkersLost, has_room, needed_tasks
 from bigenhance._errors import BigenhanceError
 
 _POLL = 0.25  # seconds
@@ -26,11 +26,11 @@ _log = logging.getLogger("bigenhance")
 
 @dataclass(frozen=True)
 class OnCluster:
-    crew: Crew
-    tally: Tally
+    checked: CheckedWorkers
+    counter: TaskCounter
     threads: int  # the total that the cluster has, or may grow to
     tolerant: bool = False  # whether a graph's failure is its result, and the others go on
-    resumes: bool = False  # whether the caller starts again from marks, on ``WorkersLost``
+    resumes: bool = False  # whether the caller starts again from checkpoints, on ``WorkersLost``
     solves, in_process = None, False
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
@@ -40,17 +40,17 @@ class OnCluster:
         left: dict[Key, int] = {}  # watched tasks, by each graph's last key
         results: dict[Key, Any] = {}
         pending = 0  # the tasks that the watched ones stand for
-        self.crew.tend()  # workers lost since the last call held no results of this one
+        self.checked.tend()  # workers lost since the last call held no results of this one
         try:
             while True:
                 while room(len(left), pending) and (graph := next(waiting, None)):
-                    tasks = needed_tasks(graph, self.tally)
+                    tasks = needed_tasks(graph, self.counter)
                     keys = {graph.last: list[Key]()} | _sample(graph, tasks)
                     left[graph.last] = len(keys)
                     pending += sum(len(own) or 1 for own in keys.values())
                     # Given a plain dict, dask would hash every task's arguments, slowly.
                     layered = HighLevelGraph({graph.token: tasks}, {graph.token: set()})
-                    for future in self.crew.client.get(layered, [*keys], sync=False):
+                    for future in self.checked.client.get(layered, [*keys], sync=False):
                         watched[future.key] = future, graph, keys[future.key]
                         future.add_done_callback(ended.put)
                 if not watched:
@@ -61,7 +61,7 @@ class OnCluster:
                     results[graph.last] = self._result(future)
                 if counted:
                     parts = sum(graph.parts.get(key, 1) for key in counted)
-                    self.tally.advance(graph.counted[future.key], parts)
+                    self.counter.advance(graph.counted[future.key], parts)
                 future.release()
                 left[graph.last] -= 1
                 if not left[graph.last]:
@@ -73,9 +73,9 @@ class OnCluster:
                 future.release()
 
     def _tend(self) -> None:
-        if self.crew.tend() and self.resumes:
+        if self.checked.tend() and self.resumes:
             _log.info("all workers were lost; the run goes on from its finished tasks")
-            self.tally.start_again()
+            self.counter.start_again()
             raise WorkersLost
 
     def _next(self, ended: queue.SimpleQueue[Any]) -> Any:
@@ -90,8 +90,8 @@ class OnCluster:
 
         if future.status == "cancelled":
             raise BigenhanceError("the scheduler went away, or cancelled the run")
-        # If the result's worker dies, its replacement needs a check, so keep tending the crew.
-        fetching = self.crew.soon(fetch())
+        # If the result's worker dies, its replacement needs a check, so keep checking workers.
+        fetching = self.checked.soon(fetch())
         try:
             while futures.wait([fetching], _POLL).not_done:
                 self._tend()

@@ -252,7 +252,7 @@ class Pipeline(Keys):
     """The image to write."""
 
     @property
-    def treatment(self) -> tuple[Sequence[Step], Sequence[Any], int, Any]:
+    def settings(self) -> tuple[Sequence[Step], Sequence[Any], int, Any]:
         """The steps, the shots, the window and the cuts, in the engine's terms."""
         shots = [(*shot.frames, self._steps_of(shot), shot.steps is None) for shot in self.shots]
         return self.steps, shots, self.temporal.window, self.temporal.cuts

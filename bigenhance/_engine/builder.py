@@ -56,7 +56,7 @@ class Builder:
         self._stores: dict[Pass, TaskRef] = {}
         ends = program.ends if wanted is None else wanted
         operations = program.reach(ends)
-        # Mark only the solves whose results tile tasks or the caller take: resuming needs no more.
+        # Resuming needs only the solves whose results tile tasks or the caller take.
         passes = [needs(op) for op in operations if isinstance(op, Pass)]
         self._worth_keeping = {*ends, *pending_values(passes)}
         labels = stage_labels(operations) if wanted is None else {}
@@ -106,7 +106,7 @@ class Builder:
         given = op.summarise, op.merge, op.halo, store, op.survey, op.lines, pointwise
         gather = tasks.Gather(self._chain(route), *given)
         rest = self._given(route), self.argument(op.given), self.argument(op.where)
-        add, parts = self.graph.group(op.name, label, marked=True, few_readers=True), []
+        add, parts = self.graph.group(op.name, label, checkpointed=True, few_readers=True), []
         windows = list(self.program.windows_of(op))
         runs = in_runs(windows, sparse=isinstance(op.where, Later))
         if self._runs and len(runs) < len(windows):
@@ -120,22 +120,24 @@ class Builder:
                 parts.append(add(gather, DataNode(None, [window]), reader, *rest))
         merged = self.graph.reduce(f"{op.name}-merge", op.merge, parts)
         if store:
-            # A merge loaded from its mark depends on no tile, so wait for any being stored again.
+            # A merge loaded from a checkpoint depends on no tile, so wait for any stored again.
             again = [part for part in parts if isinstance(part, TaskRef)]
             waits = again if self.graph.is_recalled(merged) else [merged]
             self._stores[op] = self.graph.after(f"{op.name}-stored", store, waits)
         return merged
 
     def _solve(self, op: Solve, label: str | None) -> TaskRef:
-        marked = op in self._worth_keeping
-        add = self.graph.group(op.name, label, marked=marked and op.count is None)
+        checkpointed = op in self._worth_keeping
+        add = self.graph.group(op.name, label, checkpointed=checkpointed and op.count is None)
         given = [self.argument(value) for value in op.given]
         if op.count is None:
             return add(op.function, *given)
         each = -(-op.count // (self.graph.solves or op.count))
         shares = [range(op.count)[i : i + each] for i in range(0, op.count, each)]
         parts = [add(op.function, share, *given, parts=len(share)) for share in shares]
-        return self.graph.group(f"{op.name}-collect", marked=marked)(_joined, List(*parts))
+        return self.graph.group(f"{op.name}-collect", checkpointed=checkpointed)(
+            _joined, List(*parts)
+        )
 
     def _chain(self, route: Route) -> tasks.Chain:
         transforms = tuple(step.transform for step in route.maps)
@@ -162,7 +164,9 @@ def add_pools(
     for i, op in enumerate(exchange):
         assert op.merge
         parts = [Task(None, getitem, values, i) for values in own]
-        merged = graph.reduce(f"{op.name}-merge", op.merge, parts, FRAMES_A_MERGE, marked=False)
+        merged = graph.reduce(
+            f"{op.name}-merge", op.merge, parts, FRAMES_A_MERGE, checkpointed=False
+        )
         results.append(graph.group(op.name)(op.function, merged, *map(builder.argument, op.given)))
     return results
 

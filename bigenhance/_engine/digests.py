@@ -76,7 +76,7 @@ class Listing:
 
     def add_hashes(self, graph: Graph, label: str, batches: Sequence[list[str]]) -> Graph:
         """Add tasks to a graph, whose result is the digest of each of these files by name."""
-        add = graph.group(label, label, marked=True, few_readers=True)
+        add = graph.group(label, label, checkpointed=True, few_readers=True)
         parts = [add(hash_files, self.root, batch) for batch in batches]
         graph.conclude(f"{label}-merge", None, _together, List(*parts))
         return graph

@@ -11,10 +11,10 @@ from operator import attrgetter
 from typing import Any
 
 from bigenhance._engine import frames, surveys
+from bigenhance._engine.checkpoints import Journal, Pinned
 from bigenhance._engine.digests import Listing, combine, digest_of_lines
 from bigenhance._engine.finishing import file_digests, finish
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.journal import Journal, Pinned
 from bigenhance._engine.planning.plan import Plan, make_plan
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import Runner, WorkersLost, run_each
@@ -50,7 +50,7 @@ def execute(
     algorithms: Sequence[str],
     notify: Callable[[str], None],
 ) -> Outcome:
-    """Run the tasks of a plan that have no mark, starting again whenever all workers are lost.
+    """Run the tasks that have no checkpoint, starting again whenever all workers are lost.
 
     When the last worker dies dask loses every result, and would recompute the whole graph.
     """
@@ -58,9 +58,9 @@ def execute(
     while True:
         before = journal.checked
         try:
-            if marks := journal.unchecked():
-                _log.info("checking the work of %s finished tasks", f"{len(marks):,}")
-            if damaged := journal.check(marks, partial(run_each, run)):
+            if checkpoints := journal.unchecked():
+                _log.info("checking the work of %s finished tasks", f"{len(checkpoints):,}")
+            if damaged := journal.check(checkpoints, partial(run_each, run)):
                 notify(
                     f"{damaged:,} of the unfinished work's files were damaged or lost, "
                     "and are made again"
@@ -98,7 +98,7 @@ def _carry_out(
     plan = replan_from_pixels(plan, work)
     workspace, backend = plan.workspace, OnFiles(plan, work)
     files: Files = retried(partial(workspace.writing, plan.sink.create)).files
-    shared = share(plan.division, backend)
+    shared = share(plan.frame_groups, backend)
 
     # One long file is hashed by one task, so it starts first and runs beside the rest.
     writing = work.graphs(
@@ -130,7 +130,7 @@ def _carry_out(
     pixels = digest_of_lines(digest for frame in done for digest in frame.tile_digests)
     output = finish(plan, work, files, pixels)
     digests = file_digests(workspace.new, output, work, algorithms) if plan.output_files else {}
-    cuts = backend.cuts() if plan.division.has_shots else None
+    cuts = backend.cuts() if plan.frame_groups.has_shots else None
     pools = [(name, group, kept.value) for own in shared for name, group, kept in own.taken_pools()]
     digest = combine([{name: hashed[name] for name in listing.files}])
     return Outcome(plan, digest, done, cuts, pools, output, digests)
@@ -141,7 +141,7 @@ def taken(plan: Plan, shared: Sequence[Values]) -> Inputs:
     parts = [(values.program, values.known(values.program.ends)) for values in shared]
 
     def inputs(frame: int) -> tuple[Program, dict[str, Any]]:
-        program, known = parts[plan.division.owner(frame)]
+        program, known = parts[plan.frame_groups.owner(frame)]
         return program, known(frame)
 
     return inputs

@@ -52,7 +52,7 @@ def _round(
     runs = [jobs[start : start + step] for start in range(0, len(jobs), step)]
     for start in range(0, len(runs), _JOBS_A_GRAPH):
         graph = work.graph(f"round-{number}-{start}", [pixels])
-        add = graph.group(part.name, part.name, marked=True, few_readers=True)
+        add = graph.group(part.name, part.name, checkpointed=True, few_readers=True)
         some = runs[start : start + _JOBS_A_GRAPH]
         done = [add(workspace.writing, partial(_in_turn, run), parts=len(run)) for run in some]
         graph.conclude("done", None, all_written, List(*done))

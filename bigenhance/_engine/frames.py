@@ -102,7 +102,7 @@ def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
     write = tasks.Write(
         plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
     )
-    add = graph.group("write", "write", marked=True, few_readers=True)
+    add = graph.group("write", "write", checkpointed=True, few_readers=True)
     runs = in_runs(list(plan.whole.split(program.tile)))
     if plan.sink.in_place:
         bands = plan.whole.split((program.tile[0], plan.whole.right))
@@ -113,7 +113,7 @@ def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
         written = [add(call, bound, DataNode(None, run), parts=len(run)) for run in runs]
     else:
         written = [add(given[0], DataNode(None, run), *given[1:], render, *rest) for run in runs]
-    tiles = graph.reduce("write-digests", all_written, written, fan_in=256, marked=False)
+    tiles = graph.reduce("write-digests", all_written, written, fan_in=256, checkpointed=False)
     notes = [[*own.items()] for own in program.notes]
     found = map(builder.argument, (program.span, program.peak, program.steps, notes))
     return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles
@@ -154,7 +154,7 @@ def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:
         return reader
     store = Scratch(plan.workspace.scratch / graph.scope / "input", plan.unpacking.piece)
     add = graph.group(
-        "input-unpack", "input-unpack" if counted else None, marked=True, few_readers=True
+        "input-unpack", "input-unpack" if counted else None, checkpointed=True, few_readers=True
     )
     units = whole.split(plan.unpacking.unit)
     if plan.source.stream:

@@ -1,4 +1,4 @@
-"""Dask tasks that are submitted together, and leave marks when they are done."""
+"""Dask tasks that are submitted together, and leave checkpoints when they are done."""
 
 import hashlib
 import re
@@ -14,7 +14,7 @@ import dask.local
 from dask.task_spec import List, Task, TaskRef
 
 from bigenhance._engine import tasks
-from bigenhance._engine.journal import Attempt, Journal, Pinned, recall, result_mark
+from bigenhance._engine.checkpoints import Attempt, Journal, Pinned, recall, result_checkpoint
 from bigenhance._engine.planning.program import TILES_A_MERGE
 
 Key = Any  # of a task
@@ -25,7 +25,7 @@ MARK = "0b16e000"  # starts the token in every key of ours
 class Graph:
     """Tasks with readable keys: ``(name-token, frame, index)``.
 
-    With a ``journal``, marked tasks leave their results under ``scope`` in it, and those that it
+    With a ``journal``, checkpointed tasks leave their results under ``scope`` in it. Any that it
     already has are read back instead of being run.
     """
 
@@ -35,7 +35,7 @@ class Graph:
     scope: str = ""
     retry: bool = True
     solves: int | None = None  # the most tasks to split a solve into
-    brief: bool = False  # so quick that only the last task leaves a mark
+    brief: bool = False  # so quick that only the last task leaves a checkpoint
     pinned: Pinned | None = None
     tasks: dict[Key, Any] = field(default_factory=dict)
     counted: dict[Key, str] = field(default_factory=dict)  # tasks that progress counts, by stage
@@ -49,7 +49,7 @@ class Graph:
         name: str,
         label: str | None = None,
         *,
-        marked: bool = False,
+        checkpointed: bool = False,
         few_readers: bool = False,
         first: int = 0,
     ) -> Callable[..., Any]:
@@ -65,9 +65,11 @@ class Graph:
             index = next(indices)
             if parts != 1:
                 self.parts[self._key(name, number, index)] = parts
-            mark = f"{self.scope}/{number}/{index}" if marked and not self.brief else None
+            checkpoint = (
+                f"{self.scope}/{number}/{index}" if checkpointed and not self.brief else None
+            )
             return self._add(
-                self._key(name, number, index), label, mark, few_readers, function, arguments
+                self._key(name, number, index), label, checkpoint, few_readers, function, arguments
             )
 
         return add
@@ -87,9 +89,9 @@ class Graph:
         *arguments: Any,
         parts: int = 1,
     ) -> None:
-        """Add the last task. Its mark lies outside the scope, whose files can then be deleted."""
+        """Add the last task. Its checkpoint lies outside the scope, which can then be deleted."""
         self.parts[key := self._key(name, 0, 0)] = parts
-        self._add(key, label, result_mark(self.scope), False, function, arguments)
+        self._add(key, label, result_checkpoint(self.scope), False, function, arguments)
 
     def reduce(
         self,
@@ -97,14 +99,14 @@ class Graph:
         merge: Callable[[list[Any]], Any],
         parts: Sequence[Any],
         fan_in: int = TILES_A_MERGE,
-        marked: bool = True,
+        checkpointed: bool = True,
     ) -> TaskRef:
         # Float addition is not associative: a fixed tree keeps the bits the same on any cluster.
         add = self.group(name)
         while len(parts) > fan_in:
             groups = (parts[i : i + fan_in] for i in range(0, len(parts), fan_in))
             parts = [add(tasks.merge_present, merge, List(*group)) for group in groups]
-        return self.group(name, marked=marked)(tasks.merge_present, merge, List(*parts))
+        return self.group(name, checkpointed=checkpointed)(tasks.merge_present, merge, List(*parts))
 
     def after(self, name: str, value: Any, parts: Sequence[Any]) -> TaskRef:
         """Add a task that returns ``value`` once all ``parts`` are done."""
@@ -136,13 +138,13 @@ class Graph:
         self,
         key: Key,
         label: str | None,
-        mark: str | None,
+        checkpoint: str | None,
         inline: bool,
         function: Callable[..., Any],
         arguments: tuple[Any, ...],
     ) -> Any:
-        place = self.journal.mark(mark) if self.journal and mark else None
-        if self.journal and mark in self.journal.done:
+        place = self.journal.checkpoint(checkpoint) if self.journal and checkpoint else None
+        if self.journal and checkpoint in self.journal.done:
             self.recalled.update({label: self.parts.get(key, 1)} if label else {})
             if inline:
                 return Task(None, recall, place)

@@ -20,9 +20,9 @@ from dask.utils import key_split
 from bigenhance._engine import arrays, surveys
 from bigenhance._engine.builder import Builder, add_pools
 from bigenhance._engine.graph import MARK, Graph, Key
+from bigenhance._engine.planning.frame_groups import FrameGroups
 from bigenhance._engine.planning.limits import check_tiles
 from bigenhance._engine.planning.memory import check_fit_here
-from bigenhance._engine.planning.parts import Division
 from bigenhance._engine.planning.stages import program_stages
 from bigenhance._engine.samples import Decoder, Encoder
 from bigenhance._engine.sharing import Group, Sweep, along_shots, share
@@ -38,14 +38,14 @@ def chunked(array: Any) -> da.Array:
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=-1, name=False)
 
 
-def enhance(array: da.Array, division: Division, encoder: Encoder, name: Any) -> da.Array:
+def enhance(array: da.Array, frame_groups: FrameGroups, encoder: Encoder, name: Any) -> da.Array:
     """Enhance lazily. ``name`` is anything that tells this work apart from other work."""
-    program, axes = division.parts[0].program, encoder.decoder.header.axes
-    for own in (part.program for part in division.parts):
+    program, axes = frame_groups.parts[0].program, encoder.decoder.header.axes
+    for own in (part.program for part in frame_groups.parts):
         check_fit_here(program_stages(own, operations=own.operations), _worker_memory())
     token = tokenize(array.name, name, repr(encoder))
     name, dtype = f"bigenhance-{token}", encoder.header.dtype
-    if program.tiles == 1 and division.is_plain:
+    if program.tiles == 1 and frame_groups.is_plain:
         frames = array.rechunk({i: 1 if i in axes.leading else -1 for i in range(array.ndim)})
         work = partial(arrays.run, program, encoder, replace(axes, shape=frames.chunksize), 1)
         meta = np.empty((0,) * array.ndim, dtype)
@@ -53,11 +53,11 @@ def enhance(array: da.Array, division: Division, encoder: Encoder, name: Any) ->
 
     check_tiles(axes, program.tile[0], _MOST_TILES)
     stack = _Stack(array, axes, program.tile, token)
-    shared = share(division, _Sharing(stack, division))
+    shared = share(frame_groups, _Sharing(stack, frame_groups))
     known = [values.known(values.program.ends) for values in shared]
     tell = partial(arrays.Notices().tell, program.decoder)
     for frame, index in enumerate(np.ndindex(stack.planes.shape[:-3])):
-        (graph, access), part = stack.frame("render", frame), division.owner(frame)
+        (graph, access), part = stack.frame("render", frame), frame_groups.owner(frame)
         builder = Builder(shared[part].program, graph, access, known=known[part](frame))
         notice = graph.group("notice")(tell, List(arrays.findings(builder)))
         blocks = np.ndindex(stack.planes.numblocks[-3:])
@@ -83,13 +83,13 @@ class _Sharing:
     """The ``sharing.Backend`` that only adds tasks. It computes cuts if they shape the graph."""
 
     stack: "_Stack"
-    division: Division
+    frame_groups: FrameGroups
     found: Sequence[int] | None = None
 
     def cuts(self) -> Sequence[int]:
-        if self.division.cuts is None and self.found is None:
+        if self.frame_groups.cuts is None and self.found is None:
             [self.found] = self.stack.compute([self._cuts_task()])
-        return self.division.all_cuts(self.found or ())
+        return self.frame_groups.all_cuts(self.found or ())
 
     def pool(self, sweep: Sweep, groups: Sequence[Group]) -> Iterator[list[TaskRef]]:
         for _, sampled in groups:
@@ -98,7 +98,7 @@ class _Sharing:
             yield add_pools(sweep.program, graph, sweep.exchange, own, known)
 
     def along(self, sweep: Sweep, frames: Sequence[int]) -> Iterator[list[Task]]:
-        unknown = self.division.cuts is None and self.found is None
+        unknown = self.frame_groups.cuts is None and self.found is None
         cuts = self._cuts_task() if unknown else DataNode(None, self.cuts())
         functions = [op.function for op in sweep.exchange]
         own = List(*(self._own(sweep, frame) for frame in frames))
@@ -114,7 +114,7 @@ class _Sharing:
         return graph.group("own")(list, builder.argument(wanted))
 
     def _cuts_task(self) -> TaskRef:
-        program = self.division.parts[0].program
+        program = self.frame_groups.parts[0].program
         survey = surveys.thumbnail(program.decoder, program.picture)
         every = range(program.decoder.header.axes.frames)
         thumbnails = self.stack.survey(survey, program.decoder, every)

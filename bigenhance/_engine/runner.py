@@ -10,10 +10,10 @@ from bigenhance._engine.graph import Graph, Key
 
 
 class WorkersLost(Exception):
-    """All workers are gone, and with them every result that is not marked."""
+    """All workers are gone, and with them every result that is not checkpointed."""
 
 
-class Tally(Protocol):
+class TaskCounter(Protocol):
     def advance(self, stage: str, count: int = 1) -> None:
         """Count one finished task."""
 
@@ -61,7 +61,7 @@ def has_room(threads: int, graphs: int, tasks: int) -> bool:
     return graphs < 2 or (graphs <= 2 * threads and tasks < 8 * threads)
 
 
-def needed_tasks(graph: Graph, tally: Tally) -> dict[Key, Any]:
+def needed_tasks(graph: Graph, counter: TaskCounter) -> dict[Key, Any]:
     """The tasks that the graph's last task depends on. The rest are tallied as skipped."""
     tasks, waiting = {}, [graph.last]
     while waiting:
@@ -72,13 +72,13 @@ def needed_tasks(graph: Graph, tally: Tally) -> dict[Key, Any]:
     for key in graph.counted.keys() - tasks.keys():
         unneeded[graph.counted[key]] += graph.parts.get(key, 1)
     for label, count in (unneeded + graph.recalled).items():
-        tally.skip(label, count)
+        counter.skip(label, count)
     return tasks
 
 
 @dataclass(frozen=True)
 class InThread:
-    tally: Tally
+    counter: TaskCounter
     solves = threads = 1
     in_process = True
 
@@ -87,7 +87,7 @@ class InThread:
 
             def ran(key: Key, *_: Any, graph: Graph = graph) -> None:
                 if key in graph.counted:
-                    self.tally.advance(graph.counted[key], graph.parts.get(key, 1))
+                    self.counter.advance(graph.counted[key], graph.parts.get(key, 1))
 
-            graph.tasks = needed_tasks(graph, self.tally)
+            graph.tasks = needed_tasks(graph, self.counter)
             yield graph, graph.compute(ran=ran)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, Protocol
 
-from bigenhance._engine.planning.parts import Division, Part
+from bigenhance._engine.planning.frame_groups import FrameGroups, Part
 from bigenhance._engine.planning.program import Exchange, Program, Shared
 from bigenhance._numerics.borders import spread
 from bigenhance.steps._shared.recipe import Later
@@ -70,13 +70,13 @@ class Values:
 
 
 def share(
-    division: Division, backend: Backend, only: Collection[int] | None = None
+    frame_groups: FrameGroups, backend: Backend, only: Collection[int] | None = None
 ) -> list[Values]:
     """Each part's values: for all its frames, or for those in ``only``."""
-    if division.needs_cuts_first:
+    if frame_groups.needs_cuts_first:
         backend.cuts()
     pools: _Pools = {}  # a feature film's thousand shots may differ only in later steps
-    return [_share(n, part, backend, only, pools) for n, part in enumerate(division.parts)]
+    return [_share(n, part, backend, only, pools) for n, part in enumerate(frame_groups.parts)]
 
 
 def _share(

@@ -1,4 +1,4 @@
-"""Sweeps: the same work on many frames of a plan, as graphs that resume from their marks."""
+"""Sweeps: the same work on many frames of a plan, as graphs that resume from their checkpoints."""
 
 import pickle
 from collections import deque
@@ -16,17 +16,17 @@ from dask.task_spec import DataNode, List, Task
 
 from bigenhance._engine import frames
 from bigenhance._engine.builder import add_pools
-from bigenhance._engine.digests import digest_of_lines
-from bigenhance._engine.graph import Graph
-from bigenhance._engine.journal import (
+from bigenhance._engine.checkpoints import (
     Attempt,
+    Checkpoint,
     Journal,
-    Mark,
     Pinned,
     recall,
     recall_cached,
-    result_mark,
+    result_checkpoint,
 )
+from bigenhance._engine.digests import digest_of_lines
+from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import Runner
@@ -42,31 +42,31 @@ _CHUNK = 256  # frames whose own values the driver holds at once, besides their 
 _CARRIED = 2**16  # bytes: a shared value up to this size travels in the tasks that take it
 
 
-class Kept(NamedTuple):
-    """A shared value, or the name of the mark that holds it."""
+class SharedValue(NamedTuple):
+    """A shared value, or the name of the checkpoint that holds it."""
 
     token: str
     value: Any
-    mark: str | None = None
+    checkpoint: str | None = None
 
     @classmethod
-    def of(cls, value: Any, mark: Mark | None = None) -> "Kept":
+    def of(cls, value: Any, checkpoint: Checkpoint | None = None) -> "SharedValue":
         # A frame's few numbers are their own token, which is quicker than hashing them.
         few = isinstance(value, np.ndarray) and value.nbytes <= 32
         token = value.tobytes().hex() if few else tokenize(value)
-        if mark is None or len(pickle.dumps(value)) <= _CARRIED:
+        if checkpoint is None or len(pickle.dumps(value)) <= _CARRIED:
             return cls(token, value)
-        mark.write(Written(value, {}))
-        return cls(token, None, mark.name)
+        checkpoint.write(Written(value, {}))
+        return cls(token, None, checkpoint.name)
 
 
 # Gives a frame's program, and the shared values that it takes.
-Inputs = Callable[[int], tuple[Program, Mapping[str, Kept]]]
+Inputs = Callable[[int], tuple[Program, Mapping[str, SharedValue]]]
 
 
 @dataclass
 class Work:
-    """One attempt at a run. Without a ``journal``, it leaves no marks."""
+    """One attempt at a run. Without a ``journal``, it leaves no checkpoints."""
 
     token: str
     run: Runner
@@ -123,20 +123,20 @@ class Work:
             graph, jobs, count = Graph(f"{self.token} {name}", some[0][0], retry=False), [], 0
             for run in some:
                 scope = self._scope(_slot(name, run[0]), self._key(plan, run, inputs))
-                mark = self._mark(result_mark(scope))
-                if self.journal and mark and mark.name in self.journal.done:
-                    jobs.append(partial(recall, mark))
+                checkpoint = self._checkpoint(result_checkpoint(scope))
+                if self.journal and checkpoint and checkpoint.name in self.journal.done:
+                    jobs.append(partial(recall, checkpoint))
                     graph.recalled[label] += len(run)
                 else:
                     job = _Run(bare, build, scope, {frame: inputs(frame) for frame in run})
-                    jobs.append(partial(Attempt(job, mark, self.pinned)))
+                    jobs.append(partial(Attempt(job, checkpoint, self.pinned)))
                     count += len(run)
             graph.group(label, label if count else None)(partial(_each, jobs))
             graph.parts[graph.last] = count
             yield graph
 
     def pools(self, plan: Plan, sweep: Sweep, groups: Sequence[Group]) -> Iterator[Graph]:
-        """A graph for each group, whose result is its list of ``Kept`` values."""
+        """A graph for each group, whose result is its list of ``SharedValue`` values."""
         build, name = partial(frames.own_values, _names(sweep), False), _name(sweep)
         bare, inputs = _bare(plan), _inputs(sweep)
         for group in groups:
@@ -144,7 +144,7 @@ class Work:
             graph = self.graph(_slot(name, first), self._key(plan, group.sampled, inputs), first)
             if plan.whole_frames:
                 # Progress counts the frames served, and each sampled run stands for its share.
-                add = graph.group(sweep.label, sweep.label, marked=True)
+                add = graph.group(sweep.label, sweep.label, checkpointed=True)
                 runs = _runs(plan.source.run_starts, group.sampled)
                 for index, run in enumerate(runs):
                     given = {frame: inputs(frame) for frame in run}
@@ -156,7 +156,7 @@ class Work:
                     own.append(Task(None, *_build(plan, graph, build, *inputs(graph.frame))))
             graph.frame, known = first, _arguments(plan.workspace, sweep.known(first))
             values = add_pools(sweep.program, graph, sweep.exchange, own, known)
-            place = self._mark(f"kept/{graph.scope}")
+            place = self._checkpoint(f"kept/{graph.scope}")
             counted = None if plan.whole_frames else sweep.label
             graph.conclude(
                 sweep.label, counted, _keep, place, List(*values), parts=len(group.frames)
@@ -170,8 +170,8 @@ class Work:
                 retried(partial(storage.remove, plan.workspace.scratch / graph.scope))
             yield graph, result
 
-    def _mark(self, name: str) -> Mark | None:
-        return self.journal.mark(name) if self.journal else None
+    def _checkpoint(self, name: str) -> Checkpoint | None:
+        return self.journal.checkpoint(name) if self.journal else None
 
     def _scope(self, slot: str, key: Iterable[str]) -> str:
         if self.journal is None:
@@ -197,21 +197,21 @@ class OnFiles:
     found: Sequence[int] | None = None  # cuts
 
     def cuts(self) -> Sequence[int]:
-        division = self.plan.division
-        if division.cuts is None and self.found is None:
+        frame_groups = self.plan.frame_groups
+        if frame_groups.cuts is None and self.found is None:
             every = range(self.plan.frames)
             thumbnails = self.work.look(self.plan, "input-cuts", frames.thumbnail, every)
             self.found = list(compress(every, _by_chunks(_is_cut, thumbnails, shots.REACH)))
-        return division.all_cuts(self.found or ())
+        return frame_groups.all_cuts(self.found or ())
 
-    def pool(self, sweep: Sweep, groups: Sequence[Group]) -> list[list[Kept]]:
+    def pool(self, sweep: Sweep, groups: Sequence[Group]) -> list[list[SharedValue]]:
         graphs = self.work.pools(self.plan, sweep, groups)
         found = {graph.frame: values for graph, values in self.work.results(self.plan, graphs)}
         return [found[group.sampled[0]] for group in groups]
 
-    def along(self, sweep: Sweep, which: Sequence[int]) -> Iterator[list[Kept]]:
+    def along(self, sweep: Sweep, which: Sequence[int]) -> Iterator[list[SharedValue]]:
         # The same reading of each frame serves for finding the cuts.
-        look = self.plan.division.cuts is None and self.found is None
+        look = self.plan.frame_groups.cuts is None and self.found is None
         build = partial(frames.own_values, _names(sweep), look)
         own = self.work.look(self.plan, sweep.label, build, which, _inputs(sweep), _name(sweep))
         functions, found = [op.function for op in sweep.exchange], []
@@ -226,7 +226,7 @@ class OnFiles:
         reach = shots.REACH + max(op.reach for op in sweep.exchange)
         for frame, starts, values in _by_chunks(chunk, zip(which, own, strict=True), reach):
             found += [frame] * starts
-            yield [Kept.of(value) for value in values]
+            yield [SharedValue.of(value) for value in values]
         self.found = found if look else self.found
 
 
@@ -285,7 +285,7 @@ class _Run:
     plan: Plan
     build: frames.Build
     scope: str
-    inputs: dict[int, tuple[Program, Mapping[str, Kept]]]
+    inputs: dict[int, tuple[Program, Mapping[str, SharedValue]]]
 
     def __call__(self) -> Written:
         done = self.plan.workspace.writing(self._frames)
@@ -312,29 +312,36 @@ def _bare(plan: Plan) -> Plan:
     starts = plan.source.run_starts[:1]
     source = replace(plan.source, details=Details(), parts=(), run_starts=starts)
     sink = replace(plan.sink, create=nothing_to_do, seal=nothing_to_do, rounds=())
-    division = replace(plan.division, parts=(), starts=(), owners=(), cuts=None)
-    request = replace(plan.request, treatment=replace(plan.request.treatment, shots=(), cuts=()))
-    return replace(plan, source=source, request=request, sink=sink, division=division)
+    frame_groups = replace(plan.frame_groups, parts=(), starts=(), owners=(), cuts=None)
+    request = replace(plan.request, settings=replace(plan.request.settings, shots=(), cuts=()))
+    return replace(plan, source=source, request=request, sink=sink, frame_groups=frame_groups)
 
 
 def _build(
-    plan: Plan, graph: Graph, build: frames.Build, program: Program, known: Mapping[str, Kept]
+    plan: Plan,
+    graph: Graph,
+    build: frames.Build,
+    program: Program,
+    known: Mapping[str, SharedValue],
 ) -> tuple[Any, ...]:
     return build(replace(plan, program=program), graph, _arguments(plan.workspace, known))
 
 
-def _arguments(workspace: Workspace, known: Mapping[str, Kept]) -> dict[str, Any]:
+def _arguments(workspace: Workspace, known: Mapping[str, SharedValue]) -> dict[str, Any]:
     return {
-        name: Task(None, recall_cached, Mark(workspace, kept.mark), kept.token)
-        if kept.mark
+        name: Task(None, recall_cached, Checkpoint(workspace, kept.checkpoint), kept.token)
+        if kept.checkpoint
         else DataNode(None, kept.value)
         for name, kept in known.items()
     }
 
 
-def _keep(place: Mark | None, values: list[Any]) -> list[Kept]:
-    marks = (place and replace(place, name=f"{place.name}/{n}") for n in range(len(values)))
-    return [Kept.of(value, mark) for value, mark in zip(values, marks, strict=True)]
+def _keep(place: Checkpoint | None, values: list[Any]) -> list[SharedValue]:
+    checkpoints = (place and replace(place, name=f"{place.name}/{n}") for n in range(len(values)))
+    return [
+        SharedValue.of(value, checkpoint)
+        for value, checkpoint in zip(values, checkpoints, strict=True)
+    ]
 
 
 def _numbered(frame: int, function: Callable[..., Any], *arguments: Any) -> Written:

@@ -9,14 +9,14 @@ from queue import SimpleQueue
 from typing import Any
 
 from bigenhance._engine.graph import Graph, Key
-from bigenhance._engine.runner import Tally, has_room, needed_tasks
+from bigenhance._engine.runner import TaskCounter, has_room, needed_tasks
 
 _PATIENCE = 5  # seconds to wait for running tasks after a failure or Ctrl-C
 
 
 @dataclass(frozen=True)
 class OnThreads:
-    tally: Tally
+    counter: TaskCounter
     threads: int
     in_process = True
 
@@ -33,7 +33,7 @@ class OnThreads:
         with schedulers, workers:
 
             def start(graph: Graph) -> None:
-                graph.tasks = needed_tasks(graph, self.tally)
+                graph.tasks = needed_tasks(graph, self.counter)
                 sizes[graph.last] = len(graph.counted)
                 given = self.threads, lambda key, *_: events.put((graph, key)), workers
                 done = schedulers.submit(graph.compute, *given)
@@ -51,7 +51,7 @@ class OnThreads:
                     del sizes[graph.last]
                     yield graph, event.result()
                 elif event in graph.counted:
-                    self.tally.advance(graph.counted[event], graph.parts.get(event, 1))
+                    self.counter.advance(graph.counted[event], graph.parts.get(event, 1))
 
 
 class _Daemons(Executor):

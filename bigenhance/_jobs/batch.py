@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from bigenhance._cluster.capacity import Workers, memory_needed
-from bigenhance._cluster.glance import Glance
-from bigenhance._cluster.hosts import Cluster, Demand, ThisThread
+from bigenhance._cluster.fingerprint import FileFingerprint
+from bigenhance._cluster.hosts import Cluster, Requirements, ThisThread
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.planning.stages import Stage
@@ -21,7 +21,7 @@ from bigenhance._engine.runner import run_each
 from bigenhance._errors import BatchError
 from bigenhance._formats.record import read_record
 from bigenhance._jobs import failure_lists
-from bigenhance._jobs.job import Job, Settled, for_reels
+from bigenhance._jobs.job import FixedStatistics, Job, for_reels
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import Pool, pool_batch, pools_over_batch
 from bigenhance._outputs.guards import counted_files
@@ -54,7 +54,7 @@ class _Batch:
     scratch: Path | None
     overwrite: bool
     token: uuid.UUID
-    settled: Settled
+    fixed: FixedStatistics
 
     def enhance(
         self,
@@ -69,7 +69,7 @@ class _Batch:
         run_id = str(uuid.uuid5(self.token, ascii(str(target))))
         try:
             with as_user_errors():
-                job = Job.prepare(self.pipeline, source, target, self.scratch, settled=self.settled)
+                job = Job.prepare(self.pipeline, source, target, self.scratch, fixed=self.fixed)
                 if pooled_as:
                     job.read.check_against(pooled_as)
                 # A worker may have been lost after it published, and before it said so.
@@ -89,7 +89,7 @@ class _Batch:
         claim = job.output, made["run_id"], made["output"]["data_bytes"]
         return _Result(state, notices=tuple(notices), claim=claim)
 
-    def on_worker(self, source: Glance, *rest: Any) -> _Result:
+    def on_worker(self, source: FileFingerprint, *rest: Any) -> _Result:
         """``enhance``, if this worker sees the file that the driver does."""
         return self.enhance(source.root, *rest) if source.is_seen() else _Result("later")
 
@@ -111,11 +111,11 @@ def _is_confirmed(result: _Result) -> bool:
     return found.get("run_id") == run_id and sum(files.values()) == size
 
 
-def batch_demand(pipeline: Pipeline, members: Members, scratch: Path | None) -> Demand:
+def batch_requirements(pipeline: Pipeline, members: Members, scratch: Path | None) -> Requirements:
     folders = {"the outputs' folder": members.folder, "the scratch folder": scratch}
-    inputs = (Glance.at(source) for source, _ in members.pairs)
-    first = next((glance for glance in inputs if glance.files), None)
-    return Demand(
+    inputs = (FileFingerprint.at(source) for source, _ in members.pairs)
+    first = next((fingerprint for fingerprint in inputs if fingerprint.files), None)
+    return Requirements(
         [Stage("images", len(members.pairs), _TYPICAL, side_by_side=2**10)],
         reads={"the input": Listing.of(first.root)} if first else {},
         writes={what: folder for what, folder in folders.items() if folder},
@@ -173,24 +173,26 @@ def _results(
     pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
 ) -> Iterator[tuple[int, _Result]]:
     cluster.shared = True
-    demand, later = batch_demand(pipeline, members, cluster.scratch), {}
-    with cluster.site(demand) as site:
+    needs, later = batch_requirements(pipeline, members, cluster.scratch), {}
+    with cluster.session(needs) as session:
         pool = Pool()
         if pools_over_batch(pipeline):
             _log.info("pooling statistics over the batch")
-            pool = pool_batch(pipeline, members, site.runner, cluster.scratch)
-        batch = _Batch(pipeline, cluster.scratch, overwrite, uuid.uuid4(), Settled(pool.values))
-        workers = cluster.workers(demand)
+            pool = pool_batch(pipeline, members, session.runner, cluster.scratch)
+        batch = _Batch(
+            pipeline, cluster.scratch, overwrite, uuid.uuid4(), FixedStatistics(pool.values)
+        )
+        workers = cluster.workers(needs)
         assert workers
         many = len(members.pairs) >= 4 * workers.count * workers.threads
         fits = partial(_fits, workers, _SMALL_AMONG_MANY if many else _SMALL)
 
         def job(source: Path, target: Path) -> Callable[[], _Result]:
-            given = target, pool.versions.get(source), ThisThread(site.describe()), fits
-            return partial(batch.on_worker, Glance.at(source), *given)
+            given = target, pool.versions.get(source), ThisThread(session.describe()), fits
+            return partial(batch.on_worker, FileFingerprint.at(source), *given)
 
         jobs = starmap(job, members.pairs)
-        for index, result in run_each(site.runner, "images", jobs, counted=True):
+        for index, result in run_each(session.runner, "images", jobs, counted=True):
             if isinstance(result, Exception):
                 yield index, _Result("failed", str(result))
             elif _is_confirmed(result):

@@ -12,14 +12,14 @@ from typing import Any
 
 from dask.base import tokenize
 
-from bigenhance._cluster.hosts import Cluster, Demand, Site, ThisThread
+from bigenhance._cluster.hosts import Cluster, Requirements, Session, ThisThread
 from bigenhance._config.hashing import pipeline_hash
 from bigenhance._config.pipeline import Pipeline
+from bigenhance._engine.checkpoints import holds_work
 from bigenhance._engine.digests import Listing, digest_of_lines, open_listed
 from bigenhance._engine.execute import Outcome, absent_notice, execute
 from bigenhance._engine.finishing import reading_stages
-from bigenhance._engine.journal import holds_work
-from bigenhance._engine.planning.parts import Treatment
+from bigenhance._engine.planning.frame_groups import StepSettings
 from bigenhance._engine.planning.plan import Plan, Request, frame_numbers, make_plan
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.surveys import border_notice
@@ -42,7 +42,7 @@ _log = logging.getLogger("bigenhance")
 
 
 @dataclass(frozen=True)
-class Settled:
+class FixedStatistics:
     """What a job is told, and does not find for itself: by its batch, or by a record to replay."""
 
     pooled: Mapping[str, Any] | None = None  # over the batch, by name
@@ -50,12 +50,12 @@ class Settled:
     cuts: tuple[int, ...] | None = None
 
     @classmethod
-    def by(cls, made: record.Record) -> "Settled":
+    def by(cls, made: record.Record) -> "FixedStatistics":
         cuts = None if made["cuts"] is None else tuple(made["cuts"])
         return cls(pools.taken_by(made), Window(*made["region"]), cuts)
 
 
-_NOTHING = Settled()
+_NOTHING = FixedStatistics()
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Job:
         target: Path,
         scratch: Path | None,
         is_array: bool = False,
-        settled: Settled = _NOTHING,
+        fixed: FixedStatistics = _NOTHING,
     ) -> "Job":
         """Plan and check a job. ``is_array`` means that the source is an array's temporary copy."""
         opened, read = retried(lambda: open_listed(source, pipeline.input.selection))
@@ -92,10 +92,10 @@ class Job:
             "pipeline": pipeline_hash(pipeline),
             "software": str(record.software(pipeline)),
         }
-        if settled.pooled or settled.region:
-            origin["statistics"] = tokenize(settled)
+        if fixed.pooled or fixed.region:
+            origin["statistics"] = tokenize(fixed)
         identity = digest_of_lines(origin.values())[:20]
-        plan = make_plan(opened, request_of(pipeline, target, identity, scratch, settled))
+        plan = make_plan(opened, request_of(pipeline, target, identity, scratch, fixed))
         guards.check_apart(opened, plan.workspace)
         guards.check_unlinked(read, plan.workspace)
         guards.check_writable(target)
@@ -120,10 +120,10 @@ class Job:
         return notices
 
     @property
-    def demand(self) -> Demand:
+    def requirements(self) -> Requirements:
         plan, workspace = self.plan, self.plan.workspace
         scratch = {"the scratch folder": workspace.all_scratch} if workspace.elsewhere else {}
-        return Demand(
+        return Requirements(
             self.stages,
             reads={"the input": self.read},
             writes={"the output's folder": workspace.folder} | scratch,
@@ -169,7 +169,7 @@ class Job:
         workspace = self.plan.workspace
         if not overwrite and (found := self.finished()):
             return found, False
-        host.check_fit(self.demand)
+        host.check_fit(self.requirements)
         with publishing.claimed(workspace) as check_held:
             if (old := self.existing(overwrite)).record:
                 return old.record, False
@@ -184,10 +184,10 @@ class Job:
                     notify(notice)
 
             with _resumable(workspace):
-                with host.site(self.demand) as site:
+                with host.session(self.requirements) as session:
                     for notice in retried(lambda: [*workspace.begin(self.origin)]):
                         tell(notice)
-                    result, files = self._build(site, run_id or str(uuid.uuid4()), notices, tell)
+                    result, files = self._build(session, run_id or str(uuid.uuid4()), notices, tell)
                 try:  # a run may last all night: the name must still be free, or ours
                     old = self.existing(overwrite, old)
                 except InputError as error:
@@ -214,12 +214,12 @@ class Job:
             raise InputError(message) from None
 
     def _build(
-        self, site: Site, run_id: str, notices: list[str], tell: Callable[[str], None]
+        self, session: Session, run_id: str, notices: list[str], tell: Callable[[str], None]
     ) -> tuple[record.Record, dict[str, Receipt]]:
         """The record and the files of the new output, whole and on disk but not yet published."""
         started = record.now()
         try:
-            outcome = execute(self.plan, self.read, site.runner, self._algorithms, tell)
+            outcome = execute(self.plan, self.read, session.runner, self._algorithms, tell)
         except (InputError, InputChanged):  # a file that is being overwritten looks damaged
             self._check_unchanged()
             raise
@@ -236,9 +236,9 @@ class Job:
 
         def seal() -> record.Record:
             run = {
-                "cluster": site.describe(),
-                "stages": site.progress.stages(),
-                "notices": [*notices, *site.notices],
+                "cluster": session.describe(),
+                "stages": session.progress.stages(),
+                "notices": [*notices, *session.notices],
             }
             result = record.build(
                 self.pipeline, outcome, self.read, run_id=run_id, started=started, **run
@@ -256,12 +256,12 @@ def request_of(
     target: Path,
     identity: str,
     scratch: Path | None,
-    settled: Settled = _NOTHING,
+    fixed: FixedStatistics = _NOTHING,
 ) -> Request:
     keys, written = pipeline.input, pipeline.output
-    treatment = Treatment(*pipeline.treatment, settled.pooled)
+    settings = StepSettings(*pipeline.settings, fixed.pooled)
     return Request(
-        treatment=treatment if settled.cuts is None else replace(treatment, cuts=settled.cuts),
+        settings=settings if fixed.cuts is None else replace(settings, cuts=fixed.cuts),
         output=target,
         identity=identity,
         tile=written.tile,
@@ -269,7 +269,7 @@ def request_of(
         limits=keys.range,
         nodata=keys.nodata,
         scratch=scratch,
-        region=settled.region or keys.region,
+        region=fixed.region or keys.region,
         grades_outside=keys.outside == "enhance",
         options=Options(written.bits, written.pyramid, written.quality, written.frame_rate),
     )

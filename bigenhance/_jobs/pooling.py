@@ -11,20 +11,20 @@ from typing import Any
 
 from dask.task_spec import DataNode, List
 
-from bigenhance._cluster.glance import Glance
+from bigenhance._cluster.fingerprint import FileFingerprint
 from bigenhance._cluster.progress import Progress
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import frames
 from bigenhance._engine.builder import add_pools
+from bigenhance._engine.checkpoints import Pinned
 from bigenhance._engine.execute import replan_from_pixels
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.journal import Pinned
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.runner import InThread, Runner, run_each
 from bigenhance._engine.sharing import sample
 from bigenhance._engine.sweeps import Work
 from bigenhance._errors import InputError
-from bigenhance._jobs.job import Job, Settled
+from bigenhance._jobs.job import FixedStatistics, Job
 from bigenhance._jobs.members import Members
 from bigenhance._storage import storage
 from bigenhance._storage.retries import retried
@@ -71,13 +71,15 @@ def pool_batch(pipeline: Pipeline, members: Members, run: Runner, scratch: Path 
 class _Sampled:
     """An image that the pool is taken from. Only bad content leaves it out, never a fault."""
 
-    seen: Glance
+    seen: FileFingerprint
     versions: Versions
     target: Path
 
     @classmethod
     def of(cls, source: Path, target: Path) -> "_Sampled":
-        return cls(Glance.at(source), Versions.of(source, storage.listing(source), True), target)
+        return cls(
+            FileFingerprint.at(source), Versions.of(source, storage.listing(source), True), target
+        )
 
     def on_worker(self, *given: Any) -> _Own | None:
         """None if the driver must try: this worker sees another file, or finds it bad."""
@@ -95,7 +97,7 @@ class _Sampled:
         parent = scratch if scratch and storage.is_local(scratch) else None
         with TemporaryDirectory(dir=parent) as folder:
             places = self.seen.root, self.target, Path(folder)
-            job = Job.prepare(pipeline, *places, settled=Settled(pooled))
+            job = Job.prepare(pipeline, *places, fixed=FixedStatistics(pooled))
             job.read.check_against(self.versions)
             plan = job.plan
             if plan.frames > 1 or not plan.program.exchanges:

@@ -9,7 +9,7 @@ from typing import Any
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
-from bigenhance._jobs.job import Job, Settled
+from bigenhance._jobs.job import FixedStatistics, Job
 from bigenhance._outputs import record
 from bigenhance._storage import storage
 
@@ -28,8 +28,8 @@ def replay(
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
     moves = (before["output"]["location"], path), (before["input"]["location"], source)
     pipeline = record.recorded_pipeline(before | {"pipeline": _as_run(before["pipeline"], moves)})
-    settled = Settled.by(before)  # a later release may find other borders or cuts
-    job = Job.prepare(pipeline, source, target, cluster.scratch, settled=settled)
+    fixed = FixedStatistics.by(before)  # a later release may find other borders or cuts
+    job = Job.prepare(pipeline, source, target, cluster.scratch, fixed=fixed)
     if storage.real(job.output) == storage.real(path):
         raise InputError(f"{path} is the output to compare with; give -o a new name")
     if (digest := job.read.digest()) != before["input"]["sha256"]:

@@ -26,7 +26,7 @@ def entries(outcome: Outcome) -> list[dict[str, Any]]:
 
 def of_batch(plan: Plan) -> dict[str, Any]:
     """The batch's values that a plan takes, as JSON."""
-    pooled = plan.request.treatment.pooled or {}
+    pooled = plan.request.settings.pooled or {}
     return {
         op.name: encoded(pooled[op.name]) for op in plan.program.operations if op.name in pooled
     }

@@ -19,8 +19,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from bigenhance._engine.checkpoints import holds_work
 from bigenhance._engine.digests import file_digest
-from bigenhance._engine.journal import holds_work
 from bigenhance._engine.workspace import NOTE, Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.record import companions, read_record

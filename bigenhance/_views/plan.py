@@ -13,8 +13,8 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.planning.scratch import scratch_bytes
 from bigenhance._errors import BigenhanceError, InputError, printable
 from bigenhance._formats.record import read_record
-from bigenhance._jobs.batch import batch_demand
-from bigenhance._jobs.job import Job, Settled
+from bigenhance._jobs.batch import batch_requirements
+from bigenhance._jobs.job import FixedStatistics, Job
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import pools_over_batch
 from bigenhance._outputs import pools, publishing, record
@@ -32,11 +32,11 @@ def plan_sections(
         yield totals
         if job is None:
             return
-        workers = cluster.workers(batch_demand(pipeline, members, cluster.scratch))
+        workers = cluster.workers(batch_requirements(pipeline, members, cluster.scratch))
     else:
         job = Job.prepare(pipeline, *members.pairs[0], cluster.scratch)
-        workers = cluster.workers(job.demand)
-    alone = not members.batch and cluster.runs_without_cluster(job.demand)
+        workers = cluster.workers(job.requirements)
+    alone = not members.batch and cluster.runs_without_cluster(job.requirements)
     yield _job_text(job, None if alone else cluster.config.cluster.kind, None if alone else workers)
     try:
         if script := workers and job_script(cluster.config, workers):
@@ -46,7 +46,7 @@ def plan_sections(
     if not members.batch and _is_up_to_date(job, overwrite):
         yield f"\n{printable(str(job.output))} is up to date: run would do nothing"
     else:
-        cluster.check_fit(job.demand)
+        cluster.check_fit(job.requirements)
 
 
 def _is_up_to_date(job: Job, overwrite: bool) -> bool:
@@ -105,7 +105,7 @@ def _batch_text(
             job = Job.prepare(pipeline, *pair, cluster.scratch)
             if pools_over_batch(pipeline):  # only a run can tell whether the pool has changed
                 pooled = pools.taken_by(read_record(job.output) or {})
-                job = Job.prepare(pipeline, *pair, cluster.scratch, settled=Settled(pooled))
+                job = Job.prepare(pipeline, *pair, cluster.scratch, fixed=FixedStatistics(pooled))
             done += _is_up_to_date(job, overwrite)
         except (InputError, NoPermission) as error:
             faults.append(("will fail", message_of(error)))

@@ -18,8 +18,8 @@ from running import pixels
 import bigenhance
 from bigenhance import BigenhanceError, InputError
 from bigenhance._cluster.capacity import Workers
+from bigenhance._cluster.checked_workers import CheckedWorkers
 from bigenhance._cluster.connect import connect, planned_workers
-from bigenhance._cluster.crew import Crew
 from bigenhance._config.cluster import Config
 from bigenhance._config.load import load_config
 from bigenhance._engine.planning.stages import Stage
@@ -120,22 +120,22 @@ def test_other_software_on_a_worker_is_named(empty, tmp_path):
     (tmp_path / "numba-0.1.dist-info/METADATA").write_text("Name: numba\nVersion: 0.1\n")
     with empty.worker(PYTHONPATH=str(tmp_path)), joined(empty.config()) as connection:
         client = connection.client
-        crew = Crew(client, wait=0.1)
+        checked = CheckedWorkers(client, wait=0.1)
         with pytest.raises(BigenhanceError, match=r"worker tcp:.* cannot import bigenhance"):
-            crew.require({}, {})
+            checked.require({}, {})
         (tmp_path / "bigenhance.py").write_text("__version__ = '0.0'")
         with pytest.raises(BigenhanceError, match=r"worker tcp:.* has bigenhance 0\.0, not"):
-            crew.require({}, {})
+            checked.require({}, {})
         client.run(exec, f"import bigenhance; bigenhance.__version__ = {bigenhance.__version__!r}")
-        crew.require({}, {})
-        assert "numba 0.1" in crew.notices[-1]
+        checked.require({}, {})
+        assert "numba 0.1" in checked.notices[-1]
 
         class Fatal:
             def __reduce__(self):
                 return os._exit, (1,)
 
         with pytest.raises(BigenhanceError, match=r"no worker for 0\.1 s \(cluster.wait\)$"):
-            crew.require({"the input": Fatal()}, {})
+            checked.require({"the input": Fatal()}, {})
 
 
 def test_batches_get_a_process_for_each_cpu(monkeypatch):

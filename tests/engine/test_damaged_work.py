@@ -11,7 +11,7 @@ from pictures import textured
 from running import prepare
 
 from bigenhance._cluster.hosts import ThisThread
-from bigenhance._engine.journal import Mark
+from bigenhance._engine.checkpoints import Checkpoint
 from bigenhance._outputs import publishing
 
 CASES = {  # the output's name, the frames, and settings
@@ -47,14 +47,16 @@ def runner(folder, case):
 
 def stop(run, marks=None):
     """Run until a number of marks are written, or until all is ready to be published."""
-    write, tickets = Mark.write, iter(range(marks or 10**6))
+    write, tickets = Checkpoint.write, iter(range(marks or 10**6))
 
     def kill(*_):
         raise Killed
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Killed):  # noqa: PT012
         patch.setattr(publishing, "publish", kill)
-        patch.setattr(Mark, "write", lambda *a: kill() if next(tickets, -1) < 0 else write(*a))
+        patch.setattr(
+            Checkpoint, "write", lambda *a: kill() if next(tickets, -1) < 0 else write(*a)
+        )
         run()
 
 

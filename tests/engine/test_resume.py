@@ -21,7 +21,7 @@ from tornado.ioloop import PeriodicCallback
 
 import bigenhance
 from bigenhance._cluster.hosts import ThisThread
-from bigenhance._engine import execute, journal
+from bigenhance._engine import checkpoints, execute
 from bigenhance._engine.planning import program
 from bigenhance._engine.workspace import Workspace, Written
 from bigenhance._formats.record import read_record
@@ -280,7 +280,7 @@ def test_a_task_whose_result_was_lost_is_read_from_its_mark(tmp_path):
         calls.append(storage.write_bytes(workspace.scratch / "tile", b"pixels"))
         return 7
 
-    task = journal.Attempt(work, journal.Mark(workspace, "0"))
+    task = checkpoints.Attempt(work, checkpoints.Checkpoint(workspace, "0"))
     assert (task(), task(), len(calls)) == (7, 7, 1)
     (workspace.scratch / "tile").write_bytes(b"pixelz")
     assert (task(), len(calls)) == (7, 2)
@@ -336,7 +336,7 @@ def test_a_mark_cannot_run_code(tmp_path):
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "made"),)
 
-    mark = journal.Mark(Workspace(tmp_path / "out.zarr", "identity"), "0")
+    mark = checkpoints.Checkpoint(Workspace(tmp_path / "out.zarr", "identity"), "0")
     mark.write(Written(Call(), {}))
     with pytest.raises(bigenhance.BigenhanceError, match="damaged"):
         mark.read()
@@ -351,7 +351,7 @@ def test_every_steps_marks_read_back(undisturbed, tmp_path, step):
     pipeline = PIPELINE | {"steps": ["color_balance", step]}
     fill_the_disk(undisturbed / "in.zarr", tmp_path / "out.zarr", 1, pipeline)
     [scratch] = tmp_path.glob("out.zarr.partial/scratch/*")
-    kept = journal.Journal(Workspace(tmp_path / "out.zarr", scratch.name))
+    kept = checkpoints.Journal(Workspace(tmp_path / "out.zarr", scratch.name))
     marks = kept.unchecked()
     assert len(marks) > 3 * TILES
     for name in marks:
@@ -403,7 +403,7 @@ def test_a_disk_that_fills_during_pooling_keeps_the_frames_that_were_read(tmp_pa
     frames = textured((100, 9, 9))
     zarr.create_array(tmp_path / "in.zarr", data=frames, chunks=(1, 9, 9), dimension_names="tyx")
     job = prepare("equalize", tmp_path / "in.zarr", tmp_path / "out.zarr", ["equalize.scope=all"])
-    written, write = [], journal.Mark.write
+    written, write = [], checkpoints.Checkpoint.write
 
     def filling(mark, result):
         written.extend([mark] * mark.name.startswith("pool"))
@@ -412,7 +412,7 @@ def test_a_disk_that_fills_during_pooling_keeps_the_frames_that_were_read(tmp_pa
         write(mark, result)
 
     with monkeypatch.context() as patch:
-        patch.setattr(journal.Mark, "write", filling)
+        patch.setattr(checkpoints.Checkpoint, "write", filling)
         with pytest.raises(bigenhance.BigenhanceError, match=r"is full.*finished work is kept"):
             job.run(ThisThread({}), False)
     [pool] = [s for s in job.run(ThisThread({}), False)[0]["stages"] if s["name"] == "pool 1"]
@@ -436,7 +436,7 @@ def test_a_task_that_ends_after_publishing_is_in_nobodys_way(
 
     given = {"steps": [], "output": {"tile": 128}}, scan[0], tmp_path / "out.zarr"
     with monkeypatch.context() as patch:
-        for kind in (Chunks, journal.Mark):
+        for kind in (Chunks, checkpoints.Checkpoint):
             patch.setattr(kind, "write", noting(kind.write))
         first = bigenhance.run(*given)
     for task in late:

@@ -16,7 +16,7 @@ from skimage import data
 import bigenhance
 from bigenhance._cluster.hosts import ThisThread
 from bigenhance._engine import sweeps
-from bigenhance._engine.journal import Mark
+from bigenhance._engine.checkpoints import Checkpoint
 
 DIMS = list("tyxc")
 EVERYTHING = [
@@ -167,7 +167,7 @@ def run_reel(folder, steps, *settings, output="out/%d.tif", stop=None):
     """Run on this thread. With ``stop``, end before the first mark whose name has that."""
     job, write = (
         prepare({"steps": steps}, folder / "in/%d.tif", folder / output, settings),
-        Mark.write,
+        Checkpoint.write,
     )
 
     def write_or_stop(mark, written):
@@ -176,7 +176,7 @@ def run_reel(folder, steps, *settings, output="out/%d.tif", stop=None):
         write(mark, written)
 
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(Mark, "write", write_or_stop)
+        patched.setattr(Checkpoint, "write", write_or_stop)
         return job.run(ThisThread({}), False)[0]
 
 

@@ -10,7 +10,7 @@ from pictures import textured
 from running import command, contents, pixels
 
 import bigenhance
-from bigenhance._cluster.crew import Crew
+from bigenhance._cluster.checked_workers import CheckedWorkers
 from bigenhance._cluster.progress import Progress
 from bigenhance._cluster.runner import OnCluster
 from bigenhance._engine.graph import Graph
@@ -128,7 +128,7 @@ def test_a_glob_enters_each_folder_once(scans, tmp_path):
 
 
 def test_tasks_in_flight_are_bounded(client):
-    made, most, crew = [], 0, Crew(client, wait=60)
+    made, most, checked = [], 0, CheckedWorkers(client, wait=60)
 
     def graphs():
         for n in range(200):
@@ -136,10 +136,10 @@ def test_tasks_in_flight_are_bounded(client):
             made[-1].group("enhance")(abs, n)
             yield made[-1]
 
-    crew.require({}, {})
-    for done, _ in enumerate(OnCluster(crew, Progress({}), threads=2)(graphs())):
+    checked.require({}, {})
+    for done, _ in enumerate(OnCluster(checked, Progress({}), threads=2)(graphs())):
         most = max(most, len(made) - done)
-    crew.close()
+    checked.close()
     assert (len(made), most) == (200, 5)
 
 

@@ -14,7 +14,7 @@ import bigenhance
 from bigenhance import InputError
 from bigenhance._cli.commands import app
 from bigenhance._formats.tiff.source import TiffReader
-from bigenhance._views.preview import glimpses, lettering, reel, stand_in, subject, write_preview
+from bigenhance._views.preview import full_size, lettering, reel, stand_in, subject, write_preview
 from bigenhance._views.preview import panels as previews
 from bigenhance.steps._shared.base import Length, Step
 
@@ -50,8 +50,8 @@ def shrunk(monkeypatch):
     monkeypatch.setattr(subject, "WHOLE_PIXELS", 0)
     monkeypatch.setattr(subject, "_BORDER_SIDE", 384)
     monkeypatch.setattr(stand_in, "READ_WHOLE", 0)
-    monkeypatch.setattr(glimpses, "_PROBE", 64)
-    monkeypatch.setattr(glimpses, "PROBED_SAMPLES", LARGE[0] * LARGE[1] // 5)
+    monkeypatch.setattr(full_size, "_PROBE", 64)
+    monkeypatch.setattr(full_size, "PROBED_SAMPLES", LARGE[0] * LARGE[1] // 5)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from bigenhance._engine.planning.parts import Division, Part, Treatment, divide
+from bigenhance._engine.planning.frame_groups import FrameGroups, Part, StepSettings, divide
 from bigenhance._engine.planning.program import Operation, Program, Route
 from bigenhance._engine.planning.stages import CONVERT, Stage, program_stages, tile_memory
 from bigenhance._engine.planning.tracing import trace
@@ -35,7 +35,7 @@ _UNPACK_BYTES = 2**25
 class Request:
     """What a pipeline asks of the engine."""
 
-    treatment: Treatment
+    settings: StepSettings
     output: Path
     identity: str  # a hash of the input, the pipeline and the software
     tile: int
@@ -61,7 +61,7 @@ class Plan:
     source: Source
     request: Request
     program: Program  # of the pipeline's own steps, or of the frame at hand
-    division: Division
+    frame_groups: FrameGroups
     encoder: Encoder
     sink: Sink
     workspace: Workspace
@@ -103,10 +103,10 @@ class Plan:
         surveys = {
             "input-borders": len(border_frames(self.frames)) * (self.request.region == "auto"),
             "input-gaps": self.frames * self.gaps_need_a_code,
-            "input-cuts": self.frames * self.division.needs_cuts_first,
+            "input-cuts": self.frames * self.frame_groups.needs_cuts_first,
         }
         lines = {name: Stage(name, count, reading) for name, count in surveys.items() if count}
-        parts = [part for part in self.division.parts if part.frames]
+        parts = [part for part in self.frame_groups.parts if part.frames]
         for line in chain(self._sweeps(parts), *map(self._writing, parts)):
             lines[line.name] = lines[line.name] + line if line.name in lines else line
         stages = lines.values()
@@ -179,7 +179,7 @@ def make_plan(
     region = found or checked_region(
         source.header.axes, None if request.region == "auto" else request.region
     )
-    asked = request.treatment
+    asked = request.settings
 
     def traced(steps: Sequence[Step]) -> Program:
         return trace(
@@ -194,8 +194,8 @@ def make_plan(
             pooled=asked.pooled,
         )
 
-    division = divide(asked, header.axes, frame_numbers(source), traced)
-    program = division.parts[0].program
+    frame_groups = divide(asked, header.axes, frame_numbers(source), traced)
+    program = frame_groups.parts[0].program
     workspace = Workspace(request.output, request.identity, request.scratch)
     details, notices = output_details(source.details, program)
     sink = plan_sink(
@@ -211,7 +211,7 @@ def make_plan(
     encoder = Encoder(decoder, sink.header)
     together = source.run_starts or sink.open_run
     unpacking = None if together else _unpacking(source, request.tile)
-    return Plan(source, request, program, division, encoder, sink, workspace, unpacking, region)
+    return Plan(source, request, program, frame_groups, encoder, sink, workspace, unpacking, region)
 
 
 def needs_fit(steps: Sequence[Step], output: Header) -> bool:

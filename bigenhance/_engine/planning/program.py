@@ -171,7 +171,7 @@ class Program:
 
 
 def in_runs(items: Sequence[_Item], sparse: bool = False) -> list[Sequence[_Item]]:
-    """The tiles of each task. No cluster changes this, so any can take over another's marks.
+    """The tiles of each task. No cluster changes this, so any can take over another's checkpoints.
 
     ``sparse`` is for a pass that will find little to read in most tiles.
     """

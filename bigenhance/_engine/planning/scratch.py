@@ -1,9 +1,9 @@
-"""How much scratch space a plan takes at its peak: intermediate tiles, and the marks of tasks."""
+"""How much scratch space a plan takes at its peak: intermediate tiles, and checkpoints."""
 
 from collections.abc import Iterable
 from math import prod
 
-from bigenhance._engine.planning.parts import Part
+from bigenhance._engine.planning.frame_groups import Part
 from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.program import Exchange, Operation, Pass, Program, in_runs
 from bigenhance._engine.sharing import sample
@@ -14,10 +14,10 @@ _SHOT = 50  # frames in a short shot, assumed until the cuts are found
 
 def scratch_bytes(plan: Plan, threads: int = 1) -> int:
     """An estimate, from the sizes that recipes declare for their worst picture."""
-    parts = [part for part in plan.division.parts if part.frames]
+    parts = [part for part in plan.frame_groups.parts if part.frames]
     exchanges = [(part, exchange) for part in parts for exchange in part.program.exchanges]
     # These stay until the run ends: each frame's results, and the values that frames share.
-    kept = _BLOCK * plan.frames * (1 + plan.division.needs_cuts_first) + plan.sink.scratch
+    kept = _BLOCK * plan.frames * (1 + plan.frame_groups.needs_cuts_first) + plan.sink.scratch
     kept += sum(_shared(plan, *each) for each in exchanges)
     # These are deleted as each group of frames, or each frame, is done.
     pooling = [_pooling(plan, *each, 2 * threads + 1) for each in exchanges]
@@ -31,7 +31,7 @@ def _frame(plan: Plan, program: Program, operations: Iterable[Operation]) -> int
     if plan.unpacking:
         pixel += header.axes.channels * header.dtype.itemsize
     total = pixel * prod(plan.whole.shape)
-    if plan.whole_frames or plan.tiles == 1:  # only the frame as a whole leaves a mark
+    if plan.whole_frames or plan.tiles == 1:  # only the frame as a whole leaves a checkpoint
         return total
     tasks = len(in_runs(range(plan.tiles)))
     for op in operations:
@@ -61,7 +61,7 @@ def _pooling(plan: Plan, part: Part, exchange: Exchange, most_groups: int) -> in
 def _groups(plan: Plan, part: Part, exchange: Exchange) -> int:
     if exchange[0].scope != "shot":
         return 1
-    if (cuts := plan.division.cuts) is None:
+    if (cuts := plan.frame_groups.cuts) is None:
         return -(-len(part.frames) // _SHOT)
     return -(-(len(cuts) + 1) * len(part.frames) // plan.frames)
 

@@ -48,7 +48,7 @@ def reel_panels(
                     before = (f"before: frames {numbers[shot[0]]} to {numbers[shot[-1]]}",)
                     after, which = (f"after: frame {numbers[index]}",), ""
                 row = rows.setdefault(index, [Panel(before, scene.before())])
-                program = plan.division.parts[plan.division.owner(index)].program
+                program = plan.frame_groups.parts[plan.frame_groups.owner(index)].program
                 row.append(Panel(after, scene.shown(samples, plan.encoder, program)))
                 notes += [which + warning for warning in warnings]
     return [panel for row in rows.values() for panel in row], notes, [*rows]

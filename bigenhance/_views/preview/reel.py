@@ -65,12 +65,12 @@ class Grading:
     def shots(self, around: int | None) -> tuple[list[Sequence[int]], list[str]]:
         """The shots that were looked at, and notes. ``around`` is the one frame of interest."""
         plan, count, notes = self.plan, self.plan.frames, []
-        stretches, division = [range(count)], plan.division
+        stretches, frame_groups = [range(count)], plan.frame_groups
         axes = plan.source.header.axes
         if sum(axes.shape[axis] > 1 for axis in axes.leading) > 1:
             return [range(count)], []
-        if division.cuts is not None or (around is not None and not division.has_shots):
-            return shots_of(range(count), division.all_cuts(())), []
+        if frame_groups.cuts is not None or (around is not None and not frame_groups.has_shots):
+            return shots_of(range(count), frame_groups.all_cuts(())), []
         most = max(min(_READ_FRAMES, _READ_PIXELS // prod(axes.image)), _STRETCHES * _STRETCH)
         if count > most:
             middles = sample_of(range(count), _STRETCHES) if around is None else [around]
@@ -82,7 +82,7 @@ class Grading:
         found = []
         for stretch in stretches:
             thumbnails = self.work.look(plan, "input-cuts", frames.thumbnail, stretch)
-            cuts = division.all_cuts([stretch[at] for at in shots.find_cuts([*thumbnails])])
+            cuts = frame_groups.all_cuts([stretch[at] for at in shots.find_cuts([*thumbnails])])
             found += shots_of(stretch, cuts)
         return found, notes
 
@@ -92,7 +92,7 @@ class Grading:
         """Each chosen frame's samples and warnings. ``seen`` is what ``shots`` gave."""
         plan, header = self.plan, self.plan.sink.header
         cuts = [end for shot in seen for end in (shot[0], shot[-1] + 1) if end < plan.frames]
-        inputs = taken(plan, share(plan.division, OnFiles(plan, self.work, cuts), set(chosen)))
+        inputs = taken(plan, share(plan.frame_groups, OnFiles(plan, self.work, cuts), set(chosen)))
         for frame in chosen:
             held = _Held(np.empty((header.axes.channels, *plan.whole.shape), header.dtype))
             kept = replace(plan, sink=replace(plan.sink, writer=held))

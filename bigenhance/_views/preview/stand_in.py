@@ -14,7 +14,7 @@ from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._views.areas import Shares, area_sums
 from bigenhance._views.preview import texture
-from bigenhance._views.preview.glimpses import FullSizeSamples, probes
+from bigenhance._views.preview.full_size import FullSizeSamples, probes
 from bigenhance._views.preview.subject import Subject, rescaled
 from bigenhance._views.preview.texture import CELL, GROUP, Texture
 from bigenhance._views.reduced import average, covered, on_threads, usable_levels

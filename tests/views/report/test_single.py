@@ -243,8 +243,8 @@ def test_only_our_own_report_is_ever_replaced(scan, made, tmp_path):
 
 
 def test_only_a_large_image_starts_a_cluster_and_it_counts_alike(made, monkeypatch):
-    started, site = [], Cluster.site
-    monkeypatch.setattr(Cluster, "site", lambda *given: started.append(None) or site(*given))
+    started, session = [], Cluster.session
+    monkeypatch.setattr(Cluster, "session", lambda *given: started.append(None) or session(*given))
     here = figures(report(*made))
     assert not started
     monkeypatch.setattr(_site, "_WORTH_A_CLUSTER", 0)

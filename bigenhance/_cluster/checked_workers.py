@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster import gate
-from bigenhance._cluster.glance import Glance
+from bigenhance._cluster.fingerprint import FileFingerprint
 from bigenhance._cluster.probe import Verdict, check_scheduler, check_worker
 from bigenhance._errors import BigenhanceError
 from bigenhance._storage.messages import StopsBatch
@@ -25,7 +25,7 @@ _GRACE = 1  # seconds before a failed check counts, in case the worker has simpl
 _log = logging.getLogger("bigenhance")
 
 
-class Crew:
+class CheckedWorkers:
     """Checks and admits a cluster's workers. It gives up after ``wait`` seconds with none fit."""
 
     def __init__(self, client: "Client", wait: float, queue: "Queue | None" = None) -> None:
@@ -33,14 +33,14 @@ class Crew:
         self.client, self._wait, self._queue = client, wait, queue
         self.notices: list[str] = []
         self._run = client.id, uuid.uuid4().hex
-        self._needs: tuple[Mapping[str, Glance], Mapping[str, str]] = {}, {}
+        self._needs: tuple[Mapping[str, FileFingerprint], Mapping[str, str]] = {}, {}
         self._checks: dict[str, futures.Future[Verdict]] = {}  # these and the sets are by worker id
         self._doubted: dict[str, float] = {}
         self._fit: set[str] = set()
         self._fault = ""
         self._looked = self._last_fit = time.monotonic()
 
-    def require(self, places: Mapping[str, Glance], packages: Mapping[str, str]) -> None:
+    def require(self, places: Mapping[str, FileFingerprint], packages: Mapping[str, str]) -> None:
         """Admit only workers that see these files and have these packages, and wait for one."""
         self._cancel_checks()
         self._needs, self._fault, self._last_fit = (places, packages), "", time.monotonic()

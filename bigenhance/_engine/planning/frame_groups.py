@@ -19,7 +19,7 @@ ShotSetting = tuple[int, int, Sequence[Step], bool]
 
 
 @dataclass(frozen=True)
-class Treatment:
+class StepSettings:
     """What a pipeline asks for the pixels, wherever they are stored. Frames go by their numbers."""
 
     steps: Sequence[Step]
@@ -43,7 +43,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Division:
+class FrameGroups:
     parts: tuple[Part, ...]  # the first has the pipeline's own steps, and may have no frames
     starts: tuple[int, ...]  # the first frame of each stretch of one part; these count as cuts
     owners: tuple[int, ...]  # the part of each stretch
@@ -78,8 +78,11 @@ class Division:
 
 
 def divide(
-    asked: Treatment, axes: Axes, numbers: Sequence[int], trace: Callable[[Sequence[Step]], Program]
-) -> Division:
+    asked: StepSettings,
+    axes: Axes,
+    numbers: Sequence[int],
+    trace: Callable[[Sequence[Step]], Program],
+) -> FrameGroups:
     """Divide frames that have these ``numbers``. Shots with equal keys make one part."""
     named = asked.shots or asked.cuts != "auto"
     index = {number: at for at, number in enumerate(numbers if named else ())}
@@ -108,14 +111,14 @@ def divide(
     cuts = None
     if asked.cuts != "auto":
         cuts = tuple(find("temporal.cuts", cut) for cut in asked.cuts)
-    division = Division(tuple(parts), tuple(owners), tuple(owners.values()), cuts)
+    frame_groups = FrameGroups(tuple(parts), tuple(owners), tuple(owners.values()), cuts)
     stacked = [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1]
-    if len(stacked) > 1 and (division.has_shots or asked.shots or asked.window > 1):
+    if len(stacked) > 1 and (frame_groups.has_shots or asked.shots or asked.window > 1):
         raise InputError(
             "temporal, shots, deflicker and 'scope: shot' need one dimension of frames, "
             f"but the input has {stacked}"
         )
-    return division
+    return frame_groups
 
 
 def _joined(stretches: list[range]) -> Sequence[int]:

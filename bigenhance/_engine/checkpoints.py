@@ -1,4 +1,4 @@
-"""Completion marks. Each holds a finished task's result and receipts for the files that it wrote,
+"""Checkpoints. Each holds a finished task's result and receipts for the files that it wrote,
 so that the task need not run again."""
 
 import hashlib
@@ -22,7 +22,12 @@ from bigenhance.steps._registry import is_from_a_steps_package
 
 _SUFFIX = ".done"
 _NUMPY_PARTS = {"_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar"}
-_RECORDS = {"Frame", "Kept", "Receipt", "Written"}  # what a mark may hold, besides steps' classes
+_RECORDS = {
+    "Frame",
+    "SharedValue",
+    "Receipt",
+    "Written",
+}  # what a checkpoint may hold, besides steps' classes
 _BATCH_BYTES, _BATCH_FILES = 2**28, 256  # the most that one task checks
 _CARRIED_VERSIONS = 2**10  # bytes
 
@@ -31,11 +36,11 @@ RunEach = Callable[[str, list[Callable[[], Any]]], Iterator[tuple[int, Any]]]
 
 
 class Damaged(BigenhanceError):
-    """A mark fails its checksum, or cannot be unpickled."""
+    """A checkpoint fails its checksum, or cannot be unpickled."""
 
 
 @dataclass(frozen=True)
-class Mark:
+class Checkpoint:
     workspace: Workspace
     name: str
     suffix: str = _SUFFIX  # another is for what the driver writes, which is no finished work
@@ -59,12 +64,12 @@ class Mark:
         return zlib.crc32(body, zlib.crc32(self.name.encode())).to_bytes(4)
 
 
-def result_mark(scope: str) -> str:
+def result_checkpoint(scope: str) -> str:
     return f"results/{scope}"
 
 
-def recall(mark: Mark) -> Any:
-    return mark.read().value
+def recall(checkpoint: Checkpoint) -> Any:
+    return checkpoint.read().value
 
 
 @dataclass(frozen=True)
@@ -72,36 +77,38 @@ class Pinned:
     """The input's planned versions as tasks carry them. A long table stays in scratch space."""
 
     versions: Versions
-    mark: Mark | None = None
+    checkpoint: Checkpoint | None = None
 
     @classmethod
     def of(cls, versions: Versions, workspace: Workspace) -> "Pinned":
         if len(versions.table) <= _CARRIED_VERSIONS:
             return cls(versions)
-        mark = Mark(workspace, hashlib.sha256(versions.table).hexdigest()[:16], ".versions")
-        mark.write(Written(versions.table, {}))
-        return cls(replace(versions, table=b""), mark)
+        checkpoint = Checkpoint(
+            workspace, hashlib.sha256(versions.table).hexdigest()[:16], ".versions"
+        )
+        checkpoint.write(Written(versions.table, {}))
+        return cls(replace(versions, table=b""), checkpoint)
 
     def enforced(self) -> AbstractContextManager[None]:
-        table = recall_cached(self.mark) if self.mark else self.versions.table
+        table = recall_cached(self.checkpoint) if self.checkpoint else self.versions.table
         return replace(self.versions, table=table).enforced()
 
 
 @lru_cache(maxsize=4)
-def recall_cached(mark: Mark, token: str = "") -> Any:
-    """For a large value that many tasks take. The mark's name or ``token`` must identify it."""
-    return recall(mark)
+def recall_cached(checkpoint: Checkpoint, token: str = "") -> Any:
+    """For a large value that many tasks take. Its name or ``token`` must identify it."""
+    return recall(checkpoint)
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A task as a worker runs it: on the planned input, retried if storage falters, then marked.
+    """A task as a worker runs it: on the planned input, with retries, and then a checkpoint.
 
-    A task that returns ``Written`` supplies the receipts for its own mark.
+    A task that returns ``Written`` supplies the receipts for its own checkpoint.
     """
 
     function: Callable[..., Any]
-    mark: Mark | None = None
+    checkpoint: Checkpoint | None = None
     pinned: Pinned | None = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -109,36 +116,36 @@ class Attempt:
             return self._result(partial(self.function, *arguments))
 
     def _result(self, work: Callable[[], Any]) -> Any:
-        if self.mark is None:
+        if self.checkpoint is None:
             return retried(work)
-        workspace = self.mark.workspace
+        workspace = self.checkpoint.workspace
         # dask runs a task again if the worker that held its result is lost.
         with suppress(FileNotFoundError, Damaged):
-            if not damaged_files(workspace, (before := self.mark.read()).files):
+            if not damaged_files(workspace, (before := self.checkpoint.read()).files):
                 return before.value
         done = retried(partial(workspace.writing, work))
         files = done.value.files if isinstance(done.value, Written) else done.files
-        self.mark.write(Written(done.value, files))
+        self.checkpoint.write(Written(done.value, files))
         return done.value
 
 
 class Journal:
-    """The marks that a run can resume from, each checked once along with its files."""
+    """The checkpoints that a run can resume from, each checked once along with its files."""
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.done: set[str] = set()
         self._sound: Files = {}
         self._taken = 0
-        self._slots: dict[str, set[str]] = {}  # the marks whose names have each slot
+        self._slots: dict[str, set[str]] = {}  # the checkpoints whose names have each slot
 
     @property
     def checked(self) -> int:
-        """The count of marks and files accepted so far, which grows while a run makes progress."""
+        self._slots: dict[str, set[str]] = {}  # the checkpoints' names, by slot
         return self._taken + len(self._sound)
 
-    def mark(self, name: str) -> Mark:
-        return Mark(self.workspace, name)
+    def checkpoint(self, name: str) -> Checkpoint:
+        return Checkpoint(self.workspace, name)
 
     def scope(self, slot: str, key: str) -> tuple[str, bool]:
         """The scope for a slot's work, and whether earlier work in that slot had to be deleted.
@@ -149,21 +156,21 @@ class Journal:
         stale = [name for name in self._slots.pop(slot, ()) if scope not in name]
         for name in stale:
             self.done.discard(name)
-            retried(partial(storage.remove, self.mark(name).path))
+            retried(partial(storage.remove, self.checkpoint(name).path))
         return scope, bool(stale)
 
     def unchecked(self) -> dict[str, int]:
-        """The size of each unchecked mark. Marks that are no longer on disk leave ``done``."""
+        """The size of each unchecked checkpoint. Any that has vanished leaves ``done``."""
         found = retried(lambda: storage.listing(self.workspace.scratch))
         sizes = {n.removesuffix(_SUFFIX): s for n, (s, _) in found.items() if n.endswith(_SUFFIX)}
         self.done &= sizes.keys()
         return {name: size for name, size in sizes.items() if name not in self.done}
 
-    def check(self, marks: Mapping[str, int], run_each: RunEach) -> int:
-        """Accept the sound marks and delete the rest. Returns how many files are damaged."""
+    def check(self, checkpoints: Mapping[str, int], run_each: RunEach) -> int:
+        """Accept the sound checkpoints and delete the rest. Returns how many files are damaged."""
         workspace, claims, damaged = self.workspace, dict[str, Files](), set[str]()
-        jobs: list[Any] = [partial(_claims, workspace, names) for names in _batches(marks)]
-        for _, found in run_each("check-marks", jobs):
+        jobs: list[Any] = [partial(_claims, workspace, names) for names in _batches(checkpoints)]
+        for _, found in run_each("check-checkpoints", jobs):
             claims |= found
         files = {
             name: receipt
@@ -179,15 +186,15 @@ class Journal:
         for index, found in run_each("check-files", jobs):
             damaged.update(found)
             self._sound |= {name: file for name, file in groups[index].items() if name not in found}
-        for name in marks:
+        for name in checkpoints:
             if name in claims and claims[name].items() <= self._sound.items():
                 self.done.add(name)
                 self._taken += 1
                 slot = name.partition("@")[0].rpartition("/")[2]
                 self._slots.setdefault(slot, set()).add(name)
             else:
-                retried(partial(storage.remove, self.mark(name).path))
-        return len(damaged) + len(marks) - len(claims)
+                retried(partial(storage.remove, self.checkpoint(name).path))
+        return len(damaged) + len(checkpoints) - len(claims)
 
 
 def holds_work(workspace: Workspace) -> bool:
@@ -202,11 +209,11 @@ def _batches(sizes: Mapping[str, int]) -> list[list[str]]:
 
 
 def _claims(workspace: Workspace, names: list[str]) -> dict[str, Files]:
-    """The receipts in each mark that can be read."""
+    """The receipts in each checkpoint that can be read."""
     found = {}
     for name in names:
         with suppress(FileNotFoundError, Damaged):
-            found[name] = Mark(workspace, name).read().files
+            found[name] = Checkpoint(workspace, name).read().files
     return found
 
 

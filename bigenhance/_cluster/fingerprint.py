@@ -18,21 +18,21 @@ Likeness = Literal["same", "copy", "other", "absent"]
 
 
 @dataclass(frozen=True)
-class Glance:
+class FileFingerprint:
     """A sample of a listing: for a few files, the size, the stamp and a digest of a few blocks."""
 
     root: Path
     files: dict[str, tuple[int, str, str]]
 
     @classmethod
-    def of(cls, listing: Listing) -> "Glance":
+    def of(cls, listing: Listing) -> "FileFingerprint":
         names = list(listing.files)
         some = {names[n * (len(names) - 1) // (_FILES - 1)] for n in range(_FILES) if names}
         seen = {name: _look(storage.below(listing.root, name)) for name in sorted(some)}
         return cls(listing.root, {name: look for name, look in seen.items() if look})
 
     @classmethod
-    def at(cls, source: Path) -> "Glance":
+    def at(cls, source: Path) -> "FileFingerprint":
         """Of an input. It is empty if that is unreadable: opening it will say why."""
         try:
             return retried(lambda: cls.of(Listing.of(source)))
@@ -63,7 +63,7 @@ class Glance:
         return [file_digest(storage.below(self.root, name)) for name in self.files]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Glance, (self.root, self.files)  # each machine takes its own digests
+        return FileFingerprint, (self.root, self.files)  # each machine takes its own digests
 
 
 def _look(place: Path) -> tuple[int, str, str] | None:
