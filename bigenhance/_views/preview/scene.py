@@ -11,6 +11,7 @@ from bigenhance._engine.arrays import Notify, enhance
 from bigenhance._engine.planning.plan import needs_fit, output_details
 from bigenhance._engine.planning.program import Program
 from bigenhance._engine.planning.tracing import trace
+from bigenhance._engine.reduced import average, check_room, in_memory, reduced_shape
 from bigenhance._engine.samples import Decoder, Encoder, output_header, surveyed_span
 from bigenhance._formats.base import Axes, Details, Header, Samples
 from bigenhance._numerics.tiles import Span, Tile
@@ -19,7 +20,6 @@ from bigenhance._views.display import displayed
 from bigenhance._views.preview.stand_in import StandIn, stand_in
 from bigenhance._views.preview.subject import Subject, find_region, rescaled
 from bigenhance._views.preview.texture import CELL
-from bigenhance._views.reduced import average, check_room, in_memory, reduced_shape
 from bigenhance.steps._shared.base import Step
 
 _TILE = 2048

@@ -7,17 +7,17 @@ from math import prod
 
 import numpy as np
 
+from bigenhance._engine.reduced import average, covered, on_threads, usable_levels
 from bigenhance._engine.samples import Decoder, surveyed_span
 from bigenhance._formats.base import Level, Samples
+from bigenhance._numerics.areas import Shares, area_sums
 from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._views.areas import Shares, area_sums
 from bigenhance._views.preview import texture
 from bigenhance._views.preview.full_size import FullSizeSamples, probes
 from bigenhance._views.preview.subject import Subject, rescaled
 from bigenhance._views.preview.texture import CELL, GROUP, Texture
-from bigenhance._views.reduced import average, covered, on_threads, usable_levels
 
 READ_WHOLE = 2**28  # samples; up to this many take about as long to read as to probe
 _COARSEST = 0.75  # of the copy's resolution, for a level to be used

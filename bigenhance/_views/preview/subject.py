@@ -12,13 +12,13 @@ from bigenhance._engine.frames import Loaded
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.limits import check_image
 from bigenhance._engine.planning.plan import checked_region
+from bigenhance._engine.reduced import read_reduced
 from bigenhance._engine.samples import Decoder
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Source
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
-from bigenhance._views.reduced import read_reduced
 
 WHOLE_PIXELS = 2**24  # an image of up to this many is quick enough at full size
 _BORDER_SIDE = 2048  # of the reduced copy in which a larger image's borders are found

@@ -10,11 +10,11 @@ from typing import Any
 from PIL import Image
 
 from bigenhance._engine.frames import Loaded
+from bigenhance._engine.reduced import read_reduced
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Samples, no_levels
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._views.display import displayed
-from bigenhance._views.reduced import read_reduced
 from bigenhance._views.report.census import Imagery
 
 _QUALITIES = 88, 75, 60, 45

@@ -16,10 +16,10 @@ from bigenhance._engine.planning.memory import check_fit_here
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.samples import Decoder
 from bigenhance._formats.base import Header, Level, Samples, Source
+from bigenhance._numerics.areas import Shares, area_sums
 from bigenhance._numerics.halve import highest
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._views.areas import Shares, area_sums
 
 _PIECE = 2**22  # samples that one task takes, unless a block is larger
 _AT_ONCE = 2**27  # samples in all the tasks of one round

@@ -12,12 +12,12 @@ from pictures import textured
 from PIL import Image
 
 from bigenhance import InputError
+from bigenhance._engine import reduced
+from bigenhance._engine.reduced import read_reduced
 from bigenhance._engine.samples import Decoder
 from bigenhance._formats import open_source, plan_sink
 from bigenhance._formats.base import Axes, Details, Header, Options, Source, no_levels
 from bigenhance._numerics.windows import Window
-from bigenhance._views import reduced
-from bigenhance._views.reduced import read_reduced
 
 
 class Logged:
