@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from bigenhance._errors import InputError
-from bigenhance._formats import foreign, sidecars
+from bigenhance._formats import foreign
 from bigenhance._formats.base import Details, Header, Options, Part, Selection, Sink, Source
 from bigenhance._formats.faults import reading_header
-from bigenhance._formats.geo import gdal, grids, pam
+from bigenhance._formats.geo import gdal, grids, pam, sidecars
 from bigenhance._formats.record import WITH_AUXILIARY
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.recognise import METADATA_NAMES, has_metadata
@@ -95,9 +95,9 @@ FORMATS = (
         "netcdf.source",
         suffixes=(".nc", ".nc4"),
     ),
-    Format("WebP", (), "webp.source", suffixes=(".webp",), pattern=rb"RIFF.{4}WEBP"),
+    Format("WebP", (), "webp", suffixes=(".webp",), pattern=rb"RIFF.{4}WEBP"),
     Format("JPEG XL", (b"\xff\x0a", b"\0\0\0\x0cJXL "), "jpegxl.source", suffixes=(".jxl",)),
-    Format("AVIF", (), "avif.source", suffixes=(".avif",), pattern=rb".{4}ftyp(.{4}){0,8}avi[fs]"),
+    Format("AVIF", (), "avif", suffixes=(".avif",), pattern=rb".{4}ftyp(.{4}){0,8}avi[fs]"),
     _ZIPPED,
     VIDEO,
     Format("FFV1", (), None, "video.sink", (".mkv",), ("uint16", "uint8"), (9, 10, 12, 14)),

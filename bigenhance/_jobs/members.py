@@ -10,7 +10,8 @@ from pathlib import Path, PurePosixPath
 
 from bigenhance._engine.digests import digest_of_lines
 from bigenhance._errors import InputError
-from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, VIDEO, sidecars
+from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, VIDEO
+from bigenhance._formats.geo import sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.recognise import is_store

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigenhance._errors import InputError
-from bigenhance._formats import masks, sidecars
+from bigenhance._formats import masks
 from bigenhance._formats.base import (
     Coordinate,
     Header,
@@ -22,6 +22,7 @@ from bigenhance._formats.base import (
     Source,
 )
 from bigenhance._formats.files import reel_axes, selected_alpha
+from bigenhance._formats.geo import sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.sequence.reel import Reel, find_reel, several
