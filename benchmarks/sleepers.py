@@ -15,7 +15,7 @@ import numpy as np
 
 from bigenhance._engine import digests, tasks
 from bigenhance._formats.base import nothing_to_do
-from bigenhance._formats.zarr import tiles
+from bigenhance._formats.zarr import sink
 from bigenhance._formats.zarr.layout import ArrayLayout
 from bigenhance._numerics.windows import Window, hull
 from bigenhance._storage import receipts, storage
@@ -27,7 +27,7 @@ _slept: list[float] = []
 
 
 def install() -> None:
-    digests.hash_files, tiles._reduce = _hash_files, _reduce
+    digests.hash_files, sink._reduce = _hash_files, _reduce
     tasks.Gather.__call__, tasks.Write.__call__ = _sleepy_gather, _write
     storage.flush = nothing_to_do
 

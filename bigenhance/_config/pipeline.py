@@ -19,8 +19,7 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from bigenhance._formats.base import Details, Selection
-from bigenhance._formats.timelines.cuts import read_cuts
-from bigenhance._formats.timelines.edl import Clock
+from bigenhance._formats.timelines import Clock, read_cuts
 from bigenhance._storage import storage
 from bigenhance.steps._lut.step import with_digest
 from bigenhance.steps._registry import STEPS

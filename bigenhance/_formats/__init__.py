@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from bigenhance._errors import InputError
-from bigenhance._formats import foreign
 from bigenhance._formats.base import Details, Header, Options, Part, Selection, Sink, Source
-from bigenhance._formats.faults import reading_header
-from bigenhance._formats.geo import gdal, grids, pam, sidecars
+from bigenhance._formats.faults import SIGNATURE_BYTES, reading_header, unsupported_format
+from bigenhance._formats.geo import gdal, grids, sidecars
 from bigenhance._formats.record import WITH_AUXILIARY
 from bigenhance._formats.sequence.names import is_pattern
-from bigenhance._formats.zarr.recognise import METADATA_NAMES, has_metadata
+from bigenhance._formats.zarr.metadata import METADATA_NAMES, has_metadata
 from bigenhance._storage import storage
 
 
@@ -63,7 +62,7 @@ FORMATS = (
         (10, 12),
     ),
     Format("Cineon", (b"\x80\x2a\x5f\xd7", b"\xd7\x5f\x2a\x80"), "dpx.cineon", None, (".cin",)),
-    Format("OpenEXR", (b"v/1\x01",), "exr.source", "exr.sink", (".exr",), ("float32", "float16")),
+    Format("OpenEXR", (b"v/1\x01",), "exr", "exr", (".exr",), ("float32", "float16")),
     Format(
         "TIFF",
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
@@ -73,12 +72,12 @@ FORMATS = (
         pyramids=(False, True),
         also=(".btf", ".tf8", ".svs", ".ndpi", ".scn", ".qptiff", ".lsm", ".stk", *CAMERA_SUFFIXES),
     ),
-    Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png.source", "png.sink", (".png",)),
+    Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png", "png", (".png",)),
     Format(
         "JPEG",
         (b"\xff\xd8\xff",),
-        "jpeg.source",
-        "jpeg.sink",
+        "jpeg",
+        "jpeg",
         (".jpg", ".jpeg"),
         ("uint8",),
         also=(".jpe", ".jfif"),
@@ -96,7 +95,7 @@ FORMATS = (
         suffixes=(".nc", ".nc4"),
     ),
     Format("WebP", (), "webp", suffixes=(".webp",), pattern=rb"RIFF.{4}WEBP"),
-    Format("JPEG XL", (b"\xff\x0a", b"\0\0\0\x0cJXL "), "jpegxl.source", suffixes=(".jxl",)),
+    Format("JPEG XL", (b"\xff\x0a", b"\0\0\0\x0cJXL "), "jpegxl", suffixes=(".jxl",)),
     Format("AVIF", (), "avif", suffixes=(".avif",), pattern=rb".{4}ftyp(.{4}){0,8}avi[fs]"),
     _ZIPPED,
     VIDEO,
@@ -180,7 +179,7 @@ def plan_sink(
             sink = import_module(f"{__name__}.sequence.sink").plan_sink(plan, *given)
     except InputError as error:
         raise InputError(f"{name or path}: {error}") from None
-    sink = pam.with_sidecar(sink, path.absolute(), place) if place else sink
+    sink = sidecars.with_pam(sink, path.absolute(), place) if place else sink
     notices += _ignored_options(options, chosen, sink.header)
     if details.tracks and details.tracks.names and not sink_is_video:
         notices.append(f"only a video output holds the input's {', '.join(details.tracks.names)}")
@@ -254,13 +253,13 @@ def _recognise(path: Path) -> Format:
         if storage.is_local(path) and path.exists():
             raise InputError("an input is read more than once, so it cannot be a pipe or a device")
         raise InputError("no such file or folder; check input.path or -i")
-    with storage.open_file(path, foreign.START) as file:
-        start = file.read(foreign.START)
+    with storage.open_file(path, SIGNATURE_BYTES) as file:
+        start = file.read(SIGNATURE_BYTES)
     if not start:
         raise InputError("the file is empty; copy it again from its source")
     found = next((f for f in FORMATS if start.startswith(f.signatures)), None)
     found = next((f for f, pattern in _PATTERNS if pattern.match(start)), found)
-    if error := foreign.refusal(start, known=found is not None):
+    if error := unsupported_format(start, known=found is not None):
         raise error
     found = found or (VIDEO if path.suffix.lower() in VIDEO.suffixes else None)
     if found and found.source:

@@ -12,10 +12,9 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
-from bigenhance._formats import containers, foreign
-from bigenhance._formats.base import Header, Samples, Selection, Source
-from bigenhance._formats.files import picture_axes
-from bigenhance._formats.inventory import Inventory
+from bigenhance._formats.base import Header, Inventory, Samples, Selection, Source
+from bigenhance._formats.faults import unsupported
+from bigenhance._formats.files import box_name, iso_boxes, metadata_tags, picture_axes, whole_source
 from bigenhance._storage import storage
 
 _ALPHA = b"urn:mpeg:mpegB:cicp:systems:auxiliary:alpha"
@@ -28,13 +27,11 @@ def open_source(path: Path, selection: Selection) -> Source:
     data = storage.read_bytes(path)
     found = Inventory[bytes]("these parts of the AVIF file are not read: {}")
     for kind, content in _boxes(data):
-        found.add(
-            kind, content, "its later frames" if kind == b"moov" else containers.name_of(kind)
-        )
+        found.add(kind, content, "its later frames" if kind == b"moov" else box_name(kind))
     found.take_all(b"ftyp", b"mdat", b"free")
     meta = dict(_boxes((found.take(b"meta") or b"")[4:]))
     if b"pitm" not in meta:
-        raise foreign.unread("AVIF with no still picture", "ffmpeg -i IN OUT/%06d.png")
+        raise unsupported("AVIF with no still picture", "ffmpeg -i IN OUT/%06d.png")
     primary, properties = int.from_bytes(meta[b"pitm"][4:]), _properties(meta[b"iprp"])
     links = list(_links(meta.get(b"iref", b"")))
     tiles = [to for kind, origin, to in links if (kind, origin) == (b"dimg", primary)]
@@ -48,11 +45,11 @@ def open_source(path: Path, selection: Selection) -> Source:
     contents = dict(_contents(meta, data))
     for item, kind in _items(meta[b"iinf"]):
         if item not in parts:
-            found.add(kind, contents.get(item, b""), f"item {item} ({containers.name_of(kind)})")
+            found.add(kind, contents.get(item, b""), f"item {item} ({box_name(kind)})")
 
     for kind, content in properties[primary]:
         key = b"prof" if content[:4] in (b"prof", b"rICC") and kind == b"colr" else kind
-        found.add(key, content, containers.name_of(kind))
+        found.add(key, content, box_name(kind))
     width, height = struct.unpack(">4xII", found.take(b"ispe") or b"")
     flags = (found.take(b"av1C") or dict(properties[tiles[0]])[b"av1C"])[2]
     bits = (12 if flags & 0x20 else 10) if flags & 0x40 else None
@@ -64,7 +61,7 @@ def open_source(path: Path, selection: Selection) -> Source:
     # libavif gives straight alpha, however it is stored.
     header = Header(axes, dtype, bits, channels - 1 if alphas else None)
     decode = partial(_decode, channels)
-    source = containers.whole_source(path, "AVIF", header, selection, decode, 6, len(data), tags)
+    source = whole_source(path, "AVIF", header, selection, decode, 6, len(data), tags)
     return replace(source, notices=tuple(notices), found=(found,))
 
 
@@ -76,7 +73,7 @@ def _decode(channels: int, data: bytes) -> Samples:
 def _tags(found: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
     block, profile = found.take(b"Exif") or b"", found.take(b"prof") or b""
     block = block[4 + int.from_bytes(block[:4]) :]
-    tags, notices = containers.metadata(block, found.take(b"mime"), profile[4:])
+    tags, notices = metadata_tags(block, found.take(b"mime"), profile[4:])
     turns, mirror = found.take(b"irot") or b"\0", found.take(b"imir")
     tags["orientation"] = _ORIENTATIONS[mirror[0] & 1 if mirror else None][turns[0] & 3]
     if tags["orientation"] == 1:
@@ -88,7 +85,7 @@ def _tags(found: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
 
 
 def _boxes(data: bytes) -> _Boxes:
-    return [(kind, data[a:b]) for kind, a, b in containers.boxes(BytesIO(data), 0, len(data))]
+    return [(kind, data[a:b]) for kind, a, b in iso_boxes(BytesIO(data), 0, len(data))]
 
 
 def _items(info: bytes) -> Iterator[tuple[int, bytes]]:

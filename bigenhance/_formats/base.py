@@ -4,19 +4,18 @@ Pixels cross this boundary as ``(c, y, x)`` arrays of stored samples in native b
 any strides. A *frame* is one image of a stack, counted in C order over the leading dimensions.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bigenhance._formats.inventory import Inventory
 from bigenhance._numerics.windows import Shape, Window
 
 Samples = NDArray[Any]
@@ -26,6 +25,8 @@ Part = tuple[str, Callable[[], None]]
 Stream = Callable[[int, Sequence[Window]], Iterator[Samples]]
 # What an alpha channel stands for. A file does not count a mask or padding among its samples.
 AlphaKind = Literal["opacity", "mask", "padding"]
+_Item = TypeVar("_Item")
+_SHOWN = 12  # names in an inventory's notice
 
 
 def _no_chunks() -> tuple[int, int]:
@@ -180,6 +181,44 @@ def no_levels(frame: int) -> Sequence[Level]:
     return ()
 
 
+class Inventory(Generic[_Item]):
+    """What a reader found in an input and has not used, so that nothing vanishes silently.
+
+    A reader adds all that it finds (pages, fields, chunks, boxes, sidecars), takes each item that
+    it uses, and returns the inventory in ``Source.found``. A notice then names the items that are
+    left, even of kinds that the reader does not know. Taken items go into ``Details``, and
+    ``tags.left_behind`` names the ones that an output cannot hold.
+    """
+
+    def __init__(self, notice: str) -> None:
+        """``notice`` is the sentence for what is left, with ``{}`` for the names."""
+        self._notice = notice
+        self._left: dict[Hashable, list[tuple[str, _Item]]] = {}
+
+    def add(self, key: Hashable, item: _Item, name: str | None = None) -> None:
+        self._left.setdefault(key, []).append((name or str(key), item))
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._left
+
+    def take(self, key: Hashable) -> _Item | None:
+        """The first item with this key. Any others stay."""
+        if key not in self._left:
+            return None
+        _, item = self._left[key].pop(0)
+        if not self._left[key]:
+            del self._left[key]
+        return item
+
+    def take_all(self, *keys: Hashable) -> list[_Item]:
+        return [item for key in keys for _, item in self._left.pop(key, ())]
+
+    def notices(self) -> list[str]:
+        names = list(dict.fromkeys(name for items in self._left.values() for name, _ in items))
+        more = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
+        return [self._notice.format(", ".join(names[:_SHOWN]) + more)] if names else []
+
+
 @dataclass(frozen=True)
 class Source:
     """An input, known from its headers alone."""
@@ -260,3 +299,17 @@ class Sink:
     least_run: int = 1  # frames in each run but the last
     # Whether tasks write pieces of one file. Each then takes a row of tiles, from left to right.
     in_place: bool = False
+
+
+def check_tile(header: Header, tile: int, frame: int, window: Window, samples: Samples) -> None:
+    """Raise unless this is exactly one output tile. Writing would cast, broadcast or overlap."""
+    axes = header.axes
+    top, left = window.top - window.top % tile, window.left - window.left % tile
+    owned = Window(top, left, top + tile, left + tile).overlap(Window.whole(axes.image))
+    if window != owned or not 0 <= frame < axes.frames:
+        raise ValueError(f"{window} of frame {frame} is not one of the output's tiles")
+    expected = (axes.channels, *window.shape)
+    if samples.dtype != header.dtype or samples.shape != expected:
+        raise ValueError(
+            f"a tile must be {header.dtype} {expected}, not {samples.dtype} {samples.shape}"
+        )

@@ -8,8 +8,8 @@ from typing import Any
 
 from bigenhance._formats import ifd
 from bigenhance._formats import tags as names
+from bigenhance._formats.base import Inventory
 from bigenhance._formats.ifd import Field, Flavour, Loader
-from bigenhance._formats.inventory import Inventory
 
 HELD = (*names.TEXT_TAGS, "orientation", "resolution", "exif")
 PREFIX = b"Exif\0\0"

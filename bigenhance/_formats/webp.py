@@ -8,11 +8,9 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
-from bigenhance._formats import containers
-from bigenhance._formats.base import Header, Selection, Source
+from bigenhance._formats.base import Header, Inventory, Selection, Source
 from bigenhance._formats.faults import cut_short
-from bigenhance._formats.files import picture_axes
-from bigenhance._formats.inventory import Inventory
+from bigenhance._formats.files import box_name, metadata_tags, picture_axes, whole_source
 from bigenhance._storage import storage
 
 _HAS_ALPHA = 0x10
@@ -25,7 +23,7 @@ def open_source(path: Path, selection: Selection) -> Source:
     chunks, at = Inventory[bytes]("these parts of the WebP file are not read: {}"), 12
     while at + 8 <= end:
         kind, length = struct.unpack_from("<4sI", data, at)
-        name = "its later frames" if kind == b"ANMF" else containers.name_of(kind)
+        name = "its later frames" if kind == b"ANMF" else box_name(kind)
         chunks.add(kind, data[at + 8 : at + 8 + length], name)
         at += 8 + length + length % 2
 
@@ -43,9 +41,9 @@ def open_source(path: Path, selection: Selection) -> Source:
     else:
         raise ValueError("it has no picture")
 
-    tags, notices = containers.metadata(*map(chunks.take, (b"EXIF", b"XMP ", b"ICCP")))
+    tags, notices = metadata_tags(*map(chunks.take, (b"EXIF", b"XMP ", b"ICCP")))
     axes = picture_axes((height, width), 3 + alpha)
     header = Header(axes, np.dtype(np.uint8), alpha=3 if alpha else None)
     decode = partial(imagecodecs.webp_decode, index=0, hasalpha=alpha)
-    source = containers.whole_source(path, "WebP", header, selection, decode, 3, len(data), tags)
+    source = whole_source(path, "WebP", header, selection, decode, 3, len(data), tags)
     return replace(source, notices=tuple(notices), found=(chunks,))

@@ -14,7 +14,7 @@ from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, VIDEO
 from bigenhance._formats.geo import sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
-from bigenhance._formats.zarr.recognise import is_store
+from bigenhance._formats.zarr.metadata import is_store
 from bigenhance._jobs.lists import Member, read_list
 from bigenhance._storage import storage
 from bigenhance._storage.walk import matches, split_glob

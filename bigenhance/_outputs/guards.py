@@ -12,8 +12,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
 from bigenhance._formats.record import auxiliary, companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
-from bigenhance._formats.zarr.metadata import ROOT, root_attributes
-from bigenhance._formats.zarr.recognise import has_metadata
+from bigenhance._formats.zarr.metadata import ROOT, has_metadata, root_attributes
 from bigenhance._storage import storage
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave

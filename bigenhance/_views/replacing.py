@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from bigenhance._errors import InputError
-from bigenhance._formats.zarr.recognise import is_store
+from bigenhance._formats.zarr.metadata import is_store
 from bigenhance._outputs.guards import check_writable, holds
 from bigenhance._storage import storage
 from bigenhance._storage.retries import retried

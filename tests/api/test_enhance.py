@@ -18,7 +18,7 @@ from running import LOOPBACK, command, contents, pixels
 
 import bigenhance
 from bigenhance import InputError
-from bigenhance._formats.zarr.tiles import ZarrWriter
+from bigenhance._formats.zarr.sink import ZarrWriter
 
 IMAGE = textured((70, 90, 3))
 SHOTS = [textured((70, 96, 3), seed=n // 3) // (1 + n % 3 / 9) for n in range(6)]

@@ -13,7 +13,7 @@ from running import prepare
 
 import bigenhance
 from bigenhance._cluster.hosts import ThisThread
-from bigenhance._formats.tiff.in_place import InPlace
+from bigenhance._formats.tiff.sink import InPlace
 from bigenhance._storage import pieces, storage
 
 COPY = {"steps": [], "output": {"tile": 64}}

@@ -26,8 +26,8 @@ from bigenhance._engine.planning import program
 from bigenhance._engine.workspace import Workspace, Written
 from bigenhance._formats.record import read_record
 from bigenhance._formats.zarr.chunks import Chunks
+from bigenhance._formats.zarr.sink import ZarrWriter
 from bigenhance._formats.zarr.source import ZarrReader
-from bigenhance._formats.zarr.tiles import ZarrWriter
 from bigenhance._storage import retries, storage
 
 PIPELINE = {"steps": ["ace", "retinex"], "output": {"tile": 200}}

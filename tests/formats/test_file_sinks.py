@@ -58,7 +58,7 @@ def test_tiff_pages_bands_and_meaning(tmp_path, shape, dtype, meaning):
 
 @pytest.mark.parametrize("bands", [4, 5], ids=["in place", "assembled"])
 def test_a_large_tiff_is_bigtiff_and_streamed(tmp_path, monkeypatch, bands):
-    monkeypatch.setattr("bigenhance._formats.tiff.in_place._FEWEST_BANDS", bands)
+    monkeypatch.setattr("bigenhance._formats.tiff.sink._FEWEST_BANDS", bands)
     monkeypatch.setattr(tiff_sink, "CLASSIC_BYTES", 2**20)
     monkeypatch.setattr(tiff_sink, "BAND_BYTES", 2**17)
     out, frames = tmp_path / "out.tif", noise((1, 3, 1001, 1203))

@@ -7,8 +7,8 @@ from formats.runs import run, stretched
 from memory import peak_memory
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bigenhance._formats import open_source, slabs
-from bigenhance._formats.netcdf.hdf5 import Stored
+from bigenhance._formats import datasets, open_source
+from bigenhance._formats.netcdf.contents import _Hdf5Array
 from bigenhance._formats.zarr.chunks import Chunks
 from bigenhance._numerics.windows import Window
 
@@ -23,7 +23,7 @@ def stored(path, values, dims, chunks):
 
 
 @pytest.mark.parametrize(
-    ("name", "owner", "tile"), [("in.zarr", Chunks, 16), ("in.nc", Stored, 2048)]
+    ("name", "owner", "tile"), [("in.zarr", Chunks, 16), ("in.nc", _Hdf5Array, 2048)]
 )
 def test_a_run_reads_deep_chunks_once(client, tmp_path, monkeypatch, name, owner, tile):
     stack, reads, read = noise((11, 20, 30)) // 2, [], owner.read
@@ -47,7 +47,7 @@ def test_a_run_reads_deep_chunks_once(client, tmp_path, monkeypatch, name, owner
 )
 def test_slabs_follow_the_chunks_within_their_memory(tmp_path, monkeypatch, chunks, frames, starts):
     values = noise((3, 5, 3, 6, 7))
-    monkeypatch.setattr(slabs, "LARGEST", frames * values[0, 0].nbytes)
+    monkeypatch.setattr(datasets, "SLAB_BYTES", frames * values[0, 0].nbytes)
     source = open_source(stored(tmp_path / "in.zarr", values, [*"tzcyx"], (*chunks, 4, 4)))
     assert list(source.run_starts) == starts
     assert_array_equal(pixels(source).reshape(values.shape), values)

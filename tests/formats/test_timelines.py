@@ -5,8 +5,7 @@ import opentimelineio as otio
 import pytest
 
 from bigenhance import InputError
-from bigenhance._formats.timelines.cuts import read_cuts
-from bigenhance._formats.timelines.edl import Clock, edl_text
+from bigenhance._formats.timelines import Clock, edl_text, read_cuts
 
 FILM, NTSC = Clock(Fraction(24), None), Fraction(30000, 1001)
 

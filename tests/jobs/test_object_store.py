@@ -13,7 +13,7 @@ from running import command
 
 import bigenhance
 from bigenhance._cluster import runner
-from bigenhance._formats.zarr.tiles import ZarrWriter
+from bigenhance._formats.zarr.sink import ZarrWriter
 from bigenhance._storage import locks, storage
 
 

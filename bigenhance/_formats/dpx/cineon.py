@@ -6,7 +6,6 @@ from typing import Any
 
 from bigenhance._formats.base import Selection, Source
 from bigenhance._formats.dpx import tags as dpx_tags
-from bigenhance._formats.dpx.header import FilmHeader
 from bigenhance._formats.dpx.rows import (
     METHOD_A,
     METHOD_B,
@@ -17,7 +16,7 @@ from bigenhance._formats.dpx.rows import (
     row_source,
     row_stride,
 )
-from bigenhance._formats.dpx.tags import HEADER, Fields, read_fields
+from bigenhance._formats.dpx.tags import HEADER, Fields, FilmHeader, read_fields
 from bigenhance._storage import storage
 
 _HEADER = FilmHeader("Cineon", 1024)

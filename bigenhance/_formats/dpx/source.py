@@ -13,7 +13,6 @@ import numpy as np
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Selection, Source
 from bigenhance._formats.dpx import tags as dpx_tags
-from bigenhance._formats.dpx.header import FilmHeader
 from bigenhance._formats.dpx.rows import (
     DEPTHS,
     METHOD_A,
@@ -25,7 +24,7 @@ from bigenhance._formats.dpx.rows import (
     row_source,
     row_stride,
 )
-from bigenhance._formats.dpx.tags import HEADER
+from bigenhance._formats.dpx.tags import HEADER, FilmHeader
 from bigenhance._storage import storage
 
 GENERIC_HEADER = 1664  # the film and television parts after it are optional

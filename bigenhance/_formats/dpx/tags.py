@@ -13,10 +13,13 @@ import re
 import struct
 import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from io import SEEK_END
 from math import isfinite
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
+from bigenhance._formats.faults import cut_short
 from bigenhance._formats.tags import as_text, decoded, encoded
 from bigenhance._formats.video.timing import timecode_number
 
@@ -195,3 +198,25 @@ def write_tags(tags: Mapping[str, Any], order: str, bits: int) -> tuple[bytearra
             else:
                 struct.pack_into(order + kind, header, offset, value)
     return header, notices
+
+
+# --- The header as a whole: a generic part, then parts that may be left out ---
+
+
+@dataclass(frozen=True)
+class FilmHeader:
+    format: str
+    generic: int  # bytes in the generic part, which every file has
+
+    def read(self, file: IO[bytes]) -> tuple[bytes, int]:
+        """The file's first ``HEADER`` bytes, and its size."""
+        header, size = file.read(HEADER), file.seek(0, SEEK_END)
+        if size < self.generic:
+            raise cut_short(f"its {size:,} bytes end inside the {self.format} header")
+        return header, size
+
+    def fields(self, header: bytes, start: int) -> bytes:
+        """The header, with every byte from ``start`` (the first pixel) on set to "undefined"."""
+        if start < self.generic:
+            raise ValueError(f"the pixels would start inside it, at byte {start}")
+        return header[:start].ljust(HEADER, b"\xff")

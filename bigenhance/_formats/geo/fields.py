@@ -10,8 +10,8 @@ from xml.sax.saxutils import escape
 
 from bigenhance._formats import ifd
 from bigenhance._formats import tags as names
+from bigenhance._formats.base import Inventory
 from bigenhance._formats.ifd import Field, Flavour, Loader
-from bigenhance._formats.inventory import Inventory
 
 GDAL_NODATA, _GDAL_METADATA = 42113, 42112
 _GEOTIFF = {

@@ -1,14 +1,16 @@
 """Georeferencing between an image file's tags and a dataset's CF coordinates and grid mapping."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import isclose
 from typing import Any
 
 import numpy as np
 
 from bigenhance._formats import cf
 from bigenhance._formats.base import Axes, Coordinate, Details
-from bigenhance._formats.geo import gdal, units
+from bigenhance._formats.geo import gdal
 from bigenhance._formats.geo.gdal import Georeferencing
 
 _MAPPING = "spatial_ref"
@@ -93,7 +95,7 @@ def _crs(
     try:
         if wkt and CRS.from_wkt(wkt):
             return wkt, []
-        factor = (x and units.factor(x.attrs, CRS.from_cf(dict(mapping)))) or 1
+        factor = (x and _unit_factor(x.attrs, CRS.from_cf(dict(mapping)))) or 1
         origin = {key: mapping[key] * factor for key in _FALSE_ORIGIN if mapping.get(key)}
         notice = "its false origin is read in the coordinates' unit, as CF says; GDAL takes metres"
         return CRS.from_cf({**mapping, **origin}).to_wkt(), [notice] * bool(origin and factor != 1)
@@ -109,7 +111,7 @@ def _factors(
 
     factors, notices = dict.fromkeys(lines, 1.0), []
     for dim, line in lines.items() if wkt else ():
-        if factor := units.factor(line.attrs, crs := CRS(wkt)):
+        if factor := _unit_factor(line.attrs, crs := CRS(wkt)):
             factors[dim] = factor
         else:
             notices.append(
@@ -151,3 +153,47 @@ def _line(
         if size and error <= _EVEN * abs(size) + rounding * abs(scale) * factor:
             return edge, size
     return None
+
+
+# --- The units of CF's coordinates, in terms of those of a coordinate system ---
+
+_DEGREES = r"degrees?( ?(e|n|east|north))?|deg"
+
+
+def _unit_factor(attrs: Mapping[str, Any], crs: Any) -> float | None:
+    """What takes a coordinate to the unit of a pyproj ``CRS``. None if that is not known."""
+    angular = str(attrs.get("standard_name")).endswith("_angular_coordinate")
+    if not crs.axis_info or not (written := attrs.get("units") or "radian" * angular):
+        return 1.0
+    size, kind = _measure(str(written))
+    if kind == "angular" and (height := _satellite_height(crs)):
+        size, kind = size * height, "linear"
+    if kind != ("angular" if crs.is_geographic else "linear"):
+        return None
+    ratio: float = size / crs.axis_info[0].unit_conversion_factor
+    if isclose(ratio, 1):
+        return 1.0
+    # Writers label coordinates in any other unit of length as metres, so GDAL ignores that label.
+    return None if (size, kind) == (1, "linear") else ratio
+
+
+def _measure(written: str) -> tuple[float, str | None]:
+    """The size, in metres or radians, and the kind of a unit such as ``km`` or ``100 meters``."""
+    from pyproj.database import get_units_map
+
+    text = written.strip().lower().replace("_", " ").replace("meter", "metre")
+    multiple = re.match(r"(\d*\.?\d+(e[-+]?\d+)?) *", text)
+    count, name = (float(multiple[1]), text[multiple.end() :]) if multiple else (1.0, text)
+    name = "degree" if re.fullmatch(_DEGREES, name) else name.replace("feet", "foot")
+    for unit in get_units_map().values():
+        if name in (unit.proj_short_name, unit.name.lower(), f"{unit.name.lower()}s"):
+            return count * unit.conv_factor, unit.category
+    return count, None
+
+
+def _satellite_height(crs: Any) -> float | None:
+    """A geostationary projection's coordinates are its scan angles times this, in metres."""
+    conversion = (crs.source_crs if crs.is_bound else crs).coordinate_operation
+    parameters = conversion.params if conversion else ()
+    heights = (p for p in parameters if p.name.lower() == "satellite height")
+    return next((p.value * p.unit_conversion_factor for p in heights), None)

@@ -8,13 +8,10 @@ from pathlib import Path, PurePosixPath
 
 from bigenhance._formats import cf, datasets
 from bigenhance._formats.axes import guessed_alpha_notice, infer_axes
-from bigenhance._formats.bands import open_variables
 from bigenhance._formats.base import Axes, Details, Header, Samples, Selection, Source
+from bigenhance._formats.datasets import Slabs, in_slabs, open_variables
 from bigenhance._formats.faults import decoding
-from bigenhance._formats.netcdf import classic as netcdf_classic
-from bigenhance._formats.netcdf import hdf5 as netcdf_hdf5
-from bigenhance._formats.netcdf.contents import Array, Contents
-from bigenhance._formats.slabs import Slabs, in_slabs
+from bigenhance._formats.netcdf.contents import Array, Contents, classic_contents, hdf5_contents
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
 
@@ -38,7 +35,7 @@ class NetcdfReader:
 
 def open_source(path: Path, selection: Selection) -> Source:
     classic = storage.read_bytes(path, slice(0, 3)) == b"CDF"
-    with (netcdf_classic.contents if classic else netcdf_hdf5.contents)(path.absolute()) as found:
+    with (classic_contents if classic else hdf5_contents)(path.absolute()) as found:
         return open_variables(partial(_find, found), partial(_open, path, found), selection)
 
 

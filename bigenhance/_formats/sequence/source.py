@@ -13,19 +13,12 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats import masks
-from bigenhance._formats.base import (
-    Coordinate,
-    Header,
-    Level,
-    Samples,
-    Selection,
-    Source,
-)
+from bigenhance._formats.base import Coordinate, Header, Level, Samples, Selection, Source
 from bigenhance._formats.files import reel_axes, selected_alpha
 from bigenhance._formats.geo import sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import tags as sequence_tags
-from bigenhance._formats.sequence.reel import Reel, find_reel, several
+from bigenhance._formats.sequence.names import Reel, find_reel, several
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import parallel
 

@@ -12,9 +12,8 @@ import tifffile
 
 from bigenhance._errors import InputError
 from bigenhance._formats import exif, ifd
-from bigenhance._formats.base import Header, Samples
+from bigenhance._formats.base import Header, Inventory, Samples
 from bigenhance._formats.ifd import Field
-from bigenhance._formats.inventory import Inventory
 from bigenhance._formats.tags import WHITE, calibration_of
 from bigenhance._formats.tiff.pages import Page
 

@@ -8,14 +8,19 @@ import numpy as np
 import tifffile
 
 from bigenhance._errors import InputError
-from bigenhance._formats import cf, foreign
+from bigenhance._formats import cf
 from bigenhance._formats.base import Samples
+from bigenhance._formats.faults import unsupported
 from bigenhance._formats.geo.fields import GDAL_NODATA
 from bigenhance._formats.tiff import colours
-from bigenhance._formats.tiff import strips as tiff_strips
-from bigenhance._formats.tiff.codecs import JPEG, subsampling
 from bigenhance._formats.tiff.colours import CMYK, MIN_IS_WHITE, PALETTE, YCBCR, Conversion
-from bigenhance._formats.tiff.segments import Segments, segments_of
+from bigenhance._formats.tiff.segments import (
+    JPEG,
+    Segments,
+    read_streamed,
+    segments_of,
+    subsampling,
+)
 from bigenhance._numerics.windows import Shape, Window
 
 ASSOCIATED, UNASSOCIATED = 1, 2  # kinds of extra sample
@@ -58,7 +63,7 @@ class Page:
         if self.shift:
             layout = replace(layout, offsets=layout.offsets + self.shift)
         if layout.streamed:
-            stored = tiff_strips.read(layout, file, windows)
+            stored = read_streamed(layout, file, windows)
         else:
             stored = (layout.read(file, window, self.blank or 0) for window in windows)
         return map(self.convert, stored) if self.convert else stored
@@ -94,7 +99,7 @@ def refusal(page: Any) -> InputError | None:
     if 0 in page.shaped:
         return InputError(f"the image has no pixels: it is {page.imagewidth} x {page.imagelength}")
     if model in (8, 9, 10):
-        return foreign.unread("Lab colour", "vips colourspace IN OUT.tif srgb")
+        return unsupported("Lab colour", "vips colourspace IN OUT.tif srgb")
 
     kind = "?" if page.dtype is None or not isinstance(bits, int) else page.dtype.kind
     # Writers disagree on the byte order of wider packed integers.
@@ -118,7 +123,7 @@ def refusal(page: Any) -> InputError | None:
     }
     for feature, present in unreadable.items():
         if present:
-            return foreign.unread(f"TIFF with {feature}", "gdal_translate IN OUT.tif")
+            return unsupported(f"TIFF with {feature}", "gdal_translate IN OUT.tif")
     return None
 
 

@@ -11,11 +11,10 @@ import numpy as np
 import tifffile
 
 from bigenhance._errors import InputError
-from bigenhance._formats import foreign, ifd
-from bigenhance._formats.base import Samples
-from bigenhance._formats.faults import cut_short, raise_unless_damage
+from bigenhance._formats import ifd
+from bigenhance._formats.base import Inventory, Samples
+from bigenhance._formats.faults import cut_short, raise_unless_damage, unsupported_mosaic
 from bigenhance._formats.ifd import Flavour
-from bigenhance._formats.inventory import Inventory
 from bigenhance._formats.tiff import hyperstacks
 from bigenhance._formats.tiff.colours import MASK, MOSAIC
 from bigenhance._formats.tiff.pages import Page, interpret, refusal
@@ -91,7 +90,7 @@ def find_structure(tiff: Any, wanted: str | None) -> Structure:
     every = list(_directories(tiff, notices))
     chain_ends = not notices
     if wanted is None and any(one.stored.photometric == MOSAIC for one in every):
-        raise foreign.mosaic()
+        raise unsupported_mosaic()
     found = Inventory[Directory]("these images are not read: {}; input.variable picks one by name")
     for one in every:
         found.add(one, one, f"'{one.name}' ({one.stored.imagewidth} x {one.stored.imagelength})")

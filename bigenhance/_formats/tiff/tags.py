@@ -9,10 +9,9 @@ import tifffile
 
 from bigenhance._formats import exif, ifd
 from bigenhance._formats import tags as names
-from bigenhance._formats.base import Details, Header
+from bigenhance._formats.base import Details, Header, Inventory
 from bigenhance._formats.geo import fields as geo_fields
 from bigenhance._formats.ifd import Field, Flavour, Loader
-from bigenhance._formats.inventory import Inventory
 from bigenhance._formats.sequence import tags as frame_tags
 from bigenhance._formats.tiff import colours, hyperstacks
 from bigenhance._formats.tiff.hyperstacks import DESCRIPTION

@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 
 from bigenhance._errors import InputError
 from bigenhance._formats.faults import cut_short
-from bigenhance._formats.video.decoding import decode, stamp_of
 from bigenhance._formats.video.library import (
     Damage,
+    decode,
     fraction,
     opened,
     packets,
     picture_stream,
     seek,
+    stamp_of,
 )
 from bigenhance._formats.video.timing import exact_rate
 

@@ -13,9 +13,18 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Samples
-from bigenhance._formats.video.decoding import Decoded, decode, stamp_of
 from bigenhance._formats.video.index import Entries
-from bigenhance._formats.video.library import Damage, av, opened, packets, picture_stream, seek
+from bigenhance._formats.video.library import (
+    Damage,
+    Decoded,
+    av,
+    decode,
+    opened,
+    packets,
+    picture_stream,
+    seek,
+    stamp_of,
+)
 from bigenhance._formats.video.pixels import Coding, to_planes
 from bigenhance._numerics.windows import Window
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigenhance._formats.base import Samples, Tracks
-from bigenhance._formats.sequence.reel import several
+from bigenhance._formats.sequence.names import several
 from bigenhance._formats.video.library import Damage, av, reading
 
 LAYOUT_TAG = "CHANNEL_LAYOUT"  # Matroska has no element for it

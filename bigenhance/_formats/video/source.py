@@ -1,9 +1,11 @@
 """Opens a video as a reel. Its frames are counted, and the first is decoded."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,16 +16,21 @@ from bigenhance._errors import InputError
 from bigenhance._formats.base import Coordinate, Details, Header, Selection, Source, Tracks
 from bigenhance._formats.files import picture_axes, reel_axes, selected_alpha
 from bigenhance._formats.sequence import tags as sequence_tags
-from bigenhance._formats.video import timing
-from bigenhance._formats.video.changes import find_changes
+from bigenhance._formats.video import tags, timing
 from bigenhance._formats.video.containers import check_whole
-from bigenhance._formats.video.decoding import Decoded, decode
-from bigenhance._formats.video.extras import find_extras
 from bigenhance._formats.video.index import ONLY_THE_START, Index, make_index, steady_rate
-from bigenhance._formats.video.library import Damage, fraction, opened, packets, picture_stream
+from bigenhance._formats.video.library import (
+    Damage,
+    Decoded,
+    decode,
+    fraction,
+    opened,
+    packets,
+    picture_stream,
+)
 from bigenhance._formats.video.pixels import BT601, LIMITED, RGB, UNSPECIFIED, Coding
 from bigenhance._formats.video.reader import Cursor, VideoReader
-from bigenhance._formats.video.tags import read_tags
+from bigenhance._formats.video.tags import find_extras, read_tags, side_data
 from bigenhance._formats.video.tracks import other_tracks
 from bigenhance._storage import storage
 
@@ -143,3 +150,92 @@ def _guesses(frame: Any, coding: Coding) -> Iterator[str]:
     if guessed:
         unsaid, taken = (" and ".join(words) for words in (guessed, guessed.values()))
         yield f"the stream does not state its Y'CbCr {unsaid}, so the guess is {taken}"
+
+
+# --- Finding where a stream's tags change: an output has only those of the first frame ---
+
+Seen = dict[int, dict[str, Any]]  # by frame and trait
+# Opening a video decodes about this much of it: a second or two of work.
+_MOST_FRAMES, _MOST_STORED, _MOST_SAMPLES = 1024, 2**25, 2**29
+_CHANGES_NAMED = 3  # changes of each trait
+_TIMECODE = "timecode"
+_TAGS = (
+    "pixel aspect",
+    "field order",
+    "code of primaries",
+    "code of transfer",
+    "range",
+    "rotation",
+)
+
+
+def find_changes(
+    reader: VideoReader, starts: Sequence[int], size: int, rate: Fraction | None
+) -> tuple[list[str], list[str]]:
+    """Notices of tags that change, and the names of extras that the first frame lacks.
+
+    A long stream is sampled at key frames. Each change is then narrowed down to its frame.
+    ``rate`` is that of the timecode, if there is one.
+    """
+    samples = reader.coding.channels * prod(reader.coding.image)
+    most = min(_MOST_FRAMES, _MOST_STORED * reader.frames // size, _MOST_SAMPLES // samples)
+    wanted = {*range(reader.frames)}
+    if reader.frames > most:
+        wanted = {*starts[:: -(-len(starts) // max(most, 1))], reader.frames - 1}
+    seen: Seen = {}
+    with closing(Cursor(reader)) as cursor, suppress(Damage):  # which a read will name
+        while wanted:
+            for frame in sorted(wanted):
+                seen[frame] = _traits(cursor.decoded(frame), frame, reader, rate)
+            named = (span for each in _changes(seen).values() for span in each[:_CHANGES_NAMED])
+            wanted = {frame for span in named for frame in _between(*span, starts)}
+
+    notices, extras = [], []
+    for trait, spans in _changes(seen).items():
+        places, more = (
+            [b for _, b in spans[:_CHANGES_NAMED]],
+            ", and again later" * (len(spans) > _CHANGES_NAMED),
+        )
+        if trait == _TIMECODE:
+            where = " and ".join(f"frame {at}" for at in places)
+            notices.append(f"the timecode breaks at {where}{more}; outputs count on from the first")
+        elif trait in _TAGS:
+            steps = ", ".join(f"to {seen[at][trait]} at frame {at}" for at in places)
+            notices.append(
+                f"the {trait} changes from {seen[0][trait]} {steps}{more}, but an output has one "
+                "for all frames; split the file where it changes"
+            )
+        elif trait not in seen[0]:
+            extras.append(f"{trait} from frame {places[0]}")
+    return notices, extras
+
+
+def _traits(
+    decoded: Decoded, number: int, reader: VideoReader, rate: Fraction | None
+) -> dict[str, Any]:
+    frame = decoded.frame
+    aspect, fields = tags.aspect_and_fields(frame)
+    # Y'CbCr is converted by each frame's own matrix and range, so those may change freely.
+    is_limited = reader.coding.matrix == RGB and frame.color_range == LIMITED
+    colours = frame.color_primaries, frame.color_trc, "limited" if is_limited else "full"
+    found = dict(zip(_TAGS, (aspect, tags.FIELDS[fields], *colours, frame.rotation), strict=True))
+    if rate and (timecode := timing.plain_timecode(str(tags.dv_timecode(decoded)), rate)):
+        day = timing.frames_a_day(timecode, rate)
+        found[_TIMECODE] = (timing.frame_count(timecode, rate) - number) % day
+    return found | dict.fromkeys(side_data(decoded), True)
+
+
+def _changes(seen: Seen) -> dict[str, list[tuple[int, int]]]:
+    """For each trait, the pairs of neighbours among the frames seen that differ in it."""
+    found: dict[str, list[tuple[int, int]]] = {}
+    for (a, before), (b, after) in pairwise(sorted(seen.items())):
+        for trait in before | after:
+            if before.get(trait) != after.get(trait):
+                found.setdefault(trait, []).append((a, b))
+    return found
+
+
+def _between(first: int, last: int, starts: Sequence[int]) -> Sequence[int]:
+    """The middle key frame between two frames, or if there is none, all frames between them."""
+    keys = starts[bisect_right(starts, first) : bisect_left(starts, last)]
+    return [keys[len(keys) // 2]] if keys else range(first + 1, last)

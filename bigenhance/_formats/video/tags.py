@@ -10,18 +10,19 @@ video           ``rate`` as a ratio, FFmpeg's ``field_order``, ``matrix`` and ``
 ==============  ===============================================================================
 """
 
+import re
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from bigenhance._formats.base import Inventory
 from bigenhance._formats.tags import resolution
-from bigenhance._formats.video.decoding import Decoded
 from bigenhance._formats.video.index import INTERLACED
+from bigenhance._formats.video.library import Decoded, av, descriptions, louder
 from bigenhance._formats.video.pixels import LIMITED, RGB, UNSPECIFIED, Coding
 from bigenhance._formats.video.timing import plain_timecode
-from bigenhance._formats.video.traits import aspect_and_fields, own_timecode
 
 TEXTS = ("title", "description", "artist", "copyright")
 HELD = (*TEXTS, "frame_rate", "timecode", "orientation", "cicp", "video")
@@ -109,3 +110,90 @@ def _field_order(stream: Any, frame: Any) -> str | None:
     if stated or not frame.interlaced_frame:
         return stated
     return "tb" if aspect_and_fields(frame)[1] == "T" else "bt"  # DV says it only in its frames
+
+
+# --- What one frame says of itself, which may differ from what its stream says ---
+
+FIELDS = {"P": "progressive", "T": "top field first", "B": "bottom field first"}
+_SHOWINFO = re.compile(r"sar:(\d+)/(\d+) .* i:(\w)")
+# In DV (IEC 61834), packs of five bytes start with their kind. Blocks have 80 bytes.
+_DV_TIMECODE, _DV_CAPTIONS = 0x13, 0x65
+_SUBCODE = 80 + 6
+_VIDEO_PACKS = [80 * block + 3 + 5 * pack for block in (3, 4, 5) for pack in range(15)]
+
+
+def aspect_and_fields(frame: Any) -> tuple[str, str]:
+    """The pixel aspect and a key of ``FIELDS``. PyAV shows them only to filters."""
+    graph, size = av.filter.Graph(), f"{frame.width}x{frame.height}"
+    graph.threads = 1
+    source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
+    graph.link_nodes(source, graph.add("showinfo", "checksum=0"), graph.add("buffersink"))
+    graph.configure()
+    with louder(), av.logging.Capture() as lines:
+        graph.push(frame)
+        graph.pull()
+    [(wide, tall, fields)] = _SHOWINFO.findall("".join(text for _, _, text in lines))
+    return f"{wide}:{tall}" if int(wide) else "unknown", fields
+
+
+def dv_timecode(decoded: Decoded) -> str | None:
+    """As stored, with flags among its digits. FFmpeg reads it only from a bare DV file."""
+    pack = _dv_pack(decoded, _SUBCODE)
+    return pack[:0:-1].hex(":") if pack[0] == _DV_TIMECODE else None
+
+
+def own_timecode(decoded: Decoded) -> str | None:
+    """The timecode in the picture's data. Encoders that are given none count from zero."""
+    text = dv_timecode(decoded) or decoded.frame.metadata.get("timecode")
+    return text if text and text.strip("0:;") else None
+
+
+def has_dv_captions(decoded: Decoded) -> bool:
+    packs = (_dv_pack(decoded, at) for at in _VIDEO_PACKS)
+    return any(pack[0] == _DV_CAPTIONS and pack[1:].strip(b"\0\x80\xff") for pack in packs)
+
+
+def _dv_pack(decoded: Decoded, at: int) -> bytes:
+    packet = decoded.latest
+    is_dv = packet is not None and packet.stream.codec_context.name == "dvvideo"
+    return bytes(memoryview(packet)[at : at + 5]) if is_dv else bytes(5)
+
+
+# --- Side data, which is listed so that a notice can name it ---
+
+_SIDE_DATA_NAMES = {
+    "A53_CC": "closed captions",
+    "AFD": "the active format description",
+    "CONTENT_LIGHT_LEVEL": "HDR light levels",
+    "DOVI_METADATA": "Dolby Vision data",
+    "DOVI_RPU_BUFFER": "Dolby Vision data",
+    "DYNAMIC_HDR_PLUS": "HDR10+ data",
+    "ICC_PROFILE": "an ICC profile",
+    "MASTERING_DISPLAY_METADATA": "HDR mastering data",
+    "S12M_TIMECODE": "the frames' own timecodes",
+}
+# The rotation, which is a tag, and what encoders put in nearly every stream.
+_NO_LOSS = ("DISPLAYMATRIX", "GOP_TIMECODE", "PANSCAN", "SEI_UNREGISTERED")
+_CROP = re.compile(r"^ +Frame Cropping: (\d+)/(\d+)/(\d+)/(\d+)", re.MULTILINE)
+
+
+def side_data(decoded: Decoded) -> list[str]:
+    """The names of what a frame has beside its pixels."""
+    kinds = [kind.name for kind in decoded.frame.side_data.keys()]  # noqa: SIM118
+    kinds += ["A53_CC"] * has_dv_captions(decoded)
+    return [
+        _SIDE_DATA_NAMES.get(k, k.lower().replace("_", " ")) for k in kinds if k not in _NO_LOSS
+    ]
+
+
+def find_extras(stream: Any, first: Decoded) -> Inventory[Any]:
+    """The first frame's side data, and the container's crop."""
+    found = Inventory[Any]("these parts of the video are not carried: {}")
+    for name in side_data(first):
+        found.add(name, None)
+    if (crop := _CROP.search(descriptions(stream.container).get(stream.index, ""))) and any(
+        map(int, crop.groups())
+    ):
+        sides = "{} left, {} right, {} top and {} bottom".format(*crop.groups())
+        found.add("crop", crop[0], f"a crop of {sides} (whole frames are read)")
+    return found

@@ -1,5 +1,6 @@
-"""The shape of a zarr output: dimensions, levels, shards, chunks and codecs."""
+"""The shape of a zarr output: dimensions, levels, shards, chunks, codecs and coordinates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isqrt, log, prod
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from bigenhance._formats.base import Axes
+from bigenhance._errors import InputError
+from bigenhance._formats.base import Axes, Coordinate
 from bigenhance._numerics.windows import Shape, count_pieces
 
 OWN_ATTR = "bigenhance"  # the root attribute for what neither CF nor OME can say
@@ -118,3 +120,54 @@ def _cut(length: int, side: int) -> tuple[int, int]:
         return count * chunk, chunk
     small = [n for n in range(1, isqrt(side) + 1) if side % n == 0]
     return side, min([side // n for n in small] + small, key=lambda n: abs(log(n / CHUNK)))
+
+
+# --- Moving an input's coordinates onto the output's dimensions ---
+
+_MOST_COORDINATE_BYTES = 2**31  # once repeated for every frame; the driver holds all of it
+
+
+def output_coords(axes: Axes, coords: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
+    """The output's coordinates. One that indexes a renamed dimension appears under both names."""
+    made_of = {dim: [axes.names[i] for i in merged] for dim, merged in output_dims(axes).items()}
+    renamed = {old: dim for dim, merged in made_of.items() for old in merged}
+    sizes = dict(zip(axes.names, axes.shape, strict=True))
+    stacked = {old: sizes[old] for old in made_of.get("t", ())}
+    if len(stacked) > 1:
+        # With a position for each flattened dimension, the stack can be undone.
+        positions = {old: Coordinate((old,), np.arange(n), {}) for old, n in stacked.items()}
+        coords = {**positions, **coords}
+
+    reserved = {*made_of, "image", *(f"s{level}" for level in range(1, 33))}
+    out = {}
+    for name, coordinate in coords.items():
+        if len(stacked) > 1 and stacked.keys() & coordinate.dims:
+            coordinate = _flattened(name, coordinate, stacked)
+        dims = tuple(
+            renamed.get(dim, f"source_{dim}" if dim in reserved else dim) for dim in coordinate.dims
+        )
+        moved = Coordinate(dims, coordinate.values, coordinate.attrs)
+        indexes = len(dims) == 1 and made_of.get(dims[0]) == [name]
+        if indexes:
+            out[dims[0]] = moved
+        if not (indexes and name == dims[0]):
+            out[f"source_{name}" if name in reserved else name.replace("/", "_")] = moved
+    return out
+
+
+def _flattened(name: str, coordinate: Coordinate, stacked: dict[str, int]) -> Coordinate:
+    """Repeat the values over all the ``stacked`` dimensions, which become one leading one."""
+    rest = [dim for dim in coordinate.dims if dim not in stacked]
+    absent = [dim for dim in stacked if dim not in coordinate.dims]
+    dims = [*absent, *coordinate.dims]
+    shape = (*(stacked[dim] for dim in absent), *coordinate.values.shape)
+    values = np.broadcast_to(coordinate.values, shape)
+    if values.nbytes > _MOST_COORDINATE_BYTES:
+        raise InputError(
+            f"coordinate '{name}' would take {values.nbytes / 2**30:,.1f} GiB when repeated for "
+            f"each frame, past the limit of {_MOST_COORDINATE_BYTES >> 30} GiB; "
+            "drop it from the input, or enhance the frames in parts"
+        )
+    values = values.transpose([dims.index(dim) for dim in (*stacked, *rest)])
+    values = values.reshape(prod(stacked.values()), *values.shape[len(stacked) :])
+    return Coordinate((next(iter(stacked)), *rest), values, coordinate.attrs)

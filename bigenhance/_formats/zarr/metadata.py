@@ -1,4 +1,4 @@
-"""Finds what was edited in, or added to, a bigenhance zarr output, without importing zarr."""
+"""Recognises a zarr store, and finds edits to one of our outputs, without importing zarr."""
 
 import hashlib
 import json
@@ -9,6 +9,21 @@ from pathlib import Path
 from typing import Any
 
 from bigenhance._storage import storage
+
+METADATA_NAMES = ("zarr.json", ".zarray", ".zgroup")
+
+
+def has_metadata(folder: Path) -> bool:
+    """Whether a folder is a zarr array or group."""
+    return any(storage.is_file(folder / name) for name in METADATA_NAMES)
+
+
+def is_store(folder: Path) -> bool:
+    """Whether a folder is a zarr store. A ``.zarr`` name counts, even if damaged or unwritten."""
+    return folder.suffix.lower() == ".zarr" or has_metadata(folder)
+
+
+# --- What was edited in, or added to, an output ---
 
 ROOT = "zarr.json"
 _OURS = re.compile(r"s\d+/zarr\.json|(s\d+/image|(?!s\d+/)[^/]+)/(zarr\.json|c(/\d+)*)")

@@ -1,20 +1,21 @@
 """Finds the image in a zarr store, and reads metadata as xarray writes it."""
 
+import asyncio
 import base64
 import json
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal
 
 import numpy as np
 import zarr
+from zarr.abc.store import RangeByteRequest, Store, SuffixByteRequest
 
 from bigenhance._errors import InputError
-from bigenhance._formats import datasets, foreign
-from bigenhance._formats.faults import cause_of
+from bigenhance._formats import datasets
+from bigenhance._formats.faults import cause_of, unsupported
 from bigenhance._formats.zarr import ome
-from bigenhance._formats.zarr import store as zarr_store
 from bigenhance._storage import storage
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
@@ -35,7 +36,7 @@ def open_node(folder: Path) -> Any:
         version = 2
     else:
         return None
-    store = zarr_store.read_only(folder)
+    store = _read_only(folder)
     try:
         return zarr.open_array(store, mode="r", zarr_format=version)
     except (zarr.errors.NodeTypeValidationError, FileNotFoundError):
@@ -47,7 +48,7 @@ def open_node(folder: Path) -> Any:
         if isinstance(error, TypeError | AttributeError):
             raise
         what = f"this array's encoding, which the zarr library refuses ({cause_of(error)}),"
-        raise foreign.unread(what, "tensorstore or zarrs_reencode, to plainer codecs") from None
+        raise unsupported(what, "tensorstore or zarrs_reencode, to plainer codecs") from None
 
 
 def group_attrs(folder: Path) -> dict[str, Any]:
@@ -148,3 +149,53 @@ def _images(root: Path, place: PurePosixPath) -> Iterator[PurePosixPath]:
         for name, node in nodes.items():
             if isinstance(node, zarr.Group):
                 yield from _images(root, place / name)
+
+
+# --- A read-only store for local folders, archives and S3 ---
+
+
+def _read_only(place: storage.Place) -> Store:
+    return _ReadOnly(place)
+
+
+class _ReadOnly(Store):
+    """zarr's own stores would check no version, and read a missing bucket as all fill values."""
+
+    supports_writes = supports_deletes = supports_listing = False
+
+    def __init__(self, place: storage.Place) -> None:
+        super().__init__(read_only=True)
+        self.place = place
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ReadOnly) and other.place == self.place
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        try:
+            data = await asyncio.to_thread(_read, self.place / key, byte_range)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            return None
+        return prototype.buffer.from_bytes(data)
+
+    async def get_partial_values(
+        self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]
+    ) -> list[Any]:
+        return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(storage.is_file, self.place / key)
+
+    def _unsupported(self, *_: Any, **__: Any) -> Any:
+        raise NotImplementedError
+
+    set = delete = list = list_prefix = list_dir = _unsupported
+
+
+def _read(place: storage.Place, span: Any) -> bytes:
+    if span is None:
+        return storage.read_bytes(place)
+    if isinstance(span, SuffixByteRequest):
+        return storage.read_bytes(place, slice(-span.suffix, None))
+    if isinstance(span, RangeByteRequest):
+        return storage.read_bytes(place, slice(span.start, span.end))
+    return storage.read_bytes(place, slice(span.offset, None))

@@ -10,9 +10,8 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import role_of
-from bigenhance._formats.bands import says_rgb
-from bigenhance._formats.base import Header
-from bigenhance._formats.inventory import Inventory
+from bigenhance._formats.base import Header, Inventory
+from bigenhance._formats.datasets import says_rgb
 from bigenhance._formats.tags import calibration_of
 
 GROUP_ATTRS = ("ome", "multiscales", "omero", "bioformats2raw.layout")

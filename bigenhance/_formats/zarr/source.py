@@ -12,7 +12,6 @@ import zarr
 from bigenhance._errors import InputError
 from bigenhance._formats import cf, datasets
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
-from bigenhance._formats.bands import open_variables
 from bigenhance._formats.base import (
     Axes,
     Coordinate,
@@ -23,15 +22,14 @@ from bigenhance._formats.base import (
     Selection,
     Source,
 )
+from bigenhance._formats.datasets import Index, Slabs, in_slabs, open_variables
 from bigenhance._formats.faults import decoding, reading_header
-from bigenhance._formats.slabs import Index, Slabs, in_slabs
 from bigenhance._formats.tags import calibration_of
-from bigenhance._formats.zarr import nodes as nodes
-from bigenhance._formats.zarr import ome
+from bigenhance._formats.zarr import nodes, ome
 from bigenhance._formats.zarr.audit import absent_chunks
 from bigenhance._formats.zarr.chunks import Chunks, check_blosc_lengths
 from bigenhance._formats.zarr.layout import OWN_ATTR, output_dims
-from bigenhance._formats.zarr.recognise import has_metadata
+from bigenhance._formats.zarr.metadata import has_metadata
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import archives, parallel, storage
 

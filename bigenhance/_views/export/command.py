@@ -14,7 +14,7 @@ from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._engine.sharing import sample_of, shots_of
 from bigenhance._engine.sweeps import OnFiles
 from bigenhance._errors import InputError
-from bigenhance._formats.timelines.edl import Clock, edl_text
+from bigenhance._formats.timelines import Clock, edl_text
 from bigenhance._numerics.jit import Floats
 from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import storage

@@ -13,7 +13,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, open_source
 from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence.names import frame_names, is_pattern
-from bigenhance._formats.zarr.recognise import has_metadata, is_store
+from bigenhance._formats.zarr.metadata import has_metadata, is_store
 from bigenhance._jobs.failure_lists import lists_in
 from bigenhance._jobs.members import TEMPLATE_FIELD, natural_order
 from bigenhance._outputs.finding import locate_output

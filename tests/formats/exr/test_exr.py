@@ -12,9 +12,8 @@ from PIL import Image
 from running import COMMAND
 
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source
+from bigenhance._formats import exr, open_source
 from bigenhance._formats.base import Details
-from bigenhance._formats.exr import oiio
 
 OpenEXR = pytest.importorskip("OpenEXR")
 OpenImageIO = pytest.importorskip("OpenImageIO")
@@ -158,7 +157,7 @@ def test_straight_alpha_is_asked_for_associated(tmp_path):
 
 
 def test_a_missing_extra(tmp_path, monkeypatch):
-    oiio.library.cache_clear()
+    exr._oiio.cache_clear()
     monkeypatch.setitem(sys.modules, "OpenImageIO", None)
     with pytest.raises(InputError, match=r'pip install "\.\[film\]"'):
         open_source(save(tmp_path / "in.exr"))

@@ -16,7 +16,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import open_source, plan_sink
 from bigenhance._formats.base import Axes, Coordinate, Details, Header, Selection
 from bigenhance._formats.record import read_record
-from bigenhance._formats.sequence import reel as sequence_reel
+from bigenhance._formats.sequence import names
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
@@ -197,8 +197,8 @@ def test_one_tile_is_written_at_once_by_another_process(reel, tmp_path):
 
 def test_a_long_reel_pickles_small(tmp_path, monkeypatch):
     count = 20_000
-    monkeypatch.setattr(sequence_reel, "files_in", lambda _: [f"{n:06}.DPX" for n in range(count)])
-    assert len(pickle.dumps(sequence_reel.find_reel(tmp_path, [".dpx"]))) < 1000
+    monkeypatch.setattr(names, "files_in", lambda _: [f"{n:06}.DPX" for n in range(count)])
+    assert len(pickle.dumps(names.find_reel(tmp_path, [".dpx"]))) < 1000
     header = Header(Axes(("t", "y", "x"), (count, 1556, 2048), 1, 2), np.dtype("uint16"))
     details = Details(coords={"frame": Coordinate(("t",), np.arange(count) + 7, {})})
     sink = plan_sink(tmp_path / "%06d.dpx", header, details, 1024, tmp_path)

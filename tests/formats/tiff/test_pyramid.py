@@ -10,7 +10,7 @@ from PIL import ImageCms
 
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Details, Options, Selection
-from bigenhance._formats.tiff import levels as tiff_levels
+from bigenhance._formats.tiff import pyramid
 from bigenhance._numerics.halve import halve
 
 PYRAMID = Options(pyramid=True)
@@ -54,7 +54,7 @@ def test_levels_halve_the_whole_image(tmp_path, shape, dtype, meaning):
 
 
 def test_bytes_do_not_depend_on_the_tile(tmp_path, monkeypatch):
-    monkeypatch.setattr(tiff_levels, "_BLOCK_BYTES", 2**18)
+    monkeypatch.setattr(pyramid, "_BLOCK_BYTES", 2**18)
     frames = noise((1, 1, 801, 2101))
     for tile in (256, 333, 768, 1024):
         write(tmp_path / f"{tile}.tif", frames, tile=tile, options=PYRAMID)

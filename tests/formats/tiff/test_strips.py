@@ -14,14 +14,13 @@ from bigenhance._errors import InputError
 from bigenhance._formats import open_source
 from bigenhance._formats.tiff import lzw as tiff_lzw
 from bigenhance._formats.tiff import segments as tiff_segments
-from bigenhance._formats.tiff import strips as tiff_strips
 from bigenhance._numerics.windows import Window
 
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
     monkeypatch.setattr(tiff_segments, "HUGE_STRIP", 100)
-    monkeypatch.setattr(tiff_strips, "_PIECE", 3000)
+    monkeypatch.setattr(tiff_segments, "_PIECE", 3000)
     return tmp_path / "in.tif"
 
 
@@ -97,9 +96,9 @@ def test_damage_is_found(path, damage):
 
 
 def test_a_run_inflates_the_strip_once(path, monkeypatch):
-    image, inflate, calls = noise((1100, 200, 3)), tiff_strips._inflated, []
+    image, inflate, calls = noise((1100, 200, 3)), tiff_segments._inflated, []
     tifffile.imwrite(path, image, compression="zlib", rowsperstrip=1100)
-    monkeypatch.setattr(tiff_strips, "_inflated", lambda data: calls.append(1) or inflate(data))
+    monkeypatch.setattr(tiff_segments, "_inflated", lambda data: calls.append(1) or inflate(data))
     out = path.with_name("out.tif")
     bigenhance.run(
         {"input": {"path": str(path)}, "steps": [], "output": {"path": str(out), "tile": 128}}

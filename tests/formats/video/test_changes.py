@@ -6,7 +6,7 @@ from formats.video.clips import FFV1, clip, ffmpeg, frames, joined, probe, rgb
 from running import slowly
 
 from bigenhance._formats import open_source
-from bigenhance._formats.video import changes
+from bigenhance._formats.video import source
 
 MPEG2 = "-c:v mpeg2video -g 6 -bf 2"
 FIELDS = f"{MPEG2} -flags +ildct -top"
@@ -24,7 +24,7 @@ def timecode(path):
 @pytest.fixture(params=["whole", "sampled"])
 def _either_way(request, monkeypatch):
     if request.param == "sampled":
-        monkeypatch.setattr(changes, "_MOST_FRAMES", 2)
+        monkeypatch.setattr(source, "_MOST_FRAMES", 2)
 
 
 @pytest.mark.usefixtures("_either_way")

@@ -27,7 +27,7 @@ from scipy.spatial.distance import cdist
 
 from bigenhance import BigenhanceError, InputError
 from bigenhance._formats import open_source
-from bigenhance._formats.video import reader, runs
+from bigenhance._formats.video import encoders, reader
 from bigenhance._formats.video.timing import first_timecode, frame_rate
 from bigenhance._views.report.run import FinishedRun
 
@@ -262,14 +262,14 @@ def test_a_stopped_run_keeps_its_encoded_frames(tmp_path, run, monkeypatch):
     source, opened = clip(tmp_path / "a.mkv", FFV1, frames=48), []
     whole, _ = run(source, "whole/b.mkv")
     with monkeypatch.context() as patch:
-        patch.setattr(runs.Runs, "packets", lambda *_: 1 / 0)
+        patch.setattr(encoders.Runs, "packets", lambda *_: 1 / 0)
         with pytest.raises((ZeroDivisionError, BigenhanceError)):
             run(source, "b.mkv")
     [damaged] = tmp_path.glob("b.mkv.partial/**/run-24")
     damaged.write_bytes(damaged.read_bytes()[:-9])
-    start = runs._RunWriter.__init__
+    start = encoders._RunWriter.__init__
     monkeypatch.setattr(
-        runs._RunWriter, "__init__", lambda *given: (opened.append(given[-1]), start(*given))[1]
+        encoders._RunWriter, "__init__", lambda *given: (opened.append(given[-1]), start(*given))[1]
     )
     assert run(source, "b.mkv")[0].read_bytes() == whole.read_bytes()
     assert opened == [24]

@@ -1,9 +1,20 @@
-"""The size and image metadata at the start of a JPEG XL codestream (ISO/IEC 18181-1, annex D)."""
+"""Reads JPEG XL, which can only be decoded whole. imagecodecs has no call for its header."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from io import BytesIO
+from pathlib import Path
 
-from bigenhance._formats import foreign
+import imagecodecs
+import numpy as np
+
+from bigenhance._formats.base import Header, Inventory, Samples, Selection, Source
+from bigenhance._formats.faults import unsupported
+from bigenhance._formats.files import box_name, iso_boxes, metadata_tags, picture_axes, whole_source
 from bigenhance._numerics.windows import Shape
+from bigenhance._storage import storage
+
+# --- The header at the start of a codestream (ISO/IEC 18181-1, annex D) ---
 
 _RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 # A number is one of four offsets, plus so many further bits.
@@ -41,7 +52,7 @@ class _Bits:
         return offset + self.take(count)
 
 
-def describe(stream: bytes) -> Description:
+def _read_header(stream: bytes) -> Description:
     bits = _Bits(stream[2 : 2**14])
     image = Description(_size(bits))
     if bits.take(1):  # all is as by default
@@ -64,7 +75,7 @@ def describe(stream: bytes) -> Description:
     for channel in range(bits.number((0, 0), (1, 0), (2, 4), (1, 12))):
         kind, premultiplied = _extra_channel(bits)
         if kind == _BLACK:
-            raise foreign.unread("JPEG XL in CMYK", "magick IN -colorspace sRGB OUT.tif")
+            raise unsupported("JPEG XL in CMYK", "magick IN -colorspace sRGB OUT.tif")
         if kind == _ALPHA and image.alpha is None:
             image.alpha, image.premultiplied = channel, premultiplied
         else:
@@ -125,3 +136,53 @@ def _colour(bits: _Bits, image: Description) -> None:
         image.unread.append("its colour profile")
     elif (white, primaries, transfer := bits.number(*_ENUM)) != _SRGB:
         image.cicp = [12 if primaries == 11 else primaries, transfer, 0, 1]
+
+
+# --- Reading ---
+
+_CODESTREAM = b"\xff\x0a"
+_WORKING_BYTES = 12  # libjxl holds each sample as a float, several times over
+
+
+def open_source(path: Path, selection: Selection) -> Source:
+    data = stream = storage.read_bytes(path)
+    found = Inventory[bytes]("these parts of the JPEG XL file are not carried: {}")
+    if not data.startswith(_CODESTREAM):
+        for kind, start, stop in iso_boxes(BytesIO(data), 0, len(data)):
+            content = data[start:stop]
+            if kind == b"brob" and content[:4] in (b"Exif", b"xml "):
+                kind, content = content[:4], bytes(imagecodecs.brotli_decode(content[4:]))
+            found.add(kind, content, box_name(kind))
+        stream = found.take(b"jxlc") or b"".join(part[4:] for part in found.take_all(b"jxlp"))
+        found.take_all(b"JXL ", b"ftyp", b"jxll", b"jxli", b"jbrd")
+    image = _read_header(stream)
+    for part in image.unread:
+        found.add(part, b"")
+
+    block = found.take(b"Exif") or b""
+    block = block[4 + int.from_bytes(block[:4]) :]
+    tags, notices = metadata_tags(block, found.take(b"xml "), None)
+    tags.pop("orientation", None)  # the codestream's is the one that counts
+    tags |= {"orientation": image.orientation} if image.orientation > 1 else {}
+    tags |= {"cicp": image.cicp} if image.cicp else {}
+
+    channels = image.colours + (image.alpha is not None)
+    dtype = np.dtype(f"{'f' if image.floats else 'u'}{1 << (image.bits > 8) + (image.bits > 16)}")
+    bits = image.bits if not image.floats and image.bits < 8 * dtype.itemsize else None
+    alpha = None if image.alpha is None else channels - 1
+    header = Header(picture_axes(image.size, channels), dtype, bits, alpha, image.premultiplied)
+    given = partial(_decode, image), _WORKING_BYTES, len(data), tags
+    source = whole_source(path, "JPEG XL", header, selection, *given)
+    return replace(source, notices=tuple(notices), found=(found,))
+
+
+def _decode(image: Description, data: bytes) -> Samples:
+    pixels = imagecodecs.jpegxl_decode(data, index=0, keeporientation=True)
+    if pixels.shape[:2] != image.size:  # extra channels besides alpha come as planes
+        pixels = pixels.transpose(1, 2, 0)
+    wanted = [
+        *range(image.colours),
+        *([] if image.alpha is None else [image.colours + image.alpha]),
+    ]
+    pixels = np.atleast_3d(pixels)
+    return pixels if pixels.shape[2] == len(wanted) else pixels[..., wanted]

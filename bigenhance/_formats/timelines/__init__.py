@@ -1,1 +1,0 @@
-"""Edit decision lists and other timelines."""
