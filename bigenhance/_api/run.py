@@ -16,7 +16,7 @@ from bigenhance._jobs.batch import run_batch
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members, find_members
 from bigenhance._storage import storage
-from bigenhance._storage.messages import as_user_errors
+from bigenhance._storage.faults import as_user_errors
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -318,7 +318,7 @@ def main() -> None:
 
 
 def _report(error: Exception) -> int:
-    from bigenhance._storage.messages import as_user_error, message_of
+    from bigenhance._storage.faults import as_user_error, message_of
 
     error = as_user_error(error)
     message = message_of(error)

@@ -13,7 +13,7 @@ from bigenhance._cluster import gate
 from bigenhance._cluster.fingerprint import FileFingerprint
 from bigenhance._cluster.probe import Verdict, check_scheduler, check_worker
 from bigenhance._errors import BigenhanceError
-from bigenhance._storage.messages import StopsBatch
+from bigenhance._storage.faults import StopsBatch
 
 if TYPE_CHECKING:
     from distributed import Client

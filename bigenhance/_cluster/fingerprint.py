@@ -9,7 +9,7 @@ from typing import Literal
 
 from bigenhance._engine.digests import Listing, file_digest
 from bigenhance._storage import storage
-from bigenhance._storage.retries import retried
+from bigenhance._storage.faults import retried
 
 _FILES, _BLOCKS, _BLOCK = 16, 4, 4096
 

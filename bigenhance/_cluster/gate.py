@@ -13,7 +13,7 @@ from typing import Any
 import distributed
 from distributed import Scheduler, SchedulerPlugin, Status
 
-from bigenhance._storage.messages import StopsBatch
+from bigenhance._storage.faults import StopsBatch
 
 _NAME, _MESSAGE = "bigenhance-gate", "worker-status-change"
 _ARGUMENTS = ["status", "worker", "stimulus_id"]

@@ -21,7 +21,7 @@ from bigenhance._engine.runner import InThread, Runner
 from bigenhance._engine.threads import OnThreads
 from bigenhance._errors import BigenhanceError
 from bigenhance._storage import storage
-from bigenhance._storage.retries import retried
+from bigenhance._storage.faults import retried
 
 if TYPE_CHECKING:
     from bigenhance._cluster.checked_workers import CheckedWorkers

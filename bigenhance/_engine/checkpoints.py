@@ -15,8 +15,8 @@ from typing import Any
 from bigenhance._engine.workspace import Files, Workspace, Written
 from bigenhance._errors import BigenhanceError
 from bigenhance._storage import parallel, storage
+from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
-from bigenhance._storage.retries import retried
 from bigenhance._storage.versions import Versions
 from bigenhance.steps._registry import is_from_a_steps_package
 

@@ -23,8 +23,8 @@ from bigenhance._engine.sweeps import Inputs, OnFiles, Work, output_runs
 from bigenhance._engine.workspace import Files
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Source
+from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
-from bigenhance._storage.retries import retried
 
 _BATCHES_A_GRAPH = 16
 _MOST_FUTILE_LOSSES = 4  # in a row, of all workers, with no task finished between them

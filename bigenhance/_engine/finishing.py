@@ -18,8 +18,8 @@ from bigenhance._engine.workspace import NEW, Files, Workspace, all_written
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Round
 from bigenhance._storage import pieces
+from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
-from bigenhance._storage.retries import retried
 
 _JOBS_A_GRAPH, _JOBS_A_TASK, _DIGESTS_A_TASK = 256, 16, 8
 _ENOUGH_TASKS = 256  # of a round; beyond it, a task takes several of its jobs

@@ -35,7 +35,7 @@ from bigenhance._engine.workspace import Workspace, Written, all_written
 from bigenhance._formats.base import Details, nothing_to_do
 from bigenhance._numerics import shots
 from bigenhance._storage import receipts, storage
-from bigenhance._storage.retries import retried
+from bigenhance._storage.faults import retried
 
 _MOST_FRAMES, _MOST_PIXELS = 64, 2**26  # that one task takes, unless they are decoded together
 _CHUNK = 256  # frames whose own values the driver holds at once, besides their neighbours

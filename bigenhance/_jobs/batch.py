@@ -26,9 +26,8 @@ from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import Pool, pool_batch, pools_over_batch
 from bigenhance._outputs.guards import counted_files
 from bigenhance._outputs.record import step_packages
+from bigenhance._storage.faults import StopsBatch, as_user_errors, message_of, retried
 from bigenhance._storage.locks import Busy
-from bigenhance._storage.messages import StopsBatch, as_user_errors, message_of
-from bigenhance._storage.retries import retried
 from bigenhance._storage.versions import Versions
 from bigenhance.steps._shared.base import restraint_of
 

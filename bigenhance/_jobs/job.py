@@ -31,9 +31,8 @@ from bigenhance._outputs import guards, pools, publishing, record
 from bigenhance._outputs.existing import Existing, Wanted, check_existing
 from bigenhance._outputs.manifests import algorithms, write_manifests
 from bigenhance._storage import storage
-from bigenhance._storage.messages import as_user_errors
+from bigenhance._storage.faults import as_user_errors, retried
 from bigenhance._storage.receipts import Receipt
-from bigenhance._storage.retries import retried
 from bigenhance._storage.versions import InputChanged
 
 _SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 
 from bigenhance._engine.digests import digest_of_lines
@@ -17,7 +18,6 @@ from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.metadata import is_store
 from bigenhance._jobs.lists import Member, read_list
 from bigenhance._storage import storage
-from bigenhance._storage.walk import matches, split_glob
 
 _LISTS = (".csv", ".tsv", ".txt")
 _LITTER = ("thumbs.db", "desktop.ini")
@@ -74,7 +74,7 @@ def _is_reel(place: Path, sequence: bool) -> bool:
 def _holds_videos(place: Path) -> bool:
     """Whether a folder or glob has videos, each a reel, and no more stills than their posters."""
     root, patterns = (place, ["*"]) if storage.is_folder(place) else split_glob(place)
-    found = matches(root, patterns, []) if patterns and storage.is_folder(root) else ()
+    found = glob_matches(root, patterns, []) if patterns and storage.is_folder(root) else ()
     suffixes = [suffix for entry in found if (suffix := entry.suffix.lower()) in SUFFIXES]
     return 2 * sum(suffix in VIDEO.suffixes for suffix in suffixes) >= max(len(suffixes), 1)
 
@@ -120,7 +120,7 @@ def _names_a_folder(output: str) -> bool:
 
 def _images(root: Path, patterns: Sequence[str]) -> tuple[list[Member], list[str]]:
     notices, images, rest = list[str](), list[Path](), list[Path]()
-    for entry in sorted(matches(root, patterns, notices), key=natural_order):
+    for entry in sorted(glob_matches(root, patterns, notices), key=natural_order):
         name = entry.name.lower()
         ours = name.startswith("bigenhance-failures") or name.endswith(sidecars.OURS)
         if not ours and name not in _LITTER:
@@ -223,3 +223,42 @@ def _check_distinct(pairs: list[tuple[Path, Path]]) -> None:
 def _around(name: str) -> Iterator[str]:
     """A path, and each folder above it."""
     return (name[: match.start()] for match in re.finditer("/|$", name))
+
+
+# --- Globs on any storage. Hidden folders, zarr stores and unfinished work are not entered ---
+
+
+def split_glob(place: Path) -> tuple[Path, Sequence[str]]:
+    """Split a glob into its deepest existing folder, taken literally, and the patterns below it."""
+    root = next((parent for parent in place.parents if storage.is_folder(parent)), place.parent)
+    return root, place.parts[len(root.parts) :]
+
+
+def glob_matches(root: Path, patterns: Sequence[str], notices: list[str]) -> Iterator[Path]:
+    """The paths that match. ``**`` enters each folder once, however many links lead to it."""
+    seen = set()
+
+    def walk(folder: Path, pattern: str, *rest: str) -> Iterator[Path]:
+        try:
+            found = storage.entries(folder)
+        except PermissionError:
+            if folder == root or not storage.is_local(folder):  # a token may have just expired
+                raise
+            notices.append(f"there is no permission to read {folder}, so it is left out")
+            return
+        if pattern == "**":
+            if (visit := (storage.real(folder), len(rest))) in seen:
+                return
+            seen.add(visit)
+            yield from walk(folder, *(rest or ["*"]))
+            pattern, rest = "*", ("**", *rest)
+        names = [name for name in found if fnmatchcase(name, pattern) and name[0] != "."]
+        if not rest:
+            yield from (folder / name for name in names)
+            return
+        # Links come last, so that a folder is known by its own name if it can be.
+        for name in sorted(filter(found.get, names), key=lambda n: storage.is_link(folder / n)):
+            if not name.lower().endswith((".zarr", ".partial")):
+                yield from walk(folder / name, *rest)
+
+    return walk(root, *patterns)

@@ -27,7 +27,7 @@ from bigenhance._errors import InputError
 from bigenhance._jobs.job import FixedStatistics, Job
 from bigenhance._jobs.members import Members
 from bigenhance._storage import storage
-from bigenhance._storage.retries import retried
+from bigenhance._storage.faults import retried
 from bigenhance._storage.versions import Versions
 from bigenhance.steps._shared.base import restraint_of
 

@@ -25,8 +25,8 @@ from bigenhance._engine.workspace import NOTE, Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.record import companions, read_record
 from bigenhance._storage import locks, parallel, storage
+from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
-from bigenhance._storage.retries import retried
 
 _PREVIOUS, _PLACING, _PLACED = "previous", "placing", "placed"
 _OF_RELEASE_1 = "old", "cleared", "ready"

@@ -1,7 +1,13 @@
-"""Tells faults of the machine, the network or the credentials from bad data."""
+"""Faults of the machine, the network or the credentials: recognising, retrying and wording them."""
 
 import errno
-from typing import Any
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from bigenhance._errors import BigenhanceError, InputError
 
 _TRANSIENT = {
     errno.EIO,
@@ -112,3 +118,62 @@ def _refusal(reply: dict[str, Any]) -> OSError:
         return OSError(errno.EEXIST, "File exists")
     number = errno.ERANGE if status == 416 else errno.EINVAL
     return OSError(number, f"the object store refused the request ({code})")
+
+
+# --- Retries after transient faults ---
+
+_Result = TypeVar("_Result")
+_PAUSES = (0.2, 1, 3, 10)  # seconds before each retry
+
+
+def retried(work: Callable[[], _Result]) -> _Result:
+    for pause in _PAUSES:
+        try:
+            return work()
+        except Exception as error:
+            if not is_transient(error):
+                raise
+        time.sleep(pause)
+    return work()
+
+
+# --- Messages for the user ---
+
+
+class StopsBatch(BigenhanceError):
+    """A failure that every member of a batch would meet, such as a full disk or a lost cluster."""
+
+
+def as_user_error(error: Exception) -> Exception:
+    """The error with a message for the user, or itself if it has one or is a bug."""
+    if isinstance(error, MemoryError):
+        return BigenhanceError("there is not enough memory; lower output.tile")
+    if isinstance(error, BigenhanceError) or not (
+        isinstance(error, OSError) or is_storage_fault(error)
+    ):
+        return error
+    if isinstance(error, NoPermission):
+        return InputError(f"{error.filename}: cannot be read: {error.strerror}")
+    place = f" at {name}" if (name := getattr(error, "filename", None)) else ""
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+        return StopsBatch(f"the disk or its quota is full{place}; make room")
+    if getattr(error, "errno", None) in (errno.ENAMETOOLONG, errno.ELOOP):
+        return InputError(f"no file can be{place}: {os.strerror(getattr(error, 'errno', 0))}")
+    cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return BigenhanceError(f"storage or the network failed{place}: {cause}")
+
+
+def message_of(error: Exception) -> str:
+    """One line for a list of failures. A bug is named by its type."""
+    error = as_user_error(error)
+    return str(error) if isinstance(error, BigenhanceError) else f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def as_user_errors() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if (better := as_user_error(error)) is error:
+            raise
+        raise better from error

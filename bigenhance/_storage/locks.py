@@ -18,7 +18,7 @@ import psutil
 
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._storage import storage
-from bigenhance._storage.retries import retried
+from bigenhance._storage.faults import retried
 
 NAMES = _FILE, _LEASES = "bigenhance.lock", "bigenhance.leases"
 # 524 is the Linux kernel's own ENOTSUPP, which Cray's mounts let through.

@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias, cast
 
 from bigenhance._errors import InputError
-from bigenhance._storage import archives, parallel, receipts, s3, s3_file, versions
+from bigenhance._storage import archives, parallel, receipts, s3, versions
 from bigenhance._storage.faults import is_storage_fault as is_storage_fault
 
 Place: TypeAlias = Path
@@ -185,19 +185,19 @@ def read_bytes(place: Place, span: slice | None = None) -> bytes:
     return s3.get(place, str(span.start) if span.start < 0 else f"{span.start}-{last}")[0]
 
 
-def open_file(place: Place, first: int = s3_file.BLOCK) -> BinaryIO:
+def open_file(place: Place, first: int = s3.READ_BLOCK) -> BinaryIO:
     """Open for unbuffered reading. The ``first`` bytes, or the last if it is negative, come with
     the request that opens an object."""
     if zipped := _zipped(place):
         return zipped.open()
     if is_local(place):
         return _open_local(place, buffering=0)
-    return cast(BinaryIO, s3_file.S3File(place, first))
+    return cast(BinaryIO, s3.S3File(place, first))
 
 
 def expect(file: BinaryIO, spans: Iterable[tuple[int, int]]) -> None:
     """Announce the byte ranges of coming reads, so that nearby ones share an S3 request."""
-    if isinstance(file, s3_file.S3File):
+    if isinstance(file, s3.S3File):
         file.expect(spans)
 
 
@@ -213,7 +213,7 @@ def fill(file: BinaryIO, offset: int, buffer: memoryview) -> None:
 
 def version(file: BinaryIO) -> tuple[int | str, ...]:
     """A value that changes when the open file is replaced or rewritten."""
-    if isinstance(file, s3_file.S3File):
+    if isinstance(file, s3.S3File):
         return file.size, file.etag
     found = os.fstat(file.fileno())
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
@@ -221,7 +221,7 @@ def version(file: BinaryIO) -> tuple[int | str, ...]:
 
 def read_overhead(place: Place) -> int:
     """Bytes of memory that an open file may use for buffers."""
-    return 0 if is_local(place) else s3_file.MEMORY
+    return 0 if is_local(place) else s3.READ_MEMORY
 
 
 def write_overhead(place: Place, size: int) -> int:

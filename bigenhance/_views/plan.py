@@ -18,8 +18,7 @@ from bigenhance._jobs.job import FixedStatistics, Job
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import pools_over_batch
 from bigenhance._outputs import pools, publishing, record
-from bigenhance._storage.faults import NoPermission
-from bigenhance._storage.messages import message_of
+from bigenhance._storage.faults import NoPermission, message_of
 from bigenhance._views.describe import aligned, counted, shape_text, step_text
 
 

@@ -11,7 +11,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats.zarr.metadata import is_store
 from bigenhance._outputs.guards import check_writable, holds
 from bigenhance._storage import storage
-from bigenhance._storage.retries import retried
+from bigenhance._storage.faults import retried
 
 State = Literal["untouched", "edited", "foreign"]
 

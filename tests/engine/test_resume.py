@@ -28,7 +28,7 @@ from bigenhance._formats.record import read_record
 from bigenhance._formats.zarr.chunks import Chunks
 from bigenhance._formats.zarr.sink import ZarrWriter
 from bigenhance._formats.zarr.source import ZarrReader
-from bigenhance._storage import retries, storage
+from bigenhance._storage import faults, storage
 
 PIPELINE = {"steps": ["ace", "retinex"], "output": {"tile": 200}}
 TILES = 20
@@ -326,7 +326,7 @@ def test_transient_errors_are_retried(undisturbed, tmp_path, monkeypatch):
         return read(self, frame, window)
 
     monkeypatch.setattr(ZarrReader, "read", flaky)
-    monkeypatch.setattr(retries, "_PAUSES", (0,) * 5)
+    monkeypatch.setattr(faults, "_PAUSES", (0,) * 5)
     bigenhance.run(PIPELINE, undisturbed / "in.zarr", tmp_path / "out.zarr")
     assert_same(tmp_path / "out.zarr", undisturbed)
 

@@ -21,7 +21,7 @@ from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.cluster import Config
 from bigenhance._formats.record import read_record
 from bigenhance._outputs.verify import verify
-from bigenhance._storage import locks, retries, storage
+from bigenhance._storage import faults, locks, storage
 
 # The pipeline, the input, the output, and the outputs that this makes.
 RUNS = {
@@ -34,7 +34,7 @@ RUNS = {
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(retries, "_PAUSES", (0, 0, 0, 0))
+    monkeypatch.setattr(faults, "_PAUSES", (0, 0, 0, 0))
     monkeypatch.setattr(locks, "_MISSED_RENEWALS", 0)
 
 

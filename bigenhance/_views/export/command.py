@@ -18,7 +18,7 @@ from bigenhance._formats.timelines import Clock, edl_text
 from bigenhance._numerics.jit import Floats
 from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import storage
-from bigenhance._storage.messages import as_user_errors
+from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.describe import counted
 from bigenhance._views.export import files, fit
 from bigenhance._views.export.colours import colours

@@ -14,7 +14,7 @@ from bigenhance._formats.base import Source
 from bigenhance._jobs.members import batch_inputs
 from bigenhance._outputs.guards import check_apart
 from bigenhance._storage import storage
-from bigenhance._storage.messages import as_user_errors
+from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.preview import file, reel
 from bigenhance._views.preview.lettering import shortened
 from bigenhance._views.preview.panels import image_panels, reel_panels, unshown

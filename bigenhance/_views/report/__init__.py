@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.load import load_config
 from bigenhance._storage import storage
-from bigenhance._storage.messages import as_user_errors
+from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.report import batch, single
 from bigenhance._views.report.outputs import Outputs, find_outputs
 from bigenhance._views.report.page import render

@@ -9,7 +9,7 @@ from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import InputError
 from bigenhance._outputs.verify import Running, find_faults
 from bigenhance._storage import storage
-from bigenhance._storage.messages import as_user_error
+from bigenhance._storage.faults import as_user_error
 from bigenhance._views.report.census import Census, Imagery
 from bigenhance._views.report.run import FinishedRun
 

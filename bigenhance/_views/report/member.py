@@ -9,7 +9,7 @@ from bigenhance._config.cluster import Config
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._outputs.verify import Running
 from bigenhance._storage import storage
-from bigenhance._storage.messages import message_of
+from bigenhance._storage.faults import message_of
 from bigenhance._views.report import channels, pictures
 from bigenhance._views.report.concerns import changes, concerns
 from bigenhance._views.report.findings import Side, examine

@@ -15,10 +15,9 @@ from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr.metadata import has_metadata, is_store
 from bigenhance._jobs.failure_lists import lists_in
-from bigenhance._jobs.members import TEMPLATE_FIELD, natural_order
+from bigenhance._jobs.members import TEMPLATE_FIELD, glob_matches, natural_order, split_glob
 from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import parallel, storage
-from bigenhance._storage.walk import matches, split_glob
 
 # Suffixes of the files that show an output to be ours, even if it is lost or unfinished.
 _COMPANION = re.compile(r"\.(provenance\.json|sha256|partial)$")
@@ -58,7 +57,7 @@ def find_outputs(text: str) -> Path | Outputs:
 
 def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
     notices: list[str] = []
-    entries = list(matches(root, [*folders, "*"], notices))
+    entries = list(glob_matches(root, [*folders, "*"], notices))
     owners = (e.with_name(_COMPANION.sub("", e.name)) for e in entries if _COMPANION.search(e.name))
     images, recorded = (
         {p for p in found if p.suffix.lower() in SUFFIXES and fnmatchcase(p.name, name)}
