@@ -17,9 +17,19 @@ from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluste
 from distributed.utils import format_dashboard_link, get_ip_interface
 
 from bigenhance._cluster.queues import commands as jobcommands
-from bigenhance._cluster.queues import logs as joblogs
 from bigenhance._cluster.queues.commands import CommandError, Status
-from bigenhance._cluster.queues.script import JobRequest, describe_job, job_class, log_name
+from bigenhance._cluster.queues.script import (
+    JobRequest,
+    describe_job,
+    job_class,
+    log_folder,
+    log_name,
+    log_tail,
+    named_log_folder,
+    remove_logs,
+    shared_folder,
+    status_from_log,
+)
 from bigenhance._cluster.queues.watch import QueuedJob, Watch, named
 from bigenhance._cluster.start import LOOPBACK, settings, uninterrupted
 from bigenhance._errors import BigenhanceError, InputError, printable
@@ -34,7 +44,7 @@ def script(request: JobRequest) -> str:
     """A job's script for display, with placeholders in capitals for values set at run time."""
     job_class(request.kind, request.tls)
     address = f"{'tls' if request.tls else 'tcp'}://SCHEDULER_ADDRESS"
-    pem, logs = "KEY_FILE" if request.tls else None, joblogs.log_folder(request, "RUN")
+    pem, logs = "KEY_FILE" if request.tls else None, log_folder(request, "RUN")
     return str(describe_job(request, address, "WORKER_NAME", pem, logs).job_script())
 
 
@@ -53,7 +63,7 @@ def start(stack: ExitStack, request: JobRequest) -> tuple[Client, "Queue"]:
             raise InputError(f"cluster.interface: {error}") from None
     run = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
     logs, watch = (
-        joblogs.log_folder(request, run),
+        log_folder(request, run),
         Watch(request.least, request.workers.count, request.lifetime),
     )
 
@@ -62,15 +72,15 @@ def start(stack: ExitStack, request: JobRequest) -> tuple[Client, "Queue"]:
         if failed and logs.is_dir() and any(logs.iterdir()):
             _log.info("the jobs' logs are kept in %s", logs)
         else:
-            joblogs.remove(logs)
+            remove_logs(logs)
 
     with uninterrupted():
         stack.enter_context(settings())
         _make(logs, "the jobs' logs", "cluster.log_directory")
-        if not joblogs.named_folder(request):
+        if not named_log_folder(request):
             stack.push(clear_logs)
         _log.info("job logs: %s", logs)
-        pem = _temporary_key(stack, joblogs.shared_folder(request)) if request.tls else None
+        pem = _temporary_key(stack, shared_folder(request)) if request.tls else None
         cluster = _scheduler_alone(request, pem)
         stack.callback(cluster.close)
         client = Client(cluster, set_as_default=False)
@@ -241,7 +251,7 @@ class Queue:
         if (failure := self._watch.failure) and not self._error:
             message = failure.message
             if failure.job:
-                message += f". {await asyncio.to_thread(joblogs.tail, self._log_of(failure.job))}"
+                message += f". {await asyncio.to_thread(log_tail, self._log_of(failure.job))}"
             self._error = printable(message)
 
     async def _retire(self, name: str) -> None:
@@ -282,7 +292,7 @@ class Queue:
 
     def _read_logs(self, jobs: list[QueuedJob]) -> dict[str, Status | None]:
         unseen = [job for job in jobs if not job.connected or job.ended is not None]
-        found = {job.name: joblogs.status_from(self._log_of(job)) for job in unseen}
+        found = {job.name: status_from_log(self._log_of(job)) for job in unseen}
         return {name: status for name, status in found.items() if status}
 
     def _log_of(self, job: QueuedJob) -> Path:
