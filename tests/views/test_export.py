@@ -13,7 +13,7 @@ from skimage import data
 
 import bigenhance
 from bigenhance._outputs.record import record_of
-from bigenhance._views.export import colours, write_grade
+from bigenhance._views.export import fit, write_grade
 
 pytestmark = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs the ffmpeg program")
 SCAN = STOCKS["red"].scanned(data.astronaut()[::3, ::3] / 255)
@@ -53,7 +53,7 @@ def test_ffmpeg_with_the_lut_is_as_near_as_is_said(tmp_path, caplog, step, point
 
 
 def test_a_large_image_is_sampled_and_unseen_colours_follow_the_curves(tmp_path, monkeypatch):
-    monkeypatch.setattr(colours, "_WHOLE", 0)
+    monkeypatch.setattr(fit, "_WHOLE", 0)
     tifffile.imwrite(tmp_path / "in.tif", SCAN // 2 + 60, tile=(16, 16))
     steps = [{"transfer": {"invert": True}}]
     output = enhance(tmp_path / "in.tif", tmp_path / "out.zarr", steps=steps)

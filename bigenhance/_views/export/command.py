@@ -21,7 +21,7 @@ from bigenhance._storage import storage
 from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.describe import counted
 from bigenhance._views.export import files, fit
-from bigenhance._views.export.colours import colours
+from bigenhance._views.export.fit import colours
 from bigenhance._views.preview.reel import Grading
 from bigenhance._views.replacing import check_place
 from bigenhance._views.report.census import Imagery

@@ -9,8 +9,7 @@ from bigenhance._storage import storage
 from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.report import batch, single
 from bigenhance._views.report.outputs import Outputs, find_outputs
-from bigenhance._views.report.page import render
-from bigenhance._views.report.target import Target
+from bigenhance._views.report.page import Target, render
 
 _log = logging.getLogger("bigenhance")
 

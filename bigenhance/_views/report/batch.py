@@ -4,25 +4,110 @@ import json
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from bigenhance._cluster.hosts import Cluster
+from bigenhance._config.cluster import Config
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
+from bigenhance._formats.sequence.names import frame_names, is_pattern
+from bigenhance._outputs.verify import Running
 from bigenhance._storage import parallel, storage
-from bigenhance._views.report import member
-from bigenhance._views.report.concerns import concerns
-from bigenhance._views.report.member import Row
+from bigenhance._storage.faults import message_of
+from bigenhance._views.report import charts, pictures
+from bigenhance._views.report.charts import spread
+from bigenhance._views.report.findings import Side, changes, concerns, examine, results_of
 from bigenhance._views.report.outputs import Outputs
+from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.provenance import Provenance, StageTime
-from bigenhance._views.report.reel import spread
 from bigenhance._views.report.run import FinishedRun
-from bigenhance._views.report.tasks import results_of
+
+# --- One output, in a form small enough to keep for each of very many ---
+
+THUMBNAIL = Size(256, 18_000)
+_IN_THREAD = partial(Cluster(Config()).reading, 0, {})  # a size of 0 never starts a cluster
+
+Pair = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Row:
+    path: Path
+    fault: str = ""  # what is wrong with the output
+    no_before: str = ""
+    provenance: Provenance | None = None
+    source: str | None = None  # the input, if it is still the recorded one
+    shape: tuple[int, ...] = ()  # frames, rows and columns; none if it cannot be read
+    before: Pair | None = None  # the worst channel's shares at black and at white
+    after: Pair | None = None
+    changed: tuple[float, ...] = ()  # as ``concerns.changes`` gives them, for its worst frame
+
+
+def size_of(path: Path) -> int:
+    """The bytes that examining an output decodes, if its record says."""
+    try:
+        return FinishedRun.of(path).size
+    except Exception:  # examining it will say what is wrong
+        return 0
+
+
+def examine_member(path: Path, moved: Path | None, running: Running = _IN_THREAD) -> Row:
+    """Examine one output. Any error becomes its row's fault, so that the batch goes on."""
+    try:
+        run = FinishedRun.of(path)
+        source = _moved_to(run.source, moved) if moved else run.source
+        found = examine(run, source, running)
+    except Exception as error:
+        return Row(path, message_of(error))
+    axes = found.after.imagery.source.header.axes if found.after else None
+    more = f", and {len(found.faults) - 1:,} more" if found.faults[1:] else ""
+    return Row(
+        path,
+        "".join(found.faults[:1]) + more,
+        found.no_before,
+        replace(run.provenance, groups={}),
+        source if found.before else None,
+        (axes.frames, *axes.image) if axes else (),
+        charts.worst_clipping(found.before),
+        charts.worst_clipping(found.after),
+        _changed(found.before, found.after) if found.before and found.after else (),
+    )
+
+
+def _changed(before: Side, after: Side) -> tuple[float, ...]:
+    changed = changes(before.census, after.census)
+    worst = next((concern.worst for concern in concerns(changed, ())), len(changed) // 2)
+    return tuple(changed[worst].tolist())
+
+
+def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
+    """Thumbnails of the output and then the input, or the reason why they cannot be drawn."""
+    try:
+        run = FinishedRun.of(path)
+        before = run.before(source) if source else None
+        after = run.after(before)
+        frame, orientation = len(after.frames) // 2, pictures.orientation_of(after)
+        sides = filter(None, (after, before))
+        return [pictures.draw(side, frame, orientation, THUMBNAIL)[0] for side in sides]
+    except Exception as error:
+        return message_of(error)
+
+
+def _moved_to(recorded: str, folder: Path) -> str:
+    """The file under ``folder`` with the longest tail of the recorded path, or else that path."""
+    parts = PurePosixPath(recorded).parts[1:]
+    for start in range(len(parts)):
+        path = folder.joinpath(*parts[start:])
+        if storage.exists(path) or (is_pattern(path) and frame_names(path)):
+            return str(path)
+    return recorded
+
 
 ROWS, THUMBNAILS, PROBLEMS, OTHERS = 10_000, 200, 1000, 40
 _PICTURED = 12  # of those that need a look
@@ -37,22 +122,22 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
     if moved and not storage.is_folder(moved):
         raise InputError(f"{moved} is no folder; for a batch, -i is the folder of its inputs")
     paths = outputs.paths
-    sizes = dict(zip(paths, parallel.side_by_side(member.size_of, paths), strict=True))
+    sizes = dict(zip(paths, parallel.side_by_side(size_of, paths), strict=True))
     places = {"the first output": Listing.of_output(paths[0])} if paths else {}
     alone = partial(cluster.reading, sum(sizes.values()) + _OPENING * len(paths), places)
     together = partial(alone, batch=True)
 
     small = [path for path in paths if sizes[path] <= _LARGE]
     results = results_of(
-        together, "images", _MEMORY, [partial(member.examined, path, moved) for path in small]
+        together, "images", _MEMORY, [partial(examine_member, path, moved) for path in small]
     )
     found = {
         path: result if isinstance(result, Row) else Row(path, str(result))
         for path, result in zip(small, results, strict=True)
     }
-    members = [found.get(path) or member.examined(path, moved, alone) for path in paths]
+    members = [found.get(path) or examine_member(path, moved, alone) for path in paths]
     chosen = _chosen(members)
-    jobs = [partial(member.thumbnails, each.path, each.source) for each in chosen]
+    jobs = [partial(thumbnails, each.path, each.source) for each in chosen]
     drawn = results_of(together, "thumbnails", _MEMORY, jobs)
     pictures = [result if isinstance(result, list) else str(result) for result in drawn]
     if damaged := sum(bool(each.fault) for each in members):

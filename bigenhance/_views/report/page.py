@@ -1,20 +1,25 @@
-"""From a page's contents to HTML that stands alone and runs nothing but its own script."""
+"""Renders a page as HTML that stands alone and runs only its own script, and writes the file."""
 
 import hashlib
+import re
 from base64 import b64encode
 from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
 from importlib.resources import files
 from math import isnan
+from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from bigenhance._errors import printable
+from bigenhance._errors import InputError, printable
+from bigenhance._storage import storage
 from bigenhance._version import __version__
 from bigenhance._views.describe import counted
+from bigenhance._views.replacing import Marked, State, check_place
 from bigenhance._views.report import charts
 
 
@@ -91,3 +96,49 @@ def _duration(seconds: float) -> str:
         return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.1f} s"
     minutes, seconds = divmod(round(seconds), 60)
     return f"{minutes} min {seconds} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+
+
+# --- Where a report may be written, and the signature that identifies an earlier one ---
+
+# The signature holds the SHA-256 of all that follows it.
+_MARK = b"<!DOCTYPE html>\n<!-- bigenhance-report %s -->\n"
+_MARKED = re.compile(_MARK % rb"([0-9a-f]{64})")
+
+
+@dataclass(frozen=True)
+class Target:
+    path: Path
+    overwrite: bool = False
+
+    def check(self) -> None:
+        """Refuse a name that is not free, unless a report of ours has it."""
+        self._check_place()
+        _REPORT.check_free(self.path, self.overwrite)
+
+    def _check_place(self) -> None:
+        path = self.path
+        # No frame, record or manifest ends in .html, so a report never takes a lost one's name.
+        if path.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{path}: a report's name must end in .html; change -o")
+        check_place(path)
+
+    def check_outside(self, source: Path) -> None:
+        check_place(self.path, source)
+
+    def write(self, html: str) -> None:
+        body = html.encode()
+        self._check_place()  # counting may have taken hours
+        _REPORT.write(self.path, _MARK % _digest(body) + body, self.overwrite)
+
+
+def _read_mark(path: Path) -> State:
+    if not (mark := _MARKED.match(storage.read_bytes(path, slice(0, 256)))):
+        return "foreign"
+    return "untouched" if _digest(storage.read_bytes(path)[mark.end() :]) == mark[1] else "edited"
+
+
+_REPORT = Marked("report", _read_mark)
+
+
+def _digest(body: bytes) -> bytes:
+    return hashlib.sha256(body).hexdigest().encode()

@@ -15,15 +15,20 @@ from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.windows import Window
 from bigenhance._outputs.verify import Running, unchecked
 from bigenhance._storage import storage
-from bigenhance._views.report import channels, pictures
-from bigenhance._views.report.concerns import changes, concerns
-from bigenhance._views.report.findings import Side, examine, is_unreadable
+from bigenhance._views.report import charts, pictures
+from bigenhance._views.report.charts import describe_reel
+from bigenhance._views.report.findings import (
+    Side,
+    changes,
+    concerns,
+    examine,
+    is_unreadable,
+    results_of,
+)
+from bigenhance._views.report.page import Target
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.places import CELL, choose_crops, seam
-from bigenhance._views.report.reel import describe_reel
 from bigenhance._views.report.run import FinishedRun
-from bigenhance._views.report.target import Target
-from bigenhance._views.report.tasks import results_of
 
 _OVERVIEW, _FRAME, _CROP = Size(1800, 1_500_000), Size(480, 100_000), 280
 _CONCERNS = 12  # that get pictures
@@ -98,9 +103,9 @@ def _figures(run: FinishedRun, before: Side | None, after: Side) -> dict[str, An
     return {
         "axes": axes,
         "region": None if run.region == Window.whole(axes.image) else run.region,
-        "channels": channels.channels(before, after),
-        "worst": {"before": channels.worst(before), "after": channels.worst(after)},
-        "exact": {"before": channels.exact(before), "after": channels.exact(after)},
+        "channels": charts.channel_charts(before, after),
+        "worst": {"before": charts.worst_clipping(before), "after": charts.worst_clipping(after)},
+        "exact": {"before": charts.exact_counts(before), "after": charts.exact_counts(after)},
         "missing": samples - int(after.census.tones.samples.sum()),
         "spans": sorted({(span.black, span.white) for span in run.spans}),
     }

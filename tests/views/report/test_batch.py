@@ -13,7 +13,7 @@ from PIL import Image
 from report_pages import enhance, images, part, report, text
 
 from bigenhance import InputError
-from bigenhance._views.report import batch, member, pictures
+from bigenhance._views.report import batch, pictures
 from bigenhance._views.report.outputs import Failure, Outputs, find_outputs
 from bigenhance._views.report.page import render
 
@@ -106,12 +106,12 @@ def test_no_damage_stops_the_page(finished, tmp_path):
 
 def test_the_page_of_ten_thousand_is_under_20_mb_at_worst(finished):
     noise = np.random.default_rng(0).integers(0, 2, (256, 256, 3), np.uint8) * 255
-    thumbnail = pictures._within(Image.fromarray(noise), member.THUMBNAIL)
-    most = member.THUMBNAIL.bytes * 4 // 3
+    thumbnail = pictures._within(Image.fromarray(noise), batch.THUMBNAIL)
+    most = batch.THUMBNAIL.bytes * 4 // 3
     assert len(thumbnail.url) <= most
     thumbnail = replace(thumbnail, url="x" * most)
 
-    real, long = member.examined(finished / "out" / NAMES[0], None), '"' * 250
+    real, long = batch.examine_member(finished / "out" / NAMES[0], None), '"' * 250
     worst = replace(real, fault=long, no_before=long, before=(1e-5, 1e-5), after=(1 - 1e-5,) * 2)
     members = [real, *(replace(worst, path=finished / f"{n}{long}") for n in range(9_999))]
     members[7777] = replace(members[7777], before=(0, 0), after=(1, 1), changed=(9, 1, 0, 0, 0, 0))

@@ -155,7 +155,7 @@ def test_a_reel_has_its_brightness_and_cuts(tmp_path):
 def test_a_long_timeline_keeps_a_flash_of_one_frame():
     brightness = np.full(100_000, 0.2)
     brightness[54_321], brightness[:500] = 0.6, np.nan
-    chart = charts.timeline([brightness])
+    chart = charts.line_chart([brightness])
     points = np.array(re.findall(r"([\d.]+) (-?[\d.]+)", chart.paths[0]), float)
     assert len(points) <= 2 * charts.WIDTH
     assert chart.levels[-1] == (0, 60)
