@@ -1,4 +1,4 @@
-"""The script and the log of a queued job, which runs one worker. dask-jobqueue writes the script."""
+"""The script and log of a queued job, which runs one worker. dask-jobqueue writes the script."""
 
 import os
 import re
