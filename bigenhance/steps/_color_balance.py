@@ -13,12 +13,11 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
 
 from bigenhance._numerics.jit import Array, Floats
-from bigenhance._numerics.ranks import Counts
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared import normalize
 from bigenhance.steps._shared.base import Step
-from bigenhance.steps._shared.distribution import Distribution, measure
+from bigenhance.steps._shared.distribution import Counts, Distribution, measure
 from bigenhance.steps._shared.normalize import Line
 from bigenhance.steps._shared.recipe import HIGH, LOW, Image, Later
 

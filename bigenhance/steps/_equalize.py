@@ -12,11 +12,10 @@ from typing import ClassVar
 import numpy as np
 
 from bigenhance._numerics.jit import Array, Floats
-from bigenhance._numerics.ranks import Counts
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared.base import Step
-from bigenhance.steps._shared.distribution import Distribution, measure
+from bigenhance.steps._shared.distribution import Counts, Distribution, measure
 from bigenhance.steps._shared.recipe import MIDDLE, Image
 
 _SLOTS = 2**20  # floats are counted in at least this many bins of about equal mass

@@ -14,8 +14,8 @@ from bigenhance.steps._equalize import Equalize
 from bigenhance.steps._hue_contrast.step import HueContrast
 from bigenhance.steps._lut.step import Lut
 from bigenhance.steps._msrcr import Msrcr
-from bigenhance.steps._retinex.step import Retinex
-from bigenhance.steps._screened_poisson.step import ScreenedPoisson
+from bigenhance.steps._retinex import Retinex
+from bigenhance.steps._screened_poisson import ScreenedPoisson
 from bigenhance.steps._shared.base import Step
 from bigenhance.steps._transfer import Transfer
 from bigenhance.steps._unfade.step import Unfade

@@ -29,7 +29,7 @@ from bigenhance._numerics.cells import paste
 from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance.steps._shared import grain, restraint
+from bigenhance.steps._shared import restraint
 from bigenhance.steps._shared.base import Step, joins_frames, restraint_of
 from bigenhance.steps._shared.recipe import Later, Scope
 
@@ -72,7 +72,7 @@ def trace(
         notes.append(tracer.notes)
     if tracer.measured:
         tracer.begin("grain", len(steps), "image")
-        notes[-1]["warning"] = grain.warning(first, image, notes[-1].get("warning"))
+        notes[-1]["warning"] = restraint.grain_warning(first, image, notes[-1].get("warning"))
     savings = tuple(dict.fromkeys(saving for step in steps for saving in step.savings()))
     names, operations = tuple(step.name for step in steps), tuple(tracer.operations)
     given = image.route(), span, names, tuple(notes), tracer.peak, savings

@@ -26,8 +26,7 @@ from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._hue_contrast import hue, noise
-from bigenhance.steps._hue_contrast.contrast import FLAT, MOST_GAIN, Pull
-from bigenhance.steps._hue_contrast.grid import Layout, Seen
+from bigenhance.steps._hue_contrast.contrast import FLAT, MOST_GAIN, Layout, Pull, Seen
 from bigenhance.steps._shared.base import Length, Step, in_pixels
 from bigenhance.steps._shared.recipe import MIDDLE, Image
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigenhance._numerics import dct, splines
+from bigenhance._numerics import dct
 from bigenhance._numerics.cells import Patch, paste
 from bigenhance._numerics.jit import Array, Floats
-from bigenhance._numerics.near_far import Split
+from bigenhance._numerics.near_far import Split, add_interpolated, pool_by_splines
 from bigenhance._numerics.tiles import Tile, fill_in_bands
 from bigenhance._numerics.weights import Kernel
 from bigenhance._numerics.windows import Shape, Window
@@ -223,7 +223,7 @@ def _tiled(image: Image, split: Split, plan: _Sum, known: Later | None) -> _Last
 
 def _pool(tile: Tile, window: Window, split: Split, plan: _Sum, known: Any) -> Patch:
     patches = [
-        splines.pool(plan.signal(tile, window, channel, plane, known), window, split.cells)
+        pool_by_splines(plan.signal(tile, window, channel, plane, known), window, split.cells)
         for channel in range(plan.channels)
         for plane in range(plan.planes)
     ]
@@ -251,7 +251,7 @@ def _near_and_far(
                 done[...] = 0
             if far:
                 grid = Patch(Window.whole(split.cells.shape), far[channel * plan.planes + plane])
-                splines.add_interpolated(grid, window, split.cells, done)
+                add_interpolated(grid, window, split.cells, done)
             total = plan.add(total, done, own, channel, plane, known)
         plan.terms.finish(own, channel, out, known)
     return result

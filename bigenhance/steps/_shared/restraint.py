@@ -8,18 +8,17 @@
 The last takes the greatest of a pixel's channels, so it keeps hues, black and white.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bigenhance._numerics.jit import Array, Floats
+from bigenhance._numerics.jit import Array, Floats, kernel
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
-from bigenhance.steps._shared import grain
 from bigenhance.steps._shared.base import Restraint
-from bigenhance.steps._shared.recipe import MIDDLE, Image
+from bigenhance.steps._shared.recipe import MIDDLE, Image, Later
 
 _LIFT = np.float32(1 / 255)  # added before dividing, so that the noise of black has no hue
 _OCTAVES, _BINS_AN_OCTAVE = 16, 64  # of the histogram of gains, which starts at 1
@@ -44,7 +43,7 @@ def restrained(result: Image, keys: Restraint, recolour: bool) -> Image:
         result = result.map(_recoloured, planes=4, cost=3)
     strength: Any = np.array([[keys.strength]])
     if keys.max_gain is not None:
-        gains = result.gather("gain", _gains, _added, result.picture, halo=grain.HALO, planes=1)
+        gains = result.gather("gain", _gains, _added, result.picture, halo=_PATCH_HALO, planes=1)
         strength = result.steady(result.pool("limit", _limited, _added, gains, keys), MIDDLE)
         result.note("strength", result.solve("strength", np.ndarray.item, strength))
     if keys.max_gain is not None or keys.strength < 1:
@@ -108,9 +107,7 @@ def _recoloured(tile: Paired, window: Window) -> Tile:
 
 def _gains(tile: Paired, window: Window, picture: Window) -> Array:
     """A histogram of the patches' gains. Those that were perfectly flat have none."""
-    was, now = (
-        grain.deviations(grain.patches(own, window, picture)) for own in (tile.before, tile)
-    )
+    was, now = (deviations(patches(own, window, picture)) for own in (tile.before, tile))
     usable = (was > 0) & np.isfinite(now)
     octaves = np.log2(np.maximum(now[usable] / was[usable], 1)).clip(0, _OCTAVES)
     bins = np.ceil(octaves * _BINS_AN_OCTAVE).astype(int)
@@ -157,3 +154,85 @@ def _bend(tones: Array) -> float:
 def _bent(tile: Tile, window: Window, bend: float) -> Tile:
     values = _values(tile).clip(0, 1)
     return Tile(window, values * (bend / (1 + (bend - 1) * np.fmax.reduce(values))))
+
+
+# --- Grain, as the deviation within small patches, and a warning if a result is mostly grain ---
+
+PATCH = 8  # pixels on a side
+_PATCH_HALO = PATCH - 1
+_SAMPLE = 6 * PATCH  # the side of each window that the warning looks at
+# Where those windows lie, in sixteenths of the picture: no two share a row or a column.
+_PLACES = (1, 7), (3, 13), (5, 1), (7, 9), (9, 5), (11, 15), (13, 3), (15, 11)
+# A result is mostly grain if its usual patch has this deviation, this share of the whole picture's,
+# and this many times what it had.
+_LOUD, _MOST_OF_IT, _RAISED = 0.04, 0.75, 3
+
+
+def patches(tile: Tile, window: Window, picture: Window) -> Floats:
+    """``(patch, channel, mean and variance)`` for the picture's patches that start in a window.
+
+    The tile needs a margin of ``_PATCH_HALO``. Patches with missing samples are NaN.
+    """
+    top, left = (n + (edge - n) % PATCH for n, edge in zip(window[:2], picture, strict=False))
+    bottom, right = (
+        min(n, edge - _PATCH_HALO) for n, edge in zip(window[2:], picture[2:], strict=True)
+    )
+    rows = np.arange(top, bottom, PATCH) - tile.window.top
+    found = _moments(tile.samples, rows, np.arange(left, right, PATCH) - tile.window.left)
+    return (found - [tile.span.black, 0]) / [tile.span.width, tile.span.width**2]
+
+
+def deviations(found: Floats) -> Floats:
+    """Each patch's deviation, over all its channels."""
+    return np.sqrt(found[..., 1].mean(axis=1))
+
+
+def grain_warning(before: Image, after: Image, earlier: Any) -> Later:
+    """A warning if ``after`` is mostly the grain of ``before``, following any ``earlier`` one."""
+    where, whole = list(dict.fromkeys(_windows(before.picture))), Window.whole(before.shape)
+    given: dict[str, Any] = {"halo": _PATCH_HALO, "where": where, "within": whole}
+    found = (
+        image.gather("sample", patches, np.concatenate, image.picture, **given)
+        for image in (before, after)
+    )
+    return after.solve("warning", _warning, *found, earlier)
+
+
+def _windows(picture: Window) -> Iterator[Window]:
+    for place in _PLACES:
+        starts = (
+            max(n - _SAMPLE, 0) * at // 16 for n, at in zip(picture.shape, place, strict=True)
+        )
+        window = Window.whole((_SAMPLE, _SAMPLE)).moved(*starts).moved(*picture[:2])
+        yield window.overlap(picture) or picture
+
+
+def _warning(before: Floats, after: Floats, earlier: str | None) -> str | None:
+    before, after = (found[np.isfinite(found).all(axis=(1, 2))] for found in (before, after))
+    if not (len(before) and len(after)):
+        return earlier
+    was, now = (float(np.median(deviations(found))) for found in (before, after))
+    overall = np.sqrt(after[..., 0].var(axis=0).mean() + after[..., 1].mean())
+    if now < max(_LOUD, _MOST_OF_IT * overall, _RAISED * was):
+        return earlier
+    text = (
+        "the result is mostly amplified noise. Give the steps a 'max_gain', such as 3; or, for "
+        "leader and blank pages among other pictures, 'scope: all'"
+    )
+    return f"{earlier}; and {text}" if earlier else text
+
+
+@kernel
+def _moments(samples: Array, rows: Array, columns: Array) -> Floats:
+    found = np.empty((len(rows) * len(columns), len(samples), 2))
+    for c, plane in enumerate(samples):
+        for i, top in enumerate(rows):
+            for j, left in enumerate(columns):
+                pivot, total, squares = np.float64(plane[top, left]), 0.0, 0.0
+                for y in range(top, top + PATCH):
+                    for x in range(left, left + PATCH):
+                        offset = plane[y, x] - pivot
+                        total, squares = total + offset, squares + offset * offset
+                mean, own = total / PATCH**2, found[i * len(columns) + j, c]
+                own[0], own[1] = pivot + mean, abs(squares / PATCH**2 - mean * mean)
+    return found

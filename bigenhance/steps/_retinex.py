@@ -9,18 +9,18 @@ applies f to the Laplacian instead, and Blake's to the gradient's norm. L is the
 or given the input's mean and deviation. ``_numerics/poisson.py`` has f and the solver's kernel.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf
-from typing import Any, ClassVar, Literal, Self
+from math import inf, sqrt
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from bigenhance._numerics import poisson
-from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.jit import Array, Floats, kernel
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance.steps._retinex.moments import Moments
 from bigenhance.steps._shared import normalize
 from bigenhance.steps._shared.base import Step
 from bigenhance.steps._shared.convolution import Terms, convolve
@@ -125,6 +125,59 @@ class _Source(Terms):
 
 def _logarithm(tile: Tile, channel: int) -> Floats:
     return np.log(np.maximum(tile.values(channel), np.float32(_DARKEST)))
+
+
+# --- Means and standard deviations that can be merged across tiles ---
+
+
+class Moments(NamedTuple):
+    """The count, mean and spread of the samples that are not missing."""
+
+    number: float
+    mean: float
+    squares: float  # the sum of squared deviations from the mean
+
+    @classmethod
+    def of(cls, plane: Array) -> "Moments":
+        # Sums of offsets from one sample keep their precision, and are exactly 0 for a constant.
+        first = float(plane.flat[0])
+        pivot = first if first == first else float(np.nan_to_num(np.fmin.reduce(plane, axis=None)))
+        number, total, squares = _sums(plane, pivot)
+        offset = total / max(number, 1)
+        return cls(number, pivot + offset, max(squares - offset * total, 0))
+
+    @classmethod
+    def merged(cls, parts: Sequence["Moments"]) -> "Moments":
+        number = sum(part.number for part in parts)
+        pivot = max(parts).mean
+        mean = pivot + sum(part.number * (part.mean - pivot) for part in parts) / max(number, 1)
+        return cls(number, mean, sum(p.squares + p.number * (p.mean - mean) ** 2 for p in parts))
+
+    @property
+    def deviation(self) -> float:
+        """The population standard deviation."""
+        return sqrt(self.squares / max(self.number, 1))
+
+    def rescaled(self, origin: float, width: float) -> "Moments":
+        """The moments of ``(sample - origin) / width``."""
+        return Moments(self.number, (self.mean - origin) / width, self.squares / width**2)
+
+
+@kernel
+def _sums(plane: Array, pivot: float) -> tuple[float, float, float]:
+    # A sum for each column, because one running sum cannot be vectorised without reordering it.
+    width = plane.shape[1]
+    number, total, squares = np.zeros(width), np.zeros(width), np.zeros(width)
+    for y in range(len(plane)):
+        row = plane[y]
+        for x in range(width):
+            offset = row[x] - pivot
+            present = offset == offset
+            offset = offset if present else 0.0
+            number[x] += 1.0 if present else 0.0
+            total[x] += offset
+            squares[x] += offset * offset
+    return number.sum(), total.sum(), squares.sum()
 
 
 def _moments(image: Image, log: bool) -> Later:

@@ -1,1 +1,0 @@
-"""Retinex as a Poisson equation. ``step`` has its equations and keys."""

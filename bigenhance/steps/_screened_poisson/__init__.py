@@ -1,1 +1,0 @@
-"""The screened Poisson equation."""
