@@ -10,6 +10,7 @@ from typing import Any
 
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Tracks
+from bigenhance._formats.video.audio import LAYOUT_TAG, Converter, Form, Survey
 from bigenhance._formats.video.library import (
     TEXT,
     Damage,
@@ -22,7 +23,6 @@ from bigenhance._formats.video.library import (
     picture_stream,
     reading,
 )
-from bigenhance._formats.video.sound import LAYOUT_TAG, Converter, Form, Survey
 
 _KINDS = {"audio": "sound", "subtitle": "subtitles"}
 _TEXT_CODECS = ("subrip", "ass", "ssa", "webvtt", "mov_text", "text")
