@@ -261,7 +261,7 @@ class Encoder:
         if (alpha := self.header.alpha) is not None and source.alpha_kind == "opacity":
             planes[alpha] = self._converted(stored.samples[alpha], full_scale(source) or span)
         elif alpha is not None:
-            masked, valid = masks.ends(self.header)
+            masked, valid = masks.mask_values(self.header)
             planes[alpha] = np.where(self.decoder.opacity(stored.samples) > 0, valid, masked)
         before = None
         alike = source.premultiplied == self.header.premultiplied and not self.decoder.limits

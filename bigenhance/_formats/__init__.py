@@ -166,7 +166,7 @@ def plan_sink(
         details, notices = convert(details, header.axes) if georeferenced else (details, [])
         beside = alone and "geotiff" in details.tags and gdal.is_installed()
         if place := gdal.from_tags(details.tags) if beside else None:
-            details = replace(details, tags=gdal.others(details.tags))
+            details = replace(details, tags=gdal.without_georeferencing(details.tags))
         # Workers may have another working directory.
         given = path.absolute(), header, details, tile, scratch.absolute(), options
         sink_is_video = chosen.sink == "video.sink"

@@ -11,7 +11,7 @@ from bigenhance._formats import tags as names
 from bigenhance._formats.base import Inventory
 from bigenhance._formats.ifd import Field, Flavour, Loader
 
-HELD = (*names.TEXT_TAGS, "orientation", "resolution", "exif")
+SUPPORTED_TAGS = (*names.TEXT_TAGS, "orientation", "resolution", "exif")
 PREFIX = b"Exif\0\0"
 FAULTS = (ValueError, LookupError, TypeError, struct.error)  # of a damaged directory
 ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT = 274, 282, 283, 296
@@ -69,7 +69,7 @@ def read_block(data: bytes) -> tuple[dict[str, Any], list[str]]:
 
 
 def directory(tags: Mapping[str, Any]) -> ifd.Directory:
-    """The fields that hold the tags in ``HELD``."""
+    """The fields that hold the tags in ``SUPPORTED_TAGS``."""
     fields = _unpacked(tags)[1]
     for name, code in names.TEXT_TAGS.items():
         if name in tags:

@@ -26,7 +26,7 @@ from bigenhance._formats.base import Details, Header, Options, Samples, Selectio
 from bigenhance._formats.dpx.tags import timecode_text
 from bigenhance._formats.faults import absurd_size, cut_short, decoding
 from bigenhance._formats.files import (
-    Parked,
+    StagedTiles,
     alpha_last,
     file_sink,
     one_picture,
@@ -262,15 +262,15 @@ def plan_sink(
         notices += write_tags(details.tags)[1]
     except (ValueError, TypeError, AttributeError) as error:
         raise InputError(f"the input's tags do not fit OpenEXR ({error}); correct them") from None
-    notices += left_behind("OpenEXR", details, _HELD)
+    notices += left_behind("OpenEXR", details, _SUPPORTED_TAGS)
 
     (height, width), channels = header.axes.image, header.axes.channels
     row = width * channels * header.dtype.itemsize
     # A chunk that would grow is stored as it is.
     size = height * (row + 16) + 1024 + 64 * channels + 4 * len(repr(details.tags))
-    parked = Parked(Scratch(scratch, (tile, tile)), header)
-    assemble = partial(_assemble, path, parked, details.tags)
-    return file_sink("OpenEXR", path, parked, assemble, _BAND_COPIES * _BAND * row, size, notices)
+    staged = StagedTiles(Scratch(scratch, (tile, tile)), header)
+    assemble = partial(_assemble, path, staged, details.tags)
+    return file_sink("OpenEXR", path, staged, assemble, _BAND_COPIES * _BAND * row, size, notices)
 
 
 def _spec(header: Header, tags: Mapping[str, Any]) -> Any:
@@ -292,8 +292,8 @@ def _spec(header: Header, tags: Mapping[str, Any]) -> Any:
     return spec
 
 
-def _assemble(path: Path, parked: Parked, tags: Mapping[str, Any]) -> None:
-    header = parked.header
+def _assemble(path: Path, staged: StagedTiles, tags: Mapping[str, Any]) -> None:
+    header = staged.header
     spec, order = _spec(header, tags), alpha_last(header)
     out = _oiio().ImageOutput.create("openexr")
 
@@ -305,7 +305,7 @@ def _assemble(path: Path, parked: Parked, tags: Mapping[str, Any]) -> None:
         check(out.open(str(unfinished), spec))
         try:
             for window in Window.whole(header.axes.image).split((_BAND, spec.width)):
-                rows = np.stack([*parked.scratch.read(0, window)[order]], axis=-1)
+                rows = np.stack([*staged.scratch.read(0, window)[order]], axis=-1)
                 check(out.write_scanlines(spec.y + window.top, spec.y + window.bottom, 0, rows))
         finally:
             closed = out.close()
@@ -329,7 +329,7 @@ _TIMECODE, _KEY, _RATE = "smpte:TimeCode", "smpte:KeyCode", "FramesPerSecond"
 # Not carried: attributes that describe how the input is stored, or that have their default value.
 _STORAGE = re.compile(r"oiio:.*|openexr:.*|compression|textureformat|type|version|chunkCount")
 _DEFAULTS = {"PixelAspectRatio": 1, "screenWindowCenter": [0, 0], "screenWindowWidth": 1}
-_HELD = (*_TEXTS, "timecode", "keycode", "frame_rate", "chromaticities", "exr")
+_SUPPORTED_TAGS = (*_TEXTS, "timecode", "keycode", "frame_rate", "chromaticities", "exr")
 
 
 def usual_channels(colours: int, alpha: bool) -> list[str]:

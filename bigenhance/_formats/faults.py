@@ -28,7 +28,7 @@ _REJECTIONS = (
     *(struct.error, zlib.error, lzma.LZMAError, zipfile.BadZipFile),
 )
 # What a parser trips over in a file that lies about itself, but may also raise through a bug.
-_STUMBLES = (LookupError, ArithmeticError, StopIteration, RecursionError)
+_DAMAGE_OR_BUGS = (LookupError, ArithmeticError, StopIteration, RecursionError)
 _CODECS = ("imagecodecs", "numcodecs", "h5py")  # which reject data with RuntimeError
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG)
 _listener = threading.local()
@@ -81,7 +81,7 @@ def raise_unless_damage(error: Exception, path: object) -> None:
         raise error
     package = _raised_in(error)
     rejected = isinstance(error, RuntimeError) and package in _CODECS
-    if not (rejected or isinstance(error, (*_REJECTIONS, *_STUMBLES))):
+    if not (rejected or isinstance(error, (*_REJECTIONS, *_DAMAGE_OR_BUGS))):
         culprit = "bigenhance" if package == "bigenhance" else f"{package} or in its use"
         raise BigenhanceError(
             f"{path} could not be read because of an unexpected fault in {culprit} "
@@ -101,7 +101,7 @@ def _raised_in(error: Exception) -> str:
 
 def _advice(error: Exception) -> str:
     doubt = "; but if other programs can read it, the fault is bigenhance's"
-    return _REPLACE + doubt * isinstance(error, _STUMBLES)
+    return _REPLACE + doubt * isinstance(error, _DAMAGE_OR_BUGS)
 
 
 @contextmanager

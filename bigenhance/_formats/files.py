@@ -86,7 +86,7 @@ def alpha_last(header: Header) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Held(Scratch):
+class _InMemory(Scratch):
     samples: Samples
 
     def read(self, frame: int, window: Window) -> Samples:
@@ -94,7 +94,7 @@ class _Held(Scratch):
 
 
 @dataclass
-class Parked:
+class StagedTiles:
     """A writer that keeps tiles in scratch until one task assembles the file."""
 
     scratch: Scratch
@@ -107,7 +107,7 @@ class Parked:
     def hold(self, window: Window, samples: Samples) -> None:
         """Keep an image's only tile in memory, not in scratch, to assemble it in this process."""
         check_tile(self.header, self.scratch.piece[0], 0, window, samples)
-        self.scratch = _Held(self.scratch.folder, self.scratch.piece, samples)
+        self.scratch = _InMemory(self.scratch.folder, self.scratch.piece, samples)
 
     def interleave(self, frame: int, window: Window, order: list[int], out: Samples) -> None:
         for part in window.split(self.scratch.piece):
@@ -125,25 +125,25 @@ def interleave(planes: Samples, order: list[int], out: Samples) -> None:
 def file_sink(
     format: str,
     path: Path,
-    parked: Parked,
+    staged: StagedTiles,
     assemble: Callable[[], None],
     memory: int,
     size: int,
     notices: list[str],
 ) -> Sink:
-    axes, piece = parked.header.axes, parked.scratch.piece
-    pixel = axes.channels * parked.header.dtype.itemsize
+    axes, piece = staged.header.axes, staged.scratch.piece
+    pixel = axes.channels * staged.header.dtype.itemsize
     tile_bytes = pixel * prod(map(min, axes.image, piece))
     frame_bytes = pixel * prod(axes.image) + NPY_HEADER * count_pieces(axes.image, piece)
-    memory += storage.write_overhead(path, size) + storage.read_overhead(parked.scratch.folder)
+    memory += storage.write_overhead(path, size) + storage.read_overhead(staged.scratch.folder)
     return Sink(
         format=format,
-        header=parked.header,
-        writer=parked,
+        header=staged.header,
+        writer=staged,
         create=partial(storage.make_folder, path.parent),
         rounds=(Round(f"assemble {format}", 1, memory + tile_bytes, partial(list, [assemble])),),
         seal=partial(write_sidecar, path),
-        write_memory=tile_bytes + storage.write_overhead(parked.scratch.folder, tile_bytes),
+        write_memory=tile_bytes + storage.write_overhead(staged.scratch.folder, tile_bytes),
         size=size + RECORD_BYTES,
         files=2,
         scratch=axes.frames * frame_bytes,

@@ -33,7 +33,13 @@ from bigenhance._formats.base import (
     no_levels,
 )
 from bigenhance._formats.faults import absurd_size, cut_short, decoding, unsupported
-from bigenhance._formats.files import Parked, file_sink, metadata_tags, picture_axes, selected_alpha
+from bigenhance._formats.files import (
+    StagedTiles,
+    file_sink,
+    metadata_tags,
+    picture_axes,
+    selected_alpha,
+)
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
@@ -185,19 +191,19 @@ def plan_sink(
 
     axes = picture_axes(header.axes.image, header.axes.channels)
     header = replace(header, axes=axes, bits=None, premultiplied=False)
-    parked = Parked(Scratch(scratch, (tile, tile)), header)
+    staged = StagedTiles(Scratch(scratch, (tile, tile)), header)
     arguments = _density(details.tags) | {
         "extra": extra,
         "quality": options.quality,
         "subsampling": "4:4:4",
     }
-    assemble = partial(_assemble, path, parked, header.colours, arguments)
+    assemble = partial(_assemble, path, staged, header.colours, arguments)
     # Pillow pads RGB to four bytes. At the best quality, noise takes more room than it did raw.
     pixel = 1 if colours == 1 else 4
     memory = pixel * prod(axes.image) + 3 * pixel * prod(min(n, tile) for n in axes.image)
     size = 2 * colours * prod(n + 7 for n in axes.image) + len(extra) + 1024
     memory += 2 * prod(axes.image) * (header.alpha_kind == "mask")
-    return file_sink("JPEG", path, parked, assemble, memory, size, notices)
+    return file_sink("JPEG", path, staged, assemble, memory, size, notices)
 
 
 def _check(header: Header, colours: int) -> None:
@@ -227,14 +233,16 @@ def _density(tags: Mapping[str, Any]) -> dict[str, Any]:
     return {"dpi": tuple(dpi)} if max(dpi) < 65_535 else {}
 
 
-def _assemble(path: Path, parked: Parked, colours: list[int], arguments: dict[str, Any]) -> None:
-    image = parked.header.axes.image
+def _assemble(
+    path: Path, staged: StagedTiles, colours: list[int], arguments: dict[str, Any]
+) -> None:
+    image = staged.header.axes.image
     picture = Image.new("L" if len(colours) == 1 else "RGB", image[::-1])
-    valid = np.empty(image, bool) if parked.header.alpha_kind == "mask" else None
-    for window in Window.whole(image).split(parked.scratch.piece):
-        planes = parked.scratch.read(0, window)
+    valid = np.empty(image, bool) if staged.header.alpha_kind == "mask" else None
+    for window in Window.whole(image).split(staged.scratch.piece):
+        planes = staged.scratch.read(0, window)
         if valid is not None:
-            valid[window.slices] = planes[parked.header.alpha]
+            valid[window.slices] = planes[staged.header.alpha]
         pixels = np.dstack(list(planes[colours]))
         part = Image.frombytes(picture.mode, window.shape[::-1], pixels.data)
         picture.paste(part, (window.left, window.top))
@@ -317,7 +325,9 @@ def _resources(data: bytes) -> Iterator[tuple[int, bytes]]:
 def write_tags(tags: Mapping[str, Any]) -> tuple[bytes, list[str]]:
     """Segments for the tags, and the names of those that fit."""
     # If one block cannot hold all of Exif, the longest tags are left out.
-    fitting = sorted((name for name in exif.HELD if name in tags), key=lambda n: len(str(tags[n])))
+    fitting = sorted(
+        (name for name in exif.SUPPORTED_TAGS if name in tags), key=lambda n: len(str(tags[n]))
+    )
     while len(block := exif.block({name: tags[name] for name in fitting})) > _ROOM - len(
         exif.PREFIX
     ):

@@ -20,7 +20,7 @@ from bigenhance._formats.files import picture_axes
 from bigenhance._numerics.windows import Shape, Window
 
 
-def ends(header: Header) -> tuple[Any, Any]:
+def mask_values(header: Header) -> tuple[Any, Any]:
     """The samples for a pixel that is masked, and for one that is valid."""
     sample = header.dtype.type
     if header.dtype.kind == "f":
@@ -39,7 +39,7 @@ def with_channel(header: Header, kind: AlphaKind) -> Header:
 
 
 def appended(samples: Samples, valid: Samples | bool, header: Header) -> Samples:
-    masked, kept = ends(header)
+    masked, kept = mask_values(header)
     plane = np.broadcast_to(np.where(valid, kept, masked), (1, *samples.shape[1:]))
     return np.concatenate([samples, plane])
 
@@ -50,7 +50,7 @@ def padded(
     """A window of a frame that holds a page of this ``size`` at its top left."""
     out = np.zeros((header.axes.channels, *window.shape), header.dtype)
     if marked := header.alpha_kind == "padding":
-        out[-1] = ends(header)[0]
+        out[-1] = mask_values(header)[0]
     if part := window.overlap(Window.whole(size)):
         out[:, *part.within(window)] = appended(read(part), True, header) if marked else read(part)
     return out
@@ -69,7 +69,7 @@ def halved(samples: Samples, header: Header) -> Samples:
 
     half = halve(samples, header.nodata)
     if header.alpha is not None and header.alpha_kind == "mask":
-        masked, kept = ends(header)
+        masked, kept = mask_values(header)
         valid = (samples[header.alpha, np.newaxis] > masked).astype(np.uint8) * np.uint8(255)
         half[header.alpha] = np.where(halve(valid)[0] == 255, kept, masked)
     return half

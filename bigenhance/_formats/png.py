@@ -18,7 +18,7 @@ from bigenhance._formats import exif
 from bigenhance._formats import tags as names
 from bigenhance._formats.base import Details, Header, Inventory, Options, Selection, Sink, Source
 from bigenhance._formats.faults import absurd_size, cut_short
-from bigenhance._formats.files import Parked, alpha_last, file_sink, picture_axes, whole_source
+from bigenhance._formats.files import StagedTiles, alpha_last, file_sink, picture_axes, whole_source
 from bigenhance._formats.scratch import Scratch
 from bigenhance._formats.tags import left_behind
 from bigenhance._numerics.windows import Window
@@ -105,7 +105,7 @@ def plan_sink(
 ) -> Sink:
     _check(header)
     axes = picture_axes(header.axes.image, header.axes.channels)
-    tags = _held_tags(details.tags)
+    tags = _supported_tags(details.tags)
     notices = left_behind("PNG", details, tags)
     if header.nodata is not None:
         notices.append(f"PNG output cannot mark {header.nodata:g} as nodata (.tif and .zarr do)")
@@ -113,13 +113,13 @@ def plan_sink(
         notices.append("PNG output has its alpha channel moved to the end")
 
     header = replace(header, axes=axes, bits=None, premultiplied=False)
-    parked = Parked(Scratch(scratch, (tile, tile)), header)
+    staged = StagedTiles(Scratch(scratch, (tile, tile)), header)
     chunks = write_tags(tags)
     raw = prod(axes.shape) * header.dtype.itemsize
     # Each row has a filter byte, and noise grows a little when deflated and cut into chunks.
     encoded = (raw + axes.image[0]) * 65 // 64 + 1024
-    assemble = partial(_assemble, path, parked, chunks, encoded)
-    return file_sink("PNG", path, parked, assemble, raw + encoded, encoded + len(chunks), notices)
+    assemble = partial(_assemble, path, staged, chunks, encoded)
+    return file_sink("PNG", path, staged, assemble, raw + encoded, encoded + len(chunks), notices)
 
 
 def _check(header: Header) -> None:
@@ -141,10 +141,10 @@ def _check(header: Header) -> None:
         raise InputError(f"a PNG side may have at most {LONGEST_SIDE:,} pixels; {_ELSEWHERE}")
 
 
-def _assemble(path: Path, parked: Parked, chunks: bytes, most: int) -> None:
-    header = parked.header
+def _assemble(path: Path, staged: StagedTiles, chunks: bytes, most: int) -> None:
+    header = staged.header
     pixels = np.empty((*header.axes.image, header.axes.channels), header.dtype)
-    parked.interleave(0, Window.whole(header.axes.image), alpha_last(header), pixels)
+    staged.interleave(0, Window.whole(header.axes.image), alpha_last(header), pixels)
     encoded = memoryview(imagecodecs.png_encode(pixels, out=bytearray(most)))
     with replacing(path) as unfinished, unfinished.open("wb") as file:
         file.writelines([encoded[:_HEADER_END], chunks, encoded[_HEADER_END:]])
@@ -177,7 +177,7 @@ _KEYWORDS = {
 }
 _IN_EXIF = ("orientation", "make", "model", "exif")  # which have no other place
 _COLOUR = ("icc_profile", "gamma", "chromaticities", "srgb_intent", "cicp")
-_HELD = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
+_SUPPORTED_TAGS = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
 _FIXED_POINT = 100_000
 
 
@@ -202,9 +202,9 @@ def take_tags(chunks: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
     return tags | ({"text": texts} if texts else {}), notices
 
 
-def _held_tags(tags: Mapping[str, Any]) -> dict[str, Any]:
+def _supported_tags(tags: Mapping[str, Any]) -> dict[str, Any]:
     """The tags that PNG can hold. Its chromaticities are unsigned, and ACES has a negative one."""
-    kept = {name: tag for name, tag in tags.items() if name in _HELD}
+    kept = {name: tag for name, tag in tags.items() if name in _SUPPORTED_TAGS}
     if not all(0 <= n * _FIXED_POINT < 2**31 for n in kept.get("chromaticities", ())):
         del kept["chromaticities"]
     return kept

@@ -44,7 +44,7 @@ class Unreadable(Exception):
     """Why a timeline cannot be read, at least at some rate."""
 
 
-class Edit(NamedTuple):
+class Timeline(NamedTuple):
     """A timeline, in frames from midnight, as timecode counts them."""
 
     places: list[int]  # where each shot or gap starts, and where the last one ends
@@ -85,10 +85,12 @@ def edl_text(title: str, clock: Clock, ends: Sequence[int], luts: Sequence[str])
     return "\n".join([*lines, ""])
 
 
-def read_edl(text: str, clock: Clock, frames: int) -> Edit:
+def read_edl(text: str, clock: Clock, frames: int) -> Timeline:
     """The list at the clock's rate, for a reel of so many frames."""
     events = list(_picture_events(text))
-    drops = round(clock.rate) in (30, 60) and _drops(text, [event for _, event in events], clock)
+    drops = round(clock.rate) in (30, 60) and _is_drop_frame(
+        text, [event for _, event in events], clock
+    )
     spans, last = [], None
     for line, event in events:
         start = _count(event["start"], line, clock.rate, drops, last)
@@ -97,17 +99,17 @@ def read_edl(text: str, clock: Clock, frames: int) -> Edit:
             raise Unreadable(f"the event in line {line} ends before it starts")
         layer = re.search(r"V(\d+)", event["track"].upper())
         spans.append((int(layer[1]) if layer else 1, start, last))
-    if not (places := _places(spans)):
+    if not (places := _event_boundaries(spans)):
         raise Unreadable("it has no video events")
     gaps = {b[1] - a[2] for a, b in pairwise(spans) if a[1:] != (b[1], b[1])}
     if gaps == {1} and places[-1] - places[0] != frames:
-        places = _places([(layer, start, end + 1) for layer, start, end in spans])
+        places = _event_boundaries([(layer, start, end + 1) for layer, start, end in spans])
         notice = "has a gap of one frame after every event, so each is taken to include its end"
-        return Edit(places, clock.rate, drops, (notice,))
-    return Edit(places, clock.rate, drops)
+        return Timeline(places, clock.rate, drops, (notice,))
+    return Timeline(places, clock.rate, drops)
 
 
-def nearest(count: int, other: int, day: int) -> int:
+def _on_nearest_day(count: int, other: int, day: int) -> int:
     """A count of frames from midnight, moved to the day on which it is nearest to another."""
     return count + day * round((other - count) / day)
 
@@ -126,7 +128,7 @@ def _picture_events(text: str) -> Iterator[tuple[int, re.Match[str]]]:
             )
 
 
-def _drops(text: str, events: Sequence[re.Match[str]], clock: Clock) -> bool:
+def _is_drop_frame(text: str, events: Sequence[re.Match[str]], clock: Clock) -> bool:
     """Whether the record is in drop-frame. ``FCM`` lines that differ describe the sources."""
     if any(";" in event["start"] for event in events):
         return True
@@ -144,10 +146,10 @@ def _count(text: str, line: int, rate: Fraction, drops: bool, last: int | None) 
         raise Unreadable(f"{text} in line {line} belongs to a higher rate")
     plain = f"{found[1]:0>2}:{found[2]}:{found[3]}{';' if drops else ':'}{found[4]}"
     count = frame_count(plain, rate)
-    return count if last is None else nearest(count, last, frames_a_day(plain, rate))
+    return count if last is None else _on_nearest_day(count, last, frames_a_day(plain, rate))
 
 
-def _places(spans: Sequence[tuple[int, int, int]]) -> list[int]:
+def _event_boundaries(spans: Sequence[tuple[int, int, int]]) -> list[int]:
     """The ends of the events. A later event is recorded over earlier ones of its layer."""
     layers: dict[int, list[int]] = {}
     for layer, start, end in spans:
@@ -160,7 +162,7 @@ def _places(spans: Sequence[tuple[int, int, int]]) -> list[int]:
 # --- OpenTimelineIO, with nested timelines ---
 
 
-def read_otio(text: str) -> Edit:
+def read_otio(text: str) -> Timeline:
     try:
         import opentimelineio as otio
     except ImportError:
@@ -175,16 +177,16 @@ def read_otio(text: str) -> Edit:
         raise Unreadable("it is not one timeline")
     start = timeline.global_start_time
     try:
-        if not (seconds := _otio_places(otio, timeline.tracks)):
+        if not (seconds := _otio_boundaries(otio, timeline.tracks)):
             raise Unreadable("it has no video events")
         rate = _rate(start or (timeline.video_tracks() or [timeline])[0].duration())
     except otio.exceptions.OTIOError as error:  # such as a clip with no length
         raise Unreadable(cause_of(error)) from None
     origin = _seconds(start) if start else 0
-    return Edit(sorted({round((origin + at) * rate) for at in seconds}), rate)
+    return Timeline(sorted({round((origin + at) * rate) for at in seconds}), rate)
 
 
-def _otio_places(otio: Any, item: Any) -> set[Fraction]:
+def _otio_boundaries(otio: Any, item: Any) -> set[Fraction]:
     """The ends of the clips and gaps that a stack or track shows, in seconds from its start."""
     is_track = isinstance(item, otio.schema.Track)
     if not isinstance(item, otio.core.Composition) or not item.enabled:
@@ -195,7 +197,7 @@ def _otio_places(otio: Any, item: Any) -> set[Fraction]:
     for child in item:
         if isinstance(child, otio.schema.Transition):
             continue
-        places |= {at + inner for inner in _otio_places(otio, child)}
+        places |= {at + inner for inner in _otio_boundaries(otio, child)}
         if is_track or isinstance(child, otio.schema.Clip):
             end = at + _seconds(child.duration())
             places |= {at, end}
@@ -263,12 +265,12 @@ def read_cuts(path: Path, clock: Clock, frames: int) -> tuple[list[int], list[st
     return [at - origin for at in places if 0 < at - origin < frames], notices
 
 
-def _by_timecode(path: Path, edit: Edit, clock: Clock, frames: int) -> int | None:
+def _by_timecode(path: Path, edit: Timeline, clock: Clock, frames: int) -> int | None:
     """Where the reel starts in the timeline, if their timecodes overlap."""
     if not clock.first:
         return None
     first, day = frame_count(clock.first, clock.rate), frames_a_day(clock.first, clock.rate)
-    own = nearest(first, edit.places[0], day)
+    own = _on_nearest_day(first, edit.places[0], day)
     if not edit.places[0] - frames < own < edit.places[-1]:
         return None
     if edit.drops not in (None, ";" in clock.first):
@@ -279,7 +281,7 @@ def _by_timecode(path: Path, edit: Edit, clock: Clock, frames: int) -> int | Non
     return own
 
 
-def _at_a_fitting_rate(path: Path, text: str, clock: Clock, frames: int) -> Edit:
+def _at_a_fitting_rate(path: Path, text: str, clock: Clock, frames: int) -> Timeline:
     """An EDL does not state its rate, but another one shows if only that fits the reel's length."""
     edits = {}
     for rate in dict.fromkeys([clock.rate, *RATES]):

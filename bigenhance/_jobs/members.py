@@ -122,7 +122,7 @@ def _images(root: Path, patterns: Sequence[str]) -> tuple[list[Member], list[str
     notices, images, rest = list[str](), list[Path](), list[Path]()
     for entry in sorted(glob_matches(root, patterns, notices), key=natural_order):
         name = entry.name.lower()
-        ours = name.startswith("bigenhance-failures") or name.endswith(sidecars.OURS)
+        ours = name.startswith("bigenhance-failures") or name.endswith(sidecars.OUR_SUFFIXES)
         if not ours and name not in _LITTER:
             (images if name.endswith(tuple(SUFFIXES)) else rest).append(entry)
     # A camera's raw file beside its developed twin is no second picture.
@@ -130,7 +130,7 @@ def _images(root: Path, patterns: Sequence[str]) -> tuple[list[Member], list[str
     developed = {entry.with_suffix("") for entry in images if entry not in raw}
     twins = {entry for entry in raw if entry.with_suffix("") in developed}
     # Each image's own job uses its sidecars, or names them.
-    theirs = {*sidecars.belonging(map(str, images), map(str, rest), SUFFIXES)}
+    theirs = {*sidecars.sidecars_of(map(str, images), map(str, rest), SUFFIXES)}
     others = [entry.name for entry in (*rest, *sorted(twins)) if str(entry) not in theirs]
     found = [
         Member(entry, {"folder": "/".join(entry.parts[len(root.parts) : -1]) or "."})

@@ -102,4 +102,4 @@ def _tags(header: bytes, rows: Rows) -> dict[str, Any]:
         others["created"] = ":".join(created.values())
     if header[196:198] == b"\0\1":  # the first channel is red printing density
         others |= {"transfer": _PRINTING_DENSITY, "colorimetric": _PRINTING_DENSITY}
-    return dpx_tags.completed(tags, others | {"bits": rows.bits}, order)
+    return dpx_tags.with_dpx_fields(tags, others | {"bits": rows.bits}, order)

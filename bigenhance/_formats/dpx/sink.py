@@ -13,7 +13,7 @@ from bigenhance._formats.base import Details, Header, Options, Sink
 from bigenhance._formats.dpx import tags as dpx_tags
 from bigenhance._formats.dpx.rows import DEPTHS, METHOD_A, PACKED, Rows
 from bigenhance._formats.dpx.source import GENERIC_HEADER, LUMA, RGB, RGBA
-from bigenhance._formats.files import Parked, alpha_last, file_sink, one_picture
+from bigenhance._formats.files import StagedTiles, alpha_last, file_sink, one_picture
 from bigenhance._formats.scratch import Scratch
 from bigenhance._formats.tags import left_behind
 from bigenhance._numerics.windows import Window
@@ -46,20 +46,20 @@ def plan_sink(
     rows = Rows(
         axes.image, axes.channels, bits, "<" if earlier.get("byte_order") == "little" else ">"
     )
-    start, remarks = _start(rows, descriptor, details)
-    notices += remarks + left_behind("DPX", details, dpx_tags.HELD)
+    start, remarks = _header_bytes(rows, descriptor, details)
+    notices += remarks + left_behind("DPX", details, dpx_tags.SUPPORTED_TAGS)
     held = bits if bits in (10, 12) else None
     header = replace(header, dtype=rows.dtype, bits=held, premultiplied=False)
-    parked = Parked(Scratch(scratch, (tile, tile)), header)
-    assemble = partial(_assemble, path, parked, rows, start)
+    staged = StagedTiles(Scratch(scratch, (tile, tile)), header)
+    assemble = partial(_assemble, path, staged, rows, start)
     size = len(start) + axes.image[0] * rows.padded
-    return file_sink("DPX", path, parked, assemble, rows.memory, size, notices)
+    return file_sink("DPX", path, staged, assemble, rows.memory, size, notices)
 
 
-def _start(rows: Rows, descriptor: int, details: Details) -> tuple[bytes, list[str]]:
+def _header_bytes(rows: Rows, descriptor: int, details: Details) -> tuple[bytes, list[str]]:
     """The bytes before the pixels (the header and user data), and notices."""
     try:
-        tags, notices = _plainly_padded(details.tags, rows)
+        tags, notices = _without_scanner_names(details.tags, rows)
         header, remarks = dpx_tags.write_tags(tags, rows.order, rows.bits)
         user = dpx_tags.user_data(details.tags)
     except (
@@ -88,10 +88,12 @@ def _start(rows: Rows, descriptor: int, details: Details) -> tuple[bytes, list[s
     return bytes(header + user).ljust(start, b"\0"), notices + remarks
 
 
-def _plainly_padded(tags: Mapping[str, Any], rows: Rows) -> tuple[Mapping[str, Any], list[str]]:
+def _without_scanner_names(
+    tags: Mapping[str, Any], rows: Rows
+) -> tuple[Mapping[str, Any], list[str]]:
     """The tags, with a space before any name that would make FFmpeg shear these rows; notices."""
     fields, notices = dict(tags.get("dpx", {})), []
-    for key, (_, name) in dpx_tags.UNPADDING.items():
+    for key, (_, name) in dpx_tags.UNPADDED_SCANNERS.items():
         if rows.ends_inside_a_word and fields.get(key, "").encode().startswith(name):
             fields[key] = f" {fields[key]}"
             notices.append(
@@ -101,10 +103,10 @@ def _plainly_padded(tags: Mapping[str, Any], rows: Rows) -> tuple[Mapping[str, A
     return {**tags, "dpx": fields}, notices
 
 
-def _assemble(path: Path, parked: Parked, rows: Rows, start: bytes) -> None:
-    order = alpha_last(parked.header)
+def _assemble(path: Path, staged: StagedTiles, rows: Rows, start: bytes) -> None:
+    order = alpha_last(staged.header)
     with replacing(path) as unfinished, unfinished.open("wb") as file:
         file.write(start)
         for window in Window.whole(rows.image).split((rows.band, rows.image[1])):
-            planes = parked.scratch.read(0, window)
+            planes = staged.scratch.read(0, window)
             file.write(rows.pack(planes if order == sorted(order) else planes[order]).data)

@@ -55,7 +55,7 @@ def open_source(path: Path, selection: Selection) -> Source:
                 "the header says packed, but the data is read as filled: it has that size"
             )
         stride = None
-        if not _rows_run_on(file, rows, header, start, declared):
+        if not _rows_are_unpadded(file, rows, header, start, declared):
             stride = row_stride(rows, start, 0 if padding in _UNSET else padding, size, declared)
         tags, remarks = _tags(file, header, rows, start, user)
 
@@ -114,7 +114,9 @@ def _rows(layout: bytes, order: str) -> Rows:
     return Rows((height, width), _CHANNELS[descriptor], bits, order, packing)
 
 
-def _rows_run_on(file: BinaryIO, rows: Rows, header: bytes, start: int, declared: int) -> bool:
+def _rows_are_unpadded(
+    file: BinaryIO, rows: Rows, header: bytes, start: int, declared: int
+) -> bool:
     """Whether 10-bit rows start inside a word. ``declared`` is the file's size by its header."""
     if not rows.ends_inside_a_word:
         return False
@@ -123,7 +125,7 @@ def _rows_run_on(file: BinaryIO, rows: Rows, header: bytes, start: int, declared
     if size < start + height * rows.padded:
         # With no size declared, only an exact fit tells such rows from a file that is cut short.
         return size == unpadded if declared in _UNSET else max(declared, unpadded) <= size
-    if not any(header.startswith(name, at) for at, name in dpx_tags.UNPADDING.values()):
+    if not any(header.startswith(name, at) for at, name in dpx_tags.UNPADDED_SCANNERS.values()):
         return False
     # Other programs copy those scanners' names into padded files, where the padding is blank.
     ends = np.empty((min(height, _ROWS_TRIED), 4), np.uint8)

@@ -112,8 +112,8 @@ _OTHERS = Fields(
 )
 _CODED = Fields(orientation=(768, "H"), timecode=(1920, "I"))
 # FFmpeg takes these names to mean that 10-bit rows are not padded to whole words.
-UNPADDING = {"creator": (160, b"Lasergraphics Inc."), "device": (1556, b"Scanity")}
-HELD = (*_PLAIN, *_CODED, "keycode", "frame_rate", "user_data", "date", "dpx")
+UNPADDED_SCANNERS = {"creator": (160, b"Lasergraphics Inc."), "device": (1556, b"Scanity")}
+SUPPORTED_TAGS = (*_PLAIN, *_CODED, "keycode", "frame_rate", "user_data", "date", "dpx")
 
 
 def read_fields(header: bytes, order: str, fields: Fields) -> dict[str, Any]:
@@ -137,10 +137,10 @@ def read_tags(header: bytes, order: str) -> dict[str, Any]:
         tags["timecode"] = timecode_text(tags["timecode"])
     if keycode := read_fields(header, order, KEYCODE):
         tags["keycode"] = keycode
-    return completed(tags, read_fields(header, order, _OTHERS), order)
+    return with_dpx_fields(tags, read_fields(header, order, _OTHERS), order)
 
 
-def completed(tags: dict[str, Any], others: dict[str, Any], order: str) -> dict[str, Any]:
+def with_dpx_fields(tags: dict[str, Any], others: dict[str, Any], order: str) -> dict[str, Any]:
     """Add ``others`` as the tag ``dpx``, and convert orientation, frame rate and date to tags."""
     if (code := tags.pop("orientation", 0)) in range(1, 8):
         tags["orientation"] = ORIENTATIONS[code]

@@ -69,7 +69,7 @@ def with_items(
     """The tags of an image of ``count`` channels, with GDAL's metadata laid over them; notices."""
     channels = [dict(known) for known in tags.get("channels") or [{}] * count]
     bands = {str(number): channel for number, channel in enumerate(channels)}
-    kept = {_place(item): item for item in tags.get("gdal", ())}
+    kept = {_item_key(item): item for item in tags.get("gdal", ())}
     stale = Inventory[Item]("GDAL's {} describe the input's values: not applied or carried")
     for item in items:
         name, text, band = item.get("name", ""), item["text"], bands.get(item.get("sample", ""))
@@ -79,11 +79,11 @@ def with_items(
             if text.casefold() in names.PRIMARIES:
                 band["color"] = names.PRIMARIES[text.casefold()]
             elif text.casefold() not in ("undefined", "gray", "alpha", "palette"):
-                kept[_place(item)] = item
+                kept[_item_key(item)] = item
         elif name.startswith("STATISTICS_") or (band is not None and name in _OF_OLD_VALUES):
             stale.add(name, item)
         elif item.get("domain") != "IMAGE_STRUCTURE" and name != "OVR_RESAMPLING_ALG":
-            kept[_place(item)] = item
+            kept[_item_key(item)] = item
     plain = [{"color": colour} for colour in _ROLES]
     usual = channels[:3] == plain and all(c in ({}, {"color": names.WHITE}) for c in channels[3:])
     found = {
@@ -99,7 +99,7 @@ def band_item(band: int, role: str, text: str) -> Item:
     return {"name": role.upper(), "sample": str(band), "role": role, "text": text}
 
 
-def held(tags: Mapping[str, Any]) -> list[str]:
+def supported_tags(tags: Mapping[str, Any]) -> list[str]:
     """``channels``, if GDAL's metadata can say all that is in it."""
     colours = (None, names.WHITE, *_ROLES)
     fits = (
@@ -133,5 +133,5 @@ def _unescaped(text: str | None) -> str:
     return _ESCAPE.sub(lambda found: html.unescape(found[0]), text or "")
 
 
-def _place(item: Item) -> tuple[str | None, ...]:
+def _item_key(item: Item) -> tuple[str | None, ...]:
     return item.get("name"), item.get("sample"), item.get("domain")

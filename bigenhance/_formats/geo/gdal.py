@@ -21,7 +21,7 @@ from bigenhance._formats.geo import fields as geo_fields
 from bigenhance._formats.ifd import Field, Flavour
 
 INSTALL = 'needs the geo extra; install it with pip install ".[geo]"'
-_ONE_AT_A_TIME = threading.RLock()  # warning filters are global
+_WARNINGS_LOCK = threading.RLock()  # warning filters are global
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ def is_installed() -> bool:
     return all(map(find_spec, ("rasterio", "pyproj")))
 
 
-def others(tags: Mapping[str, Any]) -> dict[str, Any]:
+def without_georeferencing(tags: Mapping[str, Any]) -> dict[str, Any]:
     """The tags that are not georeferencing."""
     return {name: tag for name, tag in tags.items() if name not in ("geotiff", "crs")}
 
 
 def from_tags(tags: Mapping[str, Any]) -> Georeferencing:
-    place, _ = _seen("GTiff", {"image.tif": _stand_in(tags)})
+    place, _ = _read_by_gdal("GTiff", {"image.tif": _one_pixel_tiff(tags)})
     return replace(place, crs=tags.get("crs", place.crs))
 
 
@@ -55,8 +55,10 @@ def from_sidecars(
     """The georeferencing of a file with these tags and sidecars, and the sidecars that count."""
     stem = len(PurePath(name).stem)
     plain = {own: f"image{own[stem:]}".lower().replace(".jpw", ".wld") for own in (name, *beside)}
-    files = {plain[name]: _stand_in(tags)} | {plain[own]: data for own, data in beside.items()}
-    place, used = _seen("GTiff", files)
+    files = {plain[name]: _one_pixel_tiff(tags)} | {
+        plain[own]: data for own, data in beside.items()
+    }
+    place, used = _read_by_gdal("GTiff", files)
     return place, [own for own in beside if plain[own] in used]
 
 
@@ -66,7 +68,7 @@ def from_gml(content: bytes) -> Georeferencing:
 
     picture = bytes(imagecodecs.jpeg2k_encode(np.zeros((2, 2), np.uint8), codecformat="jp2"))
     box = (len(content) + 8).to_bytes(4) + b"asoc" + content
-    return _seen("JP2OpenJPEG", {"image.jp2": picture + box})[0]
+    return _read_by_gdal("JP2OpenJPEG", {"image.jp2": picture + box})[0]
 
 
 def to_tags(place: Georeferencing) -> dict[str, Any]:
@@ -95,14 +97,14 @@ def _are_alike(one: Any, other: Any) -> bool:
     return len({datum.name.removeprefix("D_") for datum in datums}) == 1
 
 
-def _stand_in(tags: Mapping[str, Any]) -> bytes:
+def _one_pixel_tiff(tags: Mapping[str, Any]) -> bytes:
     """A TIFF of one pixel, with the georeferencing in these tags."""
     numbers = {256: 1, 257: 1, 258: 8, 262: 1, 273: 1, 279: 1}
     fields = {code: Field.of(ifd.SHORT, [value]) for code, value in numbers.items()}
     return Flavour().block(fields | geo_fields.write_tags({"geotiff": tags.get("geotiff", {})}))
 
 
-def _seen(driver: str, files: Mapping[str, bytes]) -> tuple[Georeferencing, list[str]]:
+def _read_by_gdal(driver: str, files: Mapping[str, bytes]) -> tuple[Georeferencing, list[str]]:
     """The georeferencing of the first of these files, and the names of those that GDAL read."""
     folder = uuid.uuid4().hex
     with _rasterio() as rasterio, ExitStack() as stack:
@@ -130,7 +132,7 @@ def _rasterio(**options: str) -> Iterator[Any]:
     import rasterio
     import rasterio.control
 
-    with _ONE_AT_A_TIME, warnings.catch_warnings(), library_log("rasterio._env"):
+    with _WARNINGS_LOCK, warnings.catch_warnings(), library_log("rasterio._env"):
         warnings.simplefilter("ignore")
         # A session of its own keeps rasterio from looking for cloud credentials.
         with rasterio.Env(session=rasterio.session.DummySession(), **options):

@@ -63,13 +63,13 @@ def as_tags(details: Details, axes: Axes) -> tuple[Details, list[str]]:
     transform = _transform(mapping, [(lines[dim], factors[dim]) for dim in lines])
     if transform is None and x in details.coords:
         notice = "uneven coordinates cannot georeference an image file"
-        return replace(details, tags=gdal.others(details.tags)), [notice]
+        return replace(details, tags=gdal.without_georeferencing(details.tags)), [notice]
     if not (transform or crs):
         return details, []
     # Tags that came with the dataset are exact, but are stale if it was cropped or reprojected.
     before, tags = gdal.from_tags(details.tags), dict(details.tags)
     if (before.crs, before.transform) != (crs, transform):
-        tags = gdal.others(tags) | gdal.to_tags(Georeferencing(crs, transform))
+        tags = gdal.without_georeferencing(tags) | gdal.to_tags(Georeferencing(crs, transform))
     used = {x, y, name} if crs or not mapping.keys() - {"GeoTransform"} else {x, y}
     coords = {key: c for key, c in details.coords.items() if key not in used}
     attrs = {k: v for k, v in details.attrs.items() if k not in ("grid_mapping", "_CRS")}

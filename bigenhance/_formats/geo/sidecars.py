@@ -98,14 +98,16 @@ def _pam_xml(place: Georeferencing) -> bytes:
 
 # --- Finding sidecars, and applying them to a source ---
 
-OURS = (".provenance.json", ".sha256", ".md5", ".partial")
+OUR_SUFFIXES = (".provenance.json", ".sha256", ".md5", ".partial")
 _WORLD = "wld|(tf|tif|tiff|jg|jp|jpg|jpeg|pg|png|j2|jp2)w"
-_PLACING = re.compile(rf"(?is)(.+)(\.({_WORLD}|tab|rpb)|[._]rpc\.txt)")
-_DESCRIBING = re.compile(r"(?is)(.+?)\.(prj|aux|rrd|aux\.xml|xml|xmp|rpc|imd|hdr|map|msk|ovr|tfwx)")
+_GEOREFERENCING_NAME = re.compile(rf"(?is)(.+)(\.({_WORLD}|tab|rpb)|[._]rpc\.txt)")
+_METADATA_NAME = re.compile(
+    r"(?is)(.+?)\.(prj|aux|rrd|aux\.xml|xml|xmp|rpc|imd|hdr|map|msk|ovr|tfwx)"
+)
 _LARGEST = 64 * 2**20  # bytes of text
 
 
-def belonging(
+def sidecars_of(
     images: Iterable[str], names: Iterable[str], suffixes: Collection[str]
 ) -> Iterator[str]:
     """Those of a folder's ``names`` that belong to one of its ``images``.
@@ -114,11 +116,11 @@ def belonging(
     Names that end in ``suffixes`` are images themselves.
     """
     whole = {name.casefold() for name in images}
-    stems, others = {name.rpartition(".")[0] or name for name in whole}, (*OURS, *suffixes)
+    stems, others = {name.rpartition(".")[0] or name for name in whole}, (*OUR_SUFFIXES, *suffixes)
     for name in names:
         if (folded := name.casefold()).endswith(others):
             continue
-        usual = _PLACING.fullmatch(folded) or _DESCRIBING.fullmatch(folded)
+        usual = _GEOREFERENCING_NAME.fullmatch(folded) or _METADATA_NAME.fullmatch(folded)
         extends = any(folded[: dot.start()] in whole for dot in re.finditer(r"\.", folded))
         if extends or (usual and usual[1] in stems):
             yield name
@@ -126,7 +128,7 @@ def belonging(
 
 def of_frames(folder: Path, frames: list[str], suffixes: Collection[str]) -> Inventory[Path]:
     found = Inventory[Path]("these files beside the frames are not used: {}")
-    for name in belonging(frames, storage.entries(folder), suffixes):
+    for name in sidecars_of(frames, storage.entries(folder), suffixes):
         found.add(name, folder / name)
     return found
 
@@ -135,7 +137,7 @@ def attach(source: Source, suffixes: Collection[str], open_one: Callable[[Path],
     """The source of one file, with what the files beside it say."""
     path = source.path.absolute()
     nearby = storage.files_starting(path.parent, path.stem)
-    names = [name for name in belonging([path.name], nearby, suffixes) if name != path.name]
+    names = [name for name in sidecars_of([path.name], nearby, suffixes) if name != path.name]
     found = Inventory[Path]("these files beside it are not used: {}")
     for name in names:
         found.add(name, path.parent / name)
@@ -144,7 +146,7 @@ def attach(source: Source, suffixes: Collection[str], open_one: Callable[[Path],
         return source
 
     by_end = {name.casefold().removeprefix(path.name.casefold()): name for name in names}
-    placing = [name for name in names if _PLACING.fullmatch(name)]
+    placing = [name for name in names if _GEOREFERENCING_NAME.fullmatch(name)]
     if (name := by_end.get(".aux.xml", "")) and (said := _read_pam(_read(path.parent / name))):
         described = _described(source, said)
         if (described.details.tags, described.header) != (source.details.tags, source.header):
@@ -152,7 +154,7 @@ def attach(source: Source, suffixes: Collection[str], open_one: Callable[[Path],
         source = described
         placing += [name] * said.georeferences
     if placing:
-        source, used = _placed(source, placing)
+        source, used = _georeferenced(source, placing)
         found.take_all(*used)
     if (name := by_end.get(".msk", "")) and source.header.axes.frames == 1:
         with suppress(InputError):  # then it is named as not used
@@ -182,7 +184,7 @@ def _described(source: Source, said: Pam) -> Source:
     )
 
 
-def _placed(source: Source, names: list[str]) -> tuple[Source, list[str]]:
+def _georeferenced(source: Source, names: list[str]) -> tuple[Source, list[str]]:
     """The source with the georeferencing that GDAL finds, and the sidecars that GDAL used."""
     if not gdal.is_installed():
         notice = f"the georeferencing in {', '.join(names)} {gdal.INSTALL}"
@@ -191,7 +193,7 @@ def _placed(source: Source, names: list[str]) -> tuple[Source, list[str]]:
     place, used = gdal.from_sidecars(source.details.tags, source.path.name, beside)
     if not (place and used):
         return source, []
-    tags = gdal.others(source.details.tags) | gdal.to_tags(place)
+    tags = gdal.without_georeferencing(source.details.tags) | gdal.to_tags(place)
     return replace(source, details=replace(source.details, tags=tags)), used
 
 

@@ -83,9 +83,9 @@ def find_reel(
             pattern = path.stem + Path(frames[0][1]).suffix
     else:
         folder, glob = (path, "*") if storage.is_folder(path) else (folder, path.name)
-        pattern, frames, strays = _only_run(_pictures(folder, glob, suffixes))
+        pattern, frames, strays = _only_sequence(_pictures(folder, glob, suffixes))
         if strays:
-            notices.append(f"these pictures are not taken as frames: {several(strays)}")
+            notices.append(f"these pictures are not taken as frames: {first_few(strays)}")
     if not frames:
         raise InputError(
             "no numbered frames are there; check input.path or -i, "
@@ -94,7 +94,7 @@ def find_reel(
     _check_numbers(frames)
     numbers: Sequence[int] = range(frames[0][0], frames[-1][0] + 1)
     if gaps := [(m + 1, n - 1) for (m, _), (n, _) in pairwise(frames) if n > m + 1]:
-        spans = several([" to ".join(frame_name(pattern, n) for n in sorted({*g})) for g in gaps])
+        spans = first_few([" to ".join(frame_name(pattern, n) for n in sorted({*g})) for g in gaps])
         if not skip_missing:
             whole = numbers[-1] - numbers[0] + 1
             raise InputError(
@@ -108,7 +108,7 @@ def find_reel(
     return replace(reel, irregular=irregular), notices
 
 
-def several(items: Sequence[str], separator: str = ", ") -> str:
+def first_few(items: Sequence[str], separator: str = ", ") -> str:
     rest = [f"and {len(items) - _SHOWN:,} more"] if len(items) > _SHOWN else []
     return separator.join([*items[:_SHOWN], *rest])
 
@@ -123,47 +123,47 @@ def _pictures(folder: Path, glob: str, suffixes: Collection[str]) -> list[str]:
     return []
 
 
-def _only_run(names: list[str]) -> tuple[str, Numbered, list[str]]:
+def _only_sequence(names: list[str]) -> tuple[str, Numbered, list[str]]:
     """The pattern and frames of the sequence among pictures, and the pictures left over."""
-    runs = sorted(_runs(names), key=lambda run: -len(run[1]))
+    runs = sorted(_sequences(names), key=lambda run: -len(run[1]))
     if not runs:
         return "", [], []
     pattern, frames = runs[0]
     # A lone picture of another name and kind, such as a poster, is no sequence.
-    kind, stem = Path(pattern).suffix.lower(), _shape(frames[0][1])[:-1]
+    kind, stem = Path(pattern).suffix.lower(), _text_parts(frames[0][1])[:-1]
     rivals = [
         f"{other} ({len(run):,})"
         for other, run in runs
         if len(run) > 1
         or len(frames) == 1
         or other.lower().endswith(kind)
-        or _shape(run[0][1])[:-1] == stem
+        or _text_parts(run[0][1])[:-1] == stem
     ]
     if len(rivals) > 1:
         raise InputError(
-            f"there are {len(rivals):,} sequences: {several(rivals)}. "
+            f"there are {len(rivals):,} sequences: {first_few(rivals)}. "
             f"Give the pattern of one as the input, such as {pattern} in that folder"
         )
     return pattern, frames, sorted(set(names) - {name for _, name in frames})
 
 
-def _shape(name: str) -> tuple[str, ...]:
+def _text_parts(name: str) -> tuple[str, ...]:
     """The text around a name's numbers, then its suffix. Digits in the suffix are not numbers."""
     stem, _, suffix = name.lower().rpartition(".")
     return (*_DIGITS.split(stem)[::2], suffix)
 
 
-def _runs(names: list[str]) -> list[tuple[str, Numbered]]:
+def _sequences(names: list[str]) -> list[tuple[str, Numbered]]:
     alike = defaultdict(list)
     for name in names:
         if len(parts := _DIGITS.split(name.rpartition(".")[0])) > 1:
-            alike[_shape(name)].append((parts, name))
+            alike[_text_parts(name)].append((parts, name))
     runs = []
     for group in alike.values():
         # The frame number is the last number that changes, as in reel7_0412_v2.
         places = range(1, len(group[0][0]), 2)
         changing = [at for at in places if len({parts[at] for parts, _ in group}) > 1]
-        if len(changing) > 1 and (timed := _by_the_clock([name for _, name in group])):
+        if len(changing) > 1 and (timed := _numbered_by_time([name for _, name in group])):
             runs.append(timed)
             continue
         at = (changing or places)[-1]
@@ -179,7 +179,7 @@ def _runs(names: list[str]) -> list[tuple[str, Numbered]]:
     return runs
 
 
-def _by_the_clock(names: list[str]) -> tuple[str, Numbered] | None:
+def _numbered_by_time(names: list[str]) -> tuple[str, Numbered] | None:
     """Names that differ only in a date and time are numbered by all its digits."""
     parts = [_DATE_AND_TIME.split(name, maxsplit=1) for name in names]
     if len({"%d".join(each[::2]).lower() for each in parts}) > 1 or len(parts[0]) == 1:
@@ -192,7 +192,7 @@ def _check_numbers(frames: Numbered) -> None:
     twins = [f"{one} and {other}" for (m, one), (n, other) in pairwise(frames) if m == n]
     if twins:
         raise InputError(
-            f"{len(twins):,} of the frame numbers occur twice: {several(twins)}. "
+            f"{len(twins):,} of the frame numbers occur twice: {first_few(twins)}. "
             "Move one of each pair away"
         )
     if frames[-1][0] >= 2**63:

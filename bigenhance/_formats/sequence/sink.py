@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigenhance._formats.base import Coordinate, Details, Header, Options, Samples, Sink
-from bigenhance._formats.files import Parked, picture_axes, reel_axes
+from bigenhance._formats.files import StagedTiles, picture_axes, reel_axes
 from bigenhance._formats.masks import page_size
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
 from bigenhance._formats.sequence import tags as sequence_tags
@@ -41,7 +41,7 @@ class SequenceWriter:
             return
         samples = samples[: sink.header.axes.channels, *part.within(window)]
         if self.direct:
-            assert isinstance(sink.writer, Parked)
+            assert isinstance(sink.writer, StagedTiles)
             sink.writer.hold(part, samples)
             _assemble(sink)
         else:
@@ -105,7 +105,9 @@ def plan_sink(
     page = _page(header, axes.image)
     one = plan(path, page, replace(fullest, coords=lost), tile, scratch, options)
 
-    direct = max(axes.image) <= tile and isinstance(one.writer, Parked) and len(one.rounds) == 1
+    direct = (
+        max(axes.image) <= tile and isinstance(one.writer, StagedTiles) and len(one.rounds) == 1
+    )
     writer = SequenceWriter(plan, path, header, tile, scratch, options, direct)
     assembly = max(step.memory for step in one.rounds)
     row = 32 + sum(_table_bytes(coordinate) for coordinate in tagged)

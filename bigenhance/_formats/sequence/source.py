@@ -18,7 +18,7 @@ from bigenhance._formats.files import reel_axes, selected_alpha
 from bigenhance._formats.geo import sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import tags as sequence_tags
-from bigenhance._formats.sequence.names import Reel, find_reel, several
+from bigenhance._formats.sequence.names import Reel, find_reel, first_few
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import parallel
 
@@ -47,7 +47,7 @@ class SequenceReader:
     def _source(self, frame: int) -> Source:
         # Frames may differ in byte order, offsets and compression, so each needs its own header.
         source = self.open(self.reel.folder / self.reel.name(frame), self.selection)
-        if (form := _form(source.header)) != self.form:
+        if (form := _format_text(source.header)) != self.form:
             raise InputError(f"{source.path}: it has changed from {self.form} to {form}")
         return source
 
@@ -88,7 +88,7 @@ def open_source(
 
     def described(one: Source) -> _Frame:
         changes = sequence_tags.changes(tags, sequence_tags.flattened(one.details.tags))
-        form, streams = _form(one.header), one.stream is not None
+        form, streams = _format_text(one.header), one.stream is not None
         stored = _Stored(
             form, one.header.axes.image, one.block, one.read_memory, streams, one.notices
         )
@@ -104,7 +104,7 @@ def open_source(
 
     found = parallel.side_by_side(inspect, names)
     if faults := [fault for fault in (first, *found[1:]) if isinstance(fault, str)]:
-        listed = several(faults, "\n  ")
+        listed = first_few(faults, "\n  ")
         raise InputError(f"{len(faults):,} of {len(names):,} frames cannot be read:\n  {listed}")
     assert isinstance(first, Source)
     frames = [frame.stored for frame in found if isinstance(frame, _Frame)]
@@ -150,7 +150,7 @@ def _as_frame(open_one: Opener, image: Shape, path: Path, selection: Selection) 
     return masks.as_frame(open_one(path, selection), image)
 
 
-def _form(header: Header) -> str:
+def _format_text(header: Header) -> str:
     """The properties that all frames must share, as text for comparing and for messages."""
     (height, width), channels = header.axes.image, header.axes.channels
     words = [
@@ -172,5 +172,5 @@ def _check_alike(names: list[str], frames: list[_Stored]) -> None:
     if odd:
         raise InputError(
             f"{len(odd):,} of {len(names):,} frames differ from the others, which are {usual}: "
-            f"{several(odd)}. Replace them, or move each kind to a folder of its own"
+            f"{first_few(odd)}. Replace them, or move each kind to a folder of its own"
         )

@@ -88,7 +88,7 @@ class Image:
 
 def mask_bits(samples: Samples, header: Header) -> Samples:
     """Rows of one bit a pixel, from ``(y, x, 1)`` samples."""
-    return np.packbits(samples[..., 0] > masks.ends(header)[0], axis=1)
+    return np.packbits(samples[..., 0] > masks.mask_values(header)[0], axis=1)
 
 
 def write_file(path: Path, pages: list[Image], first: Mapping[int, Any], big: bool) -> None:

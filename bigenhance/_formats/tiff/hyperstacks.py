@@ -158,7 +158,7 @@ def _channel(label: str | None, colour: str | None) -> dict[str, str]:
     return ({"label": label} if label else {}) | {"color": colour or WHITE}
 
 
-def held(tags: Mapping[str, Any]) -> list[str]:
+def supported_tags(tags: Mapping[str, Any]) -> list[str]:
     """Which of the tags that describe a stack its description holds whole."""
     calibration = tags.get("calibration", {}).values()
     whole = {

@@ -22,7 +22,7 @@ from bigenhance._formats.base import (
     nothing_to_do,
 )
 from bigenhance._formats.datasets import says_rgb, with_labels
-from bigenhance._formats.files import Parked, alpha_last, file_sink, interleave, picture_axes
+from bigenhance._formats.files import StagedTiles, alpha_last, file_sink, interleave, picture_axes
 from bigenhance._formats.geo import fields as geo_fields
 from bigenhance._formats.ifd import Field, Flavour
 from bigenhance._formats.scratch import NPY_HEADER, Scratch
@@ -74,12 +74,12 @@ def plan_sink(
     size = axes.frames * (height * row + len(contents.parts) * directory)
     size += len(Flavour().encode(contents.first, 0)) + 32
 
-    parked = Parked(Scratch(scratch, (tile, tile)), contents.header)
+    staged = StagedTiles(Scratch(scratch, (tile, tile)), contents.header)
     band = min(max(BAND_BYTES // row, 1), height)
     big = size > CLASSIC_BYTES
-    assemble = partial(_assemble, path, parked, contents, band, big)
+    assemble = partial(_assemble, path, staged, contents, band, big)
     memory = band * row + axes.frames * len(contents.parts) * directories.IMAGE_BYTES
-    sink = file_sink("TIFF", path, parked, assemble, memory, size, notices)
+    sink = file_sink("TIFF", path, staged, assemble, memory, size, notices)
     if options.in_sequence or axes.frames * len(contents.parts) > 1 or "page_size" in details.tags:
         return sink
     directories.write_into(head := BytesIO(), _images(contents, nothing_to_do), contents.first, big)
@@ -91,7 +91,7 @@ def plan_sink(
 def _pages(header: Header, details: Details) -> tuple[Contents, dict[str, Any], list[str]]:
     """A page for each frame, with its own tags and mask. Also the longest tags, and notices."""
     varying, fullest = frame_tags.separated(details, header.axes)
-    held = [*tiff_tags.HELD, *geo_fields.held(fullest.tags)]
+    held = [*tiff_tags.SUPPORTED_TAGS, *geo_fields.supported_tags(fullest.tags)]
     held += ["comment"] * ("description" not in fullest.tags)
     notices = left_behind("TIFF", fullest, held) + _one_run(header, 1)
     apart = header.alpha is not None and header.alpha_kind != "opacity"
@@ -110,7 +110,9 @@ def _stack(
     if header.alpha is None and not (as_rgb and len(header.colours) == 3):
         parts = [Part((channel,)) for channel in range(header.axes.channels)]
     samples = len(parts[0].channels)
-    held = {*tiff_tags.HELD, *hyperstacks.held(tags)} - ({"channels"} if samples > 1 else set())
+    held = {*tiff_tags.SUPPORTED_TAGS, *hyperstacks.supported_tags(tags)} - (
+        {"channels"} if samples > 1 else set()
+    )
     if plain and tags.get("hyperstack") == "ImageJ" and hyperstacks.suits_imagej(header, samples):
         first = hyperstacks.imagej_fields(header, tags, samples, directories.ORDER)
         held.remove("description")
@@ -118,7 +120,11 @@ def _stack(
         first = hyperstacks.ome_fields(header, tags, samples)
     sizes = hyperstacks.stack_axes(header).values()
     notices = left_behind("TIFF", details, held) + _one_run(header, sum(n > 1 for n in sizes))
-    own = {name: tags[name] for name in tags if name in tiff_tags.HELD and name != "description"}
+    own = {
+        name: tags[name]
+        for name in tags
+        if name in tiff_tags.SUPPORTED_TAGS and name != "description"
+    }
     return Contents(header, tuple(parts), own, (), first), own, notices
 
 
@@ -148,7 +154,7 @@ def _strip_rows(row: int, height: int) -> int:
     return min(max(_STRIP_BYTES // row, 1), height)
 
 
-def _assemble(path: Path, parked: Parked, contents: Contents, band: int, big: bool) -> None:
+def _assemble(path: Path, staged: StagedTiles, contents: Contents, band: int, big: bool) -> None:
     header = contents.header
     buffer = np.empty(band * header.axes.image[1] * header.axes.channels, header.dtype)
 
@@ -156,7 +162,7 @@ def _assemble(path: Path, parked: Parked, contents: Contents, band: int, big: bo
         for window in Window.whole(size).split((band, size[1])):
             shape = (*window.shape, len(part.channels))
             rows = buffer[: np.prod(shape)].reshape(shape)
-            parked.interleave(frame, window, [*part.channels], rows)
+            staged.interleave(frame, window, [*part.channels], rows)
             out((directories.mask_bits(rows, header) if part.is_mask else rows).data)
 
     directories.write_file(path, _images(contents, write), contents.first, big)
@@ -252,14 +258,14 @@ class InPlace:
                 pieces.note_piece(self.path, file, self._span(first, window.bottom))
 
     def _finish(self, head: bytes) -> None:
-        parked, image = Parked(self._waiting, self.header), self.header.axes.image
+        staged, image = StagedTiles(self._waiting, self.header), self.header.axes.image
         with pieces.updating(self.path) as file:
             pieces.put_rows(file, 0, 0, np.frombuffer(head, np.uint8)[np.newaxis].data)
             pieces.note_piece(self.path, file, range(len(head)))
             for band in Window.whole(image).split((self.tile, image[1])):
                 top = self._top(band)
                 rows = np.empty((*top.shape, len(self.order)), self.header.dtype)
-                parked.interleave(band.top, top, self.order, rows)
+                staged.interleave(band.top, top, self.order, rows)
                 span = self._span(band.top, band.top + top.bottom)
                 pieces.put_rows(file, span.start, self._row, rows.data)
                 pieces.note_piece(self.path, file, span)

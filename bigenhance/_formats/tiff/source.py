@@ -19,7 +19,7 @@ from bigenhance._formats.files import guessed_alpha, picture_axes, selected_alph
 from bigenhance._formats.tiff.colours import MIN_IS_BLACK, MIN_IS_WHITE, RGB
 from bigenhance._formats.tiff.pages import Page, interpret, refusal
 from bigenhance._formats.tiff.segments import streaming_memory
-from bigenhance._formats.tiff.structure import Structure, blaming_fields, find_structure
+from bigenhance._formats.tiff.structure import Structure, find_structure, naming_malformed_fields
 from bigenhance._formats.tiff.tags import read_details
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
@@ -62,7 +62,7 @@ class Frame:
         samples = np.concatenate([*map(next, parts)]) if parts[1:] else next(parts[0])
         page = self.pages[0]
         if (page.dtype, page.bits) != (header.dtype, header.bits):
-            codes = np.rint(np.linspace(0, masks.ends(header)[1], page.white + 1))
+            codes = np.rint(np.linspace(0, masks.mask_values(header)[1], page.white + 1))
             samples = codes.astype(header.dtype)[samples]
         if len(samples) == 1 and header.axes.channels >= 3:
             samples = samples.repeat(3, axis=0)
@@ -127,7 +127,7 @@ class TiffReader:
     def read(self, frame: int, window: Window) -> Samples:
         with decoding(self.path, frame, window), storage.open_file(self.path, 1) as file:
             stored = _frames(self.path, storage.version(file), self.wanted)[frame]
-            with blaming_fields(file):
+            with naming_malformed_fields(file):
                 return stored.read(file, self.header, window)
 
     def stream(self, frame: int, windows: Sequence[Window]) -> Iterator[Samples]:
@@ -272,7 +272,7 @@ def _open(path: Path) -> Iterator[Any]:
     plain: Any = dict.fromkeys(("is_lsm", "is_scanimage", "is_mmstack", "is_ndtiff"), False)
     with (
         storage.open_file(path) as file,
-        blaming_fields(file),
+        naming_malformed_fields(file),
         tifffile.TiffFile(file, name=path.name, _multifile=False, **plain) as tiff,
     ):
         yield tiff

@@ -112,9 +112,9 @@ def find_structure(tiff: Any, wanted: str | None) -> Structure:
             found.take_all(*(by_offset.get(p.offset) for level in levels for p in level if p))
     else:
         series = [] if described else [s for s in series if s[1][0].directory in pictures]
-        planes = _alike(_planes(pictures, [run for _, run in series]))
+        planes = _compatible(_planes(pictures, [run for _, run in series]))
         series = series if [len(run) for _, run in series] == [len(planes)] else []
-    if wanted is None and (promised := _promised(tiff)) > max(len(every), len(planes)):
+    if wanted is None and (promised := _declared_planes(tiff)) > max(len(every), len(planes)):
         lack = f"it has {len(planes):,} of the {promised:,} planes that its description lists"
         first = tiff.pages.first
         surplus = tiff.filehandle.size - first.dataoffsets[0] - len(every) * first.nbytes
@@ -124,7 +124,7 @@ def find_structure(tiff: Any, wanted: str | None) -> Structure:
 
     found.take_all(*(plane.directory for plane in planes))
     leading, order = hyperstacks.arrange([one for one, _ in series], len(planes), planes[0].page)
-    _follow(every, planes)
+    _assign_followers(every, planes)
     forms = {plane.page.image: plane.directory for plane in planes}.values()
     copies = (one for one in every if one.stored.is_reduced and any(map(one.reduces, forms)))
     found.take_all(*(one for one in copies if not one.is_mask))
@@ -134,7 +134,7 @@ def find_structure(tiff: Any, wanted: str | None) -> Structure:
 
 
 @contextmanager
-def blaming_fields(file: BinaryIO, offset: int | None = None) -> Iterator[None]:
+def naming_malformed_fields(file: BinaryIO, offset: int | None = None) -> Iterator[None]:
     """Name a malformed field, from a directory on, if that explains a ``TypeError``.
 
     tifffile takes the types of the layout's fields on trust.
@@ -172,7 +172,7 @@ def _directories(tiff: Any, notices: list[str]) -> Iterator[Directory]:
                     raise ValueError
                 queue.append(flavour.entries(tiff.filehandle, offset)[1])
                 tiff.filehandle.seek(offset)
-                with blaming_fields(tiff.filehandle, offset):
+                with naming_malformed_fields(tiff.filehandle, offset):
                     stored = tifffile.TiffPage(tiff, count)
             except Exception as error:
                 raise_unless_damage(error, tiff.filename)
@@ -237,7 +237,7 @@ def _series(
     return []
 
 
-def _promised(tiff: Any) -> int:
+def _declared_planes(tiff: Any) -> int:
     """How many planes ImageJ's or tifffile's description of the first page lists."""
     first = tiff.pages.first
     if tiff.is_imagej:
@@ -287,7 +287,7 @@ def _planes(pictures: list[Directory], stacks: list[list[Plane]]) -> list[Plane]
     return planes
 
 
-def _alike(planes: list[Plane]) -> list[Plane]:
+def _compatible(planes: list[Plane]) -> list[Plane]:
     """The planes that can share frames with the largest."""
     largest = max(planes, key=lambda plane: plane.directory.area)
     main = largest.page
@@ -310,7 +310,7 @@ def _alike(planes: list[Plane]) -> list[Plane]:
     return list(filter(fits, planes))
 
 
-def _follow(every: list[Directory], planes: list[Plane]) -> None:
+def _assign_followers(every: list[Directory], planes: list[Plane]) -> None:
     """Give each picture the directories that come before the next one."""
     owners, owner = {plane.directory for plane in planes}, None
     for one in every:

@@ -17,7 +17,7 @@ from bigenhance._formats.tiff import colours, hyperstacks
 from bigenhance._formats.tiff.hyperstacks import DESCRIPTION
 from bigenhance._formats.tiff.structure import Directory, Plane, Structure
 
-HELD = (*exif.HELD, "icc_profile", "xmp", "iptc", "geotiff", "gdal")
+SUPPORTED_TAGS = (*exif.SUPPORTED_TAGS, "icc_profile", "xmp", "iptc", "geotiff", "gdal")
 _XMP, _ICC, _IPTC, _SOFTWARE = 700, 34675, 33723, 305
 _LOSSY_JPEG_2000 = 33004
 # Micrometres per pixel, with the decimal sign of the scanner's locale.

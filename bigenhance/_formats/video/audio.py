@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigenhance._formats.base import Samples, Tracks
-from bigenhance._formats.sequence.names import several
+from bigenhance._formats.sequence.names import first_few
 from bigenhance._formats.video.library import Damage, av, reading
 
 LAYOUT_TAG = "CHANNEL_LAYOUT"  # Matroska has no element for it
@@ -21,12 +21,12 @@ _PLACES = [channel.name for channel in av.AudioLayout(hex(2**18 - 1)).channels] 
 
 
 @dataclass(frozen=True)
-class Form:
+class AudioFormat:
     rate: int
     layout: str  # FFmpeg's name, which is as "3 channels" if they have no places
 
     @classmethod
-    def of(cls, stream: Any, frame: Any = None) -> "Form":
+    def of(cls, stream: Any, frame: Any = None) -> "AudioFormat":
         """The form of a frame, or else the one that its stream states."""
         own = stream.codec_context if frame is None else frame
         form = cls(own.sample_rate, own.layout.name)
@@ -113,12 +113,12 @@ class _Decoder:
         return (jumps[-1], True) if abs(jumps[-1]) < abs(jumps[0]) else (jumps[0], False)
 
 
-class Survey:
+class AudioScan:
     """Finds where a track's timing or form changes."""
 
     def __init__(self, stream: Any, tracks: Tracks) -> None:
         self._decoder, self._origin = _Decoder(stream, tracks.restarts), float(tracks.start)
-        self._forms: list[Form] = []
+        self._forms: list[AudioFormat] = []
         self._events: list[str] = []
 
     def add(self, packet: Any) -> None:
@@ -127,7 +127,7 @@ class Survey:
                 self._events.append(f"a gap of {jump:.3f} s at {self._time(start - jump)}")
             elif jump < 0:
                 self._events.append(f"an overlap of {-jump:.3f} s at {self._time(start)} (cut out)")
-            if [form := Form.of(self._decoder.stream, frame)] != self._forms[-1:]:
+            if [form := AudioFormat.of(self._decoder.stream, frame)] != self._forms[-1:]:
                 if self._forms:
                     self._events.append(f"a change to {form} at {self._time(start)}")
                 self._forms.append(form)
@@ -137,16 +137,16 @@ class Survey:
         return not (self._events or self._decoder.restarted)
 
     @property
-    def form(self) -> Form:
+    def form(self) -> AudioFormat:
         """The highest rate and the most channels."""
-        forms = self._forms or [Form.of(self._decoder.stream)]
-        return Form(max(f.rate for f in forms), max(forms, key=lambda f: f.channels).layout)
+        forms = self._forms or [AudioFormat.of(self._decoder.stream)]
+        return AudioFormat(max(f.rate for f in forms), max(forms, key=lambda f: f.channels).layout)
 
     def remarks(self) -> Iterator[str]:
         if self._events:
-            yield f"has {several(self._events)}, and is placed by its timestamps"
+            yield f"has {first_few(self._events)}, and is placed by its timestamps"
         if damage := self._decoder.damage:
-            yield f"cannot be decoded at {several([*dict.fromkeys(map(self._time, damage))])}"
+            yield f"cannot be decoded at {first_few([*dict.fromkeys(map(self._time, damage))])}"
 
     def _time(self, seconds: float | None) -> str:
         return "its start" if seconds is None else f"{seconds - self._origin:.3f} s"
@@ -157,15 +157,15 @@ class Converter:
 
     def __init__(self, source: Any, target: Any, restarts: Sequence[float]) -> None:
         self._decoder, self._target = _Decoder(source, restarts), target
-        self._form, self._format = Form.of(target), target.codec_context.format.packed.name
+        self._form, self._format = AudioFormat.of(target), target.codec_context.format.packed.name
         self._graph: Any = None
-        self._given: tuple[Form, str] | None = None  # what the graph takes
+        self._given: tuple[AudioFormat, str] | None = None  # what the graph takes
         self._written = self._surplus = 0  # samples; the surplus is still to be dropped
 
     def encode(self, packet: Any) -> Iterator[Any]:
         """``packet`` is None at the end."""
         for frame, start, jump in self._decoder.decode(packet):
-            given = Form.of(self._decoder.stream, frame), frame.format.name
+            given = AudioFormat.of(self._decoder.stream, frame), frame.format.name
             if jump or given != self._given:
                 yield from self._convert(None)
                 self._graph, self._given = self._filters(frame, given[0]), given
@@ -176,7 +176,7 @@ class Converter:
             yield from self._convert(None)
             yield from self._target.encode()
 
-    def _filters(self, frame: Any, given: Form) -> Any:
+    def _filters(self, frame: Any, given: AudioFormat) -> Any:
         graph, form = av.filter.Graph(), self._form
         graph.threads = 1
         source = graph.add(

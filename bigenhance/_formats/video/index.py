@@ -22,7 +22,7 @@ from bigenhance._formats.video.library import (
     packets,
     picture_stream,
     seek,
-    stamp_of,
+    timestamp_of,
 )
 from bigenhance._formats.video.timing import exact_rate
 
@@ -36,13 +36,13 @@ _ONE_A_PACKET = ("ffv1", "h264", "hevc", "mpeg1video", "mpeg2video", "msmpeg4v3"
 
 
 @dataclass(frozen=True)
-class Entries:
+class SeekPoints:
     """The key frames that a reader can seek to. The first is the start of the file."""
 
     packed: bytes
 
     @classmethod
-    def of(cls, frames: Integers, stamps: Integers) -> "Entries":
+    def of(cls, frames: Integers, stamps: Integers) -> "SeekPoints":
         """Regular steps pack to almost nothing. Of many irregular ones, only some are kept."""
         step, table = 1, np.array([np.r_[0, frames], np.r_[0, stamps]], "<i8")
         while True:
@@ -56,13 +56,13 @@ class Entries:
         return np.frombuffer(lzma.decompress(self.packed), "<i8").reshape(2, -1).cumsum(axis=1)
 
 
-ONLY_THE_START = Entries.of(np.empty(0, np.int64), np.empty(0, np.int64))
+ONLY_THE_START = SeekPoints.of(np.empty(0, np.int64), np.empty(0, np.int64))
 
 
 @dataclass(frozen=True)
 class Index:
     stamps: Integers  # of the frames, as they are shown; they rise unless the file's clock is reset
-    entries: Entries
+    entries: SeekPoints
     independent: bool  # whether each frame is coded alone
     notices: tuple[str, ...] = ()
 
@@ -79,7 +79,7 @@ def make_index(path: Path) -> Index:
             ordered = np.sort(stamps[shown])
             starts = np.sort(stamps[keys & shown])
             independent = bool(keys.all()) and _rising(stamps)
-            entries = _entries(np.searchsorted(ordered, starts), starts)
+            entries = _seek_points(np.searchsorted(ordered, starts), starts)
             return Index(ordered, entries, independent, notices)
     with opened(path) as container:
         found = _from_frames(container, picture_stream(container), stamps, shown)
@@ -105,15 +105,15 @@ def _from_own_index(container: Any, stream: Any) -> Index | None:
     if not (is_indexed and (codec.intra_only or codec.name == "ffv1")):
         return None
     with suppress(Damage):
-        first = [stamp_of(packet) for packet in islice(packets(container, [stream]), 2)]
+        first = [timestamp_of(packet) for packet in islice(packets(container, [stream]), 2)]
         if not seek(stream, 2**40):  # Matroska's index is read at the first seek
             return None
-        last = [stamp_of(packet) for packet in islice(packets(container, [stream]), 2)]
+        last = [timestamp_of(packet) for packet in islice(packets(container, [stream]), 2)]
         listed = (e.timestamp for e in stream.index_entries if e.is_keyframe and not e.is_discard)
         stamps = np.fromiter(listed, np.int64)
         agrees = len(first) == 2 and first + last == [*stamps[:2], *stamps[-1:]]
         if agrees and steady_rate(stream, stamps):
-            return Index(stamps, _entries(np.arange(len(stamps)), stamps), True)
+            return Index(stamps, _seek_points(np.arange(len(stamps)), stamps), True)
     return None
 
 
@@ -122,7 +122,7 @@ def _list_packets(container: Any, stream: Any) -> tuple[Integers, Any, Any, tupl
     rows = array("q")
     try:
         for packet in packets(container, [stream]):
-            stamp = _NO_STAMP if (own := stamp_of(packet)) is None else own
+            stamp = _NO_STAMP if (own := timestamp_of(packet)) is None else own
             rows.extend((stamp, packet.is_keyframe, not packet.is_discard, packet.is_corrupt))
     except Damage as damage:
         raise InputError(
@@ -179,7 +179,7 @@ def _from_frames(container: Any, stream: Any, stamps: Integers, shown: Any) -> I
     notices = (notice,) * bool(lost)
     if not _rising(own[starts]):  # a seek could land in either of two recordings
         return Index(times, ONLY_THE_START, False, notices)
-    return Index(np.sort(times), _entries(starts, own[starts]), False, notices)
+    return Index(np.sort(times), _seek_points(starts, own[starts]), False, notices)
 
 
 def _filled(stamps: Integers, known: Any) -> Integers:
@@ -190,8 +190,8 @@ def _filled(stamps: Integers, known: Any) -> Integers:
     return np.rint(even + drift).astype(np.int64)
 
 
-def _entries(frames: Any, stamps: Integers) -> Entries:
-    return Entries.of(frames[frames > 0], stamps[frames > 0])
+def _seek_points(frames: Any, stamps: Integers) -> SeekPoints:
+    return SeekPoints.of(frames[frames > 0], stamps[frames > 0])
 
 
 def _rising(stamps: Integers) -> bool:

@@ -28,7 +28,7 @@ TEXT = {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0
 # FFmpeg reports bad data under many numbers, EIO and EPERM among them, but never as these.
 _NOT_DAMAGE = MemoryError, av.error.BugError, av.error.PyAVCallbackError, av.error.ExitError
 _UNSUPPORTED = av.error.PatchWelcomeError, av.error.DecoderNotFoundError
-_LOUDER = threading.Lock()  # the level of FFmpeg's log is the whole process's
+_LOG_LEVEL_LOCK = threading.Lock()  # the level of FFmpeg's log is the whole process's
 
 logging.getLogger("libav").addHandler(logging.NullHandler())
 
@@ -123,9 +123,9 @@ def picture_stream(container: Any) -> Any:
 
 
 @contextmanager
-def louder() -> Iterator[None]:
+def verbose_log() -> Iterator[None]:
     """Have FFmpeg log its information too, some of which PyAV shows in no other way."""
-    with _LOUDER:
+    with _LOG_LEVEL_LOCK:
         level = av.logging.get_level()
         av.logging.set_level(av.logging.INFO)
         try:
@@ -136,7 +136,7 @@ def louder() -> Iterator[None]:
 
 def descriptions(container: Any) -> dict[int, str]:
     """What FFmpeg prints of each stream that it has met so far, with its side data."""
-    with louder():
+    with verbose_log():
         parts = re.split(r"\n +Stream #0:(\d+)", container.dumps_format())
     return dict(zip(map(int, parts[1::2]), parts[2::2], strict=True))
 
@@ -191,7 +191,7 @@ class Decoded(NamedTuple):
     latest: Any = None  # the packet last given to the decoder, which is the frame's own in DV
 
 
-def stamp_of(packet: Any) -> int | None:
+def timestamp_of(packet: Any) -> int | None:
     """A packet's time, in its stream's units. AVI stores only the order of decoding."""
     return packet.dts if packet.stream.container.format.name == "avi" else packet.pts
 
@@ -208,7 +208,7 @@ def decode(stream: Any, packets: Iterable[Any]) -> Iterator[Decoded]:
     for number, packet in enumerate(chain(packets, [None])):
         key_stamp, frames = None, []
         if packet is not None:
-            key_stamp = stamp_of(packet) if packet.is_keyframe else None
+            key_stamp = timestamp_of(packet) if packet.is_keyframe else None
             packet.pts, packet.dts = number, None  # the frame takes its packet's pts
         try:
             with reading() as errors:

@@ -13,7 +13,7 @@ import numpy as np
 
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Samples
-from bigenhance._formats.video.index import Entries
+from bigenhance._formats.video.index import SeekPoints
 from bigenhance._formats.video.library import (
     Damage,
     Decoded,
@@ -23,7 +23,7 @@ from bigenhance._formats.video.library import (
     packets,
     picture_stream,
     seek,
-    stamp_of,
+    timestamp_of,
 )
 from bigenhance._formats.video.pixels import Coding, to_planes
 from bigenhance._numerics.windows import Window
@@ -39,7 +39,7 @@ class VideoReader:
     version: str  # of the file, so that no decoder outlives it
     coding: Coding
     frames: int
-    entries: Entries
+    entries: SeekPoints
     independent: bool  # whether each frame is coded alone
 
     def read(self, frame: int, window: Window) -> Samples:
@@ -153,7 +153,7 @@ class Cursor:
     def _onward_to(self, entry: int) -> Iterator[Any] | None:
         found = packets(self._stream.container, [self._stream])
         for packet in found:
-            stamp = stamp_of(packet) if packet.is_keyframe and not packet.is_discard else None
+            stamp = timestamp_of(packet) if packet.is_keyframe and not packet.is_discard else None
             if stamp is not None and stamp >= self._stamps[entry]:
                 return chain([packet], found) if stamp == self._stamps[entry] else None
         return None

@@ -21,8 +21,14 @@ from bigenhance._formats.video import timing
 from bigenhance._formats.video.containers import set_display_ratio
 from bigenhance._formats.video.encoders import Codec, Encoding, Runs, choose_codec
 from bigenhance._formats.video.library import TEXT, av, logged_errors, packets, picture_stream
-from bigenhance._formats.video.tags import DEGREES, HELD, TEXTS, display_matrix
-from bigenhance._formats.video.tracks import Track, Way, lasting, opened_tracks, plan_tracks
+from bigenhance._formats.video.tags import DEGREES, SUPPORTED_TAGS, TEXTS, display_matrix
+from bigenhance._formats.video.tracks import (
+    Track,
+    TrackPlan,
+    content_tags,
+    opened_tracks,
+    plan_tracks,
+)
 from bigenhance._storage import storage
 
 _USUAL_RATE = Fraction(24)
@@ -41,7 +47,7 @@ def plan_sink(
     timecode = timing.first_timecode(details, rate)
     if "timecode" in tags and not timecode:
         notices.append(f"the timecode {tags['timecode']} does not fit the rate, and is left out")
-    ways, remarks = _tracks(details.tracks, codec)
+    plans, remarks = _tracks(details.tracks, codec)
     notices += [*remarks, *_losses(codec, header, details)]
 
     dtype = np.dtype(np.uint8 if codec.bits == 8 else np.uint16)
@@ -51,7 +57,7 @@ def plan_sink(
     runs = Runs(scratch / "video", header, encoding)
     texts = {} if details.tracks else {name: tags[name] for name in TEXTS if name in tags}
     turn = tags.get("orientation", 1)
-    join = Join(path, runs, times, timecode, turn, texts, details.tracks, ways)
+    join = Join(path, runs, times, timecode, turn, texts, details.tracks, plans)
     # Noise takes more room coded than raw.
     frame = prod(axes.image) * axes.channels * dtype.itemsize * 5 // 4 + _FRAME_BYTES
     size = axes.frames * frame
@@ -104,17 +110,19 @@ def _check(encoding: Encoding) -> None:
         ) from None
 
 
-def _tracks(tracks: Tracks | None, codec: Codec) -> tuple[dict[int, Way], list[str]]:
+def _tracks(tracks: Tracks | None, codec: Codec) -> tuple[dict[int, TrackPlan], list[str]]:
     if tracks is None:
         return {}, []
     with opened_tracks(tracks) as container:
-        ways, notices = plan_tracks(container, tracks, codec.muxer)
-        lost = [key for key in lasting(container.metadata) if key.lower() not in _QUICKTIME_TAGS]
+        plans, notices = plan_tracks(container, tracks, codec.muxer)
+        lost = [
+            key for key in content_tags(container.metadata) if key.lower() not in _QUICKTIME_TAGS
+        ]
     if lost and codec.muxer != "matroska":
         notices.append(
             f"{codec.name} output may lack these tags (.mkv does not): {', '.join(lost)}"
         )
-    return ways, notices
+    return plans, notices
 
 
 def _losses(codec: Codec, header: Header, details: Details) -> list[str]:
@@ -135,7 +143,7 @@ def _losses(codec: Codec, header: Header, details: Details) -> list[str]:
         notices.append(f"a video has one run of frames for the dimensions {leading}")
     carried = {timing.FRAME_TIME, "frame", *tags}
     coords = {n: c for n, c in details.coords.items() if n.partition(".")[0] not in carried}
-    held = [*HELD, *["resolution"] * (tags.get("resolution", {}).get("unit") is None)]
+    held = [*SUPPORTED_TAGS, *["resolution"] * (tags.get("resolution", {}).get("unit") is None)]
     return notices + left_behind(codec.name, replace(details, tags=tags, coords=coords), held)
 
 
@@ -157,7 +165,7 @@ class Join:
     orientation: int
     texts: Mapping[str, str]
     tracks: Tracks | None
-    ways: Mapping[int, Way]
+    plans: Mapping[int, TrackPlan]
 
     def __call__(self) -> None:
         encoding = self.runs.encoding
@@ -181,11 +189,11 @@ class Join:
             start, others = Fraction(0), iter(list[Any]())
             if self.tracks:
                 source = files.enter_context(opened_tracks(self.tracks))
-                origin = _origin(source, self.tracks.start, self.ways)
+                origin = _origin(source, self.tracks.start, self.plans)
                 _copy_labels(source, output, video, origin)
                 added = {
-                    index: Track.add(output, source.streams[index], way, self.tracks.restarts)
-                    for index, way in self.ways.items()
+                    index: Track.add(output, source.streams[index], plan, self.tracks.restarts)
+                    for index, plan in self.plans.items()
                 }
                 start, others = self.tracks.start - origin, _carried(source, added, origin)
             for packet in heapq.merge(self._pictures(video, start), others, key=_seconds):
@@ -227,17 +235,17 @@ class Join:
             yield packet
 
 
-def _origin(source: Any, picture: Fraction, ways: Mapping[int, Way]) -> Fraction:
+def _origin(source: Any, picture: Fraction, plans: Mapping[int, TrackPlan]) -> Fraction:
     """The input's time at which the output starts: that of whichever track is first."""
-    streams = (source.streams[index] for index in ways)
+    streams = (source.streams[index] for index in plans)
     timed = (s for s in streams if s.type in ("audio", "subtitle") and s.start_time is not None)
     return min([picture, *(max(s.start_time * s.time_base, Fraction(0)) for s in timed)])
 
 
 def _copy_labels(source: Any, output: Any, video: Any, origin: Fraction) -> None:
     """Copy the file's tags, its picture's and its chapters."""
-    output.metadata.update(lasting(source.metadata))
-    video.metadata.update(lasting(picture_stream(source).metadata))
+    output.metadata.update(content_tags(source.metadata))
+    video.metadata.update(content_tags(picture_stream(source).metadata))
     chapters = source.chapters()
     for chapter in chapters:
         shift = round(origin / chapter["time_base"])

@@ -63,7 +63,7 @@ def open_source(path: Path, selection: Selection) -> Source:
 
     version = str(storage.listing(path))
     reader = VideoReader(path.absolute(), version, coding, count, index.entries, index.independent)
-    reader, starts = _with_sound_entries(reader)
+    reader, starts = _with_usable_seek_points(reader)
     changes, later = find_changes(reader, starts, size, rate if "timecode" in tags else None)
     for name in later:
         extras.add(name, None)
@@ -102,7 +102,7 @@ def _first_frame(stream: Any) -> Decoded:
     return first
 
 
-def _with_sound_entries(reader: VideoReader) -> tuple[VideoReader, Sequence[int]]:
+def _with_usable_seek_points(reader: VideoReader) -> tuple[VideoReader, Sequence[int]]:
     """The reader and its runs. Some streams mark key frames at which decoding cannot start."""
     starts = reader.entries.unpacked()[0].tolist()
     with closing(Cursor(reader)) as cursor, suppress(Damage):  # which a read will name

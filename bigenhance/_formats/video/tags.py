@@ -20,12 +20,12 @@ import numpy as np
 from bigenhance._formats.base import Inventory
 from bigenhance._formats.tags import resolution
 from bigenhance._formats.video.index import INTERLACED
-from bigenhance._formats.video.library import Decoded, av, descriptions, louder
+from bigenhance._formats.video.library import Decoded, av, descriptions, verbose_log
 from bigenhance._formats.video.pixels import LIMITED, RGB, UNSPECIFIED, Coding
 from bigenhance._formats.video.timing import plain_timecode
 
 TEXTS = ("title", "description", "artist", "copyright")
-HELD = (*TEXTS, "frame_rate", "timecode", "orientation", "cicp", "video")
+SUPPORTED_TAGS = (*TEXTS, "frame_rate", "timecode", "orientation", "cicp", "video")
 # Degrees clockwise, for Matroska's tag. MediaConch refuses the element that is meant for them.
 DEGREES = {3: "180", 6: "90", 8: "270"}
 # The corner of a display matrix, for each of TIFF's orientations.
@@ -129,7 +129,7 @@ def aspect_and_fields(frame: Any) -> tuple[str, str]:
     source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
     graph.link_nodes(source, graph.add("showinfo", "checksum=0"), graph.add("buffersink"))
     graph.configure()
-    with louder(), av.logging.Capture() as lines:
+    with verbose_log(), av.logging.Capture() as lines:
         graph.push(frame)
         graph.pull()
     [(wide, tall, fields)] = _SHOWINFO.findall("".join(text for _, _, text in lines))

@@ -10,7 +10,7 @@ from typing import Any
 
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Tracks
-from bigenhance._formats.video.audio import LAYOUT_TAG, Converter, Form, Survey
+from bigenhance._formats.video.audio import LAYOUT_TAG, AudioFormat, AudioScan, Converter
 from bigenhance._formats.video.library import (
     TEXT,
     Damage,
@@ -52,11 +52,11 @@ _PRIMING = Fraction(1, 10)  # seconds of sound before the start, which its decod
 
 
 @dataclass(frozen=True)
-class Way:
+class TrackPlan:
     """How a stream is carried."""
 
     codec: str  # "copy", "attach", or a key of ``_CONVERSIONS``
-    form: Form | None = None  # of sound
+    form: AudioFormat | None = None  # of sound
 
 
 def other_tracks(container: Any) -> dict[int, str]:
@@ -73,50 +73,50 @@ def other_tracks(container: Any) -> dict[int, str]:
     return names
 
 
-def plan_tracks(container: Any, tracks: Tracks, muxer: str) -> tuple[dict[int, Way], list[str]]:
+def plan_tracks(
+    container: Any, tracks: Tracks, muxer: str
+) -> tuple[dict[int, TrackPlan], list[str]]:
     """How each stream is carried, and notices of those that are changed or left out."""
-    ways: dict[int, Way] = {}
+    plans: dict[int, TrackPlan] = {}
     # Matroska holds any timing that it gave, and a master may take hours to read.
     is_alike = muxer == "matroska" and container.format.name.startswith(muxer)
-    surveys, notices = ({}, []) if is_alike else _surveys(tracks)
+    scans, notices = ({}, []) if is_alike else _scan_audio(tracks)
     for index, name in other_tracks(container).items():
-        stream, survey = container.streams[index], surveys.get(index)
-        way = next((w for w in _choices(stream, survey, muxer) if _fits(stream, w, muxer)), None)
-        if way is None:
+        stream, scan = container.streams[index], scans.get(index)
+        plan = next((w for w in _choices(stream, scan, muxer) if _fits(stream, w, muxer)), None)
+        if plan is None:
             notices.append(f"{name} is left out, since this container cannot hold it")
             continue
-        ways[index] = way
-        notices += [f"{name} {remark}" for remark in _remarks(way, survey)]
+        plans[index] = plan
+        notices += [f"{name} {remark}" for remark in _remarks(plan, scan)]
         if "rawcooked" in name.lower():
             notices.append(f"{name} is copied, but it can restore only the input's frames")
-    return ways, notices
+    return plans, notices
 
 
-def _surveys(tracks: Tracks) -> tuple[dict[int, Survey], list[str]]:
+def _scan_audio(tracks: Tracks) -> tuple[dict[int, AudioScan], list[str]]:
     """Decode all sound. This also finds streams that the start of the file does not announce."""
     with opened_tracks(tracks) as container:
         sounds = [stream for stream in container.streams.audio if stream.codec_context]
-        surveys = {stream.index: Survey(stream, tracks) for stream in sounds}
+        scans = {stream.index: AudioScan(stream, tracks) for stream in sounds}
         read = sounds or [picture_stream(container)] * (container.format.name in _OPEN_ENDED)
         for packet in packets(container, read) if read else ():
-            if survey := surveys.get(packet.stream_index):
-                survey.add(packet)
-        for survey in surveys.values():
-            survey.add(None)
+            if scan := scans.get(packet.stream_index):
+                scan.add(packet)
+        for scan in scans.values():
+            scan.add(None)
         late = range(len(container.streams), len(descriptions(container)))
-    return surveys, [
-        f"track {n} is left out, since it appears only later in the file" for n in late
-    ]
+    return scans, [f"track {n} is left out, since it appears only later in the file" for n in late]
 
 
-def _remarks(way: Way, survey: Survey | None) -> Iterator[str]:
-    yield from survey.remarks() if survey else ()
-    if survey and not survey.is_steady:
-        yield f"{_CONVERSIONS[way.codec]}, as one unbroken track of {way.form}"
-    elif way.codec in _CONVERSIONS:
-        yield f"{_CONVERSIONS[way.codec]}, to suit this container"
-    if survey and way.form and way.form.channels > 2:
-        own, new = survey.form, way.form
+def _remarks(plan: TrackPlan, scan: AudioScan | None) -> Iterator[str]:
+    yield from scan.remarks() if scan else ()
+    if scan and not scan.is_steady:
+        yield f"{_CONVERSIONS[plan.codec]}, as one unbroken track of {plan.form}"
+    elif plan.codec in _CONVERSIONS:
+        yield f"{_CONVERSIONS[plan.codec]}, to suit this container"
+    if scan and plan.form and plan.form.channels > 2:
+        own, new = scan.form, plan.form
         if own.is_named != new.is_named or own.in_order != new.in_order:
             yield f"has {own.layout}, and MP4 needs a known layout: the guess is {new.layout}"
 
@@ -139,25 +139,27 @@ class Track:
     """A stream of the output, and how it is made from the input's."""
 
     stream: Any
-    way: Way
+    plan: TrackPlan
     converter: Converter | None = None
 
     @classmethod
-    def add(cls, output: Any, source: Any, way: Way, restarts: Sequence[float] = ()) -> "Track":
-        converter, form = None, way.form
-        if way.codec == "copy":
+    def add(
+        cls, output: Any, source: Any, plan: TrackPlan, restarts: Sequence[float] = ()
+    ) -> "Track":
+        converter, form = None, plan.form
+        if plan.codec == "copy":
             stream = output.add_stream_from_template(source)
             if form and LAYOUT_TAG in source.metadata:
                 stream.codec_context.layout = form.layout
-        elif way.codec == "attach":  # FFmpeg reads an attached picture as a video of one frame
+        elif plan.codec == "attach":  # FFmpeg reads an attached picture as a video of one frame
             name, kind = (source.metadata[key] for key in ("filename", "mimetype"))
             first = next(source.container.demux(source))
-            return cls(output.add_attachment(name, kind, bytes(first)), way)
+            return cls(output.add_attachment(name, kind, bytes(first)), plan)
         elif form is None:
-            stream = output.add_stream(way.codec, time_base=Fraction(1, 1000))
+            stream = output.add_stream(plan.codec, time_base=Fraction(1, 1000))
             stream.codec_context.subtitle_header = _STYLE
         else:
-            stream = output.add_stream(way.codec, form.rate, time_base=Fraction(1, form.rate))
+            stream = output.add_stream(plan.codec, form.rate, time_base=Fraction(1, form.rate))
             encoder = stream.codec_context
             encoder.layout, encoder.bit_rate = form.layout, _AAC_BITS * form.channels
             encoder.flags |= av.codec.context.Flags.bitexact
@@ -165,8 +167,8 @@ class Track:
         if form and form.is_named and form.channels > 2 and output.format.name == "matroska":
             stream.metadata[LAYOUT_TAG] = form.layout
         stream.disposition = source.disposition
-        stream.metadata.update(lasting(source.metadata))
-        return cls(stream, way, converter)
+        stream.metadata.update(content_tags(source.metadata))
+        return cls(stream, plan, converter)
 
     def carry(self, packet: Any, origin: Fraction) -> Iterator[Any]:
         """The output's packets for one of the input's, with the time ``origin`` moved to 0."""
@@ -174,7 +176,7 @@ class Track:
         packet.pts, packet.dts = (t if t is None else t - shift for t in (packet.pts, packet.dts))
         if self.converter:
             yield from self.converter.encode(packet)
-        elif self.way.codec == "copy":
+        elif self.plan.codec == "copy":
             if not (packet.is_discard and packet.pts * packet.time_base < -_PRIMING):
                 packet.stream = self.stream
                 yield packet
@@ -182,7 +184,7 @@ class Track:
             with reading():
                 text = b"\n".join(line.dialogue for line in packet.decode())
             if text.strip():
-                plain = av.Packet(len(text).to_bytes(2) * (self.way.codec == "mov_text") + text)
+                plain = av.Packet(len(text).to_bytes(2) * (self.plan.codec == "mov_text") + text)
                 plain.stream, plain.time_base = self.stream, packet.time_base
                 plain.pts = plain.dts = packet.pts
                 plain.duration, plain.is_keyframe = packet.duration, True
@@ -193,7 +195,7 @@ class Track:
         return self.converter.encode(None) if self.converter else ()
 
 
-def lasting(metadata: Mapping[str, str]) -> dict[str, str]:
+def content_tags(metadata: Mapping[str, str]) -> dict[str, str]:
     """The tags that describe the content, and not how the input stored it."""
     return {name: text for name, text in metadata.items() if not _STALE.match(name)}
 
@@ -202,42 +204,44 @@ def _codec(stream: Any) -> str | None:
     return stream.codec_context.codec.canonical_name if stream.codec_context else None
 
 
-def _choices(stream: Any, survey: Survey | None, muxer: str) -> list[Way]:
+def _choices(stream: Any, scan: AudioScan | None, muxer: str) -> list[TrackPlan]:
     """The ways to carry a stream, best first."""
     codec, is_matroska = _codec(stream), muxer == "matroska"
     if stream.type == "attachment" or is_cover(stream):
-        return [Way("attach" if is_cover(stream) else "copy")] * is_matroska
+        return [TrackPlan("attach" if is_cover(stream) else "copy")] * is_matroska
     if codec and stream.type == "subtitle":
-        text = Way("subrip" if is_matroska else "mov_text")
-        return [Way("copy"), text] if codec in _TEXT_CODECS else [Way("copy")]
+        text = TrackPlan("subrip" if is_matroska else "mov_text")
+        return [TrackPlan("copy"), text] if codec in _TEXT_CODECS else [TrackPlan("copy")]
     if not codec or stream.type != "audio":
         return []
-    form, samples = survey.form if survey else Form.of(stream), stream.codec_context.format
+    form, samples = scan.form if scan else AudioFormat.of(stream), stream.codec_context.format
     if not (form.rate and form.channels):  # it has no packets
         return []
-    copy = [Way("copy", form)] * (survey is None or survey.is_steady)
-    pcm = Way("pcm_s16le" if samples and samples.bits <= 16 else "pcm_s24le", form)
+    copy = [TrackPlan("copy", form)] * (scan is None or scan.is_steady)
+    pcm = TrackPlan("pcm_s16le" if samples and samples.bits <= 16 else "pcm_s24le", form)
     if muxer != "mp4":
         return [*copy, pcm]
     copy *= not codec.startswith("pcm")  # MP4 can hold PCM, but few players know that
     if form.channels > _MP4_CHANNELS:
         return copy
     rate = form.rate if form.rate in _AAC_RATES else 48000
-    aac = [Way("aac", Form(rate, layout)) for layout in (form.in_order, form.full_range)]
+    aac = [
+        TrackPlan("aac", AudioFormat(rate, layout)) for layout in (form.in_order, form.full_range)
+    ]
     return [
         *copy,
         *aac,
-        Way(pcm.codec, Form(form.rate, form.in_order)),
+        TrackPlan(pcm.codec, AudioFormat(form.rate, form.in_order)),
     ]
 
 
-def _fits(stream: Any, way: Way, muxer: str) -> bool:
+def _fits(stream: Any, plan: TrackPlan, muxer: str) -> bool:
     """Whether the container takes the stream. Only writing a header tells."""
-    if way.codec == "attach":
+    if plan.codec == "attach":
         return {"filename", "mimetype"} <= stream.metadata.keys()
     try:
         with logged_errors(), av.open(BytesIO(), "w", format=muxer, **TEXT) as trial:
-            Track.add(trial, stream, way)
+            Track.add(trial, stream, plan)
             trial.start_encoding()
     except (av.FFmpegError, ValueError):
         return False

@@ -19,7 +19,7 @@ _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
 
 @dataclass(frozen=True)
-class Scale:
+class LevelMetadata:
     """What a multiscale group says about one of its arrays."""
 
     names: tuple[str, ...]
@@ -36,7 +36,7 @@ def level_paths(attrs: Mapping[str, Any]) -> list[str]:
     return [path for path in paths if not {"..", "/"} & set(PurePosixPath(path).parts)]
 
 
-def read_level(attrs: Mapping[str, Any], path: str) -> Scale | None:
+def read_level(attrs: Mapping[str, Any], path: str) -> LevelMetadata | None:
     multiscale = _multiscale(attrs)
     dataset = next((d for d in multiscale.get("datasets", ()) if str(d["path"]) == path), None)
     if dataset is None:
@@ -65,7 +65,9 @@ def read_level(attrs: Mapping[str, Any], path: str) -> Scale | None:
     listed = (_section(attrs).get("omero") or {}).get("channels") or ()
     channels = tuple({k: v for k, v in channel.items() if k != "window"} for channel in listed)
     names = tuple(axis["name"] for axis in axes)
-    return Scale(names, _roles(axes), calibration, channels, multiscale.get("name"), left.notices())
+    return LevelMetadata(
+        names, _roles(axes), calibration, channels, multiscale.get("name"), left.notices()
+    )
 
 
 def describe(header: Header, paths: Sequence[str], tags: Mapping[str, Any]) -> dict[str, Any]:

@@ -39,7 +39,9 @@ from bigenhance._formats.zarr.nodes import fill_attr
 from bigenhance._numerics.windows import Window, count_pieces
 from bigenhance._storage import storage
 
-_FILTERS = threading.Lock()  # warning filters are global, and threads write outputs side by side
+_WARNINGS_LOCK = (
+    threading.Lock()
+)  # warning filters are global, and threads write outputs side by side
 _NODE_BYTES = 4096  # a node's metadata and its consolidated copy, less attributes
 _SHARD_COPIES = 2  # for a tile's reduced levels, and a chunk or two being encoded
 
@@ -76,7 +78,7 @@ def plan_sink(
     groups = [f"s{level.number}" for level in levels[1:]]
     nodes = [*groups, *(level.path for level in levels), *coords]  # besides the root
     shards = axes.frames * sum(count_pieces(level.image, level.shard) for level in levels)
-    attrs = [root_attrs, image_attrs, *(_plain(c.attrs) for c in coords.values())]
+    attrs = [root_attrs, image_attrs, *(_as_json(c.attrs) for c in coords.values())]
     shard = pixel * prod(tiles.source.shard)
     return Sink(
         format="zarr",
@@ -103,7 +105,7 @@ def _fetch_memory(path: Path, header: Header, step: layout.Reduction) -> int:
 def _root_attrs(
     header: Header, levels: list[layout.ArrayLayout], details: Details, channels: list[Any]
 ) -> dict[str, Any]:
-    attrs = _plain(details.dataset_attrs)
+    attrs = _as_json(details.dataset_attrs)
     if "provenance" in attrs:
         attrs["source_provenance"] = attrs.pop("provenance")
     attrs["ome"] = ome.describe(
@@ -113,7 +115,7 @@ def _root_attrs(
         "channels": header.axes.channels,  # if an edit changes the count, ``alpha`` is ignored
         "alpha": header.alpha,
         "premultiplied": header.premultiplied,
-        "tags": _plain(details.tags),
+        "tags": _as_json(details.tags),
     }
     if header.alpha_kind != "opacity" or header.passed:
         attrs[layout.OWN_ATTR] |= {"alpha_kind": header.alpha_kind, "passed": list(header.passed)}
@@ -138,7 +140,7 @@ def _channels(header: Header, details: Details) -> list[dict[str, Any]]:
 
 def _image_attrs(attrs: Mapping[str, Any], coords: dict[str, Coordinate]) -> dict[str, Any]:
     dropped = (*cf.STORAGE_ATTRS, "coordinates")
-    kept = {key: value for key, value in _plain(attrs).items() if key not in dropped}
+    kept = {key: value for key, value in _as_json(attrs).items() if key not in dropped}
     bounds = {name for c in coords.values() for name in cf.referenced(c.attrs, "bounds")}
     auxiliary = [name for name, c in coords.items() if c.dims != (name,) and name not in bounds]
     return kept | ({"coordinates": " ".join(sorted(auxiliary))} if auxiliary else {})
@@ -177,7 +179,7 @@ def _create(
 
 
 def _create_coordinate(root: zarr.Group, name: str, coordinate: Coordinate) -> None:
-    values, attrs = coordinate.values, _plain(coordinate.attrs)
+    values, attrs = coordinate.values, _as_json(coordinate.attrs)
     text = values.dtype.kind in "OTU"
     if "_FillValue" in attrs:
         attrs["_FillValue"] = fill_attr(attrs["_FillValue"], values.dtype)
@@ -214,7 +216,7 @@ def _seal(path: Path, nodes: list[str], history: Any, record: Mapping[str, Any])
 @contextmanager
 def _no_specification_warnings() -> Iterator[None]:
     """Silence zarr's warnings on consolidated metadata and byte strings, which xarray expects."""
-    with _FILTERS, warnings.catch_warnings():
+    with _WARNINGS_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
         yield
 
@@ -226,7 +228,7 @@ def _stored_bytes(coordinate: Coordinate) -> int:
     return values.nbytes
 
 
-def _plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def _as_json(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with NumPy values as the numbers and lists that JSON has."""
 
     def convert(value: Any) -> Any:

@@ -82,7 +82,7 @@ def _open(
     attrs.pop("coordinates", None)
 
     names = nodes.dimension_names(array)
-    group, level = _owner(path, place, array.ndim, names)
+    group, level = _describing_group(path, place, array.ndim, names)
     if level is None:
         axes = infer_axes(array.shape, names, selection.dims)
     else:
@@ -169,9 +169,9 @@ def _levels(full: ZarrReader, dtype: Any, folders: list[Path], frame: int) -> li
     return levels
 
 
-def _owner(
+def _describing_group(
     root: Path, place: PurePosixPath, ndim: int, names: list[str | None] | None
-) -> tuple[PurePosixPath, ome.Scale | None]:
+) -> tuple[PurePosixPath, ome.LevelMetadata | None]:
     """The group that describes the array: a multiscale image above it, or else its parent."""
     for group in place.parents:
         level = ome.read_level(nodes.group_attrs(root / group), str(place.relative_to(group)))
@@ -181,7 +181,7 @@ def _owner(
     return place.parent, None
 
 
-def _ome_tags(level: ome.Scale, axes: Axes, foreign: bool) -> dict[str, Any]:
+def _ome_tags(level: ome.LevelMetadata, axes: Axes, foreign: bool) -> dict[str, Any]:
     """Tags from OME's metadata. A store of ours has its own tags, which say more exactly."""
     dims = output_dims(axes)
     calibration = {
@@ -204,7 +204,7 @@ def _alpha(
     coords: dict[str, Coordinate],
     tags: dict[str, Any],
     own: dict[str, Any] | None,
-    level: ome.Scale | None,
+    level: ome.LevelMetadata | None,
     declared: bool | None,
 ) -> tuple[int | None, bool]:
     """The opacity channel, and whether it is a guess."""

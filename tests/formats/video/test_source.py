@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bigenhance import InputError
 from bigenhance._formats import open_source
 from bigenhance._formats.video import index
-from bigenhance._formats.video.index import Entries
+from bigenhance._formats.video.index import SeekPoints
 
 slow = pytest.mark.slow
 FIELDS = f"interl=1:in_h_chr_pos=0:{CAREFUL}"
@@ -142,10 +142,10 @@ def test_ten_bits_stay_ten(tmp_path, codec):
 def test_entries_stay_small():
     count, rng = 150_000, np.random.default_rng(0)
     regular = np.rint(np.arange(1, count) * 1001 / 24).astype(np.int64)
-    entries = Entries.of(np.arange(1, count), regular)
+    entries = SeekPoints.of(np.arange(1, count), regular)
     assert_array_equal(entries.unpacked()[1, 1:], regular)
     irregular = rng.integers(20, 90, count - 1).cumsum()
-    thinned = Entries.of(np.arange(1, count), irregular)
+    thinned = SeekPoints.of(np.arange(1, count), irregular)
     kept, stamps = thinned.unpacked()[:, 1:]
     assert_array_equal(stamps, irregular[kept - 1])
     assert np.diff(kept).max() < 100
@@ -154,8 +154,8 @@ def test_entries_stay_small():
 
 @pytest.mark.parametrize("options", [FFV1, "-c:v libx264 -g 4"])
 def test_frames_between_the_entries_that_are_kept(tmp_path, monkeypatch, options):
-    whole = Entries.of
-    monkeypatch.setattr(Entries, "of", lambda *rows: whole(*(row[4::5] for row in rows)))
+    whole = SeekPoints.of
+    monkeypatch.setattr(SeekPoints, "of", lambda *rows: whole(*(row[4::5] for row in rows)))
     path = clip(tmp_path / "a.mkv", GAPS, options, frames=60)
     assert_ffmpegs_frames(path, CAREFUL if options == FFV1 else LEFT)
 
