@@ -157,17 +157,17 @@ class CheckedWorkers:
         self._run = client.id, uuid.uuid4().hex
         self._needs: tuple[Mapping[str, FileFingerprint], Mapping[str, str]] = {}, {}
         self._checks: dict[str, futures.Future[Verdict]] = {}  # these and the sets are by worker id
-        self._doubted: dict[str, float] = {}
+        self._failed_at: dict[str, float] = {}
         self._fit: set[str] = set()
         self._fault = ""
-        self._looked = self._last_fit = time.monotonic()
+        self._polled = self._last_fit = time.monotonic()
 
     def require(self, places: Mapping[str, FileFingerprint], packages: Mapping[str, str]) -> None:
         """Admit only workers that see these files and have these packages, and wait for one."""
         self._cancel_checks()
         self._needs, self._fault, self._last_fit = (places, packages), "", time.monotonic()
-        self.client.run_on_scheduler(gate.close_to_newcomers, self._run)
-        self._look()
+        self.client.run_on_scheduler(gate.hold_new_workers, self._run)
+        self._poll()
         # Workers already present are not paused, so send no task until all are checked.
         present = set(self._checks)
         while not self._fit or present & self._checks.keys():
@@ -177,14 +177,14 @@ class CheckedWorkers:
                 futures.wait(waiting, _POLL, futures.FIRST_COMPLETED)
             else:
                 time.sleep(_POLL / 5)
-            self._look()
+            self._poll()
 
     def tend(self) -> bool:
         """Poll and check the workers; call it often. Returns whether all fit ones were lost."""
-        if time.monotonic() - self._looked < _POLL:
+        if time.monotonic() - self._polled < _POLL:
             return False
         before = self._fit
-        self._look()
+        self._poll()
         return bool(before) and before.isdisjoint(self._fit)
 
     def check_connected(self) -> None:
@@ -206,8 +206,8 @@ class CheckedWorkers:
         while self._checks:
             self._checks.popitem()[1].cancel()
 
-    def _look(self) -> None:
-        now = self._looked = time.monotonic()
+    def _poll(self) -> None:
+        now = self._polled = time.monotonic()
         if self._queue:
             try:
                 self._queue.check()
@@ -215,7 +215,7 @@ class CheckedWorkers:
                 raise StopsBatch(str(error)) from None
         verdicts = {key: check.result() for key, check in self._checks.items() if check.done()}
         for key in [key for key, verdict in verdicts.items() if verdict.fault]:
-            if now - self._doubted.setdefault(key, now) < _GRACE:
+            if now - self._failed_at.setdefault(key, now) < _GRACE:
                 del verdicts[key]
         workers = self._exchange({key: not verdict.fault for key, verdict in verdicts.items()})
         for key in [key for key in self._checks if key in verdicts or key not in workers]:
@@ -232,14 +232,14 @@ class CheckedWorkers:
             cause = f". The last one was unfit: {self._fault}" if self._fault else ""
             raise StopsBatch(f"there was no worker for {self._wait:g} s (cluster.wait){cause}")
 
-    def _exchange(self, verdicts: dict[str, bool]) -> gate.Roster:
-        roster = None
+    def _exchange(self, verdicts: dict[str, bool]) -> gate.WorkerVerdicts:
+        workers = None
         if self.client.status == "running":
             with suppress(OSError):
-                roster = self.client.run_on_scheduler(gate.exchange, self._run, verdicts)
-        if roster is None:
+                workers = self.client.run_on_scheduler(gate.exchange, self._run, verdicts)
+        if workers is None:
             raise StopsBatch("the scheduler went away, or was restarted") from None
-        return roster
+        return workers
 
     def _report(self, address: str, name: str, verdict: Verdict) -> None:
         notices = list(verdict.notices)

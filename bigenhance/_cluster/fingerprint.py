@@ -14,7 +14,7 @@ from bigenhance._storage.faults import retried
 _FILES, _BLOCKS, _BLOCK = 16, 4, 4096
 
 # "copy" is for files that look the same but have other times. Only their digests can tell.
-Likeness = Literal["same", "copy", "other", "absent"]
+Comparison = Literal["same", "copy", "other", "absent"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class FileFingerprint:
     def of(cls, listing: Listing) -> "FileFingerprint":
         names = list(listing.files)
         some = {names[n * (len(names) - 1) // (_FILES - 1)] for n in range(_FILES) if names}
-        seen = {name: _look(storage.below(listing.root, name)) for name in sorted(some)}
+        seen = {name: _sample_file(storage.below(listing.root, name)) for name in sorted(some)}
         return cls(listing.root, {name: look for name, look in seen.items() if look})
 
     @classmethod
@@ -46,17 +46,17 @@ class FileFingerprint:
         except OSError:
             return False
 
-    def compare(self) -> Likeness:
+    def compare(self) -> Comparison:
         """Compare the sampled files with those at the same paths on this machine."""
-        likeness: Likeness = "same"
+        result: Comparison = "same"
         for name, (size, stamp, blocks) in self.files.items():
-            if (here := _look(storage.below(self.root, name))) is None:
+            if (here := _sample_file(storage.below(self.root, name))) is None:
                 return "absent"
             if (here[0], here[2]) != (size, blocks):
                 return "other"
             if here[1] != stamp:
-                likeness = "copy"
-        return likeness
+                result = "copy"
+        return result
 
     @cached_property
     def digests(self) -> list[str]:
@@ -66,7 +66,7 @@ class FileFingerprint:
         return FileFingerprint, (self.root, self.files)  # each machine takes its own digests
 
 
-def _look(place: Path) -> tuple[int, str, str] | None:
+def _sample_file(place: Path) -> tuple[int, str, str] | None:
     if (found := storage.listing(place).get("")) is None:
         return None
     digest = hashlib.sha256()

@@ -20,7 +20,9 @@ _ARGUMENTS = ["status", "worker", "stimulus_id"]
 _TESTED = "2026.8 to 2026.11"
 
 Run = tuple[str, str]  # its client's id, and a token of its own
-Roster = dict[str, tuple[str, str, bool | None]]  # each worker's address, name and verdict, by id
+WorkerVerdicts = dict[
+    str, tuple[str, str, bool | None]
+]  # each worker's address, name and verdict, by id
 
 
 class _Gate(SchedulerPlugin):
@@ -84,13 +86,15 @@ def _unsupported() -> StopsBatch:
     )
 
 
-def close_to_newcomers(run: Run, dask_scheduler: Scheduler) -> None:
+def hold_new_workers(run: Run, dask_scheduler: Scheduler) -> None:
     """Make new workers wait for this run's verdict, and forget the run's earlier verdicts."""
     gate: Any = dask_scheduler.plugins.get(_NAME) or _Gate(dask_scheduler)
     gate.verdicts[run] = {}
 
 
-def exchange(run: Run, verdicts: dict[str, bool], dask_scheduler: Scheduler) -> Roster | None:
+def exchange(
+    run: Run, verdicts: dict[str, bool], dask_scheduler: Scheduler
+) -> WorkerVerdicts | None:
     """Take verdicts by worker id. Returns None if the scheduler has forgotten the run."""
     gate: Any = dask_scheduler.plugins.get(_NAME)
     if gate is None or run not in gate.verdicts:

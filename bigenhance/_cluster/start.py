@@ -25,7 +25,9 @@ from bigenhance._errors import BigenhanceError, InputError
 
 LOOPBACK = "127.0.0.1"
 _STARTING = threading.Lock()  # two clusters that start at once trip over distributed's imports
-_STOPS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+_STOP_SIGNALS = [
+    number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP")
+]
 _SETTINGS = {
     # Graphs hold windows and paths, never pixels, however many tiles there are.
     "distributed.admin.large-graph-warning-threshold": "1GB",
@@ -41,7 +43,7 @@ _SETTINGS = {
 }
 
 
-def _shared(change: Callable[[], AbstractContextManager[Any]]) -> Callable[[], Any]:
+def _shared_by_runs(change: Callable[[], AbstractContextManager[Any]]) -> Callable[[], Any]:
     """Share a process-wide change: the first of overlapping runs makes it, the last undoes it."""
     lock, stack, users = threading.Lock(), ExitStack(), list[None]()
 
@@ -62,10 +64,10 @@ def _shared(change: Callable[[], AbstractContextManager[Any]]) -> Callable[[], A
     return held
 
 
-settings = _shared(lambda: dask.config.set(_SETTINGS))
+settings = _shared_by_runs(lambda: dask.config.set(_SETTINGS))
 
 
-@_shared
+@_shared_by_runs
 @contextmanager
 def _without_tracebacks() -> Iterator[None]:
     """Drop the tracebacks that a client logs when it loses its scheduler: the run says so."""
@@ -87,7 +89,7 @@ def uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    handlers = {n: h for n in _STOPS if callable(h := signal.getsignal(n))}
+    handlers = {n: h for n in _STOP_SIGNALS if callable(h := signal.getsignal(n))}
     held: list[int] = []
 
     def restore() -> None:
@@ -116,7 +118,7 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
             allocator.keep_freed_memory()
         else:
             stack.enter_context(_spawning())
-            starting.enter_context(_deaf_to_the_terminal())
+            starting.enter_context(_terminal_signals_blocked())
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="bigenhance-"))
         try:
             cluster = LocalCluster(
@@ -145,7 +147,7 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
 
 
 @contextmanager
-def _deaf_to_the_terminal() -> Iterator[None]:
+def _terminal_signals_blocked() -> Iterator[None]:
     """Block SIGINT and SIGHUP in the threads started here, and so in the processes they spawn.
 
     A terminal sends both to every process, but the driver must close the workers in order.
@@ -163,7 +165,7 @@ def _deaf_to_the_terminal() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-@_shared
+@_shared_by_runs
 @contextmanager
 def _spawning() -> Iterator[None]:
     """Keep worker processes from rerunning the caller's script, or changing its environment."""

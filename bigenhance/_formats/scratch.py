@@ -64,5 +64,5 @@ def _rows(path: Path, top: int, count: int) -> Samples:
         storage.expect(file, ((start, start + count * row) for start in starts))
         rows = np.empty((channels, count, width), dtype)
         for start, plane in zip(starts, rows, strict=True):
-            storage.fill(file, start, plane.data)
+            storage.read_into(file, start, plane.data)
     return rows

@@ -75,7 +75,7 @@ def _members(path: Path, text: str) -> tuple[list[Member], list[str]]:
     ]
     notices: list[str] = []
     if starts:
-        rows, at, column = max(starts, key=lambda start: _likeness(*start))
+        rows, at, column = max(starts, key=lambda start: _heading_score(*start))
         (line, header), rows = rows[at], rows[at + 1 :]
         names = [cell.casefold() for cell in header]
         output = "output" if "output" in names else next(filter(_OTHER_OUTPUT.fullmatch, names), "")
@@ -128,7 +128,7 @@ def _input_column(names: list[str]) -> str | None:
     return next(usual, None) or next(filter(_OTHER_INPUT.fullmatch, names), None)
 
 
-def _likeness(rows: _Rows, at: int, column: str) -> tuple[bool, bool]:
+def _heading_score(rows: _Rows, at: int, column: str) -> tuple[bool, bool]:
     """How much a row is like the heading: a title such as "Source,Museum" has no image below it."""
     place = [cell.casefold() for cell in rows[at][1]].index(column)
     below = [cell for _, cells in rows[at + 1 : at + 2] for cell in cells[place : place + 1]]
@@ -139,7 +139,7 @@ def _is_image(name: str) -> bool:
     return name.lower().rstrip("/").endswith(tuple(SUFFIXES))
 
 
-def _as_seen(name: str) -> str:
+def _normalised(name: str) -> str:
     return unicodedata.normalize("NFC", name).replace("\N{NO-BREAK SPACE}", " ")
 
 
@@ -149,13 +149,13 @@ def _finder(respelt: list[Path]) -> Callable[[Path], Path]:
     @cache
     def names(folder: Path) -> dict[str, str]:
         found = storage.entries(folder) if storage.is_folder(folder) else {}
-        return {_as_seen(name): name for name in found}
+        return {_normalised(name): name for name in found}
 
     def spelt(place: Path) -> Path:
         if str(place).isascii() or storage.exists(place):
             return place
         folder = spelt(place.parent)
-        return folder / names(folder).get(_as_seen(place.name), place.name)
+        return folder / names(folder).get(_normalised(place.name), place.name)
 
     def find(place: Path) -> Path:
         if (found := spelt(place)) == place or not storage.exists(found):

@@ -20,7 +20,7 @@ from bigenhance._jobs.lists import Member, read_list
 from bigenhance._storage import storage
 
 _LISTS = (".csv", ".tsv", ".txt")
-_LITTER = ("thumbs.db", "desktop.ini")
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini")
 TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
 
 
@@ -123,7 +123,7 @@ def _images(root: Path, patterns: Sequence[str]) -> tuple[list[Member], list[str
     for entry in sorted(glob_matches(root, patterns, notices), key=natural_order):
         name = entry.name.lower()
         ours = name.startswith("bigenhance-failures") or name.endswith(sidecars.OUR_SUFFIXES)
-        if not ours and name not in _LITTER:
+        if not ours and name not in _SYSTEM_FILES:
             (images if name.endswith(tuple(SUFFIXES)) else rest).append(entry)
     # A camera's raw file beside its developed twin is no second picture.
     raw = {entry for entry in images if entry.suffix.lower() in CAMERA_SUFFIXES}
@@ -213,14 +213,14 @@ def _check_distinct(pairs: list[tuple[Path, Path]]) -> None:
                 "'out/{stem}.zarr'. If they are the frames of a reel, set input.sequence: true"
             )
         taken[name] = source, target
-        if clash := next((sources[part] for part in _around(name) if part in sources), None):
+        if clash := next((sources[part] for part in _with_parents(name) if part in sources), None):
             raise InputError(f"{target}, the output of {source}, is or lies in the input {clash}")
     for name, inner in sources.items():
-        for source, target in (taken[part] for part in _around(name) if part in taken):
+        for source, target in (taken[part] for part in _with_parents(name) if part in taken):
             raise InputError(f"{target}, the output of {source}, holds the input {inner}")
 
 
-def _around(name: str) -> Iterator[str]:
+def _with_parents(name: str) -> Iterator[str]:
     """A path, and each folder above it."""
     return (name[: match.start()] for match in re.finditer("/|$", name))
 

@@ -20,11 +20,11 @@ FINER = 16  # steps of the overall histogram between two levels
 
 
 @dataclass(frozen=True)
-class Ladder:
+class LevelSpacing:
     """The rule that spaces intensity levels: at multiples of 1 / (alpha m), m a power of two.
 
     The slope's corners then fall on levels, so sharing a sample between two levels is exact. And
-    ladders nest: each tile fits one to its own range, and merging coarsens them to the one that
+    spacings nest: each tile fits one to its own range, and merging coarsens them to the one that
     fits the whole channel. A faded picture gets close levels without a pass to find its range.
     """
 
@@ -35,7 +35,7 @@ class Ladder:
     def steps(self, spread: float) -> float:
         """m, the intervals from the slope's centre to a corner, for values ``spread`` apart."""
         corners = self.alpha * spread
-        # Within the slope's linear part any ladder is exact, so none needs to be finer than this.
+        # Within the slope's linear part any spacing is exact, so none needs to be finer than this.
         steps = max(self.fewest_steps, 2 ** ceil(log2(self.least / max(corners, 1))))
         most = min(self._most_intervals / max(corners, 1), 2**24 / self.alpha)
         return min(steps, 2.0 ** floor(log2(most)))
@@ -57,7 +57,7 @@ class Ladder:
 
 @dataclass(frozen=True)
 class Levels:
-    """Levels ``first`` to ``first + count - 1`` of a ladder."""
+    """Levels ``first`` to ``first + count - 1`` of a spacing."""
 
     alpha: float
     steps: float
@@ -76,7 +76,7 @@ class Levels:
         )
 
     def among(self, coarser: "Levels") -> Floats:
-        """Each level's position on another ladder."""
+        """Each level's position on another spacing."""
         return (self.first + np.arange(self.count)) * (coarser.steps / self.steps) - coarser.first
 
     def locate(self, span: Span) -> tuple[np.float32, np.float32]:
@@ -105,7 +105,7 @@ def gather(
     span: Span,
     window: Window,
     cells: Cells,
-    ladder: Ladder,
+    spacing: LevelSpacing,
     spread: float = 0,
     one_in: int = 1,
 ) -> Histogram:
@@ -118,27 +118,29 @@ def gather(
     edges = np.searchsorted(columns, np.arange(covered.shape[1] + 1, dtype=index)).astype(index)
     low, high = (span.values(part) for part in _cell_extremes(samples, rows, edges))
     bottom, top = _extremes(low, high)
-    steps = ladder.steps(max(top - bottom, spread))
-    levels = Levels.between(bottom, top, ladder.alpha, steps)
+    steps = spacing.steps(max(top - bottom, spread))
+    levels = Levels.between(bottom, top, spacing.alpha, steps)
     weights = np.zeros((levels.count, *covered.shape), np.float32)
-    _deposit(samples, *levels.locate(span), rows, columns, (*window[:2], one_in), weights)
+    _accumulate(samples, *levels.locate(span), rows, columns, (*window[:2], one_in), weights)
     # An odd stride, so that both fields of interlaced video are sampled.
     every = ceil(min(15, cells.sides[0] / 2) * sqrt(one_in)) | 1
     some = np.ascontiguousarray(samples[-window.top % every :: every])
     overall = np.zeros((levels.finer.count, 1, 1), np.float32)
-    _deposit(some, *levels.finer.locate(span), 0 * rows, 0 * columns, (0, 0, 1), overall)
+    _accumulate(some, *levels.finer.locate(span), 0 * rows, 0 * columns, (0, 0, 1), overall)
     return Histogram(
         levels, Patch(covered, weights), Patch(covered, low), Patch(covered, high), overall
     )
 
 
-def merge(ladder: Ladder, parts: Sequence[Histogram], cover: Window | None = None) -> Histogram:
+def merge(
+    spacing: LevelSpacing, parts: Sequence[Histogram], cover: Window | None = None
+) -> Histogram:
     """The sum of histograms. It is extended with empty cells to ``cover`` a window of the grid."""
     empty = [Patch(cover, np.full(cover.shape, np.nan, np.float32))] if cover else []
     low = paste([part.low for part in parts] + empty, np.fmin, np.nan)
     high = paste([part.high for part in parts] + empty, np.fmax, np.nan)
     bottom, top = _extremes(low.values, high.values)
-    levels = Levels.between(bottom, top, ladder.alpha, ladder.steps(top - bottom))
+    levels = Levels.between(bottom, top, spacing.alpha, spacing.steps(top - bottom))
     window = low.window
     weights = np.zeros((levels.count, *window.shape), np.float32)
     overall = np.zeros((levels.finer.count, 1, 1), np.float32)
@@ -179,7 +181,7 @@ def _cell_extremes(samples: Array, rows: Array, edges: Array) -> tuple[Floats, F
 
 
 @kernel
-def _scrambled(number: int) -> np.uint32:
+def _hash(number: int) -> np.uint32:
     """A hash: the finaliser of MurmurHash3."""
     mixed = np.uint32(number)
     mixed = np.uint32((mixed ^ mixed >> np.uint32(16)) * np.uint32(0x85EBCA6B))
@@ -188,24 +190,24 @@ def _scrambled(number: int) -> np.uint32:
 
 
 @kernel
-def _deposit(
+def _accumulate(
     samples: Array,
     origin: float,
     gain: float,
     rows: Array,
     columns: Array,
-    thinning: tuple[int, int, int],
+    subsampling: tuple[int, int, int],
     weights: Floats,
 ) -> None:
     """Add samples to their cells' histograms, shared linearly between the two nearest levels.
 
-    ``thinning`` is the window's top and left in the image, and n: each column gives one sample in
+    ``subsampling`` is the window's top and left in the image, and n: each column gives one sample in
     every n rows. A hash of the position picks it, so that the choice does not depend on the tiling
     and cannot alias with a pattern in the picture.
     """
     height, width = samples.shape
     count, _, across = weights.shape
-    top, left, one_in = thinning
+    top, left, one_in = subsampling
     one = np.float32(1 << _FRACTION_BITS)
     last = np.float32(count - 1)
     sums = np.zeros(count * across + 1, np.int64)
@@ -215,12 +217,12 @@ def _deposit(
     taken, turns = samples[0].copy(), np.zeros(width + _SHIFTS, np.uint8)
     has = np.zeros(width, np.uint8)
     for x in range(len(turns) if one_in > 1 else 0):
-        turns[x] = _scrambled(left + x) & (one_in - 1)
+        turns[x] = _hash(left + x) & (one_in - 1)
     counted = 0
     for y in range(height):
         group, turn = divmod(top + y, one_in)
         # Each group shifts the pattern and rotates it, or the pattern's own bias would add up.
-        rotation, shift = divmod(np.int64(_scrambled(~group)), _SHIFTS)
+        rotation, shift = divmod(np.int64(_hash(~group)), _SHIFTS)
         row, chosen, now = samples[y], turns[shift:], np.uint8((turn + rotation) % one_in)
         for x in range(width):
             sample, before, due = row[x], taken[x], chosen[x] == now
@@ -234,9 +236,9 @@ def _deposit(
             present = (position == position) & (has[x] != 0)
             position = position if position > 0 else np.float32(0)
             position = position if position < last else last
-            rung = np.int32(position)
-            fractions[x] = np.int32((position - np.float32(rung)) * one + np.float32(0.5))
-            slots[x] = index(rung * np.int32(across) + columns[x]) if present else nowhere
+            lower = np.int32(position)
+            fractions[x] = np.int32((position - np.float32(lower)) * one + np.float32(0.5))
+            slots[x] = index(lower * np.int32(across) + columns[x]) if present else nowhere
         has[:] = 0
         # Adjacent samples hit the same slot and stall the processor, so interleave eight runs.
         for x in range(eighth):
@@ -258,7 +260,7 @@ def _deposit(
 
 @kernel
 def _reshare(source: Floats, positions: Floats, target: Floats, top: int, left: int) -> None:
-    """Add weights from a finer ladder, sharing each level between the two around it."""
+    """Add weights from a finer spacing, sharing each level between the two around it."""
     _, height, width = source.shape
     for level in range(len(source)):
         position = min(max(positions[level], 0.0), len(target) - 1.0)

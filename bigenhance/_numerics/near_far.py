@@ -61,7 +61,7 @@ class Split:
 
     @property
     def near_grid(self) -> Cells:
-        return Cells.of_side(self.cells.image, self.kernel.grain)
+        return Cells.of_side(self.cells.image, self.kernel.near_cell_side)
 
     def _convolved(self, patch: Patch) -> Patch:
         padded, plane = _padded(patch.window, self.near_grid.shape), patch.values

@@ -116,7 +116,7 @@ class Screened(Kernel):
         return ceil(4 * blur) if self.lambda_ * blur**2 > 2e-3 else 0
 
     @property
-    def grain(self) -> float:
+    def near_cell_side(self) -> float:
         side = pi * sqrt(_LEFT_OUT / self.lambda_)
         return 4 if side >= 4 else 2 if side >= 2 else 1
 

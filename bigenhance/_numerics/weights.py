@@ -30,12 +30,12 @@ class Kernel(Protocol):
         """How far the near part reaches; 0 if there is none."""
 
     @property
-    def grain(self) -> float:
+    def near_cell_side(self) -> float:
         """The cell side, in pixels, at which the near part can be computed; 1 is full size."""
         return 1
 
     def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
-        """The near part's multiplier for ``shape`` cells of ``grid``, whose side is ``grain``."""
+        """The near part's multiplier for ``shape`` cells of ``grid``, whose side is ``near_cell_side``."""
 
     def apply_near(self, plane: Floats, multiplier: Floats) -> Floats:
         return dct.convolve(plane, multiplier)

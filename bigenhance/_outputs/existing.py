@@ -51,7 +51,7 @@ def check_existing(
 def _occupants(output: Path) -> dict[str, dict[str, tuple[int, str]]]:
     frames = frame_names(output) if is_pattern(output) else []
     names = [*frames, *(p.name for p in (output, *companions(output)) if storage.exists(p))]
-    listings = parallel.side_by_side(lambda name: storage.listing(output.parent / name), names)
+    listings = parallel.thread_map(lambda name: storage.listing(output.parent / name), names)
     return dict(zip(names, listings, strict=True))
 
 
@@ -128,7 +128,7 @@ def _check_ours(output: Path, record: Record, thorough: bool) -> str | None:
             if name not in files or not (unread or file_digest(path) == files[name]):
                 raise _foreign(path, "is not the file that its record describes")
 
-        parallel.side_by_side(check, found.names)
+        parallel.thread_map(check, found.names)
         if not lists_record(output):
             return "its manifest is lost, or no longer has its record"
     if any(now[key] != written[key] for key in ("data_files", "data_bytes")):

@@ -30,7 +30,13 @@ from bigenhance._storage.receipts import Receipt
 
 _PREVIOUS, _PLACING, _PLACED = "previous", "placing", "placed"
 _OF_RELEASE_1 = "old", "cleared", "ready"
-_SIGNS = {*locks.NAMES, NOTE, _PLACING, _PLACED, "ready"}  # names that show that a folder is ours
+_OUR_NAMES = {
+    *locks.NAMES,
+    NOTE,
+    _PLACING,
+    _PLACED,
+    "ready",
+}  # names that show that a folder is ours
 _STORE_ROOT = "zarr.json"  # holds a store's record
 _log = logging.getLogger("bigenhance")
 
@@ -40,9 +46,9 @@ _Content = Mapping[str, tuple[int, int | None, str]]
 
 def check_ours(workspace: Workspace) -> None:
     folder = workspace.folder
-    names = [name for name in _names(folder) if not _is_litter(name)]
+    names = [name for name in _names(folder) if not _is_temporary(name)]
     # A worker that was frozen or cut off ends its task when it returns, maybe after publishing.
-    ours = not _SIGNS.isdisjoint(names) or all(map(workspace.written_by_tasks, names))
+    ours = not _OUR_NAMES.isdisjoint(names) or all(map(workspace.written_by_tasks, names))
     if storage.is_file(folder) or not ours:
         raise InputError(f"{folder} is in the way, and is not ours; move it")
 
@@ -56,7 +62,7 @@ def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
     """Lock the output and settle any interrupted publishing. Yields a check of the lock."""
     retried(partial(check_ours, workspace))
     with locks.held(workspace.folder) as check_held:
-        retried(partial(_settle, workspace))
+        retried(partial(_recover, workspace))
         try:
             yield check_held
         except Exception:
@@ -81,7 +87,7 @@ def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[
         _move(workspace, _by_entry(listed), workspace.new, final)
     except BaseException:
         with suppress(Exception):  # the first error says more, and the next run tries again
-            _settle(workspace)
+            _recover(workspace)
         raise
     try:
         retried(partial(_finish, workspace))
@@ -95,10 +101,10 @@ def _flush(new: Path, files: Mapping[str, Receipt]) -> None:
         folders = {Path(folder) for folder in {name.rpartition("/")[0] for name in files}}
         above = {str(up) for folder in folders for up in (folder, *folder.parents)}
         waiting = [name for name, receipt in files.items() if receipt.unflushed]
-        parallel.side_by_side(lambda name: storage.flush(new / name), [*waiting, *above])
+        parallel.thread_map(lambda name: storage.flush(new / name), [*waiting, *above])
 
 
-def _settle(workspace: Workspace) -> None:
+def _recover(workspace: Workspace) -> None:
     """Finish or undo an interrupted attempt, if there was one."""
     folder, final = workspace.folder, workspace.output.parent
     found = _names(folder)
@@ -107,7 +113,7 @@ def _settle(workspace: Workspace) -> None:
     if _PLACING in found:
         maker, new = _read_note(workspace)
         arrived = _contents(final, new)
-        ours = [name for name in new if _within(final / name, arrived[name], new[name])]
+        ours = [name for name in new if _is_subset(final / name, arrived[name], new[name])]
         whole = len(ours) == len(new) and all(len(arrived[n]) == len(new[n]) for n in new)
         # Without a sound note, the only sign that all has arrived is that nothing is left to go.
         if whole and (new or not storage.listing(maker.new.parent)):
@@ -138,9 +144,9 @@ def _restore(workspace: Workspace) -> None:
     old = _contents(aside, _names(aside))
     there, back = _contents(final, old), []
     for name in old:
-        if _within(final / name, there[name], old[name], aside / name):
+        if _is_subset(final / name, there[name], old[name], aside / name):
             back.append(name)
-        elif not _within(aside / name, old[name], there[name], final / name):
+        elif not _is_subset(aside / name, old[name], there[name], final / name):
             raise InputError(
                 f"{final / name} is in the way of the earlier output, which an interrupted run "
                 f"left in {aside}; move it"
@@ -169,7 +175,7 @@ def _clear_if_empty(workspace: Workspace) -> None:
 
 
 def _clear(workspace: Workspace) -> None:
-    for name in filter(_is_litter, _names(workspace.folder)):
+    for name in filter(_is_temporary, _names(workspace.folder)):
         storage.remove(workspace.folder / name)
     workspace.discard()
 
@@ -192,7 +198,7 @@ def _move(
     records = [path.name for path in companions(workspace.output) if path.name in names]
     groups = [[name] for name in records] + [[name for name in names if name not in records]]
     for group in reversed(groups) if arriving else groups:
-        parallel.side_by_side(move, group)
+        parallel.thread_map(move, group)
     if names:
         storage.flush(target)
 
@@ -221,14 +227,14 @@ def _by_entry(files: _Content) -> dict[str, _Content]:
 
 
 def _contents(folder: Path, names: Collection[str]) -> dict[str, _Content]:
-    found = parallel.side_by_side(lambda name: storage.listing(folder / name), names)
+    found = parallel.thread_map(lambda name: storage.listing(folder / name), names)
     return {
         name: {path: (size, None, stamp) for path, (size, stamp) in files.items()}
         for name, files in zip(names, found, strict=True)
     }
 
 
-def _within(place: Path, part: _Content, whole: _Content, other: Path | None = None) -> bool:
+def _is_subset(place: Path, part: _Content, whole: _Content, other: Path | None = None) -> bool:
     """Whether each file of ``part``, at ``place``, has an identical one in ``whole``.
 
     The checksums of ``whole`` are read from ``other`` if that is given.
@@ -243,13 +249,13 @@ def _within(place: Path, part: _Content, whole: _Content, other: Path | None = N
         known = storage.receipt_of(storage.below(other, path)) if other else Receipt(size, crc or 0)
         return storage.receipt_of(storage.below(place, path)) == known
 
-    return all(parallel.side_by_side(same, part))
+    return all(parallel.thread_map(same, part))
 
 
 def _names(folder: Path) -> list[str]:
     return list(storage.entries(folder)) if storage.is_folder(folder) else []
 
 
-def _is_litter(name: str) -> bool:
+def _is_temporary(name: str) -> bool:
     """Whether a name is a temporary file, such as a killed run leaves."""
     return name.endswith(".partial") or name.startswith(".bigenhance-") or storage.is_deleted(name)

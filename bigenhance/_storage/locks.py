@@ -23,7 +23,7 @@ from bigenhance._storage.faults import retried
 NAMES = _FILE, _LEASES = "bigenhance.lock", "bigenhance.leases"
 # 524 is the Linux kernel's own ENOTSUPP, which Cray's mounts let through.
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524
-_BEAT = 5.0  # seconds between renewals of a lease
+_RENEWAL_SECONDS = 5.0  # seconds between renewals of a lease
 _MISSED_RENEWALS = 6  # missed renewals after which its holder counts as dead
 
 
@@ -98,7 +98,7 @@ def _leased(leases: Path) -> Iterator[Callable[[], None]]:
     stop = threading.Event()
 
     def renew() -> None:
-        while not stop.wait(_BEAT):
+        while not stop.wait(_RENEWAL_SECONDS):
             with suppress(Exception):  # ``confirm`` tells if the lease lapsed meanwhile
                 if _latest(leases) == latest + 1:
                     storage.write_bytes(ours, _holder())
@@ -149,19 +149,19 @@ def _alive(lease: Path) -> bool:
         if holder["machine"] == _machine():
             with suppress(psutil.NoSuchProcess):
                 if psutil.Process(holder["pid"]).status() != psutil.STATUS_ZOMBIE:
-                    return _changes(lease, first)
+                    return _is_renewed(lease, first)
             return False
-        return _changes(lease, first)
+        return _is_renewed(lease, first)
     except FileNotFoundError:
         return False
 
 
-def _changes(lease: Path, first: bytes) -> bool:
+def _is_renewed(lease: Path, first: bytes) -> bool:
     logging.getLogger("bigenhance").info(
         "waiting to see whether the run that holds %s is alive", lease
     )
     for _ in range(5 * _MISSED_RENEWALS):
-        time.sleep(_BEAT / 5)
+        time.sleep(_RENEWAL_SECONDS / 5)
         if storage.read_bytes(lease) != first:
             return True
     return False

@@ -13,7 +13,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-def side_by_side(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+def thread_map(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """Map on a few threads, for work that mostly waits for storage."""
     results: list[_Result] = []
     rest, context = iter(items), copy_context()  # the context carries the receipt collector

@@ -175,7 +175,7 @@ def _remove_below(place: Path, names: list[str]) -> None:
         if error.errno != errno.EINVAL:
             raise
         left = names  # some stores have no bulk delete, or want a Content-MD5 that is not sent
-    parallel.side_by_side(remove_one, left)
+    parallel.thread_map(remove_one, left)
 
 
 def _address(place: Path) -> tuple[str, str]:

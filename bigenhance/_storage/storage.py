@@ -29,7 +29,7 @@ from bigenhance._storage.faults import is_storage_fault as is_storage_fault
 
 Place: TypeAlias = Path
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
-_LINGERING = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds between tries to remove a folder
+_REMOVAL_PAUSES = (0.01, 0.03, 0.1, 0.3, 1, 3)  # seconds between tries to remove a folder
 _TICK = 2 * 10**9  # nanoseconds: the coarsest timestamps of a file system
 
 
@@ -201,7 +201,7 @@ def expect(file: BinaryIO, spans: Iterable[tuple[int, int]]) -> None:
         file.expect(spans)
 
 
-def fill(file: BinaryIO, offset: int, buffer: memoryview) -> None:
+def read_into(file: BinaryIO, offset: int, buffer: memoryview) -> None:
     file.seek(offset)
     rest = buffer.cast("B")
     while rest:
@@ -311,7 +311,7 @@ def move(source: Place, target: Place, root: str) -> None:
         source.replace(target)
         return
     files = set(listing(source))
-    parallel.side_by_side(
+    parallel.thread_map(
         lambda name: s3.copy(below(source, name), below(target, name)), files - {root}
     )
     if root in files:
@@ -346,7 +346,7 @@ def is_deleted(name: str) -> bool:
 
 def _remove_with_retries(remove: Callable[[Path], None], folder: Path) -> None:
     """Remove a folder, retrying while files that were deleted when open still linger in it."""
-    for pause in _LINGERING:
+    for pause in _REMOVAL_PAUSES:
         try:
             return remove(folder)
         except OSError as error:

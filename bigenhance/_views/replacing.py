@@ -17,15 +17,15 @@ State = Literal["untouched", "edited", "foreign"]
 
 
 @dataclass(frozen=True)
-class Marked:
+class SignedFile:
     """A kind of file that is replaced freely if untouched, and by ``--overwrite`` if edited."""
 
     name: str
-    read_mark: Callable[[Path], State]  # of a plain file
+    read_signature: Callable[[Path], State]  # of a plain file
 
     def state(self, path: Path) -> State:
         linked = storage.is_link(path)
-        return "foreign" if linked or not storage.is_file(path) else self.read_mark(path)
+        return "foreign" if linked or not storage.is_file(path) else self.read_signature(path)
 
     def check_free(self, path: Path, overwrite: bool) -> None:
         if not storage.exists(path):

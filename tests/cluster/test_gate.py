@@ -43,7 +43,7 @@ def test_an_unknown_handler_is_refused_before_any_work(own, scan, tmp_path, hand
 def test_a_worker_that_gets_past_the_handler_is_noticed(own):
     client, scheduler = own
     run, handler = (client.id, "token"), scheduler.stream_handlers[MESSAGE]
-    client.run_on_scheduler(gate.close_to_newcomers, run)
+    client.run_on_scheduler(gate.hold_new_workers, run)
     scheduler.stream_handlers[MESSAGE] = handler
     client.cluster.scale(2)
     until(lambda: len(scheduler.running) == 2)

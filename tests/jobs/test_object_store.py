@@ -96,7 +96,7 @@ def test_a_batch_in_a_bucket_and_its_guards(remote, client):
 
 
 def test_a_living_lease_blocks_and_a_dead_one_does_not(remote, monkeypatch):
-    monkeypatch.setattr(locks, "_BEAT", 0.1)
+    monkeypatch.setattr(locks, "_RENEWAL_SECONDS", 0.1)
     folder = storage.locate(f"{remote}/out.zarr.partial")
     with locks.held(folder), pytest.raises(locks.Busy), locks.held(folder):
         pass

@@ -44,14 +44,12 @@ class Scene:
 
     def files(self):
         names = list(storage.listing(self.root))
-        data = parallel.side_by_side(lambda name: storage.read_bytes(self.root / name), names)
+        data = parallel.thread_map(lambda name: storage.read_bytes(self.root / name), names)
         return dict(zip(names, data, strict=True))
 
     def restore(self, files):
         storage.remove(self.root)
-        parallel.side_by_side(
-            lambda name: storage.write_bytes(self.root / name, files[name]), files
-        )
+        parallel.thread_map(lambda name: storage.write_bytes(self.root / name, files[name]), files)
 
     def published(self):
         return {name: data for name, data in self.files().items() if ".partial" not in name}
@@ -240,7 +238,7 @@ def test_a_disk_without_locks_gets_a_lease(tmp_path, monkeypatch, number):
         raise OSError(number, "Function not implemented")
 
     monkeypatch.setattr("fcntl.flock", unsupported)
-    monkeypatch.setattr(locks, "_BEAT", 0.1)
+    monkeypatch.setattr(locks, "_RENEWAL_SECONDS", 0.1)
     with locks.held(tmp_path / "work"), pytest.raises(locks.Busy), locks.held(tmp_path / "work"):
         pass
     assert not list(tmp_path.iterdir())

@@ -9,7 +9,7 @@ from skimage import color, data
 
 import bigenhance
 from bigenhance._numerics.cells import Cells
-from bigenhance._numerics.level_histogram import Ladder
+from bigenhance._numerics.level_histogram import LevelSpacing
 from bigenhance._numerics.weights import Gaussian
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._hue_contrast.contrast import STEEPEST, Grid, Intensities
@@ -45,7 +45,7 @@ def test_the_oracles_gradients_pass_a_finite_difference_check():
 def test_the_grids_pull_is_the_finite_difference_of_the_measure():
     start, gain = textured((9, 11), np.float32), 1.5
     cells = Cells(start.shape, start.shape)
-    census = Intensities.of(start, Window.whole(start.shape), cells, Ladder(2**12, 24, 0))
+    census = Intensities.of(start, Window.whole(start.shape), cells, LevelSpacing(2**12, 24, 0))
     grid = Grid(census, cells, Gaussian(1.5).on_cells(cells))
     assert_allclose(grid.contrast, hue_oracle.contrast_by_pairs(start.astype(float), 1.5), 1e-4)
 

@@ -122,4 +122,4 @@ def test_side_by_side_keeps_the_order_whether_or_not_work_waits(count, slow):
             time.sleep(0.001)
         return -n
 
-    assert parallel.side_by_side(work, iter(range(count))) == [-n for n in range(count)]
+    assert parallel.thread_map(work, iter(range(count))) == [-n for n in range(count)]

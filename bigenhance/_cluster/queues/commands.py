@@ -16,7 +16,7 @@ from bigenhance._errors import printable
 _SECONDS = 60  # for any one command
 _SLURM_SETTINGS = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
 # Slurm's pending reasons that waiting does not clear, by the config key that must change.
-_NEVER = {
+_PERMANENT_REASONS = {
     "walltime": r"PartitionTimeLimit|\w+MaxWallDurationPerJobLimit|\w+MinutesPerJob\w*",
     "threads_per_worker": r"\w+MaxCpuPer(JobLimit|Node)|QOSMinCpu\w*",
     "memory_per_worker": r"MaxMemPerLimit|\w+MaxMem(ory)?Per(Job|Node)|QOSMinMemory",
@@ -112,7 +112,9 @@ def _status(kind: str, row: dict[str, str]) -> Status:
             return Status(phase, f"{state}: {printable(reason)}" if explained else state, node)
     if listing.stuck and re.fullmatch(listing.stuck, reason):
         return Status("stuck", reason, node)
-    key = next((key for key, pattern in _NEVER.items() if re.fullmatch(pattern, reason)), None)
+    key = next(
+        (key for key, pattern in _PERMANENT_REASONS.items() if re.fullmatch(pattern, reason)), None
+    )
     # With several partitions, the reason concerns only one, and another may take the job.
     if "," in row.get("queue", ""):
         key = None

@@ -30,7 +30,7 @@ from bigenhance._cluster.queues.script import (
     shared_folder,
     status_from_log,
 )
-from bigenhance._cluster.queues.watch import QueuedJob, Watch, named
+from bigenhance._cluster.queues.watch import QueuedJob, Watch, jobs_text
 from bigenhance._cluster.start import LOOPBACK, settings, uninterrupted
 from bigenhance._errors import BigenhanceError, InputError, printable
 
@@ -129,7 +129,7 @@ def _scheduler_alone(request: JobRequest, pem: str | None) -> SpecCluster:
     return SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL)
 
 
-class _Arrivals(SchedulerPlugin):
+class _WorkerEvents(SchedulerPlugin):
     """Tells a `Watch` when a worker joins, finishes a task or leaves."""
 
     def __init__(self, watch: Watch) -> None:
@@ -194,7 +194,7 @@ class Queue:
         return self._watch.record()
 
     async def open(self) -> None:
-        self._scheduler.add_plugin(_Arrivals(self._watch), name="bigenhance-jobs")
+        self._scheduler.add_plugin(_WorkerEvents(self._watch), name="bigenhance-jobs")
         self._submitting = asyncio.create_task(self._repeat(self._submit))
         for step in (self._steer, self._ask, self._cancel_due):
             self._spawn(self._repeat(step))
@@ -211,7 +211,7 @@ class Queue:
         error = await self._cancel([job for job in self._watch.jobs.values() if job.queued])
         self._watch.report()
         if error and live:
-            _log.warning("%s may still be in the queue: %s", named(live), error)
+            _log.warning("%s may still be in the queue: %s", jobs_text(live), error)
 
     def _spawn(self, work: Any) -> None:
         task = asyncio.create_task(work)

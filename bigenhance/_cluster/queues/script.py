@@ -176,21 +176,21 @@ _TAIL_LINES, _TAIL_BYTES = 15, 4000
 def shared_folder(request: JobRequest) -> Path:
     """A folder that the jobs should see under the same path."""
     if request.scratch and "://" not in request.scratch:
-        return _nameable(request.scratch)
-    return _nameable(os.path.expandvars(request.site("shared-temp-directory") or "."))
+        return _printable_path(request.scratch)
+    return _printable_path(os.path.expandvars(request.site("shared-temp-directory") or "."))
 
 
 def named_log_folder(request: JobRequest) -> Path | None:
     """The folder that the user chose for logs, if any."""
     named = request.log_directory or os.path.expandvars(request.site("log-directory") or "")
-    return _nameable(named) if named else None
+    return _printable_path(named) if named else None
 
 
 def log_folder(request: JobRequest, run: str) -> Path:
     return named_log_folder(request) or shared_folder(request) / f"bigenhance-logs-{run}"
 
 
-def _nameable(folder: str) -> Path:
+def _printable_path(folder: str) -> Path:
     path = Path(folder).expanduser().absolute()
     if not str(path).isprintable():
         raise InputError(f"a job script cannot name {str(path)!r}; set scratch to a plainer path")

@@ -84,7 +84,7 @@ class Watch:
 
     def wants_job(self) -> bool:
         now = self.clock()
-        if self.failure or self._in_doubt() or now < self._submit_at:
+        if self.failure or self._keeps_failing() or now < self._submit_at:
             return False
         paused = sum(_refill_at(wasted) > now for wasted in self._vacancies)
         return len(self.live) + paused < self._target
@@ -163,7 +163,7 @@ class Watch:
             idle = [job for job in reversed(self.live) if job.name not in busy]
             for job in sorted(idle, key=lambda job: job.connected)[:spare]:
                 self._end(job, "no longer needed", grace=_LEAVE if job.connected else 0)
-        self.failure = self.failure or self._hopeless()
+        self.failure = self.failure or self._fatal_failure()
         return [job.name for job in before if job.ended is not None and job.connected]
 
     def to_cancel(self) -> list[QueuedJob]:
@@ -185,7 +185,7 @@ class Watch:
             nodes = sorted({job.node for job in jobs if job.node})
             place = f" on {', '.join(nodes)}" if len(nodes) < 4 else f" on {len(nodes)} nodes"
             known = event != "submitted" and all(job.node for job in jobs)
-            _log.info("%s%s: %s", named(job.id for job in jobs), place if known else "", event)
+            _log.info("%s%s: %s", jobs_text(job.id for job in jobs), place if known else "", event)
 
     def record(self) -> list[dict[str, Any]]:
         offset = time.time() - self.clock()
@@ -238,14 +238,14 @@ class Watch:
             if crashed:
                 self._crashes.append(self.clock())
 
-    def _in_doubt(self) -> bool:
+    def _keeps_failing(self) -> bool:
         def since_work(ends: Iterable[float]) -> int:
             return sum(end > self._last_work for end in ends)
 
         in_a_row = max(map(since_work, self._vacancies), default=0)
         return in_a_row >= _IN_A_ROW or since_work(self._crashes) >= _CRASHES
 
-    def _hopeless(self) -> Failure | None:
+    def _fatal_failure(self) -> Failure | None:
         live = self.live
         if any(job.started is not None for job in live):
             return None
@@ -255,7 +255,7 @@ class Watch:
                 return Failure(f"job {job.id} can never start ({job.status.words}). {advice}")
         # If any job has worked, one that is still pending may get a better node.
         hope = self._last_work > -inf and any(not job.wasted for job in live)
-        if hope or not (last := self._last_wasted) or not self._in_doubt():
+        if hope or not (last := self._last_wasted) or not self._keeps_failing():
             return None
         place = f" on {last.node}" if last.node else ""
         return Failure(
@@ -273,7 +273,7 @@ def _refill_at(wasted: tuple[float, ...]) -> float:
     return wasted[-1] + (_pause(len(wasted) - 1) if len(wasted) > 1 else 0)
 
 
-def named(ids: Iterable[str]) -> str:
+def jobs_text(ids: Iterable[str]) -> str:
     """Job ids as text: 'job 7', or '5 jobs (7-9, 12, 20)'."""
     ordered = sorted(ids, key=float)
     if len(ordered) == 1:

@@ -150,7 +150,7 @@ class RowReader:
             for top in range(0, window.shape[0], len(buffer)):
                 part = stored[:, top : top + len(buffer)]
                 data = buffer[: part.shape[1]]
-                storage.fill(file, first + top * self.stride, data.data)
+                storage.read_into(file, first + top * self.stride, data.data)
                 self.rows.unpack(data, window.slices[1], part)
         return out
 
@@ -161,7 +161,7 @@ class RowReader:
             top = band.top - band.top % 3
             long = replace(self.rows, image=(1, (band.bottom - top) * width))
             data = np.empty((1, long.length), np.uint8)
-            storage.fill(file, self.start + top * width * channels // 3 * 4, data.data)
+            storage.read_into(file, self.start + top * width * channels // 3 * 4, data.data)
             codes = np.empty((channels, *long.image), out.dtype)
             long.unpack(data, slice(None), codes)
             rows = codes.reshape(channels, -1, width)[:, band.top - top :, window.slices[1]]

@@ -130,5 +130,5 @@ def _rows_are_unpadded(
     # Other programs copy those scanners' names into padded files, where the padding is blank.
     ends = np.empty((min(height, _ROWS_TRIED), 4), np.uint8)
     for row, word in zip(np.linspace(1, height, len(ends), dtype=int), ends, strict=True):
-        storage.fill(file, start + int(row) * rows.padded - 4, word.data)
+        storage.read_into(file, start + int(row) * rows.padded - 4, word.data)
     return rows.fills_last_word(ends)

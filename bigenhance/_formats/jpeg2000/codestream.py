@@ -77,7 +77,7 @@ class Codestream:
 
 def read_span(file: BinaryIO, start: int, stop: int) -> bytes:
     data = bytearray(stop - start)
-    storage.fill(file, start, memoryview(data))
+    storage.read_into(file, start, memoryview(data))
     return bytes(data)
 
 

@@ -123,7 +123,7 @@ class _ClassicArray:
         with storage.open_file(self.path, 1) as file:
             storage.expect(file, ((start, start + run) for start in starts()))
             for number, start in enumerate(starts()):
-                storage.fill(file, start, data[number * run : (number + 1) * run])
+                storage.read_into(file, start, data[number * run : (number + 1) * run])
         if not self.dtype.isnative:
             out = out.byteswap(inplace=True).view(self.dtype.newbyteorder("="))
         return out[(*(slice(None) if isinstance(at, slice) else 0 for at in index), ...)]

@@ -66,7 +66,7 @@ class SequenceWriter:
 
         storage.make_folder(self.pattern.parent)
         storage.write_bytes(self._table("common"), json.dumps(dict(common)).encode())
-        parallel.side_by_side(write_page, range(0, len(numbers), _PAGE))
+        parallel.thread_map(write_page, range(0, len(numbers), _PAGE))
 
     def _table(self, page: int | str) -> Path:
         return self.scratch / "tags" / f"{page}.json"

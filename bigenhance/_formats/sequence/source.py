@@ -102,7 +102,7 @@ def open_source(
                 return _Frame(usual[1], sequence_tags.changes(tags, sequence_tags.flattened(own)))
         return one if isinstance(one := attempt(name), str) else described(one)
 
-    found = parallel.side_by_side(inspect, names)
+    found = parallel.thread_map(inspect, names)
     if faults := [fault for fault in (first, *found[1:]) if isinstance(fault, str)]:
         listed = first_few(faults, "\n  ")
         raise InputError(f"{len(faults):,} of {len(names):,} frames cannot be read:\n  {listed}")

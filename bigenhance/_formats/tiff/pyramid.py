@@ -102,7 +102,7 @@ class LevelEncoder:
                 edges = np.frombuffer(file.read(8 * (count + 1)), "<i8").tolist()
                 storage.expect(file, [(edges[0], edges[-1])])
                 for start, stop in pairwise(edges):
-                    storage.fill(file, start, memoryview(tile := bytearray(stop - start)))
+                    storage.read_into(file, start, memoryview(tile := bytearray(stop - start)))
                     yield bytes(tile)
 
     def _encode_from(self, source: Scratch, frame: int, window: Window) -> None:

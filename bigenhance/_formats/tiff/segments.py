@@ -17,7 +17,7 @@ from bigenhance._formats.base import Samples
 from bigenhance._formats.faults import absurd_size, cut_short
 from bigenhance._formats.tiff.colours import YCBCR, decodes_to_rgb
 from bigenhance._numerics.windows import Shape, Window, count_pieces
-from bigenhance._storage.storage import expect, fill
+from bigenhance._storage.storage import expect, read_into
 
 # --- Decoding one segment to (y, x, c): by tifffile, or here where tifffile errs or refuses ---
 
@@ -161,7 +161,7 @@ class Segments:
     def _decoded(self, file: BinaryIO, index: int) -> Samples:
         assert self.decode is not None
         data = bytearray(int(self.counts[index]))
-        fill(file, int(self.offsets[index]), memoryview(data))
+        read_into(file, int(self.offsets[index]), memoryview(data))
         if self.jpeg and data.rfind(b"\xff\xd9") < 0:  # libjpeg would pad it with grey
             raise ValueError("a JPEG segment ends early")
         return self.decode(data, index)
@@ -172,10 +172,10 @@ class Segments:
         start = int(self.offsets[index]) + inside.top * stride
         start += inside.left * self.samples * self.dtype.itemsize
         if inside.shape[1] == self.segment[1] and target.flags.c_contiguous:
-            fill(file, start, target.data)
+            read_into(file, start, target.data)
         else:
             for y, row in enumerate(target):
-                fill(file, start + y * stride, row.data)
+                read_into(file, start + y * stride, row.data)
         if not self.dtype.isnative:
             target.byteswap(inplace=True)
 
@@ -185,7 +185,7 @@ class Segments:
         start = int(self.offsets[index]) + left * self.samples * self.bits // 8
         packed = bytearray(-(-run * self.bits // 8))
         for y, row in enumerate(target, inside.top):
-            fill(file, start + y * self.row_bytes, memoryview(packed))
+            read_into(file, start + y * self.row_bytes, memoryview(packed))
             data = imagecodecs.bitorder_decode(packed) if self.reversed_bits else packed
             values = imagecodecs.packints_decode(data, target.dtype, self.bits, runlen=run)
             row[...] = values[:run].reshape(-1, self.samples)[inside.left - left :]
@@ -330,7 +330,7 @@ def _strip(segments: Segments, file: BinaryIO, index: int, rows: int) -> Iterato
 def _stored(file: BinaryIO, start: int, count: int) -> Iterator[bytes]:
     for at in range(0, count, _PIECE):
         piece = bytearray(min(_PIECE, count - at))
-        fill(file, start + at, memoryview(piece))
+        read_into(file, start + at, memoryview(piece))
         yield bytes(piece)
 
 

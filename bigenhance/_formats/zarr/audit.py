@@ -40,7 +40,7 @@ def absent_chunks(folder: Path) -> tuple[int, int]:
                 return int(np.count_nonzero(index.read(file)[inside][..., 0] != ABSENT))
             return prod(part.stop for part in inside)
 
-        stored = sum(parallel.side_by_side(in_shard, files)) if index else len(files)
+        stored = sum(parallel.thread_map(in_shard, files)) if index else len(files)
         return prod(grid) - stored, prod(grid)
 
 

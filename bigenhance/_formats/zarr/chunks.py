@@ -133,7 +133,7 @@ class Chunks:
         out = np.empty([stop - start for start, stop in box], self.dtype.newbyteorder("="))
         read, files = partial(self._read_file, out, box), _cut(box, self.shard or self.chunk)
         local = storage.is_local(self.folder)
-        found = list(map(read, files)) if local else parallel.side_by_side(read, files)
+        found = list(map(read, files)) if local else parallel.thread_map(read, files)
         if not all(found) and not storage.is_folder(self.folder):
             raise FileNotFoundError(2, "The zarr array is gone", str(self.folder))
         return out[tuple(slice(None) if isinstance(at, slice) else 0 for at in index)]

@@ -8,31 +8,31 @@ from pathlib import Path
 from bigenhance._errors import printable
 from bigenhance._numerics.jit import Floats
 from bigenhance._storage import storage
-from bigenhance._views.replacing import Marked, State
+from bigenhance._views.replacing import SignedFile, State
 
-_MARK = re.compile(rb"(?m)^[#*] bigenhance-export ([0-9a-f]{64})\r?\n")
+_SIGNATURE = re.compile(rb"(?m)^[#*] bigenhance-export ([0-9a-f]{64})\r?\n")
 
 
 def cube(table: Floats, comments: Sequence[str]) -> bytes:
     lines = [*(f"# {printable(line)}" for line in comments), f"LUT_3D_SIZE {len(table)}", ""]
     values = table.transpose(2, 1, 0, 3).ravel().tolist()  # red changes fastest
     body = ("\n".join(lines) + "%.5f %.5f %.5f\n" * (len(values) // 3) % (*values,)).encode()
-    return _mark(b"#", body) + body
+    return _signature(b"#", body) + body
 
 
 def edl(text: str) -> bytes:
-    return text.encode() + _mark(b"*", text.encode())
+    return text.encode() + _signature(b"*", text.encode())
 
 
-def _mark(sign: bytes, body: bytes) -> bytes:
+def _signature(sign: bytes, body: bytes) -> bytes:
     return b"%s bigenhance-export %s\n" % (sign, hashlib.sha256(body).hexdigest().encode())
 
 
-def _read_mark(path: Path) -> State:
-    if not (mark := _MARK.search(data := storage.read_bytes(path, slice(0, 2**26)))):
+def _read_signature(path: Path) -> State:
+    if not (signature := _SIGNATURE.search(data := storage.read_bytes(path, slice(0, 2**26)))):
         return "foreign"
-    rest = data[: mark.start()] + data[mark.end() :]
-    return "untouched" if hashlib.sha256(rest).hexdigest().encode() == mark[1] else "edited"
+    rest = data[: signature.start()] + data[signature.end() :]
+    return "untouched" if hashlib.sha256(rest).hexdigest().encode() == signature[1] else "edited"
 
 
-EXPORT = Marked("LUT or an EDL", _read_mark)
+EXPORT = SignedFile("LUT or an EDL", _read_signature)

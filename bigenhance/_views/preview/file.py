@@ -16,7 +16,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats.record import sidecar
 from bigenhance._outputs.guards import check_writable
 from bigenhance._storage import storage
-from bigenhance._views.replacing import Marked, State
+from bigenhance._views.replacing import SignedFile, State
 
 KEY = "bigenhance-preview"  # of a PNG's text chunk, and of the object in a JPEG's comment
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
@@ -49,7 +49,7 @@ def _read_mark(path: Path) -> State:
     return state
 
 
-PREVIEW = Marked("preview", _read_mark)
+PREVIEW = SignedFile("preview", _read_mark)
 
 
 def save(sheet: Image.Image, path: Path, facts: Mapping[str, Any], overwrite: bool) -> None:

@@ -122,7 +122,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
     if moved and not storage.is_folder(moved):
         raise InputError(f"{moved} is no folder; for a batch, -i is the folder of its inputs")
     paths = outputs.paths
-    sizes = dict(zip(paths, parallel.side_by_side(size_of, paths), strict=True))
+    sizes = dict(zip(paths, parallel.thread_map(size_of, paths), strict=True))
     places = {"the first output": Listing.of_output(paths[0])} if paths else {}
     alone = partial(cluster.reading, sum(sizes.values()) + _OPENING * len(paths), places)
     together = partial(alone, batch=True)

@@ -64,7 +64,7 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
         for found in (entries, owners)
     )
     stores = [path for path in images - recorded if path.suffix.lower() == ".zarr"]
-    ours = parallel.side_by_side(_may_be_ours, stores)
+    ours = parallel.thread_map(_may_be_ours, stores)
     recorded |= {store for store, found in zip(stores, ours, strict=True) if found}
     frames = {p.parent / n for p in recorded - images if is_pattern(p) for n in frame_names(p)}
 

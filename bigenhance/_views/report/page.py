@@ -19,7 +19,7 @@ from bigenhance._errors import InputError, printable
 from bigenhance._storage import storage
 from bigenhance._version import __version__
 from bigenhance._views.describe import counted
-from bigenhance._views.replacing import Marked, State, check_place
+from bigenhance._views.replacing import SignedFile, State, check_place
 from bigenhance._views.report import charts
 
 
@@ -101,8 +101,8 @@ def _duration(seconds: float) -> str:
 # --- Where a report may be written, and the signature that identifies an earlier one ---
 
 # The signature holds the SHA-256 of all that follows it.
-_MARK = b"<!DOCTYPE html>\n<!-- bigenhance-report %s -->\n"
-_MARKED = re.compile(_MARK % rb"([0-9a-f]{64})")
+_SIGNATURE = b"<!DOCTYPE html>\n<!-- bigenhance-report %s -->\n"
+_SIGNED = re.compile(_SIGNATURE % rb"([0-9a-f]{64})")
 
 
 @dataclass(frozen=True)
@@ -128,16 +128,20 @@ class Target:
     def write(self, html: str) -> None:
         body = html.encode()
         self._check_place()  # counting may have taken hours
-        _REPORT.write(self.path, _MARK % _digest(body) + body, self.overwrite)
+        _REPORT.write(self.path, _SIGNATURE % _digest(body) + body, self.overwrite)
 
 
-def _read_mark(path: Path) -> State:
-    if not (mark := _MARKED.match(storage.read_bytes(path, slice(0, 256)))):
+def _read_signature(path: Path) -> State:
+    if not (signature := _SIGNED.match(storage.read_bytes(path, slice(0, 256)))):
         return "foreign"
-    return "untouched" if _digest(storage.read_bytes(path)[mark.end() :]) == mark[1] else "edited"
+    return (
+        "untouched"
+        if _digest(storage.read_bytes(path)[signature.end() :]) == signature[1]
+        else "edited"
+    )
 
 
-_REPORT = Marked("report", _read_mark)
+_REPORT = SignedFile("report", _read_signature)
 
 
 def _digest(body: bytes) -> bytes:

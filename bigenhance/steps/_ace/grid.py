@@ -10,7 +10,7 @@ import numpy as np
 from bigenhance._numerics import level_histogram
 from bigenhance._numerics.cells import Cells, Patch
 from bigenhance._numerics.jit import Floats
-from bigenhance._numerics.level_histogram import FINER, Histogram, Ladder, Levels
+from bigenhance._numerics.level_histogram import FINER, Histogram, Levels, LevelSpacing
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.weights import Gaussian, InverseDistance
 from bigenhance._numerics.windows import Shape, Window
@@ -40,7 +40,7 @@ class Response:
 
     image: Image
     original: Later  # each channel's extremes before the step
-    suspects: Later | None = None  # windows that hold R's extremes
+    candidates: Later | None = None  # windows that hold R's extremes
     tables: tuple[Image, Any] | None = None  # R is a look-up of this image in these
 
     def rescaled(self, lines: Later) -> Image:
@@ -57,8 +57,8 @@ def respond(
     if sized := isinstance(weight, Gaussian) and not uniform:
         # A local histogram has sharper peaks than the image's, which ``_easing`` does not follow.
         intervals = max(2 * _INTERVALS, min(int(7 * alpha), 128))
-    ladder = Ladder(alpha, max(intervals, (levels or 1) - 1))
-    side = _cell_side(weight, image.shape, ladder)
+    spacing = LevelSpacing(alpha, max(intervals, (levels or 1) - 1))
+    side = _cell_side(weight, image.shape, spacing)
     if least_cells:
         side = min(side, min(image.shape) / least_cells)
     cells = Cells.of_side(image.shape, side)
@@ -67,85 +67,87 @@ def respond(
         given = image.shape, alpha, weight
         response = image.map(_direct, *given, halo=weight.reach, planes=3, cost=weight.reach**2 / 3)
         return Response(response, normalize.extremes(image))
-    if isinstance(weight, Gaussian) and not uniform and _is_local(weight, cells, ladder):
-        return _local(image, weight, cells, ladder)
+    if isinstance(weight, Gaussian) and not uniform and _is_local(weight, cells, spacing):
+        return _local(image, weight, cells, spacing)
     # A Gaussian has a size in pixels, which means nothing across the images of a batch.
     if image.scope == "image" or (image.scope == "batch" and sized):
-        return _global(image, weight, cells, ladder)
-    return _pooled(image, weight, cells, ladder)
+        return _global(image, weight, cells, spacing)
+    return _pooled(image, weight, cells, spacing)
 
 
-def _cell_side(weight: Weight, image: Shape, ladder: Ladder) -> float:
+def _cell_side(weight: Weight, image: Shape, spacing: LevelSpacing) -> float:
     if isinstance(weight, Gaussian):
         side = weight.sigma / _CELLS_A_SIGMA
-        if image[0] * image[1] * ladder.most_levels > _MOST_ENTRIES * side**2:
+        if image[0] * image[1] * spacing.most_levels > _MOST_ENTRIES * side**2:
             side = weight.sigma / (_CELLS_A_SIGMA - 1)
         return min(side, max(image) / (16 if isinf(weight.sigma) else 64))
     # The error follows the share of the weight that falls within a cell, whatever the shape.
     side = weight.total(image) / (weight.total((_CELLS, _CELLS)) - 1)
-    cells = _MOST_ENTRIES / min(ladder.most_levels, 128)
+    cells = _MOST_ENTRIES / min(spacing.most_levels, 128)
     return max(side if side >= 2 else 1, sqrt(image[0] * image[1] / cells), max(image) / cells)
 
 
-def _is_local(weight: Gaussian, cells: Cells, ladder: Ladder) -> bool:
+def _is_local(weight: Gaussian, cells: Cells, spacing: LevelSpacing) -> bool:
     """Whether to use a grid per block: the global one is large, and outgrows a tile with halo."""
     # A fixed tile here, so that the tile's size does not change the method.
     with_halo = (2048 + 2 * weight.reach) ** 2
-    return cells.size * ladder.most_levels > max(_MOST_ENTRIES, with_halo)
+    return cells.size * spacing.most_levels > max(_MOST_ENTRIES, with_halo)
 
 
-def _histograms(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> tuple[Later, int]:
+def _histograms(
+    image: Image, weight: Weight, cells: Cells, spacing: LevelSpacing
+) -> tuple[Later, int]:
     """Each channel's histograms on the whole grid, and their size in bytes."""
     # Beside its cells, each level has finer steps: one number each in a histogram, two in a table.
-    size = 4 * (cells.size + 2 * FINER) * ladder.most_levels
-    one_in = 1 if image.gaps else _thinning(weight, image.picture.shape)
+    size = 4 * (cells.size + 2 * FINER) * spacing.most_levels
+    one_in = 1 if image.gaps else _subsampling(weight, image.picture.shape)
     image.note("grid", {"kind": "global", "cells": cells.shape, "one_pixel_in": one_in})
-    see, merge = partial(_gather, cells, ladder, one_in), partial(_merge, ladder)
+    see, merge = partial(_gather, cells, spacing, one_in), partial(_merge, spacing)
     found = image.gather("histogram", see, merge, size=size * image.channels)
     if image.picture != Window.whole(image.shape):  # the cells around it count as missing
-        found = image.solve("pad", _padded, found, ladder, cells, size=size * image.channels)
+        found = image.solve("pad", _padded, found, spacing, cells, size=size * image.channels)
     return found, size
 
 
-def _global(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
-    (histograms, size), tasks = _histograms(image, weight, cells, ladder), ladder.usual_levels
+def _global(image: Image, weight: Weight, cells: Cells, spacing: LevelSpacing) -> Response:
+    (histograms, size), tasks = _histograms(image, weight, cells, spacing), spacing.usual_levels
     multiplier = image.solve("kernel", _multiplier, weight, cells, memory=40 * cells.size)
-    tables, suspects = [], []
+    tables, candidates = [], []
     for channel in range(image.channels):
         sums = image.solve("slope", _sums, histograms, channel, multiplier, size=size)
         planes = image.spread("convolve", _convolve, tasks, sums, tasks, size=size)
         given = cells, histograms, channel, planes
         tables.append(image.solve("table", _table, *given, size=size, memory=size))
-        suspects.append(image.solve("suspects", _suspects, tables[-1], histograms, channel))
+        candidates.append(image.solve("suspects", _candidates, tables[-1], histograms, channel))
     image.note("levels", image.solve("levels", _level_counts, histograms))
     return Response(
         image.map(_look_up, tables, None, cost=1.5),
         normalize.pooled_extremes(image, image.solve("range", _extremes, histograms)),
-        image.solve("windows", _distinct, suspects),
+        image.solve("windows", _distinct, candidates),
         (image, tables),
     )
 
 
-def _pooled(image: Image, weight: Weight, cells: Cells, ladder: Ladder) -> Response:
+def _pooled(image: Image, weight: Weight, cells: Cells, spacing: LevelSpacing) -> Response:
     """Histograms add up, so the sum of a scope's gives one table for all its pictures."""
     common, dtype = cells, "float32"
     if image.scope == "batch":  # whose table goes in every record, and must fit any shape
         side = _BATCH_CELLS
         common, dtype = Cells((side**2, side**2), (side, side)), "float16"
         cells = Cells(image.shape, (min(image.shape[0], side), min(image.shape[1], side)))
-    own, size = _histograms(image, weight, cells, ladder)
+    own, size = _histograms(image, weight, cells, spacing)
     original = normalize.pooled_extremes(image, image.solve("range", _extremes, own))
     if cells.shape != common.shape:
         own = image.solve("enlarge", _enlarged, own, common)
     given, size = (weight, common, dtype), size * image.channels
-    merge = partial(_merge, ladder)
+    merge = partial(_merge, spacing)
     parts = image.pool("grid", _table_parts, merge, own, *given, size=size, memory=3 * size)
     tables = image.solve("tables", _tables, Cells(image.shape, common.shape), parts, size=size)
     return Response(image.map(_look_up, tables, None, cost=1.5), original, None, (image, tables))
 
 
-def _padded(histograms: list[Histogram], ladder: Ladder, cells: Cells) -> list[Histogram]:
-    return [level_histogram.merge(ladder, [own], Window.whole(cells.shape)) for own in histograms]
+def _padded(histograms: list[Histogram], spacing: LevelSpacing, cells: Cells) -> list[Histogram]:
+    return [level_histogram.merge(spacing, [own], Window.whole(cells.shape)) for own in histograms]
 
 
 def _enlarged(histograms: list[Histogram], cells: Cells) -> list[Histogram]:
@@ -182,21 +184,21 @@ def _tables(cells: Cells, parts: list[list[Any]]) -> list[Table]:
     ]
 
 
-def _thinning(weight: Weight, image: Shape) -> int:
+def _subsampling(weight: Weight, image: Shape) -> int:
     """n, such that counting one pixel in n keeps R's error within ``_SAMPLING_ERROR``."""
     allowed = 1 + _SAMPLING_ERROR**2 * weight.neighbours(image)
     return next((one_in for one_in in (16, 8, 4) if one_in <= allowed), 1)
 
 
 def _gather(
-    cells: Cells, ladder: Ladder, one_in: int, tile: Tile, window: Window
+    cells: Cells, spacing: LevelSpacing, one_in: int, tile: Tile, window: Window
 ) -> list[Histogram]:
-    given = tile.span, window, cells, ladder
+    given = tile.span, window, cells, spacing
     return [level_histogram.gather(plane, *given, one_in=one_in) for plane in tile.samples]
 
 
-def _merge(ladder: Ladder, parts: list[list[Histogram]]) -> list[Histogram]:
-    return [level_histogram.merge(ladder, channel) for channel in zip(*parts, strict=True)]
+def _merge(spacing: LevelSpacing, parts: list[list[Histogram]]) -> list[Histogram]:
+    return [level_histogram.merge(spacing, channel) for channel in zip(*parts, strict=True)]
 
 
 def _multiplier(weight: Weight, cells: Cells) -> Floats:
@@ -225,12 +227,12 @@ def _extremes(histograms: list[Histogram]) -> Floats:
     return np.array([histogram.extremes for histogram in histograms], np.float32)
 
 
-def _suspects(table: Table, histograms: list[Histogram], channel: int) -> list[Window]:
-    return table.suspects(histograms[channel])
+def _candidates(table: Table, histograms: list[Histogram], channel: int) -> list[Window]:
+    return table.candidates(histograms[channel])
 
 
-def _distinct(suspects: list[list[Window]]) -> list[Window]:
-    return sorted({window for windows in suspects for window in windows})
+def _distinct(candidates: list[list[Window]]) -> list[Window]:
+    return sorted({window for windows in candidates for window in windows})
 
 
 def _look_up(
@@ -247,16 +249,16 @@ def _look_up(
     return result
 
 
-def _local(image: Image, weight: Gaussian, cells: Cells, ladder: Ladder) -> Response:
+def _local(image: Image, weight: Gaussian, cells: Cells, spacing: LevelSpacing) -> Response:
     # The Gaussian's reach from the cells that a pixel blends, and a cell for rounding each.
     margin = ceil(weight.reach / min(cells.sides)) + 2
     halo = ceil((margin + 1) * max(cells.sides))
     image.note("grid", {"kind": "local", "cells": cells.shape, "halo": halo})
     original = normalize.extremes(image)
     across = min(_BLOCK, image.tile / min(cells.sides)) + 2 * margin
-    entries = ladder.most_levels * prod(min(n, across) for n in cells.shape)
+    entries = spacing.most_levels * prod(min(n, across) for n in cells.shape)
     response = image.map(
-        partial(_local_look_up, weight, cells, ladder, margin),
+        partial(_local_look_up, weight, cells, spacing, margin),
         original,
         halo=halo,
         planes=1 + 5 * entries / prod(min(n, image.tile + 2 * halo) for n in image.shape),
@@ -268,7 +270,7 @@ def _local(image: Image, weight: Gaussian, cells: Cells, ladder: Ladder) -> Resp
 def _local_look_up(
     weight: Gaussian,
     cells: Cells,
-    ladder: Ladder,
+    spacing: LevelSpacing,
     margin: int,
     tile: Tile,
     window: Window,
@@ -283,7 +285,7 @@ def _local_look_up(
         inner, out = seen.crop(own), np.empty(own.shape, np.float32)
         for channel, (low, high) in enumerate(np.nan_to_num(original).tolist()):
             histogram = level_histogram.gather(
-                seen.samples[channel], tile.span, seen.window, cells, ladder, high - low
+                seen.samples[channel], tile.span, seen.window, cells, spacing, high - low
             )
             planes = [Sums.of(histogram, multiplier).convolve()]
             # No easing: it follows a block's own histogram, so it would leave seams between blocks.

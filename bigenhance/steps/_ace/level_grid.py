@@ -77,7 +77,7 @@ class Table:
         interpolate = look_up.by_code if by_code else look_up.by_level
         interpolate(samples, *located, self.easing, self.responses.values, rows, columns, ramp, out)
 
-    def suspects(self, histogram: Histogram) -> list[Window]:
+    def candidates(self, histogram: Histogram) -> list[Window]:
         """The few windows of the image that can hold the least or the greatest response.
 
         R rises with the level, and a pixel blends cells next to its own. So the look-ups of a

@@ -30,7 +30,7 @@ def _between(pixel: int, axis: tuple[int, float, int]) -> tuple[int, np.float32]
 
 
 @kernel
-def _rung(position: np.float32, count: int) -> tuple[np.int32, np.float32]:
+def _step_below(position: np.float32, count: int) -> tuple[np.int32, np.float32]:
     """The finer step below a position, and the fraction past it. NaN gives a NaN fraction."""
     position, last = position * np.float32(FINER), np.float32((count - 1) * FINER - 1)
     inside = position if position > 0 else np.float32(0)
@@ -41,7 +41,7 @@ def _rung(position: np.float32, count: int) -> tuple[np.int32, np.float32]:
 @kernel
 def _eased(position: np.float32, count: int, easing: Floats) -> tuple[np.int32, np.float32]:
     """The level below a position, and the share of the next level in its response."""
-    step, upward = _rung(position, count)
+    step, upward = _step_below(position, count)
     return step // FINER, easing[2 * step] + upward * easing[2 * step + 1]
 
 
@@ -96,7 +96,7 @@ def by_level(
                 blend[2 * i], blend[2 * i + 1] = here, there - here
             row, result = samples[y, left:], out[y, left:]
             for x in range(run):
-                step, upward[x] = _rung((np.float32(row[x]) - origin) * gain, count)
+                step, upward[x] = _step_below((np.float32(row[x]) - origin) * gain, count)
                 slots[x], steps[x] = index(2 * (cell[x] + index(step) // index(FINER))), step
             for x in range(0, run, LANES):
                 fetch_fours(blend, slots, x, corners, _STRIP)

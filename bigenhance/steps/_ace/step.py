@@ -85,7 +85,7 @@ class Ace(Step):
     def recipe(self, image: Image) -> Image:
         response = self._response(image)
         image.note("input_extremes", response.original)
-        bounds = normalize.steady_extremes(response.image, response.suspects)
+        bounds = normalize.steady_extremes(response.image, response.candidates)
         rule = normalize.stretch if self.normalize == "stretch" else _gray_world
         lines = image.solve("stretch", rule, bounds, response.original)
         return response.rescaled(lines)

@@ -22,7 +22,7 @@ from bigenhance._errors import InputError
 from bigenhance._numerics import dct, level_histogram
 from bigenhance._numerics.cells import Cells, Patch, paste
 from bigenhance._numerics.jit import Array, Floats, index, kernel
-from bigenhance._numerics.level_histogram import Histogram, Ladder
+from bigenhance._numerics.level_histogram import Histogram, LevelSpacing
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.weights import Gaussian
 from bigenhance._numerics.windows import Shape, Window
@@ -60,14 +60,16 @@ class Intensities:
     sums: Patch
 
     @classmethod
-    def of(cls, intensity: Floats, window: Window, cells: Cells, ladder: Ladder) -> "Intensities":
-        histogram = level_histogram.gather(intensity, Span(), window, cells, ladder)
+    def of(
+        cls, intensity: Floats, window: Window, cells: Cells, spacing: LevelSpacing
+    ) -> "Intensities":
+        histogram = level_histogram.gather(intensity, Span(), window, cells, spacing)
         rows, columns = ((owners - owners[0]).astype(index) for owners in cells.owners(window))
         return cls(histogram, Patch(histogram.weights.window, _sums(intensity, rows, columns)))
 
     @classmethod
-    def merged(cls, ladder: Ladder, parts: Sequence["Intensities"]) -> "Intensities":
-        histogram = level_histogram.merge(ladder, [part.histogram for part in parts])
+    def merged(cls, spacing: LevelSpacing, parts: Sequence["Intensities"]) -> "Intensities":
+        histogram = level_histogram.merge(spacing, [part.histogram for part in parts])
         return cls(histogram, paste([part.sums for part in parts]))
 
 
@@ -95,11 +97,11 @@ class Pull:
 class Grid:
     """Solves eq. 2 on the levels of the image's per-cell histograms, starting from the input."""
 
-    def __init__(self, census: Intensities, cells: Cells, multiplier: Floats) -> None:
-        histogram = census.histogram
+    def __init__(self, intensities: Intensities, cells: Cells, multiplier: Floats) -> None:
+        histogram = intensities.histogram
         self._cells, self._multiplier, self._weights = cells, multiplier, histogram.weights.values
         self._centre = sum(histogram.extremes) / 2
-        self._offset, self._spacing = _placed(census)
+        self._offset, self._spacing = _fitted_levels(intensities)
         steps = np.arange(len(self._weights), dtype=np.float32)[:, np.newaxis, np.newaxis]
         self._levels = self._offset + self._spacing * steps
         self._response = np.zeros((POWERS - 1, *cells.shape))
@@ -167,18 +169,18 @@ def _strength(gain: float) -> float:
     return (1 - 1 / gain) / STEEPEST
 
 
-def _placed(census: Intensities) -> tuple[Floats, Floats]:
+def _fitted_levels(intensities: Intensities) -> tuple[Floats, Floats]:
     """Each cell's first level and level spacing, fitted to the cell's true mean and variance."""
-    weights = census.histogram.weights.values
+    weights = intensities.histogram.weights.values
     steps = np.arange(len(weights), dtype=float)
     binned = np.einsum("pl,lyx->pyx", [steps**0, steps, steps**2], weights)
     (mean, variance), (step, spread) = (
         (first / count, (second / count - (first / count) ** 2).clip(0))
         for count, first, second in (
-            (np.maximum(sums[0], 1e-3), *sums[1:]) for sums in (census.sums.values, binned)
+            (np.maximum(sums[0], 1e-3), *sums[1:]) for sums in (intensities.sums.values, binned)
         )
     )
-    levels = census.histogram.levels
+    levels = intensities.histogram.levels
     spacing = np.sqrt(variance / np.maximum(spread, 1e-9)).clip(
         0, 1 / (levels.alpha * levels.steps)
     )
@@ -254,10 +256,10 @@ _USUAL_CELLS, _MOST_CELLS = 2**16, 2**20  # the grid's preferred and largest cel
 
 
 @dataclass(frozen=True)
-class Seen:
+class Histograms:
     """The result of a pass: per-cell intensity histograms, and a histogram of the noise."""
 
-    census: Intensities
+    intensities: Intensities
     noise: Array
 
 
@@ -267,7 +269,7 @@ class Layout:
 
     sigma: float
     cells: Cells
-    ladder: Ladder
+    spacing: LevelSpacing
 
     @classmethod
     def of(cls, image: Shape, sigma: float) -> "Layout":
@@ -285,12 +287,12 @@ class Layout:
         side = max(side if side >= 2 else 1, side_for(_USUAL_CELLS))
         cells = Cells.of_side(image, min(side, sigma / _FEWEST_CELLS_A_SIGMA))
         intervals = min(max(2**22 // cells.size, 8), 24)
-        return cls(sigma, cells, Ladder(alpha=2**12, least=intervals, fewest_steps=0))
+        return cls(sigma, cells, LevelSpacing(alpha=2**12, least=intervals, fewest_steps=0))
 
     def gather(
-        self, image: Image, name: str, see: Callable[..., Seen], *given: Any, halo: int = 0
+        self, image: Image, name: str, see: Callable[..., Histograms], *given: Any, halo: int = 0
     ) -> Later:
-        given, size = (self, *given), self._census_bytes
+        given, size = (self, *given), self._histogram_bytes
         return image.gather(
             name,
             see,
@@ -304,20 +306,22 @@ class Layout:
 
     def solve(self, image: Image, name: str, function: Callable[..., Any], *given: Any) -> Later:
         planes = 4 * POWERS * self.cells.size
-        memory = self._census_bytes + 12 * planes
+        memory = self._histogram_bytes + 12 * planes
         return image.solve(name, function, self, *given, size=planes, memory=memory)
 
-    def seen(self, intensity: Floats, window: Window, noise: Array | None = None) -> Seen:
-        census = Intensities.of(intensity, window, self.cells, self.ladder)
-        return Seen(census, np.zeros(1, int) if noise is None else noise)
+    def histograms(
+        self, intensity: Floats, window: Window, noise: Array | None = None
+    ) -> Histograms:
+        intensities = Intensities.of(intensity, window, self.cells, self.spacing)
+        return Histograms(intensities, np.zeros(1, int) if noise is None else noise)
 
-    def grid(self, seen: Seen) -> Grid:
-        return Grid(seen.census, self.cells, Gaussian(self.sigma).on_cells(self.cells))
+    def grid(self, histograms: Histograms) -> Grid:
+        return Grid(histograms.intensities, self.cells, Gaussian(self.sigma).on_cells(self.cells))
 
     @property
-    def _census_bytes(self) -> int:
-        return (4 * self.ladder.most_levels + 32) * self.cells.size
+    def _histogram_bytes(self) -> int:
+        return (4 * self.spacing.most_levels + 32) * self.cells.size
 
-    def _merge(self, parts: list[Seen]) -> Seen:
-        census = Intensities.merged(self.ladder, [part.census for part in parts])
-        return Seen(census, np.sum([part.noise for part in parts], axis=0))
+    def _merge(self, parts: list[Histograms]) -> Histograms:
+        intensities = Intensities.merged(self.spacing, [part.intensities for part in parts])
+        return Histograms(intensities, np.sum([part.noise for part in parts], axis=0))

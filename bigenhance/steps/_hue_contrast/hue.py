@@ -49,11 +49,11 @@ class Weights:
 
 
 def solve(
-    tile: Tile, window: Window, pull: Pull, weights: Weights, strays: float = 0.0
+    tile: Tile, window: Window, pull: Pull, weights: Weights, unconverged: float = 0.0
 ) -> tuple[Tile, Floats]:
     """The solution u on a window, and the input that would give its intensity under eq. 2 alone.
 
-    Each block iterates until its samples seem to have converged. ``strays`` is the share of them
+    Each block iterates until its samples seem to have converged. ``unconverged`` is the share of them
     that need not have.
     """
     # Weak smoothing needs a tighter tolerance, or the contrast misses its target. With no
@@ -76,7 +76,7 @@ def solve(
         _load(state, values)
         _interpolate(state, *pull.around(outer))
         own = rows.start, rows.stop, columns.start, columns.stop
-        stop = tolerance, strays * 3 * block.shape[0] * block.shape[1]
+        stop = tolerance, unconverged * 3 * block.shape[0] * block.shape[1]
         _iterate(state, height, width, own, given, np.float32(weights.variation), stop)
         planes = state[1:].reshape(_SIDE + 1, -1, _PITCH)[rows, :, columns].transpose(1, 0, 2)
         solved, before = planes[_U // _PITCH :][: len(values)], values[:, rows, columns]
@@ -165,7 +165,7 @@ def _iterate(
     stop: tuple[float, float],
 ) -> None:
     """Iterate until the block's ``own`` pixels, those outside the halo, have converged."""
-    (top, bottom, left, right), (tolerance, strays) = own, stop
+    (top, bottom, left, right), (tolerance, unconverged) = own, stop
     flat, pace = state.reshape(-1), 1.0
     for done in range(1, _MOST_ROUNDS + 1):
         before, pace = pace, (1 + sqrt(1 + 4 * pace * pace)) / 2
@@ -181,7 +181,7 @@ def _iterate(
                 _accept_row(rows[_ROW:], width)
             if y > 0 and radius > 0:
                 _ascend_row(rows, width, radius, np.float32((before - 1) / pace))
-        if moving <= strays and done > 1:
+        if moving <= unconverged and done > 1:
             break
 
 

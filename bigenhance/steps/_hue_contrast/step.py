@@ -26,12 +26,12 @@ from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._hue_contrast import hue, noise
-from bigenhance.steps._hue_contrast.contrast import FLAT, MOST_GAIN, Layout, Pull, Seen
+from bigenhance.steps._hue_contrast.contrast import FLAT, MOST_GAIN, Histograms, Layout, Pull
 from bigenhance.steps._shared.base import Length, Step, in_pixels
 from bigenhance.steps._shared.recipe import MIDDLE, Image
 
 _TRIALS = 2
-_STRAYS = 0.02  # the share of samples that a trial may leave unsettled: it needs only averages
+_UNCONVERGED = 0.02  # the share of samples that a trial may leave unsettled: it needs only averages
 _NOISE_SHARE = 0.5  # with this, `denoise: 1` leaves white noise in flat areas about as it was
 _MOST_VARIATION = 0.02  # stronger smoothing would reach past the halo
 _NEAR = 0.03  # a contrast this close to the target, as a share of it, counts as reached
@@ -79,19 +79,21 @@ class HueContrast(Step):
         denoise = float(image.channels > 1) if self.denoise is None else self.denoise
         halo = hue.HALO if denoise else 0
 
-        seen = layout.gather(image, "histogram", _survey, halo=noise.PATCH)
-        before = layout.solve(image, "contrast", _contrast, seen)
-        deviation = image.solve("noise", _deviation, seen)
+        histograms = layout.gather(image, "histogram", _gather_input, halo=noise.PATCH)
+        before = layout.solve(image, "contrast", _contrast, histograms)
+        deviation = image.solve("noise", _deviation, histograms)
         weights = image.solve("weights", self._weights, denoise, deviation)
-        pulls = [layout.solve(image, "gain", self._balanced, seen, before, None)]
+        pulls = [layout.solve(image, "gain", self._balanced, histograms, before, None)]
         for _ in range(_TRIALS if denoise or image.channels > 1 else 0):
-            seen = layout.gather(image, "trial", _try, pulls[-1], weights, halo=halo)
-            pulls.append(layout.solve(image, "gain", self._balanced, seen, before, pulls[-1]))
+            histograms = layout.gather(image, "trial", _gather_trial, pulls[-1], weights, halo=halo)
+            pulls.append(layout.solve(image, "gain", self._balanced, histograms, before, pulls[-1]))
         gain = image.steady(image.solve("limit", _limit, pulls), MIDDLE)
-        pull = layout.solve(image, "pull", _pull, seen, gain)
+        pull = layout.solve(image, "pull", _pull, histograms, gain)
         result = image.map(_enhance, pull, weights, halo=halo, planes=2, cost=50 if halo else 10)
 
-        after = layout.solve(image, "contrast", _contrast, layout.gather(result, "measure", _see))
+        after = layout.solve(
+            image, "contrast", _contrast, layout.gather(result, "measure", _gather_result)
+        )
         reached = image.solve("reached", _ratio, after, before)
         image.note("sigma_pixels", layout.sigma)
         image.note("grid", {"kind": "global", "cells": layout.cells.shape})
@@ -108,8 +110,10 @@ class HueContrast(Step):
         variation = denoise * _NOISE_SHARE * deviation * (1 - 1 / sqrt(self.contrast))
         return hue.Weights(self.hue_coupling, self.offset_penalty, min(variation, _MOST_VARIATION))
 
-    def _balanced(self, layout: Layout, seen: Seen, before: float, last: Pull | None) -> Pull:
-        grid, guess = layout.grid(seen), last.gain if last else None
+    def _balanced(
+        self, layout: Layout, histograms: Histograms, before: float, last: Pull | None
+    ) -> Pull:
+        grid, guess = layout.grid(histograms), last.gain if last else None
         return grid.pull(grid.find_gain(before, self.contrast, self.fidelity, guess))
 
     def _warning(self, reached: float | None, gain: Floats, steadied: bool) -> str | None:
@@ -135,32 +139,34 @@ def _intensity(tile: Tile, window: Window) -> Floats:
     return total
 
 
-def _see(tile: Tile, window: Window, layout: Layout) -> Seen:
-    return layout.seen(_intensity(tile, window), window)
+def _gather_result(tile: Tile, window: Window, layout: Layout) -> Histograms:
+    return layout.histograms(_intensity(tile, window), window)
 
 
-def _survey(tile: Tile, window: Window, layout: Layout) -> Seen:
-    return layout.seen(_intensity(tile, window), window, noise.count(tile, window))
+def _gather_input(tile: Tile, window: Window, layout: Layout) -> Histograms:
+    return layout.histograms(_intensity(tile, window), window, noise.count(tile, window))
 
 
-def _try(tile: Tile, window: Window, layout: Layout, pull: Pull, weights: hue.Weights) -> Seen:
-    return layout.seen(hue.solve(tile, window, pull, weights, _STRAYS)[1], window)
+def _gather_trial(
+    tile: Tile, window: Window, layout: Layout, pull: Pull, weights: hue.Weights
+) -> Histograms:
+    return layout.histograms(hue.solve(tile, window, pull, weights, _UNCONVERGED)[1], window)
 
 
 def _enhance(tile: Tile, window: Window, pull: Pull, weights: hue.Weights) -> Tile:
     return hue.solve(tile, window, pull, weights)[0]
 
 
-def _contrast(layout: Layout, seen: Seen) -> float:
-    return layout.grid(seen).contrast
+def _contrast(layout: Layout, histograms: Histograms) -> float:
+    return layout.grid(histograms).contrast
 
 
-def _deviation(seen: Seen) -> float:
-    return noise.deviation(seen.noise)
+def _deviation(histograms: Histograms) -> float:
+    return noise.deviation(histograms.noise)
 
 
-def _pull(layout: Layout, seen: Seen, gain: Floats) -> Pull:
-    return layout.grid(seen).pull(gain.item())
+def _pull(layout: Layout, histograms: Histograms, gain: Floats) -> Pull:
+    return layout.grid(histograms).pull(gain.item())
 
 
 def _limit(pulls: list[Pull]) -> Floats:

@@ -6,7 +6,7 @@ import pytest
 from clusters import news  # noqa: F401
 
 from bigenhance._cluster.queues.commands import Status, _status
-from bigenhance._cluster.queues.watch import Watch, named
+from bigenhance._cluster.queues.watch import Watch, jobs_text
 
 PENDING, RUNNING = Status("pending", "Priority"), Status("running", "RUNNING", "good")
 FAILED, CANCELLED = Status("failed", "FAILED", "bad"), Status("ended", "CANCELLED")
@@ -157,6 +157,6 @@ def test_a_job_that_goes_back_to_waiting_is_named(news):  # noqa: F811
 
 
 def test_ids_are_grouped():
-    assert named(["12", "8", "9", "10"]) == "4 jobs (8-10, 12)"
-    assert named(["5.0", "6.0"]) == "2 jobs (5.0-6.0)"
-    assert named(map(str, range(0, 999, 2))).endswith("16, 18, ..., 998)")
+    assert jobs_text(["12", "8", "9", "10"]) == "4 jobs (8-10, 12)"
+    assert jobs_text(["5.0", "6.0"]) == "2 jobs (5.0-6.0)"
+    assert jobs_text(map(str, range(0, 999, 2))).endswith("16, 18, ..., 998)")
