@@ -37,13 +37,13 @@ class Verdict:
     notices: tuple[str, ...] = ()
 
 
-def check_scheduler(client: "Client") -> None:
+def _check_scheduler(client: "Client") -> None:
     report = client.run_on_scheduler(_make_probe(), __version__, {}, (), _PROBE_SECONDS)
     if fault := _fault(report, {}):
         raise BigenhanceError(printable(f"the scheduler {fault}"))
 
 
-async def check_worker(
+async def _check_worker(
     client: "Client",
     address: str,
     places: Mapping[str, FileFingerprint],
@@ -151,7 +151,7 @@ class CheckedWorkers:
     """Checks and admits a cluster's workers. It gives up after ``wait`` seconds with none fit."""
 
     def __init__(self, client: "Client", wait: float, queue: "Queue | None" = None) -> None:
-        check_scheduler(client)
+        _check_scheduler(client)
         self.client, self._wait, self._queue = client, wait, queue
         self.notices: list[str] = []
         self._run = client.id, uuid.uuid4().hex
@@ -225,7 +225,7 @@ class CheckedWorkers:
             if key in verdicts:
                 self._report(address, name, verdicts[key])
             elif fit is None and key not in self._checks:
-                self._checks[key] = self.soon(check_worker(self.client, address, *self._needs))
+                self._checks[key] = self.soon(_check_worker(self.client, address, *self._needs))
         if self._fit or self._checks:
             self._last_fit = now
         elif now - self._last_fit > self._wait:

@@ -62,17 +62,17 @@ def choose(images: Sequence[PurePosixPath]) -> list[PurePosixPath]:
             return bands
     names = [str(place) for place in images]
     raise InputError(
-        f"it holds {len(images)} images. Set input.variable to one of {listing(names)}, "
+        f"it holds {len(images)} images. Set input.variable to one of {_listing(names)}, "
         f"or to a list of bands to stack as channels, such as [{', '.join(names[:3])}]"
     )
 
 
 def not_found(variable: str, images: Sequence[PurePosixPath]) -> InputError:
-    choices = listing([str(place) for place in images]) or "nothing"
+    choices = _listing([str(place) for place in images]) or "nothing"
     return InputError(f"input.variable names '{variable}', but the input holds {choices}")
 
 
-def listing(names: Sequence[str], most: int = 20) -> str:
+def _listing(names: Sequence[str], most: int = 20) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(f"'{name}'" for name in names[:most]) + more
 
@@ -102,11 +102,11 @@ def coordinates(
         coords[name] = Coordinate(dims, variable.load(), variable.attrs)
         queue += cf.referenced(variable.attrs)
     if others:
-        notices.append(f"other variables are not carried: {listing(list(others))}")
+        notices.append(f"other variables are not carried: {_listing(list(others))}")
     return dict(sorted(coords.items())), notices
 
 
-def channel_labels(axes: Axes, coords: Mapping[str, Coordinate]) -> list[str] | None:
+def _channel_labels(axes: Axes, coords: Mapping[str, Coordinate]) -> list[str] | None:
     coordinate = None if axes.c is None else coords.get(axes.names[axes.c])
     if not coordinate or coordinate.values.ndim != 1 or coordinate.values.dtype.kind not in "OSTU":
         return None
@@ -118,7 +118,7 @@ def labelled_alpha(
     axes: Axes, coords: Mapping[str, Coordinate], declared: bool | None
 ) -> tuple[int | None, bool]:
     """The alpha channel, from the channel coordinate's labels if any, and whether it is a guess."""
-    labels = channel_labels(axes, coords)
+    labels = _channel_labels(axes, coords)
     alpha = find_alpha(axes, labels, declared)
     return alpha, alpha is not None and labels is None and declared is None
 
@@ -131,7 +131,7 @@ Finder = Callable[[str | None], list[PurePosixPath]]
 
 
 @dataclass(frozen=True)
-class BandsReader:
+class _BandsReader:
     readers: tuple[Reader, ...]
     dtype: np.dtype[Any]
     to_nan: tuple[float | None, ...]  # each band's nodata, read as NaN, if the bands' differ
@@ -164,7 +164,7 @@ def open_variables(find: Finder, open_one: Opener, selection: Selection) -> Sour
 
 def with_labels(details: Details, axes: Axes) -> Details:
     """The details with a coordinate of band names turned into the tag ``channels``."""
-    labels = channel_labels(axes, details.coords)
+    labels = _channel_labels(axes, details.coords)
     if labels is None or axes.c is None or "channels" in details.tags:
         return details
     colours = PRIMARIES | {name[0]: colour for name, colour in PRIMARIES.items()}
@@ -195,7 +195,7 @@ def _stacked(bands: Sequence[Source], labels: list[str], declared: bool | None) 
     every = [band.details.attrs for band in bands]
     attrs = {k: v for k, v in every[0].items() if all(repr(a.get(k)) == repr(v) for a in every)}
     if unlike := sorted({key for own in every for key in own} - set(attrs)):
-        notices.append(f"attributes that differ between bands are not carried: {listing(unlike)}")
+        notices.append(f"attributes that differ between bands are not carried: {_listing(unlike)}")
 
     marks = tuple(band.header.nodata for band in bands)
     nodata, to_nan = (marks[0], (None,) * len(bands)) if len(set(marks)) == 1 else (None, marks)
@@ -204,7 +204,7 @@ def _stacked(bands: Sequence[Source], labels: list[str], declared: bool | None) 
     return replace(
         first,
         header=replace(first.header, axes=axes, alpha=alpha, nodata=nodata),
-        reader=BandsReader(tuple(band.reader for band in bands), first.header.dtype, to_nan),
+        reader=_BandsReader(tuple(band.reader for band in bands), first.header.dtype, to_nan),
         block=(max(band.block[0] for band in bands), max(band.block[1] for band in bands)),
         read_memory=sum(memory) if slabs else max(memory),
         details=replace(first.details, attrs=attrs, coords=dict(sorted(coords.items()))),

@@ -92,7 +92,7 @@ _CHUNK_COPIES = 4  # stored, the codec's two buffers, and decoded
 
 
 @dataclass(frozen=True)
-class ExrReader:
+class _ExrReader:
     path: Path
     kind: str  # OpenImageIO's name for the type of the samples
 
@@ -123,10 +123,10 @@ class ExrReader:
 
 def open_source(path: Path, selection: Selection) -> Source:
     with storage.open_file(path) as file:
-        check_chunks(file)
+        _check_chunks(file)
     with _opened(path) as image:
         spec = image.spec()
-        tags, notices = read_tags(spec)
+        tags, notices = _read_tags(spec)
     kinds = {str(kind) for kind in spec.channelformats or [spec.format]}
     if "uint" in kinds and len(kinds) > 1:
         raise InputError(
@@ -151,7 +151,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         path=path,
         format="OpenEXR",
         header=Header(axes, dtype, None, alpha, alpha is not None and alpha == stored),
-        reader=ExrReader(path.absolute(), kind),
+        reader=_ExrReader(path.absolute(), kind),
         block=block if storage.is_local(path) else axes.image,  # each read fetches the file
         read_memory=_CHUNK_COPIES * chunk + storage.read_overhead(path),
         details=Details(tags=tags),
@@ -164,12 +164,12 @@ def _block(spec: Any) -> Shape:
     if spec.tile_width:
         return min(spec.tile_height, spec.height), min(spec.tile_width, spec.width)
     tall = spec.get_string_attribute("compression").startswith(("dwab", "htj2k", "lj2k"))
-    return min(MOST_ROWS_A_CHUNK if tall else 32, spec.height), spec.width
+    return min(_MOST_ROWS_A_CHUNK if tall else 32, spec.height), spec.width
 
 
 # --- Checking for missing chunks, which the library finds only as it decodes ---
 
-MOST_ROWS_A_CHUNK = 256
+_MOST_ROWS_A_CHUNK = 256
 _TILED, _DEEP, _MULTI_PART = 0x200, 0x800, 0x1000
 _LONGEST_NAMES = 512  # bytes in an attribute's name and its type's name together
 _BEST_RATIO = {0: 1, 1: 64, 2: 1032, 3: 1032}  # by compression: none, RLE, ZIPS and ZIP
@@ -177,7 +177,7 @@ _ANY_RATIO = 2**16
 _MOST_ATTRIBUTES = 2**16
 
 
-def check_chunks(file: BinaryIO) -> None:
+def _check_chunks(file: BinaryIO) -> None:
     size = file.seek(0, SEEK_END)
     (flags,) = _unpack(file, 4, "<I")
     if flags & _DEEP:
@@ -192,7 +192,7 @@ def check_chunks(file: BinaryIO) -> None:
     height, width = bottom - top + 1, right - left + 1
     if min(height, width) < 1:
         raise ValueError("the data window is empty")
-    least, most = -(-height // MOST_ROWS_A_CHUNK), height
+    least, most = -(-height // _MOST_ROWS_A_CHUNK), height
     if flags & _TILED:
         across, down = _unpack(file, places[b"tiles"], "<II")
         least = -(-height // down) * -(-width // across)
@@ -259,7 +259,7 @@ def plan_sink(
     header = replace(header, premultiplied=header.alpha is not None)
     try:
         _spec(header, details.tags)
-        notices += write_tags(details.tags)[1]
+        notices += _write_tags(details.tags)[1]
     except (ValueError, TypeError, AttributeError) as error:
         raise InputError(f"the input's tags do not fit OpenEXR ({error}); correct them") from None
     notices += left_behind("OpenEXR", details, _SUPPORTED_TAGS)
@@ -282,11 +282,11 @@ def _spec(header: Header, tags: Mapping[str, Any]) -> Any:
     if len(names) == channels:
         spec.channelnames = [names[channel] for channel in alpha_last(header)]
     else:
-        spec.channelnames = usual_channels(channels - alpha, alpha)
+        spec.channelnames = _usual_channels(channels - alpha, alpha)
     spec.x, spec.y = own.get("origin", (0, 0))
     display = own.get("display_window", (spec.x, spec.y, width, height))
     spec.full_x, spec.full_y, spec.full_width, spec.full_height = display
-    for name, (kind, value) in write_tags(tags)[0].items():
+    for name, (kind, value) in _write_tags(tags)[0].items():
         spec.attribute(name, kind, tuple(value) if isinstance(value, list) else value)
     spec.attribute("compression", "zip")
     return spec
@@ -332,13 +332,13 @@ _DEFAULTS = {"PixelAspectRatio": 1, "screenWindowCenter": [0, 0], "screenWindowW
 _SUPPORTED_TAGS = (*_TEXTS, "timecode", "keycode", "frame_rate", "chromaticities", "exr")
 
 
-def usual_channels(colours: int, alpha: bool) -> list[str]:
+def _usual_channels(colours: int, alpha: bool) -> list[str]:
     # OpenEXR sorts channels by name.
     names = {1: ["Y"], 3: ["R", "G", "B"]}.get(colours, [f"band{n:05}" for n in range(colours)])
     return names + ["A"] * alpha
 
 
-def read_tags(spec: Any) -> tuple[dict[str, Any], list[str]]:
+def _read_tags(spec: Any) -> tuple[dict[str, Any], list[str]]:
     own: dict[str, Any] = {}
     lost = []
     for attribute in spec.extra_attribs:
@@ -369,7 +369,7 @@ def read_tags(spec: Any) -> tuple[dict[str, Any], list[str]]:
         own |= {} if tuple(key[5:]) == _PERFORATIONS else {"perforations": key[5:]}
 
     alpha = spec.alpha_channel >= 0
-    if list(spec.channelnames) != usual_channels(spec.nchannels - alpha, alpha):
+    if list(spec.channelnames) != _usual_channels(spec.nchannels - alpha, alpha):
         own["channels"] = list(spec.channelnames)
     display = [spec.full_x, spec.full_y, spec.full_width, spec.full_height]
     if [spec.x, spec.y, spec.width, spec.height] != display or spec.x or spec.y:
@@ -378,7 +378,7 @@ def read_tags(spec: Any) -> tuple[dict[str, Any], list[str]]:
     return tags | ({"exr": own} if own else {}), notices
 
 
-def write_tags(tags: Mapping[str, Any]) -> tuple[dict[str, tuple[str, Any]], list[str]]:
+def _write_tags(tags: Mapping[str, Any]) -> tuple[dict[str, tuple[str, Any]], list[str]]:
     """The type and value of each attribute, and notices."""
     own, notices = dict(tags.get("exr", {})), []
     for name in ("channels", "origin", "display_window"):

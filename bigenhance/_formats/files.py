@@ -192,7 +192,7 @@ def metadata_tags(
 
 
 @dataclass(frozen=True)
-class WholeReader:
+class _WholeReader:
     path: Path
     decode: Callable[[bytes], Samples]  # to ``(y, x, c)``, or ``(y, x)``
     shape: tuple[int, int, int]
@@ -223,7 +223,7 @@ def whole_source(
         path=path,
         format=format,
         header=replace(header, alpha=alpha, premultiplied=associated),
-        reader=WholeReader(path.absolute(), decode, (*axes.image, axes.channels)),
+        reader=_WholeReader(path.absolute(), decode, (*axes.image, axes.channels)),
         block=axes.image,
         read_memory=size + int(prod(axes.shape) * (np.dtype(header.dtype).itemsize + working)),
         details=Details(tags=tags),

@@ -63,7 +63,7 @@ _SCALES = (2, 4, 8)  # the factors by which libjpeg can reduce as it decodes
 
 
 @dataclass(frozen=True)
-class JpegReader:
+class _JpegReader:
     path: Path
     mode: str
     image: Shape
@@ -129,10 +129,10 @@ def open_source(path: Path, selection: Selection) -> Source:
         raise absurd_size(height, width, end - start)
 
     axes = picture_axes((height, width), len(mode))
-    tags, notices = take_tags(found)
+    tags, notices = _take_tags(found)
     # Pillow pads RGB to four bytes, and several scans need all coefficients in memory.
     pixel = (1 if mode == "L" else 4) + (0 if one_scan else 2 * len(mode))
-    reader = JpegReader(path.absolute(), mode, (height, width), end, one_scan)
+    reader = _JpegReader(path.absolute(), mode, (height, width), end, one_scan)
     source = Source(
         path=path,
         format="JPEG",
@@ -145,7 +145,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         found=(found,),
         levels=no_levels if _LOSSLESS in kinds else reader.levels,
     )
-    if source.header.alpha is None and read_mask(trailer, end + 2, axes.image) is not None:
+    if source.header.alpha is None and _read_mask(trailer, end + 2, axes.image) is not None:
         valid = partial(_mask, path.absolute(), end + 2, axes.image)
         return masks.masked(source, valid, 2 * height * width)
     if trailer.strip(b"\0\xff"):
@@ -163,7 +163,7 @@ def _mapped(path: Path) -> AbstractContextManager[mmap.mmap | bytes]:
 
 def _mask(path: Path, length: int, image: Shape, window: Window) -> Samples:
     with decoding(path, 0, window):
-        valid = read_mask(storage.read_bytes(path, slice(length, None)), length, image)
+        valid = _read_mask(storage.read_bytes(path, slice(length, None)), length, image)
         if valid is None:
             raise ValueError("its mask has changed")
     return valid[window.slices]
@@ -171,7 +171,7 @@ def _mask(path: Path, length: int, image: Shape, window: Window) -> Samples:
 
 # --- Writing: baseline, without chroma subsampling ---
 
-LONGEST_SIDE = 65_500  # libjpeg's limit
+_LONGEST_SIDE = 65_500  # libjpeg's limit
 _ELSEWHERE = "write .tif or .zarr"
 
 
@@ -180,7 +180,7 @@ def plan_sink(
 ) -> Sink:
     colours = len(header.colours)
     _check(header, colours)
-    extra, held = write_tags(details.tags)
+    extra, held = _write_tags(details.tags)
     notices = names.left_behind("JPEG", details, held)
     if header.nodata is not None:
         notices.append(f"JPEG output cannot mark {header.nodata:g} as nodata (.tif and .zarr do)")
@@ -218,9 +218,9 @@ def _check(header: Header, colours: int) -> None:
         )
     if colours not in (1, 3):
         raise InputError(f"JPEG holds 1 or 3 channels, not {colours}; {_ELSEWHERE}")
-    if (side := max(header.axes.image)) > LONGEST_SIDE:
+    if (side := max(header.axes.image)) > _LONGEST_SIDE:
         raise InputError(
-            f"a JPEG side may have {LONGEST_SIDE:,} pixels, not {side:,}; {_ELSEWHERE}"
+            f"a JPEG side may have {_LONGEST_SIDE:,} pixels, not {side:,}; {_ELSEWHERE}"
         )
 
 
@@ -250,7 +250,7 @@ def _assemble(
         picture.save(unfinished, "JPEG", **arguments)
         if valid is not None:
             with unfinished.open("ab") as file:
-                file.write(write_mask(valid, file.tell()))
+                file.write(_write_mask(valid, file.tell()))
 
 
 # --- Marker segments to and from tags, and the mask that GDAL appends to a file ---
@@ -294,7 +294,7 @@ def _metadata_segments(data: mmap.mmap | bytes) -> Inventory[bytes]:
     return found
 
 
-def take_tags(found: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
+def _take_tags(found: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
     profile = b"".join(piece[2:] for piece in sorted(found.take_all(_ICC)))
     tags, notices = metadata_tags(found.take(exif.PREFIX), found.take(_XMP), profile)
     if len(jfif := found.take(_JFIF) or b"") >= 9:
@@ -322,7 +322,7 @@ def _resources(data: bytes) -> Iterator[tuple[int, bytes]]:
         at = start + length + length % 2
 
 
-def write_tags(tags: Mapping[str, Any]) -> tuple[bytes, list[str]]:
+def _write_tags(tags: Mapping[str, Any]) -> tuple[bytes, list[str]]:
     """Segments for the tags, and the names of those that fit."""
     # If one block cannot hold all of Exif, the longest tags are left out.
     fitting = sorted(
@@ -353,7 +353,7 @@ def write_tags(tags: Mapping[str, Any]) -> tuple[bytes, list[str]]:
     return b"".join(heads), fitting
 
 
-def read_mask(trailer: bytes, length: int, image: Shape) -> Samples | None:
+def _read_mask(trailer: bytes, length: int, image: Shape) -> Samples | None:
     """The mask in what follows a JPEG of ``length`` bytes: deflated bits, then that length."""
     if trailer[-4:] != length.to_bytes(4, "little"):
         return None
@@ -366,5 +366,5 @@ def read_mask(trailer: bytes, length: int, image: Shape) -> Samples | None:
     return bits.reshape(image) if len(bits) == count else None
 
 
-def write_mask(valid: Samples, length: int) -> bytes:
+def _write_mask(valid: Samples, length: int) -> bytes:
     return zlib.compress(np.packbits(valid, bitorder="little").data) + length.to_bytes(4, "little")

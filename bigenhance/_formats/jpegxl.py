@@ -25,7 +25,7 @@ _SRGB = 1, 1, 13  # white point, primaries and transfer function
 
 
 @dataclass
-class Description:
+class _Description:
     size: Shape
     orientation: int = 1
     bits: int = 8
@@ -52,9 +52,9 @@ class _Bits:
         return offset + self.take(count)
 
 
-def _read_header(stream: bytes) -> Description:
+def _read_header(stream: bytes) -> _Description:
     bits = _Bits(stream[2 : 2**14])
-    image = Description(_size(bits))
+    image = _Description(_size(bits))
     if bits.take(1):  # all is as by default
         return image
     if bits.take(1):
@@ -127,7 +127,7 @@ def _extra_channel(bits: _Bits) -> tuple[int, bool]:
     return kind, kind == _ALPHA and bool(bits.take(1))
 
 
-def _colour(bits: _Bits, image: Description) -> None:
+def _colour(bits: _Bits, image: _Description) -> None:
     profiled, grey = bits.take(1), bits.number(*_ENUM) == 1
     image.colours = 1 if grey else 3
     white = 0 if profiled else bits.number(*_ENUM)
@@ -176,7 +176,7 @@ def open_source(path: Path, selection: Selection) -> Source:
     return replace(source, notices=tuple(notices), found=(found,))
 
 
-def _decode(image: Description, data: bytes) -> Samples:
+def _decode(image: _Description, data: bytes) -> Samples:
     pixels = imagecodecs.jpegxl_decode(data, index=0, keeporientation=True)
     if pixels.shape[:2] != image.size:  # extra channels besides alpha come as planes
         pixels = pixels.transpose(1, 2, 0)

@@ -27,7 +27,7 @@ from bigenhance._storage.storage import replacing
 
 # --- Reading ---
 
-LONGEST_SIDE = 1_000_000  # libpng's limit
+_LONGEST_SIDE = 1_000_000  # libpng's limit
 _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # in a pixel of each colour type
 _PALETTE = 3
 _ANIMATION = (b"acTL", b"fcTL", b"fdAT")
@@ -44,7 +44,7 @@ def open_source(path: Path, selection: Selection) -> Source:
             if kind == b"IDAT":
                 compressed += length
             elif kind == b"IHDR" or kind in _TAG_CHUNKS:
-                data = file.read(min(length, LARGEST_CHUNK))
+                data = file.read(min(length, _LARGEST_CHUNK))
                 if file.read(4) == struct.pack(">I", zlib.crc32(kind + data)):
                     chunks.add(kind, data, kind.decode())
                 else:
@@ -63,9 +63,9 @@ def open_source(path: Path, selection: Selection) -> Source:
         raise ValueError(f"colour type {colour} with {depth} bits")
     if height * width * _SAMPLES[colour] * depth // 8 > _BEST_DEFLATE * compressed:
         raise absurd_size(height, width, compressed)
-    if max(height, width) > LONGEST_SIDE:
+    if max(height, width) > _LONGEST_SIDE:
         raise InputError(
-            f"a PNG side may have {LONGEST_SIDE:,} pixels; convert it to TIFF with vips"
+            f"a PNG side may have {_LONGEST_SIDE:,} pixels; convert it to TIFF with vips"
         )
     channels = 3 if colour == _PALETTE else _SAMPLES[colour]
     if chunks.take_all(b"tRNS") and channels % 2:
@@ -74,7 +74,7 @@ def open_source(path: Path, selection: Selection) -> Source:
 
     axes, dtype = picture_axes((height, width), channels), np.dtype("u2" if depth == 16 else "u1")
     header = Header(axes, dtype, alpha=None if channels % 2 else channels - 1)
-    tags, remarks = take_tags(chunks)
+    tags, remarks = _take_tags(chunks)
     # Pillow would cut 16-bit colour to 8 bits.
     source = whole_source(path, "PNG", header, selection, imagecodecs.png_decode, 0, size, tags)
     return replace(source, notices=(*notices, *remarks), found=(chunks,))
@@ -114,7 +114,7 @@ def plan_sink(
 
     header = replace(header, axes=axes, bits=None, premultiplied=False)
     staged = StagedTiles(Scratch(scratch, (tile, tile)), header)
-    chunks = write_tags(tags)
+    chunks = _write_tags(tags)
     raw = prod(axes.shape) * header.dtype.itemsize
     # Each row has a filter byte, and noise grows a little when deflated and cut into chunks.
     encoded = (raw + axes.image[0]) * 65 // 64 + 1024
@@ -137,8 +137,8 @@ def _check(header: Header) -> None:
             f"PNG holds 1 or 3 channels besides alpha, not {colours}; {_ELSEWHERE}"
             + (", or set input.alpha_channel: true if the last is opacity" if declare else "")
         )
-    if max(axes.image) > LONGEST_SIDE:
-        raise InputError(f"a PNG side may have at most {LONGEST_SIDE:,} pixels; {_ELSEWHERE}")
+    if max(axes.image) > _LONGEST_SIDE:
+        raise InputError(f"a PNG side may have at most {_LONGEST_SIDE:,} pixels; {_ELSEWHERE}")
 
 
 def _assemble(path: Path, staged: StagedTiles, chunks: bytes, most: int) -> None:
@@ -164,7 +164,7 @@ _TAG_CHUNKS = (
     b"zTXt",
     b"iTXt",
 )
-LARGEST_CHUNK = 32 * 2**20
+_LARGEST_CHUNK = 32 * 2**20
 
 _KEYWORDS = {
     "title": "Title",
@@ -181,7 +181,7 @@ _SUPPORTED_TAGS = (*_KEYWORDS, *_IN_EXIF, *_COLOUR, "resolution", "text")
 _FIXED_POINT = 100_000
 
 
-def take_tags(chunks: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
+def _take_tags(chunks: Inventory[bytes]) -> tuple[dict[str, Any], list[str]]:
     tags: dict[str, Any] = {}
     texts: dict[str, str] = {}
     notices = []
@@ -210,7 +210,7 @@ def _supported_tags(tags: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def write_tags(tags: Mapping[str, Any]) -> bytes:
+def _write_tags(tags: Mapping[str, Any]) -> bytes:
     """The tags as encoded chunks, all of which may directly follow IHDR."""
     return b"".join(
         struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
@@ -246,7 +246,7 @@ def _read_text(kind: bytes, data: bytes) -> dict[str, str]:
 
 def _inflate(data: bytes) -> bytes:
     stream = zlib.decompressobj()
-    inflated = stream.decompress(data, LARGEST_CHUNK)
+    inflated = stream.decompress(data, _LARGEST_CHUNK)
     if not stream.eof:
         raise ValueError
     return inflated

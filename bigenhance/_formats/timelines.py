@@ -29,7 +29,7 @@ from bigenhance._storage import storage
 
 # --- EDLs, and the clock by which edits are counted ---
 
-RATES = [exact_rate(rate) for rate in (24, 25, 30, 23.976, 29.97, 48, 47.952, 50, 60, 59.94)]
+_RATES = [exact_rate(rate) for rate in (24, 25, 30, 23.976, 29.97, 48, 47.952, 50, 60, 59.94)]
 _TIMECODE = re.compile(r"(\d\d?)[:;.]([0-5]\d)[:;.]([0-5]\d)[:;.,](\d\d)")
 # An event's number and reel, its track and transition, and the source's and record's in and out.
 _EVENT = re.compile(
@@ -40,11 +40,11 @@ _EVENT = re.compile(
 _LIKE_AN_EVENT = re.compile(rf"\d+\w? (\S+ \S+ [CDWK]\d*\b|.*{_TIMECODE.pattern})")
 
 
-class Unreadable(Exception):
+class _Unreadable(Exception):
     """Why a timeline cannot be read, at least at some rate."""
 
 
-class Timeline(NamedTuple):
+class _Timeline(NamedTuple):
     """A timeline, in frames from midnight, as timecode counts them."""
 
     places: list[int]  # where each shot or gap starts, and where the last one ends
@@ -66,10 +66,10 @@ class Clock:
     @classmethod
     def of(cls, details: Details) -> "Clock":
         known = frame_rate(details)
-        if known and known in RATES:
+        if known and known in _RATES:
             return cls(known, first_timecode(details, known))
         why = f"timecode has no rate of {float(known):g}" if known else "the reel has no frame rate"
-        return cls(RATES[0], None, why)
+        return cls(_RATES[0], None, why)
 
 
 def edl_text(title: str, clock: Clock, ends: Sequence[int], luts: Sequence[str]) -> str:
@@ -85,7 +85,7 @@ def edl_text(title: str, clock: Clock, ends: Sequence[int], luts: Sequence[str])
     return "\n".join([*lines, ""])
 
 
-def read_edl(text: str, clock: Clock, frames: int) -> Timeline:
+def _read_edl(text: str, clock: Clock, frames: int) -> _Timeline:
     """The list at the clock's rate, for a reel of so many frames."""
     events = list(_picture_events(text))
     drops = round(clock.rate) in (30, 60) and _is_drop_frame(
@@ -96,17 +96,17 @@ def read_edl(text: str, clock: Clock, frames: int) -> Timeline:
         start = _count(event["start"], line, clock.rate, drops, last)
         last = _count(event["end"], line, clock.rate, drops, start)
         if last < start:
-            raise Unreadable(f"the event in line {line} ends before it starts")
+            raise _Unreadable(f"the event in line {line} ends before it starts")
         layer = re.search(r"V(\d+)", event["track"].upper())
         spans.append((int(layer[1]) if layer else 1, start, last))
     if not (places := _event_boundaries(spans)):
-        raise Unreadable("it has no video events")
+        raise _Unreadable("it has no video events")
     gaps = {b[1] - a[2] for a, b in pairwise(spans) if a[1:] != (b[1], b[1])}
     if gaps == {1} and places[-1] - places[0] != frames:
         places = _event_boundaries([(layer, start, end + 1) for layer, start, end in spans])
         notice = "has a gap of one frame after every event, so each is taken to include its end"
-        return Timeline(places, clock.rate, drops, (notice,))
-    return Timeline(places, clock.rate, drops)
+        return _Timeline(places, clock.rate, drops, (notice,))
+    return _Timeline(places, clock.rate, drops)
 
 
 def _on_nearest_day(count: int, other: int, day: int) -> int:
@@ -123,7 +123,7 @@ def _picture_events(text: str) -> Iterator[tuple[int, re.Match[str]]]:
             if ("V" in track or track == "B") and transition not in ("K", "KO", "K O"):
                 yield number, event
         elif _LIKE_AN_EVENT.match(line):
-            raise Unreadable(
+            raise _Unreadable(
                 f"line {number} is not a whole event, with a track, a transition and four timecodes"
             )
 
@@ -141,9 +141,9 @@ def _count(text: str, line: int, rate: Fraction, drops: bool, last: int | None) 
     if text.isdecimal():
         return int(text)
     if not (found := _TIMECODE.fullmatch(text)):
-        raise Unreadable(f"{text} in line {line} is not a timecode")
+        raise _Unreadable(f"{text} in line {line} is not a timecode")
     if int(found[4]) >= round(rate):
-        raise Unreadable(f"{text} in line {line} belongs to a higher rate")
+        raise _Unreadable(f"{text} in line {line} belongs to a higher rate")
     plain = f"{found[1]:0>2}:{found[2]}:{found[3]}{';' if drops else ':'}{found[4]}"
     count = frame_count(plain, rate)
     return count if last is None else _on_nearest_day(count, last, frames_a_day(plain, rate))
@@ -162,7 +162,7 @@ def _event_boundaries(spans: Sequence[tuple[int, int, int]]) -> list[int]:
 # --- OpenTimelineIO, with nested timelines ---
 
 
-def read_otio(text: str) -> Timeline:
+def _read_otio(text: str) -> _Timeline:
     try:
         import opentimelineio as otio
     except ImportError:
@@ -172,18 +172,18 @@ def read_otio(text: str) -> Timeline:
     try:
         timeline = otio.adapters.read_from_string(text, "otio_json")
     except (otio.exceptions.OTIOError, ValueError, LookupError, TypeError) as error:
-        raise Unreadable(cause_of(error)) from None
+        raise _Unreadable(cause_of(error)) from None
     if not isinstance(timeline, otio.schema.Timeline):
-        raise Unreadable("it is not one timeline")
+        raise _Unreadable("it is not one timeline")
     start = timeline.global_start_time
     try:
         if not (seconds := _otio_boundaries(otio, timeline.tracks)):
-            raise Unreadable("it has no video events")
+            raise _Unreadable("it has no video events")
         rate = _rate(start or (timeline.video_tracks() or [timeline])[0].duration())
     except otio.exceptions.OTIOError as error:  # such as a clip with no length
-        raise Unreadable(cause_of(error)) from None
+        raise _Unreadable(cause_of(error)) from None
     origin = _seconds(start) if start else 0
-    return Timeline(sorted({round((origin + at) * rate) for at in seconds}), rate)
+    return _Timeline(sorted({round((origin + at) * rate) for at in seconds}), rate)
 
 
 def _otio_boundaries(otio: Any, item: Any) -> set[Fraction]:
@@ -216,7 +216,7 @@ def _otio_boundaries(otio: Any, item: Any) -> set[Fraction]:
 
 def _rate(time: Any) -> Fraction:
     if not 0 < time.rate < 10**6:
-        raise Unreadable(f"it has a time at a rate of {time.rate:g}")
+        raise _Unreadable(f"it has a time at a rate of {time.rate:g}")
     return exact_rate(time.rate)
 
 
@@ -233,8 +233,8 @@ def read_cuts(path: Path, clock: Clock, frames: int) -> tuple[list[int], list[st
     """The index of each frame that starts a new shot, and notices."""
     text, is_edl = _text(path), path.suffix.lower() == ".edl"
     try:
-        edit = _at_a_fitting_rate(path, text, clock, frames) if is_edl else read_otio(text)
-    except Unreadable as cause:
+        edit = _at_a_fitting_rate(path, text, clock, frames) if is_edl else _read_otio(text)
+    except _Unreadable as cause:
         at = f" at {float(clock.rate):g} frames a second" * is_edl
         raise InputError(f"{path} cannot be read{at}: {cause}") from None
     if round(edit.rate) != round(clock.rate) and not clock.guess:
@@ -265,7 +265,7 @@ def read_cuts(path: Path, clock: Clock, frames: int) -> tuple[list[int], list[st
     return [at - origin for at in places if 0 < at - origin < frames], notices
 
 
-def _by_timecode(path: Path, edit: Timeline, clock: Clock, frames: int) -> int | None:
+def _by_timecode(path: Path, edit: _Timeline, clock: Clock, frames: int) -> int | None:
     """Where the reel starts in the timeline, if their timecodes overlap."""
     if not clock.first:
         return None
@@ -281,16 +281,16 @@ def _by_timecode(path: Path, edit: Timeline, clock: Clock, frames: int) -> int |
     return own
 
 
-def _at_a_fitting_rate(path: Path, text: str, clock: Clock, frames: int) -> Timeline:
+def _at_a_fitting_rate(path: Path, text: str, clock: Clock, frames: int) -> _Timeline:
     """An EDL does not state its rate, but another one shows if only that fits the reel's length."""
     edits = {}
-    for rate in dict.fromkeys([clock.rate, *RATES]):
-        with suppress(Unreadable):
-            edits[rate] = read_edl(text, replace(clock, rate=rate), frames)
+    for rate in dict.fromkeys([clock.rate, *_RATES]):
+        with suppress(_Unreadable):
+            edits[rate] = _read_edl(text, replace(clock, rate=rate), frames)
     own = edits.get(clock.rate)
     other = next((edit for edit in edits.values() if edit.length == frames), None)
     if other is None or (own and abs(own.length - frames) <= 1):
-        return own or read_edl(text, clock, frames)  # which says why it cannot be read
+        return own or _read_edl(text, clock, frames)  # which says why it cannot be read
     if own and not clock.guess:
         raise InputError(
             f"{path} is {own.length:,} frames long at the reel's {float(clock.rate):g} a second, "

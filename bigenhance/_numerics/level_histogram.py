@@ -201,9 +201,9 @@ def _accumulate(
 ) -> None:
     """Add samples to their cells' histograms, shared linearly between the two nearest levels.
 
-    ``subsampling`` is the window's top and left in the image, and n: each column gives one sample in
-    every n rows. A hash of the position picks it, so that the choice does not depend on the tiling
-    and cannot alias with a pattern in the picture.
+    ``subsampling`` is the window's top and left in the image, and n: each column gives one sample
+    in every n rows. A hash of the position picks the sample, so that the choice does not depend on
+    the tiling and cannot alias with a pattern in the picture.
     """
     height, width = samples.shape
     count, _, across = weights.shape

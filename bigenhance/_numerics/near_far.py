@@ -43,7 +43,7 @@ class Split:
 
     def far_multiplier(self) -> Floats:
         multiplier = self.kernel.far(self.cells, self.blur)
-        return multiplier.astype(np.float32, copy=False) * sharpening(self.cells.shape)
+        return multiplier.astype(np.float32, copy=False) * _sharpening(self.cells.shape)
 
     def near(self, plane: Floats, outer: Window, window: Window, out: Floats) -> None:
         """Write the near part on ``window`` to ``out``. ``plane`` covers ``outer``, with halo."""
@@ -86,7 +86,7 @@ def _padded(window: Window, whole: Shape) -> Window:
 def _near_multiplier(split: Split, shape: Shape) -> Floats:
     grid = split.near_grid
     multiplier = split.kernel.near(shape, grid, split.blur).astype(np.float32, copy=False)
-    return multiplier if grid.shape == grid.image else multiplier * sharpening(shape)
+    return multiplier if grid.shape == grid.image else multiplier * _sharpening(shape)
 
 
 # --- Resampling between pixels and the grid by cubic B-splines, mirrored at the image's edges ---
@@ -115,7 +115,7 @@ def add_interpolated(grid: Patch, window: Window, cells: Cells, out: Floats) -> 
     _add_rows(np.ascontiguousarray(partial.T), *rows, out)
 
 
-def sharpening(shape: Shape) -> Floats:
+def _sharpening(shape: Shape) -> Floats:
     """The multiplier that undoes the blur of pooling and of interpolating: sinc^4 each."""
     y, x = (np.sinc(np.arange(n, dtype=np.float32) / (2 * n)) ** -8 for n in shape)
     return np.outer(y, x)

@@ -35,7 +35,7 @@ class Kernel(Protocol):
         return 1
 
     def near(self, shape: Shape, grid: Cells, blur: float) -> Floats:
-        """The near part's multiplier for ``shape`` cells of ``grid``, whose side is ``near_cell_side``."""
+        """The near part's multiplier for ``shape`` cells of ``grid``, of ``near_cell_side``."""
 
     def apply_near(self, plane: Floats, multiplier: Floats) -> Floats:
         return dct.convolve(plane, multiplier)

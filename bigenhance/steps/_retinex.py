@@ -130,7 +130,7 @@ def _logarithm(tile: Tile, channel: int) -> Floats:
 # --- Means and standard deviations that can be merged across tiles ---
 
 
-class Moments(NamedTuple):
+class _Moments(NamedTuple):
     """The count, mean and spread of the samples that are not missing."""
 
     number: float
@@ -138,7 +138,7 @@ class Moments(NamedTuple):
     squares: float  # the sum of squared deviations from the mean
 
     @classmethod
-    def of(cls, plane: Array) -> "Moments":
+    def of(cls, plane: Array) -> "_Moments":
         # Sums of offsets from one sample keep their precision, and are exactly 0 for a constant.
         first = float(plane.flat[0])
         pivot = first if first == first else float(np.nan_to_num(np.fmin.reduce(plane, axis=None)))
@@ -147,7 +147,7 @@ class Moments(NamedTuple):
         return cls(number, pivot + offset, max(squares - offset * total, 0))
 
     @classmethod
-    def merged(cls, parts: Sequence["Moments"]) -> "Moments":
+    def merged(cls, parts: Sequence["_Moments"]) -> "_Moments":
         number = sum(part.number for part in parts)
         pivot = max(parts).mean
         mean = pivot + sum(part.number * (part.mean - pivot) for part in parts) / max(number, 1)
@@ -158,9 +158,9 @@ class Moments(NamedTuple):
         """The population standard deviation."""
         return sqrt(self.squares / max(self.number, 1))
 
-    def rescaled(self, origin: float, width: float) -> "Moments":
+    def rescaled(self, origin: float, width: float) -> "_Moments":
         """The moments of ``(sample - origin) / width``."""
-        return Moments(self.number, (self.mean - origin) / width, self.squares / width**2)
+        return _Moments(self.number, (self.mean - origin) / width, self.squares / width**2)
 
 
 @kernel
@@ -186,16 +186,18 @@ def _moments(image: Image, log: bool) -> Later:
     return image.pool("deviation", _mean_and_deviation, _merge, found)
 
 
-def _measure(tile: Tile, window: Window, log: bool) -> list[Moments]:
-    found = [Moments.of(plane).rescaled(tile.span.black, tile.span.width) for plane in tile.samples]
-    return found + [Moments.of(_logarithm(tile, c)) for c in range(len(found)) if log]
+def _measure(tile: Tile, window: Window, log: bool) -> list[_Moments]:
+    found = [
+        _Moments.of(plane).rescaled(tile.span.black, tile.span.width) for plane in tile.samples
+    ]
+    return found + [_Moments.of(_logarithm(tile, c)) for c in range(len(found)) if log]
 
 
-def _merge(parts: list[list[Moments]]) -> list[Moments]:
-    return [Moments.merged(same) for same in zip(*parts, strict=True)]
+def _merge(parts: list[list[_Moments]]) -> list[_Moments]:
+    return [_Moments.merged(same) for same in zip(*parts, strict=True)]
 
 
-def _mean_and_deviation(moments: list[Moments]) -> Floats:
+def _mean_and_deviation(moments: list[_Moments]) -> Floats:
     return np.array([(own.mean, own.deviation) for own in moments])
 
 

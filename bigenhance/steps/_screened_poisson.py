@@ -91,7 +91,7 @@ class ScreenedPoisson(Step):
         if strength:
             image = convolve(image, Screened(max(strength, _LEAST_LAMBDA)), _Shading(), None)
         if self.normalize == "paper":
-            return whitened(image, self.saturation)
+            return _whitened(image, self.saturation)
         return balance(image, self.saturation, "bounds_after", original)[0]
 
 
@@ -115,7 +115,7 @@ _LIGHT_INK = 0.3  # marks this much lighter than the page are writing, as on a n
 _SPECKS, _DEVIATION = 1e-4, 0.1587  # shares of the page
 
 
-def whitened(image: Image, saturation: float | tuple[float, float]) -> Image:
+def _whitened(image: Image, saturation: float | tuple[float, float]) -> Image:
     """Stretch a page. ``saturation``, or the first of two, is the percentage that becomes black."""
     dark = _SPECKS, float(np.ravel(saturation)[0]) / 100, _DEVIATION
     shares = (*dark, 0.5, *(1 - share for share in reversed(dark)))

@@ -21,7 +21,7 @@ from bigenhance._cluster.start import LOOPBACK
 from bigenhance._engine.allocator import ENVIRONMENT
 from bigenhance._errors import BigenhanceError, InputError
 
-LAST_LINE = "bigenhance: the job script has ended"
+_LAST_LINE = "bigenhance: the job script has ended"
 _CLUSTERS = {
     name.lower(): f"{name}Cluster"
     for name in ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
@@ -130,7 +130,7 @@ def _prologue(request: JobRequest, name: str, logs: Path) -> list[str]:
     return [
         # The shell can name any path, and writes at once; PBS keeps output until a job ends.
         f"exec >>{_quoted(request, str(logs))}/{log} 2>&1",
-        f"trap 'echo {LAST_LINE}' EXIT",
+        f"trap 'echo {_LAST_LINE}' EXIT",
         *(request.site("job-script-prologue") or request.site("env-extra") or ()),
         # Not set -e, which overlooks a failure in `a && b` and trips inside sourced scripts.
         *(
@@ -219,7 +219,7 @@ def status_from_log(log: Path) -> Status | None:
     """A job's status from its log, if the queue gives none. A killed job seems to be running."""
     if (lines := _last_lines(log)) is None:
         return None
-    return Status("ended", "its script ended") if LAST_LINE in lines else Status("running")
+    return Status("ended", "its script ended") if _LAST_LINE in lines else Status("running")
 
 
 def log_tail(log: Path) -> str:
@@ -231,5 +231,5 @@ def log_tail(log: Path) -> str:
             "or set cluster.log_directory"
         )
     lines += _last_lines(log.with_suffix(".queue")) or []
-    shown = "".join(f"\n  {line.expandtabs()}" for line in lines if line != LAST_LINE)
+    shown = "".join(f"\n  {line.expandtabs()}" for line in lines if line != _LAST_LINE)
     return f"Its log, {log}, ends:{shown}" if shown else f"Its log, {log}, is empty"

@@ -45,8 +45,8 @@ class Fields(dict[str, tuple[int, str]]):
 
 
 HEADER = 2048
-MOST_USER_DATA = 2**24
-ORIENTATIONS = (1, 2, 4, 3, 5, 6, 8, 7)  # TIFF's code for each of DPX's and Cineon's
+_MOST_USER_DATA = 2**24
+_ORIENTATIONS = (1, 2, 4, 3, 5, 6, 8, 7)  # TIFF's code for each of DPX's and Cineon's
 _PLAIN = Fields(
     copyright=(460, "200s"),
     description=(820, "32s"),
@@ -143,7 +143,7 @@ def read_tags(header: bytes, order: str) -> dict[str, Any]:
 def with_dpx_fields(tags: dict[str, Any], others: dict[str, Any], order: str) -> dict[str, Any]:
     """Add ``others`` as the tag ``dpx``, and convert orientation, frame rate and date to tags."""
     if (code := tags.pop("orientation", 0)) in range(1, 8):
-        tags["orientation"] = ORIENTATIONS[code]
+        tags["orientation"] = _ORIENTATIONS[code]
     rates = (others.get(name, 0) for name in ("film_rate", "video_rate"))
     if rate := next((rate for rate in rates if 0.01 < rate < 1e6), None):
         tags["frame_rate"] = rate
@@ -156,14 +156,14 @@ def read_user_data(file: BinaryIO, length: int, start: int) -> tuple[dict[str, s
     """The ``user_data`` tag and notices. The data lies between the header and byte ``start``."""
     if length in (0, 2**32 - 1):
         return {}, []
-    if length > min(start - HEADER, MOST_USER_DATA):
+    if length > min(start - HEADER, _MOST_USER_DATA):
         return {}, ["the user data overlaps the pixels or is too long, and is not carried"]
     file.seek(HEADER)
     return {"user_data": encoded(zlib.compress(file.read(length)))}, []
 
 
 def user_data(tags: Mapping[str, Any]) -> bytes:
-    return zlib.decompressobj().decompress(decoded(tags.get("user_data", "")), MOST_USER_DATA)
+    return zlib.decompressobj().decompress(decoded(tags.get("user_data", "")), _MOST_USER_DATA)
 
 
 def timecode_text(stored: int) -> str:
@@ -179,7 +179,7 @@ def write_tags(tags: Mapping[str, Any], order: str, bits: int) -> tuple[bytearra
         others.setdefault("created", tags["date"].replace(" ", ":"))
     if "frame_rate" in tags and others.get("video_rate") != tags["frame_rate"]:
         others["film_rate"] = tags["frame_rate"]
-    coded = {"orientation": ORIENTATIONS.index(tags.get("orientation", 1))}
+    coded = {"orientation": _ORIENTATIONS.index(tags.get("orientation", 1))}
     if "timecode" in tags:
         coded["timecode"] = timecode_number(tags)
 

@@ -28,14 +28,14 @@ _BAND_ROLES |= {"Scale": "scale", "Offset": "offset", "UnitType": "unittype"}
 
 
 @dataclass(frozen=True)
-class Pam:
+class _Pam:
     items: list[Item]
     nodata: float | None
     georeferences: bool  # whether it has any, which is then for GDAL to read
     found: Inventory[Element]
 
 
-def _read_pam(data: bytes) -> Pam | None:
+def _read_pam(data: bytes) -> _Pam | None:
     """What the file says, or None if it is not GDAL's."""
     try:
         root = ElementTree.fromstring(data)
@@ -53,7 +53,7 @@ def _read_pam(data: bytes) -> Pam | None:
     nodata = None
     if len(marks) == 1 and (text := marks.pop()) and found.take_all("NoDataValue"):
         nodata = float(text)
-    return Pam(items, nodata, bool(found.take_all(*_GEOREFERENCING)), found)
+    return _Pam(items, nodata, bool(found.take_all(*_GEOREFERENCING)), found)
 
 
 def _take_items(owner: Element, keys: Item, found: Inventory[Element]) -> Iterator[Item]:
@@ -169,7 +169,7 @@ def _read(path: Path) -> bytes:
     return storage.read_bytes(path, slice(0, _LARGEST))
 
 
-def _described(source: Source, said: Pam) -> Source:
+def _described(source: Source, said: _Pam) -> Source:
     header, details = source.header, source.details
     bands = header.axes.channels - (header.alpha_kind != "opacity")
     tags, notices = geo_fields.with_items(details.tags, said.items, bands)

@@ -44,7 +44,7 @@ _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _GEOTIFF = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")
 _IPTC = bytes.fromhex("33c7a4d2b81d4723a0baf1a3e097ad38")
 _EXIF = b"JpgTiffExif->JP2"
-GML = "GMLJP2"
+_GML = "GMLJP2"
 _CONTAINERS = (b"jp2h", b"res ", b"jpch", b"jplh", b"cgrp")
 _LARGEST_BOX = 32 * 2**20
 _SRGB, _GREY = 16, 17
@@ -53,7 +53,7 @@ _COLOUR, _STRAIGHT, _PREMULTIPLIED = 0, 1, 2
 
 
 @dataclass
-class Boxes:
+class _Boxes:
     codestream: tuple[int, int] | None = None
     shape: tuple[int, ...] | None = None  # rows, columns and channels
     roles: list[tuple[int, ...]] = field(default_factory=list)  # channel, kind and colour
@@ -77,8 +77,8 @@ class Boxes:
         return order, None, False
 
 
-def read_boxes(file: BinaryIO, size: int) -> Boxes:
-    boxes = Boxes()
+def _read_boxes(file: BinaryIO, size: int) -> _Boxes:
+    boxes = _Boxes()
     found = boxes.found
     for kind, start, stop in iso_boxes(file, 0, size, _CONTAINERS):
         if kind in (b"pclr", b"cmap"):
@@ -96,7 +96,7 @@ def read_boxes(file: BinaryIO, size: int) -> Boxes:
         elif kind == b"xml " and b"adobe:ns:meta/" in data[:1024]:
             found.add(_XMP, data, "xml")
         elif kind == b"asoc" and b"gml.data" in data[:32]:
-            found.add(GML, data)
+            found.add(_GML, data)
         else:
             found.add(kind, data, box_name(kind))
     if boxes.codestream is None:
@@ -150,7 +150,7 @@ _WORKING_BYTES = 6  # OpenJPEG's memory per sample: 32 bits, plus its code-block
 
 
 @dataclass(frozen=True)
-class Jpeg2000Reader:
+class _Jpeg2000Reader:
     path: Path
     dtype: np.dtype[Any]
     order: tuple[int, ...]
@@ -183,9 +183,9 @@ def _codestream(path: Path, version: tuple[int | str, ...]) -> Codestream:
         return _parse(file)[1]
 
 
-def _parse(file: BinaryIO) -> tuple[Boxes, Codestream]:
+def _parse(file: BinaryIO) -> tuple[_Boxes, Codestream]:
     bare, size = file.read(len(START)) == START, file.seek(0, SEEK_END)
-    boxes = Boxes((0, size)) if bare else read_boxes(file, size)
+    boxes = _Boxes((0, size)) if bare else _read_boxes(file, size)
     assert boxes.codestream
     return boxes, parse_codestream(file, *boxes.codestream)
 
@@ -198,7 +198,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         raise ValueError("the file and its codestream disagree on the image's size")
 
     axes = picture_axes(stream.area.shape, stream.channels)
-    tags, notices, gml = boxes.tags, boxes.notices, boxes.found.take(GML)
+    tags, notices, gml = boxes.tags, boxes.notices, boxes.found.take(_GML)
     if gml and "geotiff" not in tags:  # they say the same, and GDAL prefers GeoJP2
         if not gdal.is_installed():
             notices.append(f"its georeferencing {gdal.INSTALL}")
@@ -222,7 +222,7 @@ def open_source(path: Path, selection: Selection) -> Source:
             f"its signed samples have {stream.bits} bits: set input.range: [{-half}, {half - 1}]"
         )
     decoded = prod(stream.block) * stream.channels * (_WORKING_BYTES + dtype.itemsize)
-    reader = Jpeg2000Reader(path.absolute(), dtype, tuple(order))
+    reader = _Jpeg2000Reader(path.absolute(), dtype, tuple(order))
     return Source(
         path=path,
         format="JPEG 2000",

@@ -63,7 +63,7 @@ class Contents:
         }
 
 
-def plain_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def _plain_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Attributes as zarr would hold them: text, numbers and lists."""
     plain = {}
     for name, value in attrs.items():
@@ -165,7 +165,7 @@ class _Fields:
             name, dtype = self.name(), self.dtype()
             data = self._take(self.number() * dtype.itemsize)
             found[name] = data if dtype.kind == "S" else np.frombuffer(data, dtype)
-        return plain_attrs(found)
+        return _plain_attrs(found)
 
     def _take(self, count: int) -> bytes:
         padded = count + -count % 4
@@ -262,7 +262,7 @@ def hdf5_contents(path: Path) -> Iterator[Contents]:
         if isinstance(node, _h5py().Group):
             found.groups[place] = _attrs(node)
         elif isinstance(node, _h5py().Dataset) and node.shape is not None:
-            label = plain_attrs({"NAME": node.attrs.get("NAME", "")}).get("NAME")
+            label = _plain_attrs({"NAME": node.attrs.get("NAME", "")}).get("NAME")
             if not str(label).startswith(_ONLY_A_DIMENSION):
                 variable = Variable(
                     _dims(node), node.shape, node.dtype, _attrs(node), partial(_load, node)
@@ -307,7 +307,7 @@ def _load(dataset: Any) -> Samples:
 def _attrs(node: Any) -> dict[str, Any]:
     names = [n for n in node.attrs if n not in _BOOKKEEPING and not n.startswith(_HIDDEN)]
     values = {name: node.attrs[name] for name in names}
-    return plain_attrs({k: "" if isinstance(v, _h5py().Empty) else v for k, v in values.items()})
+    return _plain_attrs({k: "" if isinstance(v, _h5py().Empty) else v for k, v in values.items()})
 
 
 def _dims(dataset: Any) -> list[str | None]:

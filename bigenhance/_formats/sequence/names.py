@@ -27,10 +27,10 @@ def frame_name(pattern: str, number: int) -> str:
 
 def frame_names(pattern: Path) -> list[str]:
     """The files that match, in numeric order. The suffix may be in any letter case."""
-    return [name for _, name in numbered_frames(pattern)]
+    return [name for _, name in _numbered_frames(pattern)]
 
 
-def numbered_frames(pattern: Path) -> list[tuple[int, str]]:
+def _numbered_frames(pattern: Path) -> list[tuple[int, str]]:
     before, digits, after = _FIELD.split(pattern.name)
     stem, dot, suffix = after.rpartition(".")
     ending = f"{re.escape(stem + dot)}(?i:{re.escape(suffix)})"
@@ -51,7 +51,7 @@ def files_in(folder: Path) -> list[str]:
 
 # --- Finding the sequence of numbered frames ---
 
-Numbered = list[tuple[int, str]]
+_Numbered = list[tuple[int, str]]
 _DIGITS = re.compile(r"([0-9]+)")
 _DATE_AND_TIME = re.compile(r"(?<!\d)((?:19|20)\d\d(?:\D?\d\d){4,5})(?!\d)", re.ASCII)
 _SHOWN = 5
@@ -78,7 +78,7 @@ def find_reel(
     """The reel that a pattern, glob or folder refers to, and notices."""
     folder, notices = path.parent, []
     if is_pattern(path):
-        pattern, frames = path.name, numbered_frames(path)
+        pattern, frames = path.name, _numbered_frames(path)
         if frames and "%" not in path.suffix:  # use the files' case, to keep ``irregular`` small
             pattern = path.stem + Path(frames[0][1]).suffix
     else:
@@ -123,7 +123,7 @@ def _pictures(folder: Path, glob: str, suffixes: Collection[str]) -> list[str]:
     return []
 
 
-def _only_sequence(names: list[str]) -> tuple[str, Numbered, list[str]]:
+def _only_sequence(names: list[str]) -> tuple[str, _Numbered, list[str]]:
     """The pattern and frames of the sequence among pictures, and the pictures left over."""
     runs = sorted(_sequences(names), key=lambda run: -len(run[1]))
     if not runs:
@@ -153,7 +153,7 @@ def _text_parts(name: str) -> tuple[str, ...]:
     return (*_DIGITS.split(stem)[::2], suffix)
 
 
-def _sequences(names: list[str]) -> list[tuple[str, Numbered]]:
+def _sequences(names: list[str]) -> list[tuple[str, _Numbered]]:
     alike = defaultdict(list)
     for name in names:
         if len(parts := _DIGITS.split(name.rpartition(".")[0])) > 1:
@@ -179,7 +179,7 @@ def _sequences(names: list[str]) -> list[tuple[str, Numbered]]:
     return runs
 
 
-def _numbered_by_time(names: list[str]) -> tuple[str, Numbered] | None:
+def _numbered_by_time(names: list[str]) -> tuple[str, _Numbered] | None:
     """Names that differ only in a date and time are numbered by all its digits."""
     parts = [_DATE_AND_TIME.split(name, maxsplit=1) for name in names]
     if len({"%d".join(each[::2]).lower() for each in parts}) > 1 or len(parts[0]) == 1:
@@ -188,7 +188,7 @@ def _numbered_by_time(names: list[str]) -> tuple[str, Numbered] | None:
     return "%d".join(parts[0][::2]), sorted(zip(numbers, names, strict=True))
 
 
-def _check_numbers(frames: Numbered) -> None:
+def _check_numbers(frames: _Numbered) -> None:
     twins = [f"{one} and {other}" for (m, one), (n, other) in pairwise(frames) if m == n]
     if twins:
         raise InputError(

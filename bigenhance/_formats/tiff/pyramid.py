@@ -23,16 +23,16 @@ from bigenhance._storage import storage
 
 # --- Encoding tiles on workers, into scratch ---
 
-TILE = 256
+_TILE = 256
 _BLOCK_BYTES = 32 * 2**20
 _EFFORT = 3  # deflate level; higher ones gain little on a grainy scan
 
 
-def level_shape(image: Shape, level: int) -> Shape:
+def _level_shape(image: Shape, level: int) -> Shape:
     return -(-image[0] >> level), -(-image[1] >> level)
 
 
-def predictor(dtype: np.dtype[np.generic]) -> int:
+def _predictor(dtype: np.dtype[np.generic]) -> int:
     """The TIFF predictor for a sample type. Few readers support one on 64-bit integers."""
     return 3 if dtype.kind == "f" else 2 if dtype.itemsize < 8 else 1
 
@@ -51,7 +51,7 @@ class LevelEncoder:
 
     @property
     def image(self) -> Shape:
-        return level_shape(self.header.axes.image, self.levels.start)
+        return _level_shape(self.header.axes.image, self.levels.start)
 
     @property
     def blocks(self) -> int:
@@ -63,7 +63,7 @@ class LevelEncoder:
 
     @property
     def block_bytes(self) -> int:
-        padded = (min(self.side, n + -n % TILE) for n in self.image)
+        padded = (min(self.side, n + -n % _TILE) for n in self.image)
         return prod(padded) * self.header.axes.channels * self.header.dtype.itemsize
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
@@ -90,12 +90,12 @@ class LevelEncoder:
     def tiles(self, frame: int, level: int, part: int, size: Shape) -> Iterator[bytes]:
         """The encoded tiles of one part of a level, in raster order, as far as ``size``."""
         side = self.side >> (level - self.levels.start)
-        height, width = level_shape(self.header.axes.image, level)
-        for run in Window.whole(size).split((TILE, side)):
-            count = count_pieces(run.shape, (TILE, TILE))
-            down = -(-min(side, height - run.top // side * side) // TILE)
-            across = -(-min(side, width - run.left) // TILE)
-            first = (part * down + run.top % side // TILE) * across
+        height, width = _level_shape(self.header.axes.image, level)
+        for run in Window.whole(size).split((_TILE, side)):
+            count = count_pieces(run.shape, (_TILE, _TILE))
+            down = -(-min(side, height - run.top // side * side) // _TILE)
+            across = -(-min(side, width - run.left) // _TILE)
+            first = (part * down + run.top % side // _TILE) * across
             path = self._path(frame, level, run.top // side, run.left // side)
             with storage.open_file(path, 8 * (first + count + 1)) as file:
                 file.seek(8 * first)
@@ -110,7 +110,7 @@ class LevelEncoder:
 
     def _store(self, path: Path, samples: Samples) -> None:
         """Write a block's file: the offset of each tile and of the end, then the encoded tiles."""
-        windows = list(Window.whole(samples.shape[1:]).split((TILE, TILE)))
+        windows = list(Window.whole(samples.shape[1:]).split((_TILE, _TILE)))
         with storage.replacing(path) as unfinished, unfinished.open("wb") as file:
             edges = [file.seek(8 * (len(self.parts) * len(windows) + 1))]
             for part, window in product(self.parts, windows):
@@ -120,12 +120,12 @@ class LevelEncoder:
             file.write(np.array(edges, "<i8").tobytes())
 
     def _encoded(self, part: Part, planes: Samples) -> bytes:
-        tile = np.zeros((TILE, TILE, len(part.channels)), planes.dtype)
+        tile = np.zeros((_TILE, _TILE, len(part.channels)), planes.dtype)
         for place, channel in enumerate(part.channels):
             tile[: planes.shape[1], : planes.shape[2], place] = planes[channel]
         if part.is_mask:
             tile = mask_bits(tile, self.header)
-        elif (code := predictor(tile.dtype)) > 1:
+        elif (code := _predictor(tile.dtype)) > 1:
             tile = (imagecodecs.delta_encode if code == 2 else imagecodecs.floatpred_encode)(
                 tile, axis=-2
             )
@@ -135,21 +135,21 @@ class LevelEncoder:
         return self.folder / f"{frame}-{level}-{row}-{column}"
 
 
-def plan_encoders(
+def _plan_encoders(
     folder: Path, header: Header, parts: tuple[Part, ...], tile: int
 ) -> list[LevelEncoder]:
     """The chain of encoders, from the output's tiles down to a level that is one TIFF tile."""
     total = 1
-    while max(level_shape(header.axes.image, total - 1)) > TILE:
+    while max(_level_shape(header.axes.image, total - 1)) > _TILE:
         total += 1
-    later = TILE
+    later = _TILE
     while (2 * later) ** 2 * header.axes.channels * header.dtype.itemsize <= _BLOCK_BYTES:
         later *= 2
     encoders: list[LevelEncoder] = []
     start, side = 0, tile
     while start < total:
         stop = start
-        while stop < total and side % (TILE << (stop - start)) == 0:
+        while stop < total and side % (_TILE << (stop - start)) == 0:
             stop += 1
         place = folder / str(len(encoders))
         encoders.append(LevelEncoder(place, header, parts, side, range(start, stop), stop == total))
@@ -169,10 +169,12 @@ def plan_pyramid(
     """Plan a pyramidal TIFF, whose directories have at most ``described`` bytes of tags each."""
     header, parts = contents.header, len(contents.parts)
     axes, pixel = header.axes, header.axes.channels * header.dtype.itemsize
-    encoders = plan_encoders(scratch, header, contents.parts, tile)
+    encoders = _plan_encoders(scratch, header, contents.parts, tile)
     levels = [level for step in encoders for level in step.levels]
-    tiles = [count_pieces(level_shape(axes.image, level), (TILE, TILE)) for level in levels]
-    tile_bytes = TILE * TILE * pixel * 257 // 256 + 64 * parts  # noise grows a little when deflated
+    tiles = [count_pieces(_level_shape(axes.image, level), (_TILE, _TILE)) for level in levels]
+    tile_bytes = (
+        _TILE * _TILE * pixel * 257 // 256 + 64 * parts
+    )  # noise grows a little when deflated
     encoded = axes.frames * sum(tiles) * tile_bytes
     images = axes.frames * parts * len(levels)
     first = len(Flavour().encode(contents.first, 0))
@@ -225,17 +227,17 @@ def _level_tags(tags: Mapping[str, Any], level: int) -> Mapping[str, Any]:
 
 def _assemble(path: Path, encoders: list[LevelEncoder], contents: Contents) -> None:
     def image(frame: int, tags: Mapping[str, Any], full: Shape, part: int, level: int) -> Image:
-        size, stored = level_shape(full, level), contents.parts[part]
+        size, stored = _level_shape(full, level), contents.parts[part]
         step = next(step for step in encoders if level in step.levels)
 
         def write(out: Callable[[Any], int]) -> Iterator[int]:
             return map(out, step.tiles(frame, level, part, size))
 
-        prediction = 1 if stored.is_mask else predictor(contents.header.dtype)
-        shorts = {259: _DEFLATE, 317: prediction, 322: TILE, 323: TILE}
+        prediction = 1 if stored.is_mask else _predictor(contents.header.dtype)
+        shorts = {259: _DEFLATE, 317: prediction, 322: _TILE, 323: _TILE}
         layout = {code: Field.of(ifd.SHORT, [value]) for code, value in shorts.items()}
         fields = partial(contents.fields, _level_tags(tags, level), stored, size, level)
-        count = count_pieces(size, (TILE, TILE))
+        count = count_pieces(size, (_TILE, _TILE))
         return Image(fields, layout, directories.TILE_OFFSETS, count, write, level)
 
     pages = []

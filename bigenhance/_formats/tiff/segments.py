@@ -21,7 +21,7 @@ from bigenhance._storage.storage import expect, read_into
 
 # --- Decoding one segment to (y, x, c): by tifffile, or here where tifffile errs or refuses ---
 
-JPEG, LERC = 7, 34887
+JPEG, _LERC = 7, 34887
 _LERC_PARAMETERS = 50674
 
 Decode = Callable[[bytearray, int], Samples]  # given the bytes and the segment's index
@@ -35,11 +35,11 @@ def subsampling(page: Any) -> Shape:
     return down, across
 
 
-def decoder(page: Any, width: int) -> Decode:
+def _decoder(page: Any, width: int) -> Decode:
     """The decoder for a ``tifffile.TiffPage`` whose segments have this width."""
     if page.compression == JPEG and page.planarconfig != 1:
         return partial(_jpeg_plane, page.jpegtables)
-    if page.compression == LERC:
+    if page.compression == _LERC:
         outer = (None, imagecodecs.zlib_decode, imagecodecs.zstd_decode)
         unwrap = outer[page.tags.valueof(_LERC_PARAMETERS, (0, 0))[1]]
         return partial(_lerc, unwrap, width, page.shaped[-1])
@@ -89,9 +89,9 @@ def _subsampled(
 
 # --- A page's layout ---
 
-LZW = 5
+_LZW = 5
 HUGE_STRIP = 64 * 2**20  # bytes, decoded; a larger one is streamed if its codec allows
-_STREAMABLE = (LZW, 8, 32946)
+_STREAMABLE = (_LZW, 8, 32946)
 # The best that LZW, deflate and PackBits can do; other codecs have no useful bound.
 _BEST_RATIO = {5: 2731, 8: 1032, 32946: 1032, 32773: 64}
 _ANY_RATIO = 2**22
@@ -220,7 +220,7 @@ def segments_of(page: Any, file_size: int) -> Segments:
         bits=page.bitspersample,
         offsets=offsets,
         counts=counts,
-        decode=None if raw else decoder(page, segment[1]),
+        decode=None if raw else _decoder(page, segment[1]),
         jpeg=page.compression == JPEG,
         reversed_bits=page.fillorder == 2,
         predictor=int(page.predictor),
@@ -256,7 +256,7 @@ _LZW_MEMORY = 3 * 10 * 2**20  # the LZW buffer, a copy of it, and the rest of th
 
 def streaming_memory(segments: Segments) -> int:
     """Bytes that ``read`` holds besides a window."""
-    codec = _LZW_MEMORY if segments.streamed == LZW else 0
+    codec = _LZW_MEMORY if segments.streamed == _LZW else 0
     return segments.planes * (6 * _PIECE + codec) + 4 * max(_PIECE, _unpacked_row_bytes(segments))
 
 
@@ -308,7 +308,7 @@ class _Plane:
 
 def _strip(segments: Segments, file: BinaryIO, index: int, rows: int) -> Iterator[bytes]:
     stored = _stored(file, int(segments.offsets[index]), int(segments.counts[index]))
-    if segments.streamed == LZW:
+    if segments.streamed == _LZW:
         # Opening a file should not wait for numba to load.
         from bigenhance._formats.tiff.lzw import decode
 

@@ -37,7 +37,7 @@ from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._storage import pieces, storage
 
 CLASSIC_BYTES = 2**32 - 2**25  # beyond this, offsets need BigTIFF
-PLAIN_SIDE = 16_384  # an image with a longer side gets a pyramid by default
+_PLAIN_SIDE = 16_384  # an image with a longer side gets a pyramid by default
 BAND_BYTES = 32 * 2**20  # assembled at once
 _STRIP_BYTES = 2**18
 _MOST_CHANNELS = 2**16 - 1
@@ -51,7 +51,7 @@ def plan_sink(
     if axes.channels > _MOST_CHANNELS:
         raise InputError(f"TIFF cannot hold {axes.channels:,} channels; write .zarr")
     header, details = replace(header, bits=None), with_labels(details, header.axes)
-    tiled = options.pyramid or (options.pyramid is None and max(axes.image) > PLAIN_SIDE)
+    tiled = options.pyramid or (options.pyramid is None and max(axes.image) > _PLAIN_SIDE)
     height, width = axes.image
     row = width * axes.channels * header.dtype.itemsize
 

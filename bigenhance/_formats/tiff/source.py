@@ -71,7 +71,7 @@ class Frame:
         return masks.appended(samples, next(valid)[0] != 0 if valid else True, header)
 
 
-def frames_of(structure: Structure) -> list[Frame]:
+def _frames_of(structure: Structure) -> list[Frame]:
     found = {index: interpret(one.stored) for index, one in structure.masks.items()}
     return [
         Frame(tuple(structure.planes[index].page for index in row), found.get(row[0]))
@@ -79,7 +79,7 @@ def frames_of(structure: Structure) -> list[Frame]:
     ]
 
 
-def levels_of(structure: Structure, frame: int, masked: bool) -> list[Frame]:
+def _levels_of(structure: Structure, frame: int, masked: bool) -> list[Frame]:
     """A frame's reduced levels: the sizes at which all of its pages, and its mask, are stored."""
     row = structure.order[frame].tolist()
     planes = [structure.planes[index] for index in row]
@@ -145,7 +145,7 @@ class TiffReader:
             structure = find_structure(tiff, self.wanted)
             if len({plane.page.image for plane in structure.planes}) == 1:
                 with suppress(InputError):  # the image can do without levels that are unreadable
-                    found = levels_of(structure, frame, self.header.alpha_kind == "mask")
+                    found = _levels_of(structure, frame, self.header.alpha_kind == "mask")
         return [
             Level(one.image, partial(self._read_level, one, frame), one.pages[0].segments.block)
             for one in found
@@ -160,7 +160,7 @@ class TiffReader:
 def _frames(path: Path, version: tuple[int | str, ...], wanted: str | None) -> list[Frame]:
     """The frames, cached: parsing a gigapixel file's offsets takes longer than reading a tile."""
     with library_log("tifffile"), _open(path) as tiff:
-        return frames_of(find_structure(tiff, wanted))
+        return _frames_of(find_structure(tiff, wanted))
 
 
 def open_source(path: Path, selection: Selection) -> Source:
@@ -171,7 +171,7 @@ def open_source(path: Path, selection: Selection) -> Source:
         # tifffile skips a field that lies beyond the end, even one that says what samples are.
         if any("invalid value offset" in complaint for complaint in complaints):
             raise cut_short("a field of its header lies beyond its end")
-        frames = frames_of(structure)
+        frames = _frames_of(structure)
         header, notices = _header(structure, frames, replace(selection, variable=None))
         details, remarks = read_details(structure, header)
 

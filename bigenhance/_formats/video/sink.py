@@ -57,7 +57,7 @@ def plan_sink(
     runs = Runs(scratch / "video", header, encoding)
     texts = {} if details.tracks else {name: tags[name] for name in TEXTS if name in tags}
     turn = tags.get("orientation", 1)
-    join = Join(path, runs, times, timecode, turn, texts, details.tracks, plans)
+    join = _Join(path, runs, times, timecode, turn, texts, details.tracks, plans)
     # Noise takes more room coded than raw.
     frame = prod(axes.image) * axes.channels * dtype.itemsize * 5 // 4 + _FRAME_BYTES
     size = axes.frames * frame
@@ -157,7 +157,7 @@ _TICKS = 90_000  # a second, for a variable rate
 
 
 @dataclass(frozen=True)
-class Join:
+class _Join:
     path: Path
     runs: Runs
     times: Samples | None  # of each frame in seconds, if the rate varies

@@ -64,7 +64,7 @@ def open_source(path: Path, selection: Selection) -> Source:
     version = str(storage.listing(path))
     reader = VideoReader(path.absolute(), version, coding, count, index.entries, index.independent)
     reader, starts = _with_usable_seek_points(reader)
-    changes, later = find_changes(reader, starts, size, rate if "timecode" in tags else None)
+    changes, later = _find_changes(reader, starts, size, rate if "timecode" in tags else None)
     for name in later:
         extras.add(name, None)
     axes = reel_axes(picture_axes(coding.image, coding.channels), count)
@@ -154,7 +154,7 @@ def _guesses(frame: Any, coding: Coding) -> Iterator[str]:
 
 # --- Finding where a stream's tags change: an output has only those of the first frame ---
 
-Seen = dict[int, dict[str, Any]]  # by frame and trait
+_Seen = dict[int, dict[str, Any]]  # by frame and trait
 # Opening a video decodes about this much of it: a second or two of work.
 _MOST_FRAMES, _MOST_STORED, _MOST_SAMPLES = 1024, 2**25, 2**29
 _CHANGES_NAMED = 3  # changes of each trait
@@ -169,7 +169,7 @@ _TAGS = (
 )
 
 
-def find_changes(
+def _find_changes(
     reader: VideoReader, starts: Sequence[int], size: int, rate: Fraction | None
 ) -> tuple[list[str], list[str]]:
     """Notices of tags that change, and the names of extras that the first frame lacks.
@@ -182,7 +182,7 @@ def find_changes(
     wanted = {*range(reader.frames)}
     if reader.frames > most:
         wanted = {*starts[:: -(-len(starts) // max(most, 1))], reader.frames - 1}
-    seen: Seen = {}
+    seen: _Seen = {}
     with closing(Cursor(reader)) as cursor, suppress(Damage):  # which a read will name
         while wanted:
             for frame in sorted(wanted):
@@ -225,7 +225,7 @@ def _traits(
     return found | dict.fromkeys(side_data(decoded), True)
 
 
-def _changes(seen: Seen) -> dict[str, list[tuple[int, int]]]:
+def _changes(seen: _Seen) -> dict[str, list[tuple[int, int]]]:
     """For each trait, the pairs of neighbours among the frames seen that differ in it."""
     found: dict[str, list[tuple[int, int]]] = {}
     for (a, before), (b, after) in pairwise(sorted(seen.items())):

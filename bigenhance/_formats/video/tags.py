@@ -55,7 +55,7 @@ def read_tags(
         tags["frame_rate"], video["rate"] = float(rate), str(rate)
         places = (_lowered(each.metadata) for each in (stream, container, *container.streams.data))
         timecodes = (place["timecode"] for place in places if "timecode" in place)
-        if stated := next(timecodes, own_timecode(first)):
+        if stated := next(timecodes, _own_timecode(first)):
             if timecode := plain_timecode(stated, rate):
                 tags["timecode"] = timecode
             else:
@@ -142,13 +142,13 @@ def dv_timecode(decoded: Decoded) -> str | None:
     return pack[:0:-1].hex(":") if pack[0] == _DV_TIMECODE else None
 
 
-def own_timecode(decoded: Decoded) -> str | None:
+def _own_timecode(decoded: Decoded) -> str | None:
     """The timecode in the picture's data. Encoders that are given none count from zero."""
     text = dv_timecode(decoded) or decoded.frame.metadata.get("timecode")
     return text if text and text.strip("0:;") else None
 
 
-def has_dv_captions(decoded: Decoded) -> bool:
+def _has_dv_captions(decoded: Decoded) -> bool:
     packs = (_dv_pack(decoded, at) for at in _VIDEO_PACKS)
     return any(pack[0] == _DV_CAPTIONS and pack[1:].strip(b"\0\x80\xff") for pack in packs)
 
@@ -180,7 +180,7 @@ _CROP = re.compile(r"^ +Frame Cropping: (\d+)/(\d+)/(\d+)/(\d+)", re.MULTILINE)
 def side_data(decoded: Decoded) -> list[str]:
     """The names of what a frame has beside its pixels."""
     kinds = [kind.name for kind in decoded.frame.side_data.keys()]  # noqa: SIM118
-    kinds += ["A53_CC"] * has_dv_captions(decoded)
+    kinds += ["A53_CC"] * _has_dv_captions(decoded)
     return [
         _SIDE_DATA_NAMES.get(k, k.lower().replace("_", " ")) for k in kinds if k not in _NO_LOSS
     ]

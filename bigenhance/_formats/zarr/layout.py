@@ -14,18 +14,18 @@ from bigenhance._numerics.windows import Shape, count_pieces
 
 OWN_ATTR = "bigenhance"  # the root attribute for what neither CF nor OME can say
 
-CHUNK = 512  # the ideal side of an inner chunk: small, so viewers and halos decode little extra
-SMALLEST_SHARD = 256  # least side for a level written with its tile; less makes too many files
+_CHUNK = 512  # the ideal side of an inner chunk: small, so viewers and halos decode little extra
+_SMALLEST_SHARD = 256  # least side for a level written with its tile; less makes too many files
 COARSEST = 512  # the pyramid ends once the long side is at most this
-LEVELS_AT_ONCE = 2  # how many reduced levels one task writes
-ROUND_WINDOW = 2048  # the side of the square that a pyramid task reads
-ROUND_BYTES = 64 * 2**20  # that square shrinks until it takes at most this many bytes
+_LEVELS_AT_ONCE = 2  # how many reduced levels one task writes
+_ROUND_WINDOW = 2048  # the side of the square that a pyramid task reads
+_ROUND_BYTES = 64 * 2**20  # that square shrinks until it takes at most this many bytes
 
 
 def compressors(dtype: np.dtype[Any]) -> tuple[Any, ...]:
     # Without a checksum, a flipped bit can decode to a wrong pixel.
     # One block a chunk is a third faster than Blosc's own choice, and smaller.
-    block = CHUNK**2 * dtype.itemsize
+    block = _CHUNK**2 * dtype.itemsize
     blosc = BloscCodec(
         cname="zstd", clevel=1, shuffle="bitshuffle", typesize=dtype.itemsize, blocksize=block
     )
@@ -84,12 +84,12 @@ def output_axes(axes: Axes) -> Axes:
 
 def plan_reductions(image: Shape, tile: int, pixel_bytes: int) -> list[Reduction]:
     """The reduction done as tiles are written, then the rounds that finish the pyramid."""
-    window = ROUND_WINDOW
-    while window > SMALLEST_SHARD and window**2 * pixel_bytes > ROUND_BYTES:
+    window = _ROUND_WINDOW
+    while window > _SMALLEST_SHARD and window**2 * pixel_bytes > _ROUND_BYTES:
         window //= 2
     with_tile = sum(
-        tile % 2**depth == 0 and tile >> depth >= SMALLEST_SHARD
-        for depth in range(1, LEVELS_AT_ONCE + 1)
+        tile % 2**depth == 0 and tile >> depth >= _SMALLEST_SHARD
+        for depth in range(1, _LEVELS_AT_ONCE + 1)
     )
 
     reductions = []
@@ -101,7 +101,7 @@ def plan_reductions(image: Shape, tile: int, pixel_bytes: int) -> list[Reduction
             half = (height + 1) // 2, (width + 1) // 2
             chain.append(_level(chain[-1].number + 1, half, side >> len(chain)))
         reductions.append(Reduction(source, side, tuple(chain[1:])))
-        source, side, depth = chain[-1], window, LEVELS_AT_ONCE
+        source, side, depth = chain[-1], window, _LEVELS_AT_ONCE
         if max(source.image) <= COARSEST:
             return reductions
 
@@ -115,11 +115,11 @@ def _cut(length: int, side: int) -> tuple[int, int]:
     """The shard and chunk lengths along one axis, for tasks that own ``side`` pixels each."""
     if length < side:
         # One task owns the whole axis, so there is no need to encode a tile's worth of padding.
-        count = max(round(length / CHUNK), 1)
+        count = max(round(length / _CHUNK), 1)
         chunk = -(-length // count)
         return count * chunk, chunk
     small = [n for n in range(1, isqrt(side) + 1) if side % n == 0]
-    return side, min([side // n for n in small] + small, key=lambda n: abs(log(n / CHUNK)))
+    return side, min([side // n for n in small] + small, key=lambda n: abs(log(n / _CHUNK)))
 
 
 # --- Moving an input's coordinates onto the output's dimensions ---

@@ -71,7 +71,7 @@ def plan_sink(
             count=axes.frames * count_pieces(step.source.image, (step.side, step.side)),
             memory=_SHARD_COPIES * pixel * prod(min(n, step.side) for n in step.source.image)
             + _fetch_memory(path, header, step),
-            tasks=partial(pyramid_tasks, path, header, step),
+            tasks=partial(_pyramid_tasks, path, header, step),
         )
         for step in later
     )
@@ -99,7 +99,7 @@ def plan_sink(
 
 
 def _fetch_memory(path: Path, header: Header, step: layout.Reduction) -> int:
-    return 0 if storage.is_local(path) else level_chunks(path, header, step.source).read_memory
+    return 0 if storage.is_local(path) else _level_chunks(path, header, step.source).read_memory
 
 
 def _root_attrs(
@@ -160,7 +160,7 @@ def _create(
     dtype, nodata = header.dtype, header.nodata
     marked = {} if nodata is None else {"_FillValue": fill_attr(nodata, dtype)}
     for level in levels:
-        chunks = level_chunks(path, header, level)
+        chunks = _level_chunks(path, header, level)
         root.create_array(
             level.path,
             shape=chunks.shape,
@@ -266,7 +266,7 @@ class ZarrWriter:
         return (outer * self.stride + inner) * self.depth + z
 
 
-def pyramid_tasks(path: Path, header: Header, step: Reduction) -> list[Callable[[], None]]:
+def _pyramid_tasks(path: Path, header: Header, step: Reduction) -> list[Callable[[], None]]:
     return [
         partial(_reduce, path, header, step, frame, window)
         for frame in range(header.axes.frames)
@@ -276,7 +276,7 @@ def pyramid_tasks(path: Path, header: Header, step: Reduction) -> list[Callable[
 
 def _reduce(path: Path, header: Header, step: Reduction, frame: int, window: Window) -> None:
     axes = header.axes
-    samples = axes.planes(level_chunks(path, header, step.source).read(axes.index(frame, window)))
+    samples = axes.planes(_level_chunks(path, header, step.source).read(axes.index(frame, window)))
     _store_reduced(path, header, step, frame, window, samples)
 
 
@@ -292,10 +292,10 @@ def _store_reduced(
 def _store(
     path: Path, header: Header, level: ArrayLayout, frame: int, window: Window, samples: Samples
 ) -> None:
-    level_chunks(path, header, level).write(header.axes.index(frame, window), samples)
+    _level_chunks(path, header, level).write(header.axes.index(frame, window), samples)
 
 
-def level_chunks(path: Path, header: Header, level: ArrayLayout) -> Chunks:
+def _level_chunks(path: Path, header: Header, level: ArrayLayout) -> Chunks:
     """A level's chunk layout. Its zarr metadata is made from this, so tasks need not read it."""
     axes, dtype = header.axes, header.dtype
     outer = axes.shape[:-2]

@@ -49,7 +49,7 @@ class Row:
     changed: tuple[float, ...] = ()  # as ``concerns.changes`` gives them, for its worst frame
 
 
-def size_of(path: Path) -> int:
+def _size_of(path: Path) -> int:
     """The bytes that examining an output decodes, if its record says."""
     try:
         return FinishedRun.of(path).size
@@ -86,7 +86,7 @@ def _changed(before: Side, after: Side) -> tuple[float, ...]:
     return tuple(changed[worst].tolist())
 
 
-def thumbnails(path: Path, source: str | None) -> list[Picture] | str:
+def _thumbnails(path: Path, source: str | None) -> list[Picture] | str:
     """Thumbnails of the output and then the input, or the reason why they cannot be drawn."""
     try:
         run = FinishedRun.of(path)
@@ -109,7 +109,7 @@ def _moved_to(recorded: str, folder: Path) -> str:
     return recorded
 
 
-ROWS, THUMBNAILS, PROBLEMS, OTHERS = 10_000, 200, 1000, 40
+_ROWS, _THUMBNAILS, _PROBLEMS, _OTHERS = 10_000, 200, 1000, 40
 _PICTURED = 12  # of those that need a look
 _RECORD = 100_000  # characters
 _LARGE = 2**30  # bytes of samples; a member with more is shared between workers
@@ -122,7 +122,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
     if moved and not storage.is_folder(moved):
         raise InputError(f"{moved} is no folder; for a batch, -i is the folder of its inputs")
     paths = outputs.paths
-    sizes = dict(zip(paths, parallel.thread_map(size_of, paths), strict=True))
+    sizes = dict(zip(paths, parallel.thread_map(_size_of, paths), strict=True))
     places = {"the first output": Listing.of_output(paths[0])} if paths else {}
     alone = partial(cluster.reading, sum(sizes.values()) + _OPENING * len(paths), places)
     together = partial(alone, batch=True)
@@ -137,7 +137,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
     }
     members = [found.get(path) or examine_member(path, moved, alone) for path in paths]
     chosen = _chosen(members)
-    jobs = [partial(thumbnails, each.path, each.source) for each in chosen]
+    jobs = [partial(_thumbnails, each.path, each.source) for each in chosen]
     drawn = results_of(together, "thumbnails", _MEMORY, jobs)
     pictures = [result if isinstance(result, list) else str(result) for result in drawn]
     if damaged := sum(bool(each.fault) for each in members):
@@ -148,7 +148,7 @@ def contents(outputs: Outputs, moved: Path | None, cluster: Cluster) -> dict[str
 def summary(outputs: Outputs, members: list[Row], gallery: list[tuple[Row, Any]]) -> dict[str, Any]:
     known = [each.provenance for each in members if each.provenance]
     notices = Counter(notice for run in known for notice in dict.fromkeys(run.notices))
-    listed = {each.path for each in _worst_first(members)[:ROWS]}
+    listed = {each.path for each in _worst_first(members)[:_ROWS]}
     sound = next((each.path for each in members if not each.fault), None)
     example = FinishedRun.of(sound) if sound else None
     record = json.dumps(example.record, indent=1) if example else ""
@@ -157,7 +157,7 @@ def summary(outputs: Outputs, members: list[Row], gallery: list[tuple[Row, Any]]
         "outputs": outputs,
         "members": members,
         "name_of": lambda path: "/".join(path.parts[len(outputs.root.parts) :]),
-        "limits": {"problems": PROBLEMS, "others": OTHERS, "pictured": _PICTURED},
+        "limits": {"problems": _PROBLEMS, "others": _OTHERS, "pictured": _PICTURED},
         "concerns": _to_look_at(members),
         "drawn": {each.path: drawn for each, drawn in gallery if isinstance(drawn, list)},
         "damaged": [each for each in members if each.fault],
@@ -169,7 +169,7 @@ def summary(outputs: Outputs, members: list[Row], gallery: list[tuple[Row, Any]]
         "started": min((run.started for run in known), default=None),
         "finished": max((run.finished for run in known), default=None),
         "pipelines": Counter((run.steps, run.pipeline_hash) for run in known).most_common(),
-        "stages": _summed(known)[:OTHERS],
+        "stages": _summed(known)[:_OTHERS],
         "notices": notices.most_common(),
         "example": example,
         "record": record if len(record) <= _RECORD else "",
@@ -201,9 +201,9 @@ def _worst_first(members: Sequence[Row]) -> list[Row]:
 def _chosen(members: Sequence[Row]) -> list[Row]:
     """The rows that get thumbnails: half the worst, and the rest evenly spaced."""
     readable = [each for each in members if each.shape]
-    paths = {each.path for each in _worst_first(readable)[: THUMBNAILS // 2]}
+    paths = {each.path for each in _worst_first(readable)[: _THUMBNAILS // 2]}
     rest = [each.path for each in readable if each.path not in paths]
-    paths |= {rest[index] for index in spread(len(rest), THUMBNAILS - len(paths))}
+    paths |= {rest[index] for index in spread(len(rest), _THUMBNAILS - len(paths))}
     return [each for each in readable if each.path in paths]
 
 

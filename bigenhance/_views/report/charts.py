@@ -26,7 +26,7 @@ class LineChart:
     levels: list[tuple[float, int]]  # of each line: its per cent from the top, and its value
 
 
-def histograms(counts: Sequence[Array]) -> list[str]:
+def _histograms(counts: Sequence[Array]) -> list[str]:
     """An outline for each histogram, all on one scale.
 
     The end bins may run off the top: clipping can make them so tall that the rest would be flat.
@@ -53,7 +53,7 @@ def line_chart(series: Sequence[Array]) -> LineChart:
     )
 
 
-def position(frame: float, frames: int) -> float:
+def _position(frame: float, frames: int) -> float:
     """A frame's position, in per cent of a timeline's width: the middle of its interval."""
     return 100 * (frame + 0.5) / frames
 
@@ -67,7 +67,7 @@ def _line(heights: Array) -> str:
             drawing = False
             continue
         for frame in sorted({known[heights[known].argmin()], known[heights[known].argmax()]}):
-            point = f"{WIDTH * position(frame, len(heights)) / 100:.1f} {heights[frame]:.1f}"
+            point = f"{WIDTH * _position(frame, len(heights)) / 100:.1f} {heights[frame]:.1f}"
             commands.append(f"L{point}" if drawing else f"M{point}h0")
             drawing = True
     return "".join(commands)
@@ -102,7 +102,7 @@ def channel_charts(before: Side | None, after: Side) -> list[Channel]:
     sides = [side.census.tones for side in (after, before) if side]
     found = []
     for c, name in enumerate(_names(after.imagery)):
-        outlines = histograms([tones.histogram[c] for tones in sides])
+        outlines = _histograms([tones.histogram[c] for tones in sides])
         new, *old = (_figures(tones, c, line) for tones, line in zip(sides, outlines, strict=True))
         hue = name.lower() if name.capitalize() in _PLAIN[3] else "plain"
         found.append(Channel(name, hue, old[0] if old else None, new))
@@ -171,8 +171,8 @@ def describe_reel(before: Side | None, after: Side, cuts: list[int] | None) -> R
         cuts,
         starts,
         # Cuts that would be drawn over one another are drawn once.
-        sorted({round(position(start - 0.5, count), 1) for start in starts}),
-        [(position(i, count), numbers[i]) for i in spread(count, _LABELS)],
+        sorted({round(_position(start - 0.5, count), 1) for start in starts}),
+        [(_position(i, count), numbers[i]) for i in spread(count, _LABELS)],
         line_chart(series),
         [float(np.nanmean(each)) if np.isfinite(each).any() else np.nan for each in changes],
         _shown(count, starts, after.census.clipped, changes[0]),

@@ -98,7 +98,7 @@ def by_level(
             for x in range(run):
                 step, upward[x] = _step_below((np.float32(row[x]) - origin) * gain, count)
                 slots[x], steps[x] = index(2 * (cell[x] + index(step) // index(FINER))), step
-            for x in range(0, run, LANES):
+            for x in range(0, run, _LANES):
                 fetch_fours(blend, slots, x, corners, _STRIP)
             for x in range(run):
                 ease_pairs[x] = easing_pairs[steps[x]]
@@ -144,7 +144,7 @@ def by_code(
             row, result = samples[y, left:], out[y, left:]
             for x in range(run):
                 slots[x] = index(row[x] * _PAIRS + cell[x])
-            for x in range(0, run, LANES):
+            for x in range(0, run, _LANES):
                 fetch_fours(codes, slots, x, corners, _STRIP)
             for x in range(run):
                 here = corners[x] + downward * corners[x + _STRIP]
@@ -195,11 +195,11 @@ def bracket(
 
 # --- A look-up in vector instructions, as LLVM IR because numba has no vector types ---
 
-LANES = 16
+_LANES = 16
 
 
 def _fetch_fours(typing: Any, table: Any, slots: Any, at: Any, planes: Any, pitch: Any) -> Any:
-    """``planes[k * pitch + x] = table[slots[x] + k]`` for k below 4 and ``LANES`` x from ``at``.
+    """``planes[k * pitch + x] = table[slots[x] + k]`` for k below 4 and ``_LANES`` x from ``at``.
 
     ``table`` and ``planes`` are contiguous float32, and ``slots`` uint32. Nothing is checked.
     """
@@ -225,13 +225,13 @@ def _fetch_fours(typing: Any, table: Any, slots: Any, at: Any, planes: Any, pitc
 
         def zipped(first: Any, second: Any, *picks: int) -> Any:
             """Shuffle each group of four lanes alike: picks 0-3 are ``first``, 4-7 ``second``."""
-            starts = range(0, LANES, 4)
+            starts = range(0, _LANES, 4)
             return shuffle(
-                first, second, [s + p % 4 + p // 4 * LANES for s in starts for p in picks]
+                first, second, [s + p % 4 + p // 4 * _LANES for s in starts for p in picks]
             )
 
         start, step = arguments[2], arguments[4]
-        found = (builder.load(address(1, builder.add(start, wide(x)))) for x in range(LANES))
+        found = (builder.load(address(1, builder.add(start, wide(x)))) for x in range(_LANES))
         fours = [builder.load(address(0, builder.zext(slot, wide), 4), align=4) for slot in found]
         # A 4 x 4 transposition in each group of four lanes.
         a, b, c, d = (joined(fours[row::4]) for row in range(4))
@@ -239,7 +239,7 @@ def _fetch_fours(typing: Any, table: Any, slots: Any, at: Any, planes: Any, pitc
         columns = (zipped(*half, *p) for half in halves for p in ((0, 1, 4, 5), (2, 3, 6, 7)))
         for k, column in enumerate(columns):
             offset = builder.add(start, builder.mul(step, wide(k)))
-            builder.store(column, address(3, offset, LANES), align=4)
+            builder.store(column, address(3, offset, _LANES), align=4)
 
     return numba.void(table, slots, numba.int64, planes, numba.int64), generate
 

@@ -53,8 +53,8 @@ def solve(
 ) -> tuple[Tile, Floats]:
     """The solution u on a window, and the input that would give its intensity under eq. 2 alone.
 
-    Each block iterates until its samples seem to have converged. ``unconverged`` is the share of them
-    that need not have.
+    Each block iterates until its samples seem to have converged. ``unconverged`` is the share of
+    samples that may still be moving.
     """
     # Weak smoothing needs a tighter tolerance, or the contrast misses its target. With no
     # smoothing only Newton's method is left, whose precision is cheap.

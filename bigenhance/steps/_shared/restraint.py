@@ -107,7 +107,7 @@ def _recoloured(tile: Paired, window: Window) -> Tile:
 
 def _gains(tile: Paired, window: Window, picture: Window) -> Array:
     """A histogram of the patches' gains. Those that were perfectly flat have none."""
-    was, now = (deviations(patches(own, window, picture)) for own in (tile.before, tile))
+    was, now = (_deviations(_patches(own, window, picture)) for own in (tile.before, tile))
     usable = (was > 0) & np.isfinite(now)
     octaves = np.log2(np.maximum(now[usable] / was[usable], 1)).clip(0, _OCTAVES)
     bins = np.ceil(octaves * _BINS_AN_OCTAVE).astype(int)
@@ -158,9 +158,9 @@ def _bent(tile: Tile, window: Window, bend: float) -> Tile:
 
 # --- Grain, as the deviation within small patches, and a warning if a result is mostly grain ---
 
-PATCH = 8  # pixels on a side
-_PATCH_HALO = PATCH - 1
-_SAMPLE = 6 * PATCH  # the side of each window that the warning looks at
+_PATCH = 8  # pixels on a side
+_PATCH_HALO = _PATCH - 1
+_SAMPLE = 6 * _PATCH  # the side of each window that the warning looks at
 # Where those windows lie, in sixteenths of the picture: no two share a row or a column.
 _PLACES = (1, 7), (3, 13), (5, 1), (7, 9), (9, 5), (11, 15), (13, 3), (15, 11)
 # A result is mostly grain if its usual patch has this deviation, this share of the whole picture's,
@@ -168,21 +168,21 @@ _PLACES = (1, 7), (3, 13), (5, 1), (7, 9), (9, 5), (11, 15), (13, 3), (15, 11)
 _LOUD, _MOST_OF_IT, _RAISED = 0.04, 0.75, 3
 
 
-def patches(tile: Tile, window: Window, picture: Window) -> Floats:
+def _patches(tile: Tile, window: Window, picture: Window) -> Floats:
     """``(patch, channel, mean and variance)`` for the picture's patches that start in a window.
 
     The tile needs a margin of ``_PATCH_HALO``. Patches with missing samples are NaN.
     """
-    top, left = (n + (edge - n) % PATCH for n, edge in zip(window[:2], picture, strict=False))
+    top, left = (n + (edge - n) % _PATCH for n, edge in zip(window[:2], picture, strict=False))
     bottom, right = (
         min(n, edge - _PATCH_HALO) for n, edge in zip(window[2:], picture[2:], strict=True)
     )
-    rows = np.arange(top, bottom, PATCH) - tile.window.top
-    found = _moments(tile.samples, rows, np.arange(left, right, PATCH) - tile.window.left)
+    rows = np.arange(top, bottom, _PATCH) - tile.window.top
+    found = _moments(tile.samples, rows, np.arange(left, right, _PATCH) - tile.window.left)
     return (found - [tile.span.black, 0]) / [tile.span.width, tile.span.width**2]
 
 
-def deviations(found: Floats) -> Floats:
+def _deviations(found: Floats) -> Floats:
     """Each patch's deviation, over all its channels."""
     return np.sqrt(found[..., 1].mean(axis=1))
 
@@ -192,7 +192,7 @@ def grain_warning(before: Image, after: Image, earlier: Any) -> Later:
     where, whole = list(dict.fromkeys(_windows(before.picture))), Window.whole(before.shape)
     given: dict[str, Any] = {"halo": _PATCH_HALO, "where": where, "within": whole}
     found = (
-        image.gather("sample", patches, np.concatenate, image.picture, **given)
+        image.gather("sample", _patches, np.concatenate, image.picture, **given)
         for image in (before, after)
     )
     return after.solve("warning", _warning, *found, earlier)
@@ -211,7 +211,7 @@ def _warning(before: Floats, after: Floats, earlier: str | None) -> str | None:
     before, after = (found[np.isfinite(found).all(axis=(1, 2))] for found in (before, after))
     if not (len(before) and len(after)):
         return earlier
-    was, now = (float(np.median(deviations(found))) for found in (before, after))
+    was, now = (float(np.median(_deviations(found))) for found in (before, after))
     overall = np.sqrt(after[..., 0].var(axis=0).mean() + after[..., 1].mean())
     if now < max(_LOUD, _MOST_OF_IT * overall, _RAISED * was):
         return earlier
@@ -229,10 +229,10 @@ def _moments(samples: Array, rows: Array, columns: Array) -> Floats:
         for i, top in enumerate(rows):
             for j, left in enumerate(columns):
                 pivot, total, squares = np.float64(plane[top, left]), 0.0, 0.0
-                for y in range(top, top + PATCH):
-                    for x in range(left, left + PATCH):
+                for y in range(top, top + _PATCH):
+                    for x in range(left, left + _PATCH):
                         offset = plane[y, x] - pivot
                         total, squares = total + offset, squares + offset * offset
-                mean, own = total / PATCH**2, found[i * len(columns) + j, c]
-                own[0], own[1] = pivot + mean, abs(squares / PATCH**2 - mean * mean)
+                mean, own = total / _PATCH**2, found[i * len(columns) + j, c]
+                own[0], own[1] = pivot + mean, abs(squares / _PATCH**2 - mean * mean)
     return found
