@@ -121,12 +121,8 @@ def _contents(meta: dict[bytes, bytes], data: bytes) -> Iterator[tuple[int, byte
     def number(size: int) -> int:
         return int.from_bytes(table.read(size))
 
-    version, _, (offset, length), (base, index) = (
-        number(1),
-        number(3),
-        divmod(number(1), 16),
-        divmod(number(1), 16),
-    )
+    version, _ = number(1), number(3)
+    (offset, length), (base, index) = divmod(number(1), 16), divmod(number(1), 16)
     size = 4 if version > 1 else 2
     for _ in range(min(number(size), len(meta[b"iloc"]))):
         item, method, _, start = number(size), number(2 * bool(version)), number(2), number(base)

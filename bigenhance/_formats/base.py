@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from bigenhance._numerics.windows import Shape, Window
 
 Samples = NDArray[Any]
+ArrayIndex = tuple[int | slice, ...]
 # A description of a stored piece of an output, and a picklable check that raises ``InputError``.
 Part = tuple[str, Callable[[], None]]
 # Reads windows of a frame from the top down, decoding it once and within ``read_memory``.
@@ -72,7 +73,7 @@ class Axes:
         """The rectangle of the image that one chunk of this shape covers."""
         return min(chunks[self.y], self.shape[self.y]), min(chunks[self.x], self.shape[self.x])
 
-    def index(self, frame: int, window: Window) -> tuple[int | slice, ...]:
+    def index(self, frame: int, window: Window) -> ArrayIndex:
         """The array index that selects a window of a frame, with all its channels."""
         index: list[int | slice] = [slice(None)] * len(self.shape)
         for axis in reversed(self.leading):

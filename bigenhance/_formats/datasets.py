@@ -15,6 +15,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import cf
 from bigenhance._formats.axes import find_alpha
 from bigenhance._formats.base import (
+    ArrayIndex,
     Axes,
     Coordinate,
     Details,
@@ -253,7 +254,6 @@ def _summed(counters: Sequence[Callable[[], tuple[int, int]]]) -> tuple[int, int
 
 # --- Reading chunks that are several frames deep, a slab of consecutive frames at a time ---
 
-Index = tuple[int | slice, ...]
 SLAB_BYTES = 2**28  # bytes in a slab. Deeper chunks are cut into several, and decoded once for each
 _FEWEST_IN_A_SLAB = (
     4  # frames that must fit in one. Larger frames gain more from a task for each tile
@@ -285,7 +285,7 @@ class Slabs:
                 return cls(name, axes, axis, chunks[axis], depth, depth * entry)
         return None
 
-    def read(self, fetch: Callable[[Index], Samples], index: Index) -> Samples:
+    def read(self, fetch: Callable[[ArrayIndex], Samples], index: ArrayIndex) -> Samples:
         """What ``fetch`` would give for an index from ``Axes.index``."""
         places = {axis: at for axis, at in enumerate(index) if isinstance(at, int)}
         at = places[self.axis]

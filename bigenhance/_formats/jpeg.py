@@ -328,9 +328,8 @@ def _write_tags(tags: Mapping[str, Any]) -> tuple[bytes, list[str]]:
     fitting = sorted(
         (name for name in exif.SUPPORTED_TAGS if name in tags), key=lambda n: len(str(tags[n]))
     )
-    while len(block := exif.block({name: tags[name] for name in fitting})) > _ROOM - len(
-        exif.PREFIX
-    ):
+    room = _ROOM - len(exif.PREFIX)
+    while len(block := exif.block({name: tags[name] for name in fitting})) > room:
         fitting.pop()
     segments = [(1, exif.PREFIX + block)] if block else []
 

@@ -14,6 +14,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES
 from bigenhance._storage import storage
 
+TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
 _INPUT_COLUMNS = ("input", "path", "file", "filename", "source")
 # Headings as people write them: "Input file", "output_path", "File name".
 _NOUN = r"([ _-]?(file|path|image|name))"
@@ -92,12 +93,8 @@ def _members(path: Path, text: str) -> tuple[list[Member], list[str]]:
                     f"{path}: the column '{header[names.index(name)]}' is taken as the {role}"
                 )
     else:
-        rows, names, column, output = (
-            _rows(path, text, "\t")[bool(declared) :],
-            ["input"],
-            "input",
-            "",
-        )
+        rows = _rows(path, text, "\t")[bool(declared) :]
+        names, column, output = ["input"], "input", ""
 
     respelt: list[Path] = []
     find = _finder(respelt)
@@ -193,6 +190,6 @@ def _row(
     if not (cell := fields.get(output, "").replace("\\", "/") if output else ""):
         return Member(source, fields)
     known = {"stem", "name", "suffix", *fields}
-    if any(name.casefold() in known for name in re.findall(r"\{([^{}/]+)\}", cell)):
+    if any(name.casefold() in known for name in TEMPLATE_FIELD.findall(cell)):
         return Member(source, fields, template=beside(cell))
     return Member(source, fields, storage.locate(beside(cell)))

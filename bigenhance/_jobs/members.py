@@ -16,12 +16,11 @@ from bigenhance._formats.geo import sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.metadata import is_store
-from bigenhance._jobs.lists import Member, read_list
+from bigenhance._jobs.lists import TEMPLATE_FIELD, Member, read_list
 from bigenhance._storage import storage
 
 _LISTS = (".csv", ".tsv", ".txt")
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini")
-TEMPLATE_FIELD = re.compile(r"\{([^{}/]+)\}")
 
 
 @dataclass(frozen=True)

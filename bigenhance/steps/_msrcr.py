@@ -75,7 +75,7 @@ class Msrcr(Step):
         kernels = [_Blur(sigma) for sigma in sigmas]
         if self.mode == "channels" or (image.channels == 1 and not self.max_factor):
             original = normalize.extremes(image)
-            response = convolve_each(image, kernels, _Channels())(_restored)
+            response = convolve_each(image, kernels, Terms())(_restored)
             return balance(response, self.saturation, "bounds", original)[0]
         parted = image.map(_part, planes=2, cost=2)
         original = image.solve("intensity", _first, normalize.extremes(parted))
@@ -105,12 +105,7 @@ class _Blur(Gaussian):
         return np.outer(rows / rows[0], columns / columns[0])
 
 
-class _Channels(Terms):
-    def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
-        return tile.values(channel, window)
-
-
-class _Intensity(_Channels):
+class _Intensity(Terms):
     channels = 1
 
 

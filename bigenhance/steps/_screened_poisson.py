@@ -17,7 +17,7 @@ from pydantic import Field, model_validator
 from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.poisson import Screened
 from bigenhance._numerics.tiles import Tile
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Shape
 from bigenhance.steps._color_balance import Saturation, balance
 from bigenhance.steps._shared import normalize
 from bigenhance.steps._shared.base import Length, Step, in_pixels
@@ -97,9 +97,6 @@ class ScreenedPoisson(Step):
 
 class _Shading(Terms):
     """The terms of the solution: the image minus its illumination, which is the convolution."""
-
-    def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
-        return tile.values(channel, window)
 
     def finish(self, tile: Tile, channel: int, total: Floats, known: Any) -> None:
         np.subtract(tile.span.values(tile.samples[channel]), total, out=total)

@@ -75,9 +75,8 @@ class Transfer(Step):
 
     def _light(self, values: Floats) -> Floats:
         if self.from_ == "cineon":
-            return (10 ** ((values * _TOP_CODE - self.white) * self._rate) - self._toe) / (
-                1 - self._toe
-            )
+            exposure = 10 ** ((values * _TOP_CODE - self.white) * self._rate)
+            return (exposure - self._toe) / (1 - self._toe)
         return from_srgb(values) if self.from_ == "srgb" else values
 
     def _encoded(self, light: Floats) -> Floats:

@@ -62,10 +62,8 @@ def start(stack: ExitStack, request: JobRequest) -> tuple[Client, "Queue"]:
         except ValueError as error:
             raise InputError(f"cluster.interface: {error}") from None
     run = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
-    logs, watch = (
-        log_folder(request, run),
-        Watch(request.least, request.workers.count, request.lifetime),
-    )
+    logs = log_folder(request, run)
+    watch = Watch(request.least, request.workers.count, request.lifetime)
 
     def clear_logs(error: type[BaseException] | None, *_: object) -> None:
         failed = watch.losses or (error and issubclass(error, Exception))

@@ -90,9 +90,8 @@ def with_items(
         "channels": channels if any(channels) and not usual else None,
         "gdal": [*kept.values()],
     }
-    return {
-        name: tag for name, tag in {**tags, **found}.items() if tag or name not in found
-    }, stale.notices()
+    merged = {name: tag for name, tag in {**tags, **found}.items() if tag or name not in found}
+    return merged, stale.notices()
 
 
 def band_item(band: int, role: str, text: str) -> Item:

@@ -58,13 +58,13 @@ class Codestream:
             yield Window.whole(self.area.shape), read_span(file, *self.whole)
             return
         (height, width), across = self.tile, -(-self.area.right // self.tile[1])
-        for part in _moved(window, self.area.top, self.area.left).split(self.tile):
+        for part in window.moved(self.area.top, self.area.left).split(self.tile):
             row, column = part.top // height, part.left // width
-            cell = _moved(Window.whole(self.tile), row * height, column * width)
+            cell = Window.whole(self.tile).moved(row * height, column * width)
             inside = cell.overlap(self.area)
             assert inside
-            top, left, bottom, right = _moved(inside, *self.origin)
-            corner = _moved(cell, *self.origin)
+            top, left, bottom, right = inside.moved(*self.origin)
+            corner = cell.moved(*self.origin)
             sizes = _SIZES.pack(right, bottom, left, top, width, height, corner.left, corner.top)
             data = bytearray(self.header[:8] + sizes + self.header[8 + _SIZES.size :])
             spans = self.parts[row * across + column]
@@ -72,7 +72,7 @@ class Codestream:
             for start, stop in spans:
                 data += struct.pack(">HHHI", _TILE_PART, 10, 0, stop - start)
                 data += read_span(file, start + 10, stop)
-            yield _moved(inside, -self.area.top, -self.area.left), bytes(data + _END.to_bytes(2))
+            yield inside.moved(-self.area.top, -self.area.left), bytes(data + _END.to_bytes(2))
 
 
 def read_span(file: BinaryIO, start: int, stop: int) -> bytes:
@@ -144,11 +144,6 @@ def _tile_parts(file: BinaryIO, at: int, stop: int) -> dict[int, list[_Span]]:
         parts.setdefault(tile, []).append((at, at + length))
         at += length
     raise cut_short("its tiles do not lead to the end-of-codestream marker")
-
-
-def _moved(window: Window, down: int, along: int) -> Window:
-    top, left, bottom, right = window
-    return Window(top + down, left + along, bottom + down, right + along)
 
 
 # --- Lower resolutions: imagecodecs does not offer them, so Pillow decodes these ---

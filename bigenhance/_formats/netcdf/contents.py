@@ -13,13 +13,11 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from bigenhance._errors import InputError
-from bigenhance._formats.base import Samples
+from bigenhance._formats.base import ArrayIndex, Samples
 from bigenhance._formats.datasets import Variable
 from bigenhance._formats.faults import cut_short, reading_header
 from bigenhance._formats.tags import as_text
 from bigenhance._storage import storage
-
-Index = tuple[int | slice, ...]
 
 
 class Array(Protocol):
@@ -28,7 +26,7 @@ class Array(Protocol):
     @property
     def chunks(self) -> tuple[int, ...] | None: ...
 
-    def read(self, index: Index) -> Samples: ...
+    def read(self, index: ArrayIndex) -> Samples: ...
 
     def absent_chunks(self) -> tuple[int, int]: ...
 
@@ -104,7 +102,7 @@ class _ClassicArray:
         last = sum((n - 1) * stride for n, stride in zip(self.shape, self.strides, strict=True))
         return 0 if 0 in self.shape else self.start + last + self.dtype.itemsize
 
-    def read(self, index: Index) -> Samples:
+    def read(self, index: ArrayIndex) -> Samples:
         box = [
             range(n)[at] if isinstance(at, slice) else range(at, at + 1)
             for at, n in zip(index, self.shape, strict=True)
@@ -227,7 +225,7 @@ class _Hdf5Array:
     name: str
     chunks: tuple[int, ...] | None
 
-    def read(self, index: Index) -> Samples:
+    def read(self, index: ArrayIndex) -> Samples:
         with _open_hdf5(self.path) as file:
             return file[self.name][index]
 

@@ -64,9 +64,8 @@ class Reel:
     folder: Path
     pattern: str  # with the suffix
     numbers: Sequence[int]  # a range, unless there are gaps
-    irregular: dict[
-        int, str
-    ]  # names that differ from the pattern in letter case, padding or punctuation
+    # Names that differ from the pattern in letter case, padding or punctuation.
+    irregular: dict[int, str]
 
     def name(self, frame: int) -> str:
         return self.irregular.get(frame) or frame_name(self.pattern, self.numbers[frame])

@@ -157,9 +157,8 @@ def _numbers(coordinate: Coordinate | None, frames: int) -> tuple[Samples, list[
     # Outputs are read back in numeric order, which must be that of the frames.
     if values.dtype.kind in "iu" and values[0] >= 0 and (values[1:] > values[:-1]).all():
         return values, []
-    return np.arange(frames), [
-        "frames are numbered from 0, since the frame coordinate is not rising whole numbers"
-    ]
+    notice = "frames are numbered from 0, since the frame coordinate is not rising whole numbers"
+    return np.arange(frames), [notice]
 
 
 def _assemble(sink: Sink) -> None:

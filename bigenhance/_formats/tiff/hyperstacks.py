@@ -25,27 +25,13 @@ _UNITS |= {"cm": "centimeter", "m": "meter", "in": "inch", "µs": "microsecond"}
 _UNITS |= {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour", "d": "day"}
 _SYMBOLS = {name: symbol for symbol, name in _UNITS.items()}
 _UNITS |= dict.fromkeys(("um", "micron", "microns", "\\u00B5m"), "micrometer")
-_UNITS |= {
-    "sec": "second",
-    "msec": "millisecond",
-    "hr": "hour",
-    "inch": "inch",
-    "us": "microsecond",
-}
+_UNITS |= {"sec": "second", "msec": "millisecond", "us": "microsecond"}
+_UNITS |= {"hr": "hour", "inch": "inch"}
 _SIZES = {"x": "PhysicalSizeX", "y": "PhysicalSizeY", "z": "PhysicalSizeZ", "t": "TimeIncrement"}
 _OME_LAYOUT = ["ID", "DimensionOrder", "Type", "Interleaved", "BigEndian", "SignificantBits"]
 _OME_LAYOUT += [*(f"Size{axis}" for axis in "XYZCT"), "SamplesPerPixel"]
-_IMAGEJ_LAYOUT = [
-    "ImageJ",
-    "images",
-    "channels",
-    "slices",
-    "frames",
-    "hyperstack",
-    "mode",
-    "loop",
-    "order",
-]
+_IMAGEJ_LAYOUT = ["ImageJ", "images", "channels", "slices", "frames", "hyperstack", "mode"]
+_IMAGEJ_LAYOUT += ["loop", "order"]
 
 
 def arrange(series: Sequence[Any], count: int, page: Page) -> tuple[dict[str, int], Samples]:

@@ -62,9 +62,8 @@ def _lerc(
 ) -> Samples:
     """LERC keeps NaN, and alpha that is all or nothing, in a mask."""
     values, valid = imagecodecs.lerc_decode(unwrap(data) if unwrap else data, masks=True)
-    if (
-        values.ndim == 3 and values.shape[2] == width > samples
-    ):  # a plane and a mask for each sample
+    # Each sample may have a plane and a mask of its own.
+    if values.ndim == 3 and values.shape[2] == width > samples:
         values = values.transpose(1, 2, 0)
     values = np.atleast_3d(values)
     if valid is None:
@@ -113,7 +112,7 @@ class Segments:
     jpeg: bool
     reversed_bits: bool
     predictor: int
-    streamed: int | None  # the compression code, if ``strips.py`` streams this page
+    streamed: int | None  # the compression code, if ``read_streamed`` reads this page
 
     @property
     def row_bytes(self) -> int:
@@ -255,7 +254,7 @@ _LZW_MEMORY = 3 * 10 * 2**20  # the LZW buffer, a copy of it, and the rest of th
 
 
 def streaming_memory(segments: Segments) -> int:
-    """Bytes that ``read`` holds besides a window."""
+    """Bytes that ``read_streamed`` holds besides a window."""
     codec = _LZW_MEMORY if segments.streamed == _LZW else 0
     return segments.planes * (6 * _PIECE + codec) + 4 * max(_PIECE, _unpacked_row_bytes(segments))
 

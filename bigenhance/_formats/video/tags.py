@@ -191,9 +191,8 @@ def find_extras(stream: Any, first: Decoded) -> Inventory[Any]:
     found = Inventory[Any]("these parts of the video are not carried: {}")
     for name in side_data(first):
         found.add(name, None)
-    if (crop := _CROP.search(descriptions(stream.container).get(stream.index, ""))) and any(
-        map(int, crop.groups())
-    ):
+    crop = _CROP.search(descriptions(stream.container).get(stream.index, ""))
+    if crop and any(map(int, crop.groups())):
         sides = "{} left, {} right, {} top and {} bottom".format(*crop.groups())
         found.add("crop", crop[0], f"a crop of {sides} (whole frames are read)")
     return found

@@ -228,11 +228,7 @@ def _choices(stream: Any, scan: AudioScan | None, muxer: str) -> list[TrackPlan]
     aac = [
         TrackPlan("aac", AudioFormat(rate, layout)) for layout in (form.in_order, form.full_range)
     ]
-    return [
-        *copy,
-        *aac,
-        TrackPlan(pcm.codec, AudioFormat(form.rate, form.in_order)),
-    ]
+    return [*copy, *aac, TrackPlan(pcm.codec, AudioFormat(form.rate, form.in_order))]
 
 
 def _fits(stream: Any, plan: TrackPlan, muxer: str) -> bool:

@@ -22,7 +22,7 @@ import google_crc32c
 import numcodecs
 import numpy as np
 
-from bigenhance._formats.base import Samples
+from bigenhance._formats.base import ArrayIndex, Samples
 from bigenhance._storage import parallel, storage
 
 ABSENT = 2**64 - 1  # in a shard's index
@@ -30,7 +30,6 @@ _RESIDUE = 0x48674BC7  # the CRC-32C of any data that ends in its own; this save
 _SHUFFLES = {"noshuffle": 0, "shuffle": 1, "bitshuffle": 2}
 _COMPRESSORS = ("blosc", "zstd", "gzip")
 _Box = Sequence[tuple[int, int]]  # start and stop on each axis
-_Index = tuple[int | slice, ...]
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ class Chunks:
         shard = prod(self.shard) * self.dtype.itemsize if self.shard else 0
         return parallel.THREADS * (memory + min(2 * shard, storage.read_overhead(self.folder)))
 
-    def read(self, index: _Index) -> Samples:
+    def read(self, index: ArrayIndex) -> Samples:
         box = _box(index, self.shape)
         out = np.empty([stop - start for start, stop in box], self.dtype.newbyteorder("="))
         read, files = partial(self._read_file, out, box), _cut(box, self.shard or self.chunk)
@@ -138,7 +137,7 @@ class Chunks:
             raise FileNotFoundError(2, "The zarr array is gone", str(self.folder))
         return out[tuple(slice(None) if isinstance(at, slice) else 0 for at in index)]
 
-    def write(self, index: _Index, samples: Samples) -> None:
+    def write(self, index: ArrayIndex, samples: Samples) -> None:
         """Write one whole shard, as far as the array reaches. Even blank chunks are written, so a
         missing one always means damage."""
         assert self.shard
@@ -207,7 +206,7 @@ class Chunks:
         return np.frombuffer(data, self.dtype).reshape(self.chunk)
 
 
-def check_blosc_lengths(folder: Path, array: Any, index: _Index) -> None:
+def check_blosc_lengths(folder: Path, array: Any, index: ArrayIndex) -> None:
     """Raise if a Blosc chunk that the zarr library is about to decode is cut short."""
     outermost = type(array.compressors[-1]).__name__ if array.compressors else ""
     if array.shards or "Blosc" not in outermost:  # a cut shard fails on its index
@@ -253,7 +252,7 @@ def checked(stored: bytes) -> memoryview:
     return memoryview(stored)[:-4]
 
 
-def _box(index: _Index, shape: Sequence[int]) -> _Box:
+def _box(index: ArrayIndex, shape: Sequence[int]) -> _Box:
     return [
         at.indices(length)[:2] if isinstance(at, slice) else (at, at + 1)
         for at, length in zip(index, shape, strict=True)

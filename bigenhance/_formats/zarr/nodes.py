@@ -16,9 +16,10 @@ from bigenhance._errors import InputError
 from bigenhance._formats import datasets
 from bigenhance._formats.faults import cause_of, unsupported
 from bigenhance._formats.zarr import ome
+from bigenhance._formats.zarr.metadata import METADATA_NAMES
 from bigenhance._storage import storage
 
-METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+METADATA_FILES = (*METADATA_NAMES, ".zattrs")
 ROOT = PurePosixPath()
 _ARRAY_KEYS = {
     2: {"shape", "chunks", "dtype", "compressor", "fill_value", "order"},
@@ -36,7 +37,7 @@ def open_node(folder: Path) -> Any:
         version = 2
     else:
         return None
-    store = _read_only(folder)
+    store = _ReadOnly(folder)
     try:
         return zarr.open_array(store, mode="r", zarr_format=version)
     except (zarr.errors.NodeTypeValidationError, FileNotFoundError):
@@ -152,10 +153,6 @@ def _images(root: Path, place: PurePosixPath) -> Iterator[PurePosixPath]:
 
 
 # --- A read-only store for local folders, archives and S3 ---
-
-
-def _read_only(place: storage.Place) -> Store:
-    return _ReadOnly(place)
 
 
 class _ReadOnly(Store):

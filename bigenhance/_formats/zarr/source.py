@@ -13,6 +13,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import cf, datasets
 from bigenhance._formats.axes import find_alpha, guessed_alpha_notice, infer_axes
 from bigenhance._formats.base import (
+    ArrayIndex,
     Axes,
     Coordinate,
     Details,
@@ -22,7 +23,7 @@ from bigenhance._formats.base import (
     Selection,
     Source,
 )
-from bigenhance._formats.datasets import Index, Slabs, in_slabs, open_variables
+from bigenhance._formats.datasets import Slabs, in_slabs, open_variables
 from bigenhance._formats.faults import decoding, reading_header
 from bigenhance._formats.tags import calibration_of
 from bigenhance._formats.zarr import nodes, ome
@@ -50,7 +51,7 @@ class ZarrReader:
             values = self.slabs.read(self._fetch, index) if self.slabs else self._fetch(index)
             return self.decoding.apply(self.axes.planes(values))
 
-    def _fetch(self, index: Index) -> Samples:
+    def _fetch(self, index: ArrayIndex) -> Samples:
         if self.chunks:
             return self.chunks.read(index)
         array = nodes.open_node(self.path)

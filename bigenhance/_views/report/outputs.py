@@ -15,7 +15,8 @@ from bigenhance._formats.record import read_record, sidecar
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr.metadata import has_metadata, is_store
 from bigenhance._jobs.failure_lists import lists_in
-from bigenhance._jobs.members import TEMPLATE_FIELD, glob_matches, natural_order, split_glob
+from bigenhance._jobs.lists import TEMPLATE_FIELD
+from bigenhance._jobs.members import glob_matches, natural_order, split_glob
 from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import parallel, storage
 
@@ -100,9 +101,8 @@ def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]
     for parent in {entry.parent for entry in entries}:
         folders |= {parent, *parent.parents}
     failures = []
-    for path in (
-        path for folder in sorted(folders, key=natural_order) for path in lists_in(folder)
-    ):
+    lists = (path for folder in sorted(folders, key=natural_order) for path in lists_in(folder))
+    for path in lists:
         above = path.parent in root.parents
         try:
             listed = [

@@ -40,8 +40,8 @@ class Terms:
         return 1
 
     def signal(self, tile: Tile, window: Window, channel: int, term: int, known: Any) -> Floats:
-        """A float32 plane on ``window``, which may be NaN where the tile is."""
-        raise NotImplementedError
+        """The float32 plane to convolve, on ``window``. It may be NaN where the tile is NaN."""
+        return tile.values(channel, window)
 
     def factor(self, tile: Tile, channel: int, term: int, known: Any) -> Floats | None:
         """What to multiply a convolved term by; None is 1."""
