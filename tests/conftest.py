@@ -18,9 +18,14 @@ from bigenhance._engine.allocator import use_one_heap
 # As the command does.
 gc.set_threshold(20_000)
 use_one_heap()
-# A shell's background job ignores Ctrl-C, and so would the processes that tests start and stop.
-if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+# A shell's background job ignores Ctrl-C, and nohup a hang-up. So would the processes that tests
+# start and stop.
+for number, usual in {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGHUP: signal.SIG_DFL,
+}.items():
+    if signal.getsignal(number) == signal.SIG_IGN:
+        signal.signal(number, usual)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -137,11 +137,11 @@ class Journal:
         self.done: set[str] = set()
         self._sound: Files = {}
         self._taken = 0
-        self._slots: dict[str, set[str]] = {}  # the checkpoints whose names have each slot
+        self._slots: dict[str, set[str]] = {}  # the checkpoints' names, by slot
 
     @property
     def checked(self) -> int:
-        self._slots: dict[str, set[str]] = {}  # the checkpoints' names, by slot
+        """How many checkpoints and files have been found intact."""
         return self._taken + len(self._sound)
 
     def checkpoint(self, name: str) -> Checkpoint:
