@@ -24,15 +24,15 @@ from benchmarks.tables import Table
 _COUNTER = """
 from bigenhance._engine import tasks
 
-def counted(call):
-    def count(self, *arguments):
+def counted(letter, call):
+    def count(*arguments):
         with open({log!r}, "a") as log:
-            log.write(type(self).__name__[0])
-        return call(self, *arguments)
+            log.write(letter)
+        return call(*arguments)
     return count
 
-for task in (tasks.Gather, tasks.Write):
-    task.__call__ = counted(task.__call__)
+tasks.Gather.__call__ = counted("G", tasks.Gather.__call__)
+tasks.Renderer.__call__ = counted("W", tasks.Renderer.__call__)
 """
 _CONFIG = "cluster: {kind: slurm, workers: 2, threads_per_worker: 1, walltime: '00:01:00'}"
 

@@ -28,7 +28,7 @@ _slept: list[float] = []
 
 def install() -> None:
     digests.hash_files, sink._reduce = _hash_files, _reduce
-    tasks.Gather.__call__, tasks.Write.__call__ = _sleepy_gather, _write
+    tasks.Gather.__call__, tasks.write = _sleepy_gather, _write
     storage.flush = nothing_to_do
 
 
@@ -73,11 +73,11 @@ def _sleepy_gather(
         return _gather(self, few, _Ramp(), route, given, None)
 
 
-def _write(self: tasks.Write, windows: Sequence[Window], *_: Any) -> list[str]:
-    step = self.writer.tiles
+def _write(windows: Sequence[Window], renderer: Any, source: Any, writer: Any, _: int) -> list[str]:
+    step = writer.tiles
     with _lasting(_WRITE * len(windows)):
         for window in windows:
-            _make_shards(self.writer.path, [step.source, *step.reduced], window, step.side)
+            _make_shards(writer.path, [step.source, *step.reduced], window, step.side)
         return [os.urandom(32).hex() for _ in windows]
 
 

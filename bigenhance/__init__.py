@@ -13,7 +13,10 @@ from bigenhance._version import __version__
 
 if TYPE_CHECKING:
     from bigenhance._api.enhance import enhance
+    from bigenhance._api.preview import preview
     from bigenhance._api.run import run
+    from bigenhance._api.solve import open as open
+    from bigenhance._api.solve import solve
     from bigenhance._api.typed_functions import (
         ace,
         color_balance,
@@ -41,9 +44,11 @@ __all__ = [
     "hue_contrast",
     "lut",
     "msrcr",
+    "preview",
     "retinex",
     "run",
     "screened_poisson",
+    "solve",
     "transfer",
     "unfade",
 ]
@@ -53,9 +58,11 @@ logging.getLogger(__name__).addFilter(make_printable)
 
 def _load(name: str) -> Any:
     """Import dask, numba and the rest on first use, so that the command starts quickly."""
-    if name not in __all__:
+    if name not in __dir__():
         raise AttributeError(f"module 'bigenhance' has no attribute {name!r}")
-    module = name if name in ("enhance", "run") else "functions"
+    module = {"open": "solve"}.get(
+        name, name if name in ("enhance", "preview", "run", "solve") else "functions"
+    )
     globals()[name] = getattr(import_module(f"bigenhance._api.{module}"), name)
     return globals()[name]
 
@@ -65,4 +72,4 @@ if not TYPE_CHECKING:  # or a mistyped name would pass a type checker
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*__all__, "open"])  # which ``import *`` must not put in place of the built-in

@@ -3,26 +3,26 @@
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
+from dask.base import tokenize
 
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import arrays
-from bigenhance._engine.planning.frame_groups import StepSettings, divide
-from bigenhance._engine.planning.plan import checked_region, needs_fit
-from bigenhance._engine.planning.program import Program
-from bigenhance._engine.planning.tracing import trace
-from bigenhance._engine.samples import Decoder, Encoder, output_header
-from bigenhance._engine.surveys import border_notice
+from bigenhance._engine.planning.plan import Plan, frame_numbers
+from bigenhance._engine.solving import as_numpy, solve, surveyed
+from bigenhance._engine.sweeps import Work
 from bigenhance._errors import InputError
 from bigenhance._formats.axes import infer_axes
-from bigenhance._formats.base import Axes, Details, Header
-from bigenhance._numerics.windows import Window
-from bigenhance.steps._shared.base import Step
+from bigenhance._formats.base import Axes, Header, Source
+from bigenhance._jobs.request import plan_of, region_notices
+
+if TYPE_CHECKING:
+    from bigenhance._engine.lazy import Deferred
 
 _NOT_LIGHT = ("P", "PA", "CMYK", "YCbCr", "HSV", "LAB")  # Pillow's modes
 _FEW_CHANNELS = 16
@@ -33,12 +33,17 @@ def as_array(image: Any) -> Any:
     """Convert to a NumPy or dask array, refusing inputs that would be misread as one."""
     if isinstance(image, str | os.PathLike):
         raise InputError("this function takes an array; for a file, use bigenhance.run")
-    pillow = sys.modules.get("PIL.Image")
+    pillow, zarr = sys.modules.get("PIL.Image"), sys.modules.get("zarr")
     if pillow and isinstance(image, pillow.Image) and image.mode in _NOT_LIGHT:
         wanted = "RGBA" if image.has_transparency_data else "RGB"
         raise InputError(
             f"mode {image.mode} does not hold brightness; pass image.convert({wanted!r})"
         )
+    if zarr and isinstance(image, zarr.Array):
+        import dask.array as da
+
+        # Its name would otherwise stay the same when the store is written to.
+        return da.from_array(image, image.chunks, name=False)
     if np.ma.isMaskedArray(getattr(image, "_meta", image)):
         raise InputError("masked arrays are not supported; fill the mask with NaN or with nodata")
     array = image if dask.is_dask_collection(image) else np.asarray(image)
@@ -58,87 +63,68 @@ def unnamed_axes(shape: Sequence[int], dims: Sequence[str] | None) -> Axes:
     return infer_axes(shape, None, dims)
 
 
-def enhance_array(
-    array: Any, header: Header, pipeline: Pipeline, numbers: Sequence[int] | None = None
-) -> tuple[Any, Header]:
-    """The result and its header. ``numbers`` are those of the frames, if not from 0."""
-    keys, axes, stored = pipeline.input, header.axes, array.dtype
-    if not stored.isnative:
-        array = array.astype(stored.newbyteorder("="))
-    decoder = Decoder.of(replace(header, dtype=array.dtype), keys.range, keys.nodata)
-    dtype = np.dtype(pipeline.output.dtype or array.dtype)
-    written = output_header(decoder.header, dtype)
-    if array.dtype.kind == "f" != dtype.kind and written.nodata is None:
-        lazy = dask.is_dask_collection(array)
-        array = array.map_blocks(_without_gaps, meta=array) if lazy else _without_gaps(array)
-    numbers = numbers or range(axes.frames)
-    pipeline, notices = pipeline.with_cuts(Details(), numbers)
-    for notice in notices:
-        _log.warning(notice)
-    region, whole = _region(array, decoder, pipeline), Window.whole(axes.image)
-    graded = whole if keys.outside == "enhance" else region
-    inner = array[_slices(axes, *graded.slices)]
-    cropped = replace(
-        decoder, header=replace(decoder.header, axes=replace(axes, shape=inner.shape))
+def enhance_array(source: Source, pipeline: Pipeline) -> tuple[Any, Header]:
+    """The result of an array's source, and its header. That of a dask array is wholly lazy."""
+    if not _is_lazy(source):
+        plan = _surveyed(source, pipeline, work := Work())
+        result, notices = as_numpy(plan, work)
+        _tell(notices)
+        return result, plan.encoder.header
+    from bigenhance._engine import lazy
+
+    source, deferred = _deferred(source, pipeline)
+    plan = _surveyed(source, pipeline, deferred)
+    return lazy.enhance(plan, deferred), plan.encoder.header
+
+
+def solve_array(source: Source, pipeline: Pipeline, client: Any) -> tuple[Any, Header]:
+    """As ``enhance_array``, but the global work is done now, and the result is always lazy."""
+    if client is None and not _is_lazy(source):
+        plan = _surveyed(source, pipeline, work := Work())
+        solved = solve(plan, work)
+        _tell(solved.solve_frames(work, solved.holdable))
+        return solved.as_dask_array(), plan.encoder.header
+    from bigenhance._engine import lazy
+
+    source, deferred = _deferred(source, pipeline, client)
+    lazy.check(plan := _surveyed(source, pipeline, deferred))
+    solved = solve(plan, deferred)
+    _tell(solved.solve_frames(deferred, range(plan.frames)))
+    return lazy.from_solved(solved, deferred.chunks), plan.encoder.header
+
+
+def _is_lazy(source: Source) -> bool:
+    return dask.is_dask_collection(arrays.array_of(source))
+
+
+def _deferred(source: Source, pipeline: Pipeline, client: Any = None) -> tuple[Source, "Deferred"]:
+    from bigenhance._engine import lazy
+
+    chunks = lazy.Chunks.of(_checked_for_gaps(source, pipeline), pipeline.output.tile)
+    steps = [type(step) for step in pipeline.every_step]
+    numbers = frame_numbers(source)
+    token = tokenize(chunks.array.name, source.header, pipeline.model_dump_json(), steps, numbers)
+    return replace(source, reader=chunks), lazy.Deferred(token=token, chunks=chunks, client=client)
+
+
+def _surveyed(source: Source, pipeline: Pipeline, work: Work) -> Plan:
+    if type(source.reader) is arrays.ArrayReader:
+        source = _checked_for_gaps(source, pipeline)
+    plan = surveyed(plan_of(source, pipeline, unmarked_gaps=False), work)
+    _tell([*plan.source.notices, *region_notices(pipeline, plan)])
+    return plan
+
+
+def _checked_for_gaps(source: Source, pipeline: Pipeline) -> Source:
+    """A run that finds NaN gives its integers a nodata value, which an array cannot declare."""
+    array, to_integers = arrays.array_of(source), "int" in (pipeline.output.dtype or "")
+    has_nodata = pipeline.input.nodata is not None or source.header.nodata is not None
+    if array.dtype.kind != "f" or not to_integers or has_nodata:
+        return source
+    array = (
+        array.map_blocks(_without_gaps, meta=array) if _is_lazy(source) else _without_gaps(array)
     )
-    picture = region.moved(-graded.top, -graded.left)
-    result = _run(inner, cropped, pipeline, dtype, numbers, picture)
-    if graded != whole:
-        if dtype != array.dtype:
-            plain = Pipeline(steps=(), output=pipeline.output)
-            array = _run(array, decoder, plain, dtype, (), whole)
-        result = _pasted(result, array, axes, region)
-    return (result if stored.isnative or pipeline.output.dtype else result.astype(stored)), written
-
-
-def _run(
-    array: Any,
-    decoder: Decoder,
-    pipeline: Pipeline,
-    dtype: np.dtype[Any],
-    numbers: Sequence[int],
-    picture: Window,
-) -> Any:
-    encoder, tile = Encoder(decoder, output_header(decoder.header, dtype)), pipeline.output.tile
-    asked = StepSettings(*pipeline.settings)
-
-    def traced(steps: Sequence[Step]) -> Program:
-        fit, window = needs_fit(steps, encoder.header), asked.window
-        return trace(steps, decoder, tile, scratch=False, fit=fit, picture=picture, window=window)
-
-    frame_groups = divide(asked, decoder.header.axes, numbers, traced)
-    if not dask.is_dask_collection(array) and frame_groups.is_plain:
-        return arrays.enhance(array, frame_groups.parts[0].program, encoder)
-    from bigenhance._engine import lazy
-
-    modules = [type(step).__module__ for step in pipeline.every_step]
-    name = pipeline.model_dump_json(), modules, list(numbers), picture
-    result = lazy.enhance(lazy.chunked(array), frame_groups, encoder, name)
-    return result if dask.is_dask_collection(array) else result.compute(scheduler="threads")
-
-
-def _region(array: Any, decoder: Decoder, pipeline: Pipeline) -> Window:
-    axes, edges = decoder.header.axes, pipeline.input.region
-    if edges != "auto":
-        return checked_region(axes, edges)
-    from bigenhance._engine import lazy
-
-    whole = Window.whole(axes.image)
-    found = lazy.find_picture(array, decoder, pipeline.output.tile) or whole
-    if notice := border_notice(found, whole, pipeline.input.outside == "copy"):
-        _log.warning(notice)
-    return found
-
-
-def _slices(axes: Axes, rows: slice, columns: slice) -> tuple[slice, ...]:
-    along = {axes.y: rows, axes.x: columns}
-    return tuple(along.get(axis, slice(None)) for axis in range(len(axes.shape)))
-
-
-def _pasted(inner: Any, outer: Any, axes: Axes, region: Window) -> Any:
-    result = outer.copy()
-    result[_slices(axes, *region.slices)] = inner
-    return result
+    return arrays.array_source(array, source.header, source.details)
 
 
 def _without_gaps(block: Any) -> Any:
@@ -148,3 +134,8 @@ def _without_gaps(block: Any) -> Any:
             "input.nodata to any value outside the image's range: they are then stored as 0"
         )
     return block
+
+
+def _tell(notices: Iterable[str]) -> None:
+    for notice in notices:
+        _log.warning(notice)

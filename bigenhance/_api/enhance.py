@@ -4,9 +4,8 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bigenhance._api.labelled import Picture, enhance_image, is_xarray
+from bigenhance._api.labelled import Picture, add_history, enhance_image
 from bigenhance._config.load import load_pipeline
-from bigenhance._outputs.record import history_line, now
 
 
 def enhance(
@@ -19,7 +18,7 @@ def enhance(
 
     Parameters
     ----------
-    data : NumPy, dask or xarray array, or xarray Dataset
+    data : NumPy, dask, zarr or xarray array, or xarray Dataset
         ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``input.dims`` identify. Of a
         Dataset, the only image, its red, green and blue, or what ``input.variable`` names.
     pipeline : str, path or mapping
@@ -32,7 +31,7 @@ def enhance(
     -------
     array
         Of the same kind and shape, in ``output.dtype`` or else the input's. An xarray object gets
-        a line in its ``history``. The result of a chunked array is lazy, though
+        a line in its ``history``. The result of a dask or zarr array is lazy, though
         ``input.region: auto`` looks at up to nine frames at once, and ``scope: shot`` and
         ``shots`` at all of them unless ``temporal.cuts`` is a list.
 
@@ -47,10 +46,4 @@ def enhance(
     True
     """
     asked = load_pipeline(pipeline, [set] if isinstance(set, str) else set)
-    result = enhance_image(data, asked)
-    if is_xarray(result, "Dataset", "DataArray", "Variable"):
-        earlier = result.attrs.get("history", [])
-        lines = [*(earlier if isinstance(earlier, list) else [earlier]), history_line(asked, now())]
-        text = "\n".join(str(line).rstrip("\n") for line in lines if line)
-        result.attrs = {**result.attrs, "history": text}
-    return result
+    return add_history(enhance_image(data, asked), asked)

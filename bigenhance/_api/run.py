@@ -81,9 +81,9 @@ def run(
     ('PNG', [2, 2])
     """
     with as_user_errors(), ExitStack() as stack:
-        asked, where = _load(pipeline, config, set)
+        asked, where = load_settings(pipeline, config, set)
         cluster = Cluster(where, client, progress)
-        if is_array := not _is_path(input):
+        if is_array := not is_path(input):
             from bigenhance._api.array_input import stored
 
             if not (target := _output(asked, output)):
@@ -107,16 +107,16 @@ def resolve(
     config: _Path | Mapping[str, Any] | None,
     overrides: Sequence[str],
 ) -> tuple[Pipeline, Config, Members]:
-    asked, where = _load(pipeline, config, overrides)
+    asked, where = load_settings(pipeline, config, overrides)
     return asked, where, _members(asked, input, output)
 
 
-def _is_path(input: Any) -> bool:
+def is_path(input: Any) -> bool:
     """Whether the input is not an array. A remote UPath has a protocol, but is no ``PathLike``."""
     return input is None or isinstance(input, str | os.PathLike) or hasattr(type(input), "protocol")
 
 
-def _load(pipeline: Any, config: Any, overrides: Sequence[str]) -> tuple[Pipeline, Config]:
+def load_settings(pipeline: Any, config: Any, overrides: Sequence[str]) -> tuple[Pipeline, Config]:
     changes = split_overrides([overrides] if isinstance(overrides, str) else overrides)
     return load_pipeline(pipeline, changes[0]), load_config(config, changes[1])
 

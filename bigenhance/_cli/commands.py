@@ -144,12 +144,18 @@ def preview(
     frame: Annotated[
         int | None, typer.Option(metavar="N", help="Which image of a reel or a batch, from 0.")
     ] = None,
+    crop: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TOP,LEFT,BOTTOM,RIGHT", help="Show the run's own pixels there, one to one."
+        ),
+    ] = None,
     overwrite: OverwriteEdited = False,
 ) -> None:
-    """Draw a quick before and after, from a reduced copy of the input."""
-    from bigenhance._views.preview import write_preview
+    """Draw a before and after: quickly from a reduced copy, or exactly with --crop."""
+    from bigenhance._views.preview.command import write_preview
 
-    write_preview(pipeline, input, output, config, set or (), sweep or (), frame, overwrite)
+    write_preview(pipeline, input, output, config, set or (), sweep or (), frame, overwrite, crop)
 
 
 @app.command()

@@ -17,8 +17,7 @@ from bigenhance._engine import allocator
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.planning.memory import check_fit_here
 from bigenhance._engine.planning.stages import Stage
-from bigenhance._engine.runner import InThread, Runner
-from bigenhance._engine.threads import OnThreads
+from bigenhance._engine.runner import OnThreads, Runner
 from bigenhance._errors import BigenhanceError
 from bigenhance._storage import storage
 from bigenhance._storage.faults import retried
@@ -71,7 +70,7 @@ class ThisThread:
     @contextmanager
     def session(self, needs: Requirements) -> Iterator[Session]:
         with tracking(needs.tasks, self.shown) as progress:
-            yield Session(InThread(progress), progress, self.description.copy)
+            yield Session(OnThreads(1, progress), progress, self.description.copy)
 
 
 class Cluster(ExitStack):
@@ -123,7 +122,7 @@ class Cluster(ExitStack):
             allocator.keep_freed_memory()
             with tracking(needs.tasks, self.shown) as progress:
                 described = {"kind": "local", "workers": asdict(workers)}
-                yield Session(OnThreads(progress, workers.threads), progress, described.copy)
+                yield Session(OnThreads(workers.threads, progress), progress, described.copy)
             return
         with self._on_cluster(needs) as session:
             yield session
@@ -172,6 +171,10 @@ class Cluster(ExitStack):
             host.check_fit(needs)
         with host.session(needs) as session:
             yield session.runner
+
+    def client(self, needs: Requirements) -> Any:
+        """The client of the cluster, for work that is a dask collection."""
+        return self._start(needs)[0].client
 
     def _start(self, needs: Requirements) -> tuple[Connection, "CheckedWorkers"]:
         from bigenhance._cluster.checked_workers import CheckedWorkers

@@ -1,6 +1,6 @@
 """A program's operations as dask tasks, for one frame."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from operator import getitem
 from typing import Any
@@ -27,28 +27,30 @@ from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window, hull
 from bigenhance.steps._shared.recipe import Later
 
+# Gives the argument from which a task reads a window of the input. It is also told the keys of
+# the tasks that the reading task waits for anyway.
+Access = Callable[[Window, tuple[Key, ...]], Any]
+
 
 class Builder:
     """Adds a program's tasks to a graph.
 
-    ``access(window, before)`` gives the argument from which a task reads a window of the input;
-    ``before`` are the tasks that it waits for anyway.
-
     Only what ``wanted`` takes is added; by default, that is the frame's output. ``known`` has the
     shared values by name, as arguments for tasks. With ``runs``, a task may take many tiles,
-    and ``access`` must give the same for any window.
+    and ``access`` must give the same for any window. If ``counted``, progress counts the tasks.
     """
 
     def __init__(
         self,
         program: Program,
         graph: Graph,
-        access: Callable[[Window, tuple[Key, ...]], Any],
+        access: Access,
         scratch: Callable[[int], Scratch] | None = None,
         *,
         wanted: Sequence[Later] | None = None,
         known: Mapping[str, Any] | None = None,
         runs: bool = False,
+        counted: bool = False,
     ) -> None:
         self.program, self.graph, self._runs = program, graph, runs
         self._access, self._scratch = access, scratch
@@ -59,7 +61,7 @@ class Builder:
         # Resuming needs only the solves whose results tile tasks or the caller take.
         passes = [needs(op) for op in operations if isinstance(op, Pass)]
         self._worth_keeping = {*ends, *pending_values(passes)}
-        labels = stage_labels(operations) if wanted is None else {}
+        labels = stage_labels(operations) if counted else {}
         for op in operations:
             if isinstance(op, Pass):
                 self._results[op] = self._pass(op, labels.get(op))
@@ -76,26 +78,13 @@ class Builder:
             return value
         return List(*map(self.argument, value)) if pending_values(value) else DataNode(None, value)
 
-    def renders(
-        self, encoder: Encoder, windows: Iterable[Window] | None = None
-    ) -> list[tuple[Any, ...]]:
-        """For each window, by default the tiles: a ``Render`` and its arguments."""
-        route = self.program.result
+    def render(self, encoder: Encoder) -> Task:
+        """The argument that gives a task the frame's ``Render``."""
+        route, span = self.program.result, self.argument(self.program.span)
         rounds = bool(route.maps) and route.maps[-1].rounds and encoder.plain_codes
-        render = tasks.Render(self._chain(route), encoder, rounds)
-        given, span = self._given(route), self.argument(self.program.span)
-        source = route.stored_by is not None and encoder.needs_stored
-        return [
-            (
-                render,
-                window,
-                self._reader(route, window, ()),
-                self._access(window, ()) if source else None,
-                given,
-                span,
-            )
-            for window in (self.program.windows() if windows is None else windows)
-        ]
+        scratch = route.stored_by and self._stores[route.stored_by]
+        given = self._chain(route), encoder, self._given(route), span, rounds, scratch
+        return Task(None, tasks.Render, *given)
 
     def _pass(self, op: Pass, label: str | None) -> TaskRef:
         store = None

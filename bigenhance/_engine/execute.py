@@ -1,7 +1,9 @@
-"""Runs or resumes a plan. The caller then adds the record and publishes the output."""
+"""Solves a plan and copies the result to its sink, or resumes that.
+
+The caller then adds the record and publishes the output.
+"""
 
 import logging
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,16 +12,15 @@ from itertools import chain
 from operator import attrgetter
 from typing import Any
 
-from bigenhance._engine import frames, surveys
+from bigenhance._engine import frames
 from bigenhance._engine.checkpoints import Journal, Pinned
 from bigenhance._engine.digests import Listing, combine, digest_of_lines
 from bigenhance._engine.finishing import file_digests, finish
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.planning.plan import Plan, make_plan
-from bigenhance._engine.planning.program import Program
+from bigenhance._engine.planning.plan import RunPlan
 from bigenhance._engine.runner import Runner, WorkersLost, run_each
-from bigenhance._engine.sharing import Group, Values, share
-from bigenhance._engine.sweeps import Inputs, OnFiles, Work, output_runs
+from bigenhance._engine.solving import solve, surveyed
+from bigenhance._engine.sweeps import Pool, Work, output_runs
 from bigenhance._engine.workspace import Files
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Source
@@ -34,17 +35,17 @@ _log = logging.getLogger("bigenhance")
 
 @dataclass(frozen=True)
 class Outcome:
-    plan: Plan  # as carried out: surveys of the pixels may have changed it
+    plan: RunPlan  # as carried out: surveys of the pixels may have changed it
     input_digest: str
     frames: list[frames.Frame]
     cuts: Sequence[int] | None  # frame indices; None if nothing depends on them
-    pools: list[tuple[str, Group, Any]]  # the pooled values that frames took; None if large
+    pools: list[tuple[str, Pool, Any]]  # the pooled values that frames took; None if large
     files: dict[str, Receipt]  # all of the output, by path below the workspace's ``new``
     file_digests: dict[str, dict[str, str]]  # by algorithm and name; empty for a zarr store
 
 
 def execute(
-    plan: Plan,
+    plan: RunPlan,
     listing: Listing,
     run: Runner,
     algorithms: Sequence[str],
@@ -68,7 +69,7 @@ def execute(
             stamps = frame_stamps(plan.source, listing)
             pinned = Pinned.of(listing.versions(plan.source), plan.workspace)
             brief = plan.tiles * plan.frames == 1
-            work = Work(uuid.uuid4().hex, run, pinned, journal, stamps, brief)
+            work = Work(run, pinned, journal, stamps, brief)
             return _carry_out(plan, listing, work, algorithms, notify)
         except WorkersLost:
             futile = 1 if journal.checked > before else futile + 1
@@ -89,20 +90,19 @@ def frame_stamps(source: Source, listing: Listing) -> list[str]:
 
 
 def _carry_out(
-    plan: Plan,
+    plan: RunPlan,
     listing: Listing,
     work: Work,
     algorithms: Sequence[str],
     notify: Callable[[str], None],
 ) -> Outcome:
-    plan = replan_from_pixels(plan, work)
-    workspace, backend = plan.workspace, OnFiles(plan, work)
-    files: Files = retried(partial(workspace.writing, plan.sink.create)).files
-    shared = share(plan.frame_groups, backend)
+    plan = surveyed(plan, work)
+    files: Files = retried(partial(plan.workspace.writing, plan.sink.create)).files
+    solved, runs = solve(plan, work), output_runs(plan)
 
     # One long file is hashed by one task, so it starts first and runs beside the rest.
     writing = work.graphs(
-        plan, "frame", None, frames.output, output_runs(plan), taken(plan, shared)
+        plan, "frame", "enhance", frames.output, runs, solved.inputs, by_tile=True
     )
     hashed, learnt, last = {}, {}, None
     # A reel's files are hashed about when their frames are read, and so come from the cache.
@@ -129,37 +129,14 @@ def _carry_out(
     done = [learnt[n] for n in range(plan.frames)]
     pixels = digest_of_lines(digest for frame in done for digest in frame.tile_digests)
     output = finish(plan, work, files, pixels)
-    digests = file_digests(workspace.new, output, work, algorithms) if plan.output_files else {}
-    cuts = backend.cuts() if plan.frame_groups.has_shots else None
-    pools = [(name, group, kept.value) for own in shared for name, group, kept in own.taken_pools()]
+    digests = (
+        file_digests(plan.workspace.new, output, work, algorithms) if plan.output_files else {}
+    )
+    groups = plan.frame_groups
+    cuts = groups.all_cuts(solved.found_cuts or ()) if groups.has_shots else None
+    pools = [pool for values in solved.shared for pool in values.taken_pools()]
     digest = combine([{name: hashed[name] for name in listing.files}])
     return Outcome(plan, digest, done, cuts, pools, output, digests)
-
-
-def taken(plan: Plan, shared: Sequence[Values]) -> Inputs:
-    """What each frame's output takes."""
-    parts = [(values.program, values.known(values.program.ends)) for values in shared]
-
-    def inputs(frame: int) -> tuple[Program, dict[str, Any]]:
-        program, known = parts[plan.frame_groups.owner(frame)]
-        return program, known(frame)
-
-    return inputs
-
-
-def replan_from_pixels(plan: Plan, work: Work) -> Plan:
-    """Survey the input for borders and missing samples, and plan again if any are found."""
-    found, gaps = None, False
-    if plan.request.region == "auto":
-        some = surveys.border_frames(plan.frames)
-        found = surveys.common_picture(work.look(plan, "input-borders", frames.picture, some))
-    if plan.gaps_need_a_code:
-        gaps = sum(work.look(plan, "input-gaps", frames.gaps, range(plan.frames))) > 0
-    return (
-        make_plan(plan.source, plan.request, unmarked_gaps=gaps, found=found)
-        if found or gaps
-        else plan
-    )
 
 
 def _hashing(listing: Listing, work: Work, count: int) -> Iterator[Graph]:

@@ -10,7 +10,7 @@ from dask.task_spec import List
 
 from bigenhance._engine.digests import digest_of_lines, hash_files
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.plan import RunPlan
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import run_each
 from bigenhance._engine.sweeps import Work
@@ -26,14 +26,14 @@ _ENOUGH_TASKS = 256  # of a round; beyond it, a task takes several of its jobs
 _CHECK, _DIGEST = "output-check", "output-digest"
 
 
-def reading_stages(plan: Plan, algorithms: Sequence[str]) -> list[Stage]:
+def reading_stages(plan: RunPlan, algorithms: Sequence[str]) -> list[Stage]:
     """The stages that read the output back."""
     again = -(-plan.output_files // _DIGESTS_A_TASK) * (len(algorithms) > 1)
     tasks = {_CHECK: int(plan.sink.in_place), _DIGEST: again}
     return [Stage(name, count, 2**24) for name, count in tasks.items() if count]
 
 
-def finish(plan: Plan, work: Work, files: Files, pixels: str) -> dict[str, Receipt]:
+def finish(plan: RunPlan, work: Work, files: Files, pixels: str) -> dict[str, Receipt]:
     """Run the rounds, and return the receipts of the whole output. ``pixels`` is their digest."""
     workspace = plan.workspace
     for number, part in enumerate(plan.sink.rounds):

@@ -1,23 +1,23 @@
-"""The graphs of one frame: its surveys, its part in shared values, and its output."""
+"""The graphs of one frame: its surveys, its part in shared values, its solution and its output."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.local import identity
 from dask.task_spec import DataNode, List, Task
 
 from bigenhance._engine import surveys, tasks
-from bigenhance._engine.builder import Builder
+from bigenhance._engine.builder import Access, Builder
 from bigenhance._engine.graph import Graph, call
-from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.plan import ChunkReader, Plan, RunPlan
 from bigenhance._engine.planning.program import Shared, in_runs
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
 from bigenhance._engine.workspace import Workspace, Written, all_written
-from bigenhance._formats.base import Reader, Stream
+from bigenhance._formats.base import Reader, Samples, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
@@ -25,7 +25,21 @@ from bigenhance.steps._shared.recipe import Later
 
 Known = Mapping[str, Any]  # the shared values that a frame takes, as arguments for tasks
 # Adds tasks to a graph, and returns the function and arguments that give its result.
-Build = Callable[[Plan, Graph, Known], tuple[Any, ...]]
+Build = Callable[[Any, Graph, Known], tuple[Any, ...]]
+
+
+class Findings(NamedTuple):
+    """What solving a frame found that the user may need to hear of."""
+
+    span: Span
+    peak: float | None
+    warnings: Sequence[str | None]  # one for each step
+
+
+class SolvedFrame(NamedTuple):
+    renderer: tasks.Renderer
+    findings: Findings
+    reader: Reader | None  # a decoded or unpacked copy of the input, if solving left one
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,9 +52,9 @@ class Frame:
     tile_digests: list[str]
 
     @property
-    def notes(self) -> list[tuple[str, dict[str, Any]]]:
-        """Each step's name and notes."""
-        return [item for step in self.statistics["steps"] for item in step.items()]
+    def findings(self) -> Findings:
+        notes = (own for step in self.statistics["steps"] for own in step.values())
+        return Findings(self.span, self.peak, [own.get("warning") for own in notes])
 
     def sharing(self, other: "Frame | None") -> "Frame":
         """The same, but made of another frame's objects where they are equal, to spare memory."""
@@ -83,76 +97,125 @@ def own_values(
 ) -> tuple[Any, ...]:
     """Build this frame's part in the shared values that are named, and then any thumbnail."""
     own = {op.name: op.own for op in plan.program.operations if isinstance(op, Shared)}
-    reader, wanted = _input(plan, graph), [own[name] for name in names]
-    values = map(_builder(plan, graph, reader, known, wanted).argument, wanted)
-    return list, List(*values, *([_thumbnail(plan, graph, reader)] if with_thumbnail else []))
+    access, wanted = _input(plan, graph), [own[name] for name in names]
+    values = map(_builder(plan, graph, access, known, wanted).argument, wanted)
+    return list, List(*values, *([_thumbnail(plan, graph, access)] if with_thumbnail else []))
 
 
-def output(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
-    program, region, reader = plan.program, plan.graded, _input(plan, graph, counted=True)
-    builder = _builder(plan, graph, reader, known)
-    # From files, every window is read by the same reader.
-    [(render, _, *rest)] = builder.renders(plan.encoder, [Window.whole(program.shape)])
+def solution(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
+    access = _input(plan, graph, counted=True)
+    builder = _builder(plan, graph, access, known)
+    has_copy = plan.frames == 1 and not isinstance(plan.source.reader, ChunkReader)
+    reader = access(plan.whole, ()) if has_copy else None
+    return SolvedFrame, _renderer(plan, builder), _findings(builder), reader
 
-    # Samples outside the region are copied, and scaled by its range only if their type changes.
-    decoder, span = program.decoder, builder.argument(program.span)
-    if decoder.header.dtype == plan.sink.header.dtype and (own := full_scale(decoder.header)):
-        decoder, span = Decoder(decoder.header), own
-    chain = tasks.Chain(plan.whole.shape, graph.frame, (decoder.decode,), (0,))
-    write = tasks.Write(
-        plan.sink.writer, region, tasks.Render(chain, Encoder(decoder, plan.sink.header))
-    )
-    add = graph.group("write", "write", checkpointed=True, few_readers=True)
+
+def fill(
+    target: Callable[[int, Window], Samples], plan: Plan, graph: Graph, known: Known
+) -> tuple[Any, ...]:
+    """Build the tasks that render a frame straight into ``target``'s views of an array."""
+    access = _input(plan, graph)
+    builder, add = _builder(plan, graph, access, known), graph.group("render")
+    renderer, windows = _renderer(plan, builder), plan.whole.split(plan.program.tile)
+    done = [
+        add(tasks.Renderer.__call__, renderer, access(own, ()), own, target(graph.frame, own))
+        for own in windows
+    ]
+    return identity, graph.after("rendered", _findings(builder), done)
+
+
+def output(plan: RunPlan, graph: Graph, known: Known) -> tuple[Any, ...]:
+    program, access = plan.program, _input(plan, graph, counted=True)
+    builder = _builder(plan, graph, access, known)
+    # A resumed run need not unpack the input again if all that it writes is in scratch.
+    needs_input = plan.encoder.needs_stored or plan.graded != plan.whole
+    reader = access(plan.whole, ()) if needs_input or not program.result.stored_by else None
+    given = _renderer(plan, builder), reader, plan.sink.writer, graph.frame
+    bound = graph.bound("write", partial(plan.workspace.writing, tasks.write), *given)
     runs = in_runs(list(plan.whole.split(program.tile)))
     if plan.sink.in_place:
         bands = plan.whole.split((program.tile[0], plan.whole.right))
         runs = [list(band.split(program.tile)) for band in bands]
-    given = partial(plan.workspace.writing, write), None if region == plan.whole else reader, span
-    if len(runs) < plan.tiles:
-        bound = graph.bound("write", *given, render, *rest)
-        written = [add(call, bound, DataNode(None, run), parts=len(run)) for run in runs]
-    else:
-        written = [add(given[0], DataNode(None, run), *given[1:], render, *rest) for run in runs]
+    add = graph.group("write", "write", checkpointed=True, few_readers=True)
+    written = [add(call, bound, DataNode(None, run), parts=len(run)) for run in runs]
     tiles = graph.reduce("write-digests", all_written, written, fan_in=256, checkpointed=False)
     notes = [[*own.items()] for own in program.notes]
     found = map(builder.argument, (program.span, program.peak, program.steps, notes))
     return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles
 
 
-def _survey(survey: surveys.Survey, plan: Plan, graph: Graph, reader: Any) -> Any:
+def _renderer(plan: Plan, builder: Builder) -> Any:
+    """Add the task that gathers a frame's solved values into its ``Renderer``."""
+    # Samples outside the region are copied, and scaled by its range only if their type changes.
+    decoder, span, header = plan.program.decoder, plan.program.span, plan.encoder.header
+    if decoder.header.dtype == header.dtype and (own := full_scale(decoder.header)):
+        decoder, span = Decoder(decoder.header), own
+    chain = tasks.Chain(plan.whole.shape, builder.graph.frame, (decoder.decode,), (0,))
+    given = map(builder.argument, ([[span]], span))
+    outside = Task(None, tasks.Render, chain, Encoder(decoder, header), *given)
+    inside = builder.render(plan.encoder)
+    return builder.graph.group("renderer")(tasks.Renderer, inside, outside, plan.graded)
+
+
+def _findings(builder: Builder) -> Task:
+    program = builder.program
+    warnings = [notes.get("warning") for notes in program.notes]
+    return Task(None, Findings, *map(builder.argument, (program.span, program.peak, warnings)))
+
+
+def _survey(survey: surveys.Survey, plan: Plan, graph: Graph, access: Access) -> Any:
     program = plan.program
     return surveys.add_survey(
-        graph, survey, lambda *_: reader, program.decoder, plan.whole.shape, program.tile
+        graph, survey, access, program.decoder, plan.whole.shape, program.tile
     )
 
 
-def _thumbnail(plan: Plan, graph: Graph, reader: Any) -> Any:
-    return _survey(surveys.thumbnail(plan.program.decoder, plan.region), plan, graph, reader)
+def _thumbnail(plan: Plan, graph: Graph, access: Access) -> Any:
+    return _survey(surveys.thumbnail(plan.program.decoder, plan.region), plan, graph, access)
 
 
 def _builder(
-    plan: Plan, graph: Graph, reader: Any, known: Known, wanted: Sequence[Later] | None = None
+    plan: Plan, graph: Graph, access: Access, known: Known, wanted: Sequence[Later] | None = None
 ) -> Builder:
     def scratch(operation: int) -> Scratch:
-        return Scratch(
-            plan.workspace.scratch / graph.scope / f"stored-{operation}", plan.program.tile
-        )
+        return _scratch(plan, graph, f"stored-{operation}", plan.program.tile)
 
-    if plan.graded != plan.whole:
-        reader = Task(None, tasks.Cropped, reader, plan.graded)
+    def cropped(window: Window, before: tuple[Any, ...]) -> Any:
+        reader = access(window.moved(plan.graded.top, plan.graded.left), before)
+        return Task(None, tasks.Cropped, reader, plan.graded)
+
     return Builder(
-        plan.program, graph, lambda *_: reader, scratch, wanted=wanted, known=known, runs=True
+        plan.program,
+        graph,
+        access if plan.graded == plan.whole else cropped,
+        scratch,
+        wanted=wanted,
+        known=known,
+        runs=not isinstance(plan.source.reader, ChunkReader),
+        counted=wanted is None,
     )
 
 
-def _input(plan: Plan, graph: Graph, counted: bool = False) -> Any:
+def _scratch(plan: Plan, graph: Graph, name: str, piece: Shape) -> Scratch:
+    assert plan.request.scratch
+    return Scratch(plan.request.scratch / graph.scope / name, piece)
+
+
+def _input(plan: Plan, graph: Graph, counted: bool = False) -> Access:
+    if isinstance(plan.source.reader, ChunkReader):
+        return partial(plan.source.reader.access, graph)
+    reader = _reader(plan, graph, counted)
+    return lambda *_: reader
+
+
+def _reader(plan: Plan, graph: Graph, counted: bool) -> Any:
     """The reader that tile tasks use, or the task that gives it."""
     reader, whole = plan.source.reader, plan.whole
     if plan.tiles == 1 or plan.whole_frames:
         return graph.group("input-read")(Loaded.of, reader, graph.frame, whole)
     if plan.unpacking is None:
         return reader
-    store = Scratch(plan.workspace.scratch / graph.scope / "input", plan.unpacking.piece)
+    store = _scratch(plan, graph, "input", plan.unpacking.piece)
     add = graph.group(
         "input-unpack", "input-unpack" if counted else None, checkpointed=True, few_readers=True
     )

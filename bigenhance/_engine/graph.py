@@ -4,8 +4,7 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import nullcontext
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -18,7 +17,7 @@ from bigenhance._engine.checkpoints import Attempt, Journal, Pinned, recall, res
 from bigenhance._engine.planning.program import TILES_A_MERGE
 
 Key = Any  # of a task
-MARK = "0b16e000"  # starts the token in every key of ours
+OURS = "0b16e000"  # starts the token in every key of ours
 
 
 @dataclass
@@ -113,17 +112,19 @@ class Graph:
         return self.group(name)(_first, value, List(*parts))
 
     def compute(
-        self, threads: int = 1, ran: Callable[..., None] | None = None, pool: Executor | None = None
+        self,
+        ran: Callable[[Key], None] | None = None,
+        pool: Executor | None = None,
+        threads: int = 1,
     ) -> Any:
-        """The last task's result, in this process. ``ran`` is given each task's key as it ends."""
-        given = self.tasks, self.last
-        callbacks = [(None, None, None, ran, None)]
-        if threads == 1 and pool is None:
-            return dask.local.get_sync(*given, callbacks=callbacks)
+        """The last task's result, in this thread or on a pool. ``ran`` is told as a task ends."""
+        callbacks = [(None, None, None, lambda key, *_: ran(key), None)] if ran else []
+        if pool is None:
+            return dask.local.get_sync(self.tasks, self.last, callbacks=callbacks)
         # Tasks may last milliseconds, so a few are queued ahead: a thread that had to ask dask for
         # its next one would spend a tenth of its time waiting.
-        with nullcontext(pool) if pool else ThreadPoolExecutor(threads) as own:
-            return dask.local.get_async(own.submit, 4 * threads, *given, callbacks=callbacks)
+        ahead = 4 * threads
+        return dask.local.get_async(pool.submit, ahead, self.tasks, self.last, callbacks=callbacks)
 
     def is_recalled(self, task: TaskRef) -> bool:
         return self.tasks[task.key].func is recall
@@ -132,7 +133,7 @@ class Graph:
         # The dashboard drops words after a hyphen that look to it like part of a token.
         word = re.sub(r"\W", "_", name)
         unique = hashlib.sha256(f"{self.token} {number}".encode()).hexdigest()[:24]
-        return f"{word}-{MARK}{unique}", self.frame, index
+        return f"{word}-{OURS}{unique}", self.frame, index
 
     def _add(
         self,

@@ -1,11 +1,11 @@
-"""Runs a program on a dask array, lazily."""
+"""A plan on a dask array. Its tasks are the same as for a file, but are left to the caller."""
 
+import logging
 import sys
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -17,112 +17,198 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.utils import key_split
 
-from bigenhance._engine import arrays, surveys
-from bigenhance._engine.builder import Builder, add_pools
-from bigenhance._engine.graph import MARK, Graph, Key
-from bigenhance._engine.planning.frame_groups import FrameGroups
+from bigenhance._engine import arrays, frames
+from bigenhance._engine.graph import OURS, Graph, Key
 from bigenhance._engine.planning.limits import check_tiles
 from bigenhance._engine.planning.memory import check_fit_here
+from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.stages import program_stages
-from bigenhance._engine.samples import Decoder, Encoder
-from bigenhance._engine.sharing import Group, Sweep, along_shots, share
-from bigenhance._formats.base import Axes, Samples
-from bigenhance._numerics import shots
+from bigenhance._engine.runner import OnThreads
+from bigenhance._engine.samples import Decoder
+from bigenhance._engine.solving import Solved, as_numpy, notices_of, solve
+from bigenhance._engine.sweeps import Inputs, SharedValue, Work
+from bigenhance._engine.tasks import Renderer
+from bigenhance._formats.base import Reader, Samples, Source
 from bigenhance._numerics.windows import Shape, Window
 
 _MOST_TILES = 2**20  # in all frames, if each has several: their tasks share one graph
+_log = logging.getLogger("bigenhance")
 
 
-def chunked(array: Any) -> da.Array:
-    """The array as a dask array. A NumPy array becomes one chunk, and is not hashed."""
-    return array if isinstance(array, da.Array) else da.from_array(array, chunks=-1, name=False)
+@dataclass(frozen=True)
+class Chunks(arrays.ArrayReader):
+    """The ``ChunkReader`` of a dask array, which it cuts into rectangles of the shape ``side``."""
+
+    side: Shape
+
+    @classmethod
+    def of(cls, source: Source, tile: int) -> "Chunks":
+        if not isinstance(array := arrays.array_of(source), da.Array):
+            array = da.from_array(array, chunks=-1, name=False)  # one chunk, which is not hashed
+        return cls(array, source.header.axes, (tile, tile))
+
+    @cached_property
+    def order(self) -> list[int]:
+        axes = self.axes
+        return [*axes.leading, *(n for n in (axes.c, axes.y, axes.x) if n is not None)]
+
+    @cached_property
+    def planes(self) -> da.Array:
+        """The array as ``(..., c, y, x)``, with a chunk for each rectangle of each frame."""
+        planes = self.array.transpose(self.order)
+        planes = planes if self.axes.c is not None else planes[..., np.newaxis, :, :]
+        return planes.rechunk((*(1 for _ in self.axes.leading), -1, *self.side))
+
+    @cached_property
+    def upstream(self) -> dict[Key, Any]:
+        return dict(self.planes.__dask_graph__())
+
+    def access(self, graph: Graph, window: Window, before: tuple[Key, ...]) -> Task:
+        place = map(int, np.unravel_index(graph.frame, self.planes.shape[:-3]))
+        start, side = (self.planes.name, *place, 0), self.side
+        keys = [(*start, p.top // side[0], p.left // side[1]) for p in window.split(side)]
+        blocks = [TaskRef(_again(self.upstream, key, before, graph)) for key in keys]
+        return Task(None, _Blocks, side, window, List(*blocks))
 
 
-def enhance(array: da.Array, frame_groups: FrameGroups, encoder: Encoder, name: Any) -> da.Array:
-    """Enhance lazily. ``name`` is anything that tells this work apart from other work."""
-    program, axes = frame_groups.parts[0].program, encoder.decoder.header.axes
-    for own in (part.program for part in frame_groups.parts):
+@dataclass(kw_only=True)
+class Deferred(Work):
+    """Work that only adds tasks, and gives references to them. ``token`` must identify the work."""
+
+    chunks: Chunks
+    client: Any = None  # for values that shape the graph, and so are needed at once
+    tasks: dict[Key, Any] = field(default_factory=dict)  # of all its graphs
+
+    def graph(self, slot: str, key: Iterable[str], frame: int = 0) -> Graph:
+        return Graph(f"{self.token} {slot}", frame, retry=False, solves=8, tasks=self.tasks)
+
+    def results(self, plan: Plan, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
+        return ((graph, TaskRef(graph.last)) for graph in graphs)
+
+    def look(
+        self,
+        plan: Plan,
+        label: str,
+        build: frames.Build,
+        which: Sequence[int],
+        inputs: Inputs | None = None,
+        name: str | None = None,
+        by_tile: bool = False,
+    ) -> Iterator[Any]:
+        for frame in which:
+            graph = self.graph(name or label, (), frame)
+            program, known = self.arguments(inputs, frame) if inputs else (plan.program, {})
+            built = build(replace(plan, program=program), graph, known)
+            yield graph.group(label)(*built)
+
+    def now(self, results: Iterable[Any]) -> Iterable[Any]:
+        keys = [result.key for result in results]
+        tasks = self.chunks.upstream | self.tasks
+        return dask.compute(*(Delayed(key, tasks) for key in keys), scheduler=self.client)
+
+    def along(
+        self, name: str, follow: Callable[..., Any], own: Iterable[Any], count: int
+    ) -> Iterator[tuple[bool | None, list[SharedValue]]]:
+        each = list(own)
+        found = self.graph(f"{name} along", ()).group(name)(_listed, follow, List(*each))
+        for frame in range(len(each)):
+            yield (
+                None,
+                [SharedValue("", Task(None, _item, found, frame, 1, i)) for i in range(count)],
+            )
+
+    def shared(self, result: Any, count: int) -> Sequence[SharedValue]:
+        return [SharedValue("", Task(None, _item, result, i, 1)) for i in range(count)]
+
+    def argument(self, shared: SharedValue) -> Any:
+        return shared.value
+
+
+def enhance(plan: Plan, work: Deferred) -> da.Array:
+    """A surveyed plan's result, with the input's chunks."""
+    check(plan)
+    array, axes, name = work.chunks.array, work.chunks.axes, f"bigenhance-{work.token}"
+    if plan.tiles == 1 and plan.frame_groups.is_plain:
+        each = array.rechunk({i: 1 if i in axes.leading else -1 for i in range(array.ndim)})
+        header = replace(plan.source.header, axes=replace(axes, shape=each.chunksize))
+        one = replace(plan, source=arrays.array_source(None, header))
+        meta = np.empty((0,) * array.ndim, plan.encoder.header.dtype)
+        return each.map_blocks(partial(_whole_frame, one), meta=meta, name=name).rechunk(
+            array.chunks
+        )
+
+    every, tell = range(plan.frames), partial(_told, plan.program.decoder, set())
+    found = work.look(plan, "solved", frames.solution, every, solve(plan, work).inputs)
+    add = work.graph("notices", ()).group("notices")
+    return _rendered(plan, work, [add(tell, own) for own in found]).rechunk(array.chunks)
+
+
+def from_solved(solved: Solved, chunks: Chunks) -> da.Array:
+    """The result of a dask array whose frames are all solved. A chunk needs only its neighbours."""
+    plan = solved.plan
+    side = arrays.chunk_shape(plan.source, plan.halo)
+    chunks = replace(chunks, side=(min(side[0], chunks.side[0]), min(side[1], chunks.side[1])))
+    work = Deferred(token=f"{solved.token} solved", chunks=chunks)
+    renderers = {("renderer-" + solved.token, n): own.renderer for n, own in solved.held.items()}
+    work.tasks |= {key: DataNode(key, renderer) for key, renderer in renderers.items()}
+    return _rendered(plan, work, [*map(TaskRef, renderers)], waits=False)
+
+
+def check(plan: Plan) -> None:
+    for own in (part.program for part in plan.frame_groups.parts):
         check_fit_here(program_stages(own, operations=own.operations), _worker_memory())
-    token = tokenize(array.name, name, repr(encoder))
-    name, dtype = f"bigenhance-{token}", encoder.header.dtype
-    if program.tiles == 1 and frame_groups.is_plain:
-        frames = array.rechunk({i: 1 if i in axes.leading else -1 for i in range(array.ndim)})
-        work = partial(arrays.run, program, encoder, replace(axes, shape=frames.chunksize), 1)
-        meta = np.empty((0,) * array.ndim, dtype)
-        return frames.map_blocks(work, meta=meta, name=name).rechunk(array.chunks)
+    if plan.tiles > 1 or not plan.frame_groups.is_plain:
+        check_tiles(plan.source.header.axes, plan.request.tile, _MOST_TILES)
 
-    check_tiles(axes, program.tile[0], _MOST_TILES)
-    stack = _Stack(array, axes, program.tile, token)
-    shared = share(frame_groups, _Sharing(stack, frame_groups))
-    known = [values.known(values.program.ends) for values in shared]
-    tell = partial(arrays.Notices().tell, program.decoder)
-    for frame, index in enumerate(np.ndindex(stack.planes.shape[:-3])):
-        (graph, access), part = stack.frame("render", frame), frame_groups.owner(frame)
-        builder = Builder(shared[part].program, graph, access, known=known[part](frame))
-        notice = graph.group("notice")(tell, List(arrays.findings(builder)))
-        blocks = np.ndindex(stack.planes.numblocks[-3:])
-        for block, arguments in zip(blocks, builder.renders(encoder), strict=True):
+
+def _rendered(
+    plan: Plan, work: Deferred, renderers: Sequence[TaskRef], waits: bool = True
+) -> da.Array:
+    """The array that each frame's renderer makes. With ``waits``, chunks are read only then."""
+    chunks, name = work.chunks, f"bigenhance-{tokenize(work.token)}"
+    planes = chunks.planes
+    for frame, index in enumerate(np.ndindex(planes.shape[:-3])):
+        graph, renderer = work.graph("render", (), frame), renderers[frame]
+        program = plan.frame_groups.parts[plan.frame_groups.owner(frame)].program
+        before = (renderer.key,) if waits and program.ends else ()
+        blocks = np.ndindex(planes.numblocks[-3:])
+        for block, window in zip(blocks, plan.whole.split(chunks.side), strict=True):
+            reader = chunks.access(
+                graph, window.grown(program.result.halo, plan.whole.shape), before
+            )
             key = name, *index, *block
-            stack.tasks[key] = Task(key, _render, stack.planes.ndim, notice, *arguments)
-    meta = np.empty((0,) * stack.planes.ndim, dtype)
-    result = da.Array(stack.upstream | stack.tasks, name, stack.planes.chunks, meta=meta)
-    result = result if axes.c is not None else result[..., 0, :, :]
-    return result.transpose(np.argsort(stack.order).tolist()).rechunk(array.chunks)
+            work.tasks[key] = Task(key, _render, planes.ndim, renderer, reader, window)
+    meta = np.empty((0,) * planes.ndim, plan.encoder.header.dtype)
+    result = da.Array(chunks.upstream | work.tasks, name, planes.chunks, meta=meta)
+    result = result if chunks.axes.c is not None else result[..., 0, :, :]
+    return result.transpose(np.argsort(chunks.order).tolist())
 
 
-def find_picture(array: Any, decoder: Decoder, tile: int) -> Window | None:
-    """Find the window inside an array's borders, for ``input.region: auto``. Not lazy."""
-    axes = decoder.header.axes
-    stack = _Stack(chunked(array), axes, (tile, tile), uuid.uuid4().hex)
-    some, survey = surveys.border_frames(axes.frames), surveys.picture(decoder, axes.image)
-    return surveys.common_picture(stack.compute(stack.survey(survey, decoder, some)))
+def _whole_frame(plan: Plan, block: Samples) -> Samples:
+    source = arrays.array_source(block, plan.source.header)
+    result, notices = as_numpy(replace(plan, source=source), Work(OnThreads(1)))
+    for notice in notices:
+        _log.warning(notice)
+    return result
 
 
-@dataclass
-class _Sharing:
-    """The ``sharing.Backend`` that only adds tasks. It computes cuts if they shape the graph."""
-
-    stack: "_Stack"
-    frame_groups: FrameGroups
-    found: Sequence[int] | None = None
-
-    def cuts(self) -> Sequence[int]:
-        if self.frame_groups.cuts is None and self.found is None:
-            [self.found] = self.stack.compute([self._cuts_task()])
-        return self.frame_groups.all_cuts(self.found or ())
-
-    def pool(self, sweep: Sweep, groups: Sequence[Group]) -> Iterator[list[TaskRef]]:
-        for _, sampled in groups:
-            own, known = [self._own(sweep, frame) for frame in sampled], sweep.known(sampled[0])
-            graph = self.stack.graph(f"{sweep.label} {sweep.part} merge", sampled[0])
-            yield add_pools(sweep.program, graph, sweep.exchange, own, known)
-
-    def along(self, sweep: Sweep, frames: Sequence[int]) -> Iterator[list[Task]]:
-        unknown = self.frame_groups.cuts is None and self.found is None
-        cuts = self._cuts_task() if unknown else DataNode(None, self.cuts())
-        functions = [op.function for op in sweep.exchange]
-        own = List(*(self._own(sweep, frame) for frame in frames))
-        add = self.stack.graph(f"{sweep.label} {sweep.part} along", 0).group(sweep.label)
-        found = add(partial(along_shots, functions, frames), own, cuts)
-        for n in range(len(frames)):
-            yield [Task(None, _item, found, n, i) for i in range(len(functions))]
-
-    def _own(self, sweep: Sweep, frame: int) -> TaskRef:
-        graph, access = self.stack.frame(f"{sweep.label} {sweep.part}", frame)
-        wanted = [op.own for op in sweep.exchange]
-        builder = Builder(sweep.program, graph, access, wanted=wanted, known=sweep.known(frame))
-        return graph.group("own")(list, builder.argument(wanted))
-
-    def _cuts_task(self) -> TaskRef:
-        program = self.frame_groups.parts[0].program
-        survey = surveys.thumbnail(program.decoder, program.picture)
-        every = range(program.decoder.header.axes.frames)
-        thumbnails = self.stack.survey(survey, program.decoder, every)
-        return self.stack.graph("cuts", 0).group("cuts")(shots.find_cuts, List(*thumbnails))
+def _told(decoder: Decoder, told: set[str], solved: frames.SolvedFrame) -> Renderer:
+    """A frame's renderer, once its notices are logged. A process logs each only once."""
+    for notice in notices_of(decoder, {0: solved.findings}):
+        if notice not in told:
+            told.add(notice)
+            _log.warning(notice)
+    return solved.renderer
 
 
-def _item(values: Sequence[Sequence[Any]], frame: int, index: int) -> Any:
-    return values[frame][index]
+def _listed(follow: Callable[..., Any], own: list[Any]) -> list[Any]:
+    return list(follow(own))
+
+
+def _item(values: Any, *indices: int) -> Any:
+    for index in indices:
+        values = values[index]
+    return values
 
 
 def _worker_memory() -> int:
@@ -132,43 +218,6 @@ def _worker_memory() -> int:
             workers = distributed.default_client().scheduler_info()["workers"].values()
             return max(worker["memory_limit"] or 0 for worker in workers)
     return 0
-
-
-class _Stack:
-    """A dask array as ``(..., c, y, x)``, with a chunk for each tile of each frame."""
-
-    def __init__(self, array: da.Array, axes: Axes, side: Shape, token: str) -> None:
-        self.order = [*axes.leading, *(n for n in (axes.c, axes.y, axes.x) if n is not None)]
-        planes = array.transpose(self.order)
-        planes = planes if axes.c is not None else planes[..., np.newaxis, :, :]
-        self.planes = planes.rechunk((*(1 for _ in axes.leading), -1, *side))
-        self.upstream, self.side, self._token = dict(self.planes.__dask_graph__()), side, token
-        self.tasks: dict[Key, Any] = {}  # of all its graphs
-
-    def graph(self, name: str, frame: int) -> Graph:
-        return Graph(f"{self._token} {name}", frame, retry=False, solves=8, tasks=self.tasks)
-
-    def survey(self, survey: surveys.Survey, decoder: Decoder, frames: Iterable[int]) -> list[Any]:
-        image, graphs = decoder.header.axes.image, (self.frame(survey[0].name, n) for n in frames)
-        return [
-            surveys.add_survey(g, survey, read, decoder, image, self.side) for g, read in graphs
-        ]
-
-    def compute(self, results: Sequence[TaskRef]) -> tuple[Any, ...]:
-        tasks = self.upstream | self.tasks
-        return dask.compute(*(Delayed(result.key, tasks) for result in results))
-
-    def frame(self, name: str, frame: int) -> tuple[Graph, Callable[..., Task]]:
-        """A new graph for one frame, and the ``access`` function that ``Builder`` reads it with."""
-        graph, side = self.graph(name, frame), self.side
-        start = self.planes.name, *map(int, np.unravel_index(frame, self.planes.shape[:-3])), 0
-
-        def access(window: Window, before: tuple[Key, ...]) -> Task:
-            keys = [(*start, p.top // side[0], p.left // side[1]) for p in window.split(side)]
-            blocks = [TaskRef(_again(self.upstream, key, before, graph)) for key in keys]
-            return Task(None, _Blocks, side, window, List(*blocks))
-
-        return graph, access
 
 
 def _again(upstream: dict[Key, Any], wanted: Key, before: tuple[Key, ...], graph: Graph) -> Key:
@@ -190,7 +239,7 @@ def _again(upstream: dict[Key, Any], wanted: Key, before: tuple[Key, ...], graph
         if copy in graph.tasks:
             copies[stack.pop()] = copy
         elif (
-            MARK in str(name) or not istask(task := upstream.get(key)) or isinstance(task, TaskRef)
+            OURS in str(name) or not istask(task := upstream.get(key)) or isinstance(task, TaskRef)
         ):
             copies[stack.pop()] = key
         elif waiting := (needs := get_dependencies(upstream, key)) - copies.keys():
@@ -207,9 +256,8 @@ def _evaluate(key: Key, task: Any, needs: list[Key], *values: Any) -> Any:
     return dask.core.get({**given, key: task}, [key])[0]
 
 
-def _render(dimensions: int, _: None, render: Any, *arguments: Any) -> Samples:
-    planes = render(*arguments)
-    return planes[(np.newaxis,) * (dimensions - 3)]
+def _render(dimensions: int, renderer: Renderer, reader: Reader, window: Window) -> Samples:
+    return renderer(reader, window)[(np.newaxis,) * (dimensions - 3)]
 
 
 @dataclass(frozen=True)

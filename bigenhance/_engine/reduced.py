@@ -1,31 +1,27 @@
 """A small copy of an image: from its pyramid, or else from one pass over all of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
 from math import ceil, floor, log2, prod
-from typing import Any, TypeVar
+from typing import Any
 
 import dask.system
-import dask.threaded
 import numpy as np
-from dask.task_spec import Task
 
+from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.memory import check_fit_here
 from bigenhance._engine.planning.stages import Stage
+from bigenhance._engine.runner import OnThreads
 from bigenhance._engine.samples import Decoder
+from bigenhance._engine.surveys import Walk
 from bigenhance._formats.base import Header, Level, Samples, Source
 from bigenhance._numerics.areas import Shares, area_sums
+from bigenhance._numerics.cells import Patch, paste
 from bigenhance._numerics.halve import highest
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 
-_PIECE = 2**22  # samples that one task takes, unless a block is larger
-_AT_ONCE = 2**27  # samples in all the tasks of one round
-_MOST_THREADS = 8
-
-_Result = TypeVar("_Result")
+_AT_ONCE = 2**27  # samples in the pieces of all threads, unless one block is larger
 
 
 def read_reduced(
@@ -95,21 +91,30 @@ def average(
     sums = 0 if area.shape == shape else (1 + decoder.gaps) * precision.itemsize
     block = 0 if level.stream else prod(map(min, level.block, area.shape))
     check_room(header, prod(shape) * sums + (prod(shape) + block) * header.dtype.itemsize)
+    walk = Walk(level, area, decoder)
     if area.shape == shape:
         copy = np.empty((channels, *shape), header.dtype)
 
         def place(tile: Tile) -> None:
             copy[:, *tile.window.within(area)] = tile.samples
 
-        list(_each_piece(level, area, channels, place, watch))
+        _walked(walk, place, watch)
         return copy
-
     summed = _Summed(_edges(level, full, window, shape), decoder, precision)
-    totals = np.zeros((1 + decoder.gaps, channels, *shape), precision)
-    # Float addition is not associative: pieces arrive in a fixed order.
-    for cells, part in _each_piece(level, area, channels, summed, watch):
-        totals[:, :, *cells] += part
-    return _means(totals, header)
+    return _means(_walked(walk, summed, watch).values, header)
+
+
+def _walked(walk: Walk, summarise: Callable[[Tile], Any], watch: Any) -> Any:
+    def each(tile: Tile) -> Any:
+        if watch:
+            watch(tile)
+        return summarise(tile)
+
+    graph, piece = Graph("", retry=False), prod(walk.piece) * walk.decoder.header.axes.channels
+    walk.add(graph, "reduce", each, paste, counted=False)
+    threads = min(dask.system.CPU_COUNT, max(_AT_ONCE // piece, 1))
+    [(_, result)] = OnThreads(threads)([graph])
+    return result
 
 
 def check_room(header: Header, channel_bytes: int) -> None:
@@ -130,50 +135,6 @@ def _edges(level: Level, full: Shape, window: Window, shape: Shape) -> list[Samp
     return edges
 
 
-def _each_piece(
-    level: Level,
-    area: Window,
-    channels: int,
-    work: Callable[[Tile], _Result],
-    watch: Callable[[Tile], None] | None,
-) -> Iterator[_Result]:
-    """``work`` on pieces of bounded size, in order. No block is decoded twice."""
-
-    def run(tile: Tile) -> _Result:
-        if watch:
-            watch(tile)
-        return work(tile)
-
-    def read_and_run(window: Window) -> _Result:
-        return run(Tile(window, level.read(window)))
-
-    pixels = max(_PIECE // channels, 1)
-    tall, wide = (1, level.image[1]) if level.stream else level.block
-    width = wide * max(min(pixels // (tall * wide), -(-area.right // wide)), 1)
-    piece = tall * max(pixels // (tall * width), 1), width
-    windows = list(area.split(piece))
-    if level.stream:
-        streamed = map(Tile, windows, level.stream(windows))
-        yield from on_threads(partial(run, tile) for tile in streamed)
-    elif prod(piece) * channels * _MOST_THREADS <= _AT_ONCE:
-        yield from on_threads(partial(read_and_run, window) for window in windows)
-    else:  # blocks so large that only one is held at a time
-        for window in windows:
-            block = level.read(window)
-            bands = window.split((max(pixels // width, 1), width))
-            tiles = (Tile(band, block[:, *band.within(window)]) for band in bands)
-            yield from on_threads(partial(run, tile) for tile in tiles)
-            del block
-
-
-def on_threads(jobs: Iterator[Callable[[], _Result]]) -> Iterator[_Result]:
-    """Run calls on threads and yield results in order, a few at a time to bound memory."""
-    threads = min(dask.system.CPU_COUNT, _MOST_THREADS)
-    while some := list(islice(jobs, 4 * threads)):
-        tasks = {f"reduce-{n}": Task(f"reduce-{n}", job) for n, job in enumerate(some)}
-        yield from dask.threaded.get(tasks, list(tasks), num_workers=threads)
-
-
 @dataclass(frozen=True)
 class _Summed:
     """Sums a piece into cells: its samples and, if any may be missing, their weights."""
@@ -182,7 +143,7 @@ class _Summed:
     decoder: Decoder
     precision: np.dtype[Any]
 
-    def __call__(self, tile: Tile) -> tuple[tuple[slice, slice], Samples]:
+    def __call__(self, tile: Tile) -> Patch:
         rows, columns = (
             Shares.of(edges, part, self.precision)
             for edges, part in zip(self.edges, tile.window.slices, strict=True)
@@ -201,7 +162,8 @@ class _Summed:
                     plane, weight = plane * opacity, weight * opacity
                 planes = [plane, weight]
             sums.append([area_sums(part, rows, columns) for part in planes])
-        return (rows.cells, columns.cells), np.array(sums).swapaxes(0, 1)
+        cells = Window(rows.cells.start, columns.cells.start, rows.cells.stop, columns.cells.stop)
+        return Patch(cells, np.array(sums).swapaxes(0, 1))
 
 
 def _means(totals: Samples, header: Header) -> Samples:

@@ -1,15 +1,19 @@
-"""Surveys: preliminary passes that find the input's missing samples, borders and shot cuts."""
+"""Surveys: single passes over stored samples, as for missing samples, borders and shot cuts."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from bigenhance._engine.builder import Builder
+from bigenhance._engine.builder import Access, Builder
 from bigenhance._engine.graph import Graph
-from bigenhance._engine.planning.program import Pass, Program, Route, Solve
+from bigenhance._engine.planning.program import TILES_A_MERGE, Pass, Program, Route, Solve
 from bigenhance._engine.samples import Decoder
+from bigenhance._engine.tasks import merge_present
+from bigenhance._formats.base import Level, Samples
 from bigenhance._numerics import borders, shots
 from bigenhance._numerics.cells import Patch, paste
 from bigenhance._numerics.jit import Array, Floats
@@ -17,18 +21,91 @@ from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
 
 _BORDER_FRAMES = 9
+_PIECE = 2**22  # samples that one task of a walk takes, unless a block is larger
+_ROWS = 256  # a piece's height is a multiple of this, if it is more and the blocks allow it
 
-Survey = tuple[Pass, Solve]  # a pass over the stored samples, and what is concluded from it
+Survey = Sequence[Pass | Solve]  # a pass over the stored samples, and any conclusion from it
 
 
 def add_survey(
-    graph: Graph, survey: Survey, access: Any, decoder: Decoder, image: Shape, tile: Shape
+    graph: Graph,
+    survey: Survey,
+    access: Access,
+    decoder: Decoder,
+    image: Shape,
+    tile: Shape,
+    **options: Any,
 ) -> Any:
-    """Add a survey's tasks, and return the one with its result. ``access`` is as in ``Builder``."""
+    """Add a survey's tasks, and return the one with its result. ``options`` go to ``Builder``."""
     program = Program(
-        decoder, image, Window.whole(image), tile, survey, Route(None, ()), decoder.span
+        decoder, image, Window.whole(image), tile, (*survey,), Route(None, ()), decoder.span
     )
-    return Builder(program, graph, access, wanted=survey).argument(survey[-1])
+    return Builder(program, graph, access, wanted=survey, **options).argument(survey[-1])
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A survey of an area of any level, in pieces of whole blocks: none is decoded twice."""
+
+    level: Level
+    area: Window
+    decoder: Decoder
+
+    @property
+    def piece(self) -> Shape:
+        level, pixels = self.level, self._pixels
+        tall, wide = (1, level.image[1]) if level.stream else level.block
+        across = min(pixels // (max(tall, _ROWS) * wide), -(-self.area.right // wide))
+        width = wide * max(across, 1)
+        rows = pixels // width
+        rows -= rows % _ROWS if rows > _ROWS else 0
+        return min(tall * max(rows // tall, 1), level.image[0]), min(width, level.image[1])
+
+    @property
+    def tasks(self) -> int:
+        return 1 if self.level.stream else len([*self.area.split(self.piece)])
+
+    def add(
+        self, graph: Graph, name: str, summarise: Callable[[Tile], Any], merge: Any, counted: bool
+    ) -> Any:
+        """Add the tasks, and return the one with the merged summaries."""
+        level, each = self.level, partial(self._in_bands, summarise, merge)
+        if level.stream:  # it decodes only from the top down, so one task takes all of it
+            return graph.group(name, name if counted else None)(
+                partial(self._streamed, each, merge)
+            )
+        survey = [Pass(name, Route(None, ()), each, merge, where=[self.area])]
+        given = self.decoder, level.image, self.piece
+        return add_survey(graph, survey, lambda *_: self, *given, runs=True, counted=counted)
+
+    def read(self, frame: int, window: Window) -> Samples:
+        return self.level.read(window)
+
+    @property
+    def _pixels(self) -> int:
+        return max(_PIECE // self.decoder.header.axes.channels, 1)
+
+    def _in_bands(self, summarise: Any, merge: Any, tile: Tile, window: Window) -> Any:
+        bands = window.bands(-(-prod(window.shape) // self._pixels))
+        return _folded(merge, (summarise(tile.crop(band)) for band in bands))
+
+    def _streamed(self, summarise: Any, merge: Any) -> Any:
+        assert self.level.stream
+        windows = list(self.area.split(self.piece))
+        tiles = map(Tile, windows, self.level.stream(windows))
+        return _folded(merge, (summarise(tile, tile.window) for tile in tiles))
+
+
+def _folded(merge: Any, summaries: Iterable[Any]) -> Any:
+    """Merge summaries in order, holding only a few at a time."""
+    held: list[Any] = []
+    for summary in summaries:
+        held = (
+            [merge_present(merge, held), summary]
+            if len(held) >= TILES_A_MERGE
+            else [*held, summary]
+        )
+    return merge_present(merge, held)
 
 
 def gaps(decoder: Decoder) -> Survey:
@@ -55,7 +132,7 @@ def common_picture(pictures: Iterable[Window | None]) -> Window | None:
 
 
 def border_notice(region: Window, whole: Window, copied: bool, exact: bool = True) -> str | None:
-    """What ``region: auto`` found. If borders are not to be ``copied``, none is no news."""
+    """What ``region: auto`` found. Say nothing of no border, unless borders are ``copied``."""
     if region == whole:
         return "no plain border was found" if copied else None
     return f"the picture was found {'at' if exact else 'near'} input.region: {list(region)}"

@@ -139,28 +139,20 @@ def merge_present(merge: Callable[[list[Any]], Any], summaries: Sequence[Any]) -
 
 @dataclass(frozen=True)
 class Render:
-    """Computes a tile of the output."""
+    """A route's maps with their solved values. It computes any window of the steps' result."""
 
     chain: Chain
     encoder: Encoder
+    given: Sequence[Any]
+    span: Span  # of the input's samples
     rounds: bool = False  # whether the last map rounds straight into the output's integers
+    scratch: Reader | None = None  # where the route starts, if not at the input
 
-    def __call__(
-        self,
-        window: Window,
-        reader: Reader,
-        source: Reader | None,
-        given: Sequence[Any],
-        span: Span,
-        out: Samples | None = None,
-    ) -> Samples:
-        """``source`` is the input, when ``reader`` is scratch and not the input itself."""
-        chain, header = self.chain, self.encoder.header
-        if out is None:
-            out = np.empty((header.axes.channels, *window.shape), header.dtype)
-        tile, stored = chain.read(reader, window), None
+    def __call__(self, source: Reader, window: Window, out: Samples) -> None:
+        chain, given, span = self.chain, self.given, self.span
+        tile, stored = chain.read(self.scratch or source, window), None
         if self.encoder.needs_stored:
-            stored = tile if source is None else Tile(window, source.read(chain.frame, window))
+            stored = Tile(window, source.read(chain.frame, window)) if self.scratch else tile
         pointwise = max((i + 1 for i, halo in enumerate(chain.halos) if halo), default=0)
         tile = chain.apply(tile, window, given, slice(pointwise))
         maps = slice(pointwise, -1 if self.rounds else None)
@@ -175,7 +167,6 @@ class Render:
                 self.encoder.encode(result, stored and stored.crop(band), span, planes)
             if planes is not target:
                 copy_planes(planes, target)
-        return out
 
 
 @dataclass(frozen=True)
@@ -190,37 +181,34 @@ class Cropped:
 
 
 @dataclass(frozen=True)
-class Write:
-    """Renders and writes tiles. Outside ``region``, ``plain`` renders the input with no steps."""
+class Renderer:
+    """Computes any window of one frame's output: by the steps in ``region``, as a copy outside."""
 
-    writer: Writer
+    inside: Render
+    outside: Render
     region: Window
-    plain: Render
 
-    def __call__(
-        self, windows: Sequence[Window], source: Reader | None, span: Span, *rendering: Any
-    ) -> list[str]:
-        """``rendering`` is a ``Render``, and its arguments after the window.
+    def __call__(self, source: Reader, window: Window, out: Samples | None = None) -> Samples:
+        header, region = self.inside.encoder.header, self.region
+        if out is None:
+            out = np.empty((header.axes.channels, *window.shape), header.dtype)
+        if (inside := window.overlap(region)) != window:
+            self.outside(source, window, out)
+        if inside:
+            own = inside.moved(-region.top, -region.left)
+            self.inside(Cropped(source, region), own, out[:, *inside.within(window)])
+        return out
 
-        Returns the SHA-256 of each tile's samples.
-        """
-        digests = []
-        for window in windows:
-            inside, samples = window.overlap(self.region), None
-            if inside != window:
-                assert source
-                samples = self.plain(window, source, None, [(span,)], span)
-            if inside:
-                render, *rest = rendering
-                own = inside.moved(-self.region.top, -self.region.left)
-                part = render(
-                    own, *rest, None if samples is None else samples[:, *inside.within(window)]
-                )
-                samples = part if samples is None else samples
-            assert samples is not None
-            self.writer.write(self.plain.chain.frame, window, samples)
-            digests.append(samples_digest(samples))
-        return digests
+
+def write(
+    windows: Sequence[Window], renderer: Renderer, source: Reader, writer: Writer, frame: int
+) -> list[str]:
+    """Render and write tiles. Returns the SHA-256 of each tile's samples."""
+    digests = []
+    for window in windows:
+        writer.write(frame, window, samples := renderer(source, window))
+        digests.append(samples_digest(samples))
+    return digests
 
 
 def samples_digest(samples: Samples) -> str:

@@ -177,7 +177,9 @@ def _results(
         pool = Pool()
         if pools_over_batch(pipeline):
             _log.info("pooling statistics over the batch")
-            pool = pool_batch(pipeline, members, session.runner, cluster.scratch)
+            pool = pool_batch(
+                pipeline, [source for source, _ in members.pairs], session.runner, cluster.scratch
+            )
         batch = _Batch(
             pipeline, cluster.scratch, overwrite, uuid.uuid4(), FixedStatistics(pool.values)
         )

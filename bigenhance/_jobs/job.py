@@ -2,31 +2,34 @@
 
 import logging
 import uuid
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
-from typing import Any
 
 from dask.base import tokenize
 
 from bigenhance._cluster.hosts import Cluster, Requirements, Session, ThisThread
 from bigenhance._config.hashing import pipeline_hash
 from bigenhance._config.pipeline import Pipeline
+from bigenhance._engine import solving
 from bigenhance._engine.checkpoints import holds_work
 from bigenhance._engine.digests import Listing, digest_of_lines, open_listed
-from bigenhance._engine.execute import Outcome, absent_notice, execute
+from bigenhance._engine.execute import absent_notice, execute
 from bigenhance._engine.finishing import reading_stages
-from bigenhance._engine.planning.frame_groups import StepSettings
-from bigenhance._engine.planning.plan import Plan, Request, frame_numbers, make_plan
+from bigenhance._engine.planning.plan import RunPlan, plan_run
 from bigenhance._engine.planning.stages import Stage
-from bigenhance._engine.surveys import border_notice
 from bigenhance._engine.workspace import Workspace, of_output
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats.base import Options, Source
-from bigenhance._numerics.windows import Window
+from bigenhance._jobs.request import (
+    NOTHING_FIXED,
+    FixedStatistics,
+    region_notices,
+    request_of,
+    with_cuts,
+)
 from bigenhance._outputs import guards, pools, publishing, record
 from bigenhance._outputs.existing import Existing, Wanted, check_existing
 from bigenhance._outputs.manifests import algorithms, write_manifests
@@ -35,26 +38,9 @@ from bigenhance._storage.faults import as_user_errors, retried
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.versions import InputChanged
 
-_SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
+SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
 _BRIEF = 2**20  # pixels: a frame of fewer spends much of its time in Python
 _log = logging.getLogger("bigenhance")
-
-
-@dataclass(frozen=True)
-class FixedStatistics:
-    """What a job is told, and does not find for itself: by its batch, or by a record to replay."""
-
-    pooled: Mapping[str, Any] | None = None  # over the batch, by name
-    region: Window | None = None
-    cuts: tuple[int, ...] | None = None
-
-    @classmethod
-    def by(cls, made: record.Record) -> "FixedStatistics":
-        cuts = None if made["cuts"] is None else tuple(made["cuts"])
-        return cls(pools.taken_by(made), Window(*made["region"]), cuts)
-
-
-_NOTHING = FixedStatistics()
 
 
 @dataclass(frozen=True)
@@ -62,7 +48,7 @@ class Job:
     """A run that passed every check on its arguments, and has touched nothing."""
 
     pipeline: Pipeline
-    plan: Plan
+    plan: RunPlan
     read: Listing
     stages: list[Stage]
     origin: dict[str, str]  # the input, pipeline and software, which must match to resume work
@@ -75,14 +61,13 @@ class Job:
         target: Path,
         scratch: Path | None,
         is_array: bool = False,
-        fixed: FixedStatistics = _NOTHING,
+        fixed: FixedStatistics = NOTHING_FIXED,
     ) -> "Job":
         """Plan and check a job. ``is_array`` means that the source is an array's temporary copy."""
         opened, read = retried(lambda: open_listed(source, pipeline.input.selection))
         opened = replace(opened, format="array") if is_array else opened
         target = _frames_named(opened, target)
-        pipeline, said = pipeline.with_cuts(opened.details, frame_numbers(opened))
-        opened = replace(opened, notices=(*opened.notices, *said))
+        opened, pipeline = with_cuts(opened, pipeline)
         keys = pipeline.input.model_copy(update={"path": str(source)})
         written = pipeline.output.model_copy(update={"path": str(target)})
         pipeline = pipeline.model_copy(update={"input": keys, "output": written})
@@ -93,8 +78,9 @@ class Job:
         }
         if fixed.pooled or fixed.region:
             origin["statistics"] = tokenize(fixed)
-        identity = digest_of_lines(origin.values())[:20]
-        plan = make_plan(opened, request_of(pipeline, target, identity, scratch, fixed))
+        workspace = Workspace(target, digest_of_lines(origin.values())[:20], scratch)
+        options = Options(written.bits, written.pyramid, written.quality, written.frame_rate)
+        plan = plan_run(opened, request_of(pipeline, fixed), workspace, options)
         guards.check_apart(opened, plan.workspace)
         guards.check_unlinked(read, plan.workspace)
         guards.check_writable(target)
@@ -126,7 +112,7 @@ class Job:
             self.stages,
             reads={"the input": self.read},
             writes={"the output's folder": workspace.folder} | scratch,
-            small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= _SMALL,
+            small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= SMALL,
             # Many small frames are bound by Python's lock for long enough to repay more processes.
             processes=plan.whole_frames and plan.frames > 100 and prod(plan.whole.shape) < _BRIEF,
             resumes=True,
@@ -224,13 +210,8 @@ class Job:
             raise
         self._check_unchanged()
         plan, workspace = outcome.plan, self.plan.workspace
-        peaks = [frame.peak for frame in outcome.frames if frame.peak is not None]
-        spans = [frame.span for frame in outcome.frames]
-        later: list[str | None] = [*plan.program.decoder.notices(spans, max(peaks, default=None))]
-        later += _warnings(outcome)
-        if self.pipeline.input.region == "auto":
-            later.append(border_notice(plan.region, plan.whole, not plan.request.grades_outside))
-        for notice in filter(None, later):
+        found = dict(enumerate(frame.findings for frame in outcome.frames))
+        for notice in solving.notices(plan, found) + region_notices(self.pipeline, plan):
             tell(notice)
 
         def seal() -> record.Record:
@@ -250,30 +231,6 @@ class Job:
         return sealed.value, outcome.files | of_output(sealed.files)
 
 
-def request_of(
-    pipeline: Pipeline,
-    target: Path,
-    identity: str,
-    scratch: Path | None,
-    fixed: FixedStatistics = _NOTHING,
-) -> Request:
-    keys, written = pipeline.input, pipeline.output
-    settings = StepSettings(*pipeline.settings, fixed.pooled)
-    return Request(
-        settings=settings if fixed.cuts is None else replace(settings, cuts=fixed.cuts),
-        output=target,
-        identity=identity,
-        tile=written.tile,
-        dtype=written.dtype,
-        limits=keys.range,
-        nodata=keys.nodata,
-        scratch=scratch,
-        region=fixed.region or keys.region,
-        grades_outside=keys.outside == "enhance",
-        options=Options(written.bits, written.pyramid, written.quality, written.frame_rate),
-    )
-
-
 def for_reels(pipeline: Pipeline) -> str | None:
     """The name of a part of the pipeline that acts only between neighbouring frames."""
     if pipeline.temporal.window > 1:
@@ -286,22 +243,6 @@ def _input_identity(source: Source, read: Listing) -> str:
     if source.pattern is None:
         return read.fingerprint
     return digest_of_lines([storage.real(read.root), repr(source.header), *read.files])
-
-
-def _warnings(outcome: Outcome) -> Iterator[str]:
-    """One warning for each step that gave any. The record has those of every frame."""
-    numbers, found = frame_numbers(outcome.plan.source), defaultdict(list)
-    for number, frame in zip(numbers, outcome.frames, strict=True):
-        for place, (name, notes) in enumerate(frame.notes):
-            if notes.get("warning"):
-                found[place, name].append((number, notes["warning"]))
-    for _, warned in sorted(found.items()):
-        many = "{:,} of {:,} frames have a warning; in frame {}, {}"
-        yield (
-            warned[0][1]
-            if len(numbers) == 1
-            else many.format(len(warned), len(numbers), *warned[0])
-        )
 
 
 def _frames_named(source: Source, target: Path) -> Path:

@@ -1,7 +1,7 @@
 """Pools statistics over the images of a batch, before any of them is enhanced."""
 
-import uuid
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,20 +12,19 @@ from typing import Any
 from dask.task_spec import DataNode, List
 
 from bigenhance._cluster.fingerprint import FileFingerprint
-from bigenhance._cluster.progress import Progress
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import frames
 from bigenhance._engine.builder import add_pools
 from bigenhance._engine.checkpoints import Pinned
-from bigenhance._engine.execute import replan_from_pixels
+from bigenhance._engine.digests import open_listed
 from bigenhance._engine.graph import Graph
+from bigenhance._engine.planning.frame_groups import sample
 from bigenhance._engine.planning.program import Program
-from bigenhance._engine.runner import InThread, Runner, run_each
-from bigenhance._engine.sharing import sample
+from bigenhance._engine.runner import OnThreads, Runner, run_each
+from bigenhance._engine.solving import surveyed
 from bigenhance._engine.sweeps import Work
 from bigenhance._errors import InputError
-from bigenhance._jobs.job import FixedStatistics, Job
-from bigenhance._jobs.members import Members
+from bigenhance._jobs.request import FixedStatistics, plan_of
 from bigenhance._storage import storage
 from bigenhance._storage.faults import retried
 from bigenhance._storage.versions import Versions
@@ -45,9 +44,11 @@ def pools_over_batch(pipeline: Pipeline) -> bool:
     return any(restraint_of(step).scope == "all" for step in pipeline.steps)
 
 
-def pool_batch(pipeline: Pipeline, members: Members, run: Runner, scratch: Path | None) -> Pool:
+def pool_batch(
+    pipeline: Pipeline, inputs: Sequence[Path], run: Runner, scratch: Path | None
+) -> Pool:
     """Pool the batch. Each round of values needs those of the rounds before."""
-    images = [retried(partial(_Sampled.of, *pair)) for pair in sample(members.pairs, "batch")]
+    images = [retried(partial(_Sampled.of, path)) for path in sample(inputs, "batch")]
     pooled: dict[str, Any] = {}
     while True:
         given = pipeline, scratch, pooled
@@ -73,13 +74,10 @@ class _Sampled:
 
     seen: FileFingerprint
     versions: Versions
-    target: Path
 
     @classmethod
-    def of(cls, source: Path, target: Path) -> "_Sampled":
-        return cls(
-            FileFingerprint.at(source), Versions.of(source, storage.listing(source), True), target
-        )
+    def of(cls, source: Path) -> "_Sampled":
+        return cls(FileFingerprint.at(source), Versions.of(source, storage.listing(source), True))
 
     def on_worker(self, *given: Any) -> _Own | None:
         """None if the driver must try: this worker sees another file, or finds it bad."""
@@ -95,16 +93,15 @@ class _Sampled:
 
     def _own(self, pipeline: Pipeline, scratch: Path | None, pooled: dict[str, Any]) -> _Own:
         parent = scratch if scratch and storage.is_local(scratch) else None
+        source, read = retried(lambda: open_listed(self.seen.root, pipeline.input.selection))
+        read.check_against(self.versions)
         with TemporaryDirectory(dir=parent) as folder:
-            places = self.seen.root, self.target, Path(folder)
-            job = Job.prepare(pipeline, *places, fixed=FixedStatistics(pooled))
-            job.read.check_against(self.versions)
-            plan = job.plan
+            given = {"scratch": Path(folder), "stores": True, "unmarked_gaps": False}
+            plan = plan_of(source, pipeline, FixedStatistics(pooled), **given)
             if plan.frames > 1 or not plan.program.exchanges:
                 return plan.program if plan.frames == 1 else None, []
-            pinned = Pinned(job.read.versions(plan.source))
-            work = Work(uuid.uuid4().hex, InThread(Progress({})), pinned)
-            plan = replan_from_pixels(plan, work)
+            work = Work(OnThreads(1), Pinned(read.versions(source)))
+            plan = surveyed(plan, work)
             build = partial(frames.own_values, [op.name for op in plan.program.exchanges[0]], False)
             [values] = work.look(plan, "pool", build, [0])
             return plan.program, values

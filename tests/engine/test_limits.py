@@ -14,12 +14,12 @@ from running import prepare
 
 import bigenhance
 from bigenhance._cluster import capacity
-from bigenhance._engine import arrays
+from bigenhance._engine import solving
 from bigenhance._engine.planning import memory
 from bigenhance._engine.planning.stages import program_stages
 from bigenhance._formats.base import Selection
 from bigenhance._views.describe import info
-from bigenhance._views.preview import write_preview
+from bigenhance._views.preview.command import write_preview
 
 MIB, GIB = 2**20, 2**30
 
@@ -162,7 +162,7 @@ def test_planning_is_linear_in_the_channels(tmp_path):
 )
 def test_the_planned_memory_is_about_what_is_used(tmp_path, monkeypatch, shape, step, keys, dtype):
     monkeypatch.setattr("dask.system.CPU_COUNT", 1)
-    monkeypatch.setattr(arrays, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr(solving, "keep_freed_memory", lambda: None)
     image = (np.random.default_rng(0).random(shape) * (256 if dtype == "u1" else 1)).astype(dtype)
     program = planned(tmp_path, "cyx", shape, {step: keys}, dtype=dtype).plan.program
     expected = max(stage.memory(1) for stage in program_stages(program))

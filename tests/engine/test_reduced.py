@@ -58,7 +58,7 @@ def test_means_are_by_area_and_no_block_is_read_twice(shape, block, side, corner
     samples = np.random.default_rng(0).uniform(0, 250, (2, 80, 81)).astype(dtype)
     source, window = source_of(samples, block), Window.whole(shape).moved(*corner)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reduced, "_PIECE", 700)
+        patch.setattr("bigenhance._engine.surveys._PIECE", 700)
         patch.setattr(reduced, "_AT_ONCE", at_once)
         found = read_reduced(source, 0, side, window)
     assert (found.dtype, max(found.shape[1:])) == (dtype, min(side, max(shape)))
@@ -73,7 +73,7 @@ def test_means_are_by_area_and_no_block_is_read_twice(shape, block, side, corner
 
 
 def test_a_source_that_streams_is_read_once_from_the_top(monkeypatch):
-    monkeypatch.setattr(reduced, "_PIECE", 500)
+    monkeypatch.setattr("bigenhance._engine.surveys._PIECE", 500)
     samples = planes(textured((61, 47)))
     source = source_of(samples, (61, 47))
     rows = Logged(samples)

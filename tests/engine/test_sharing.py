@@ -15,7 +15,7 @@ from skimage import data
 
 import bigenhance
 from bigenhance._cluster.hosts import ThisThread
-from bigenhance._engine import sweeps
+from bigenhance._engine import sharing
 from bigenhance._engine.checkpoints import Checkpoint
 
 DIMS = list("tyxc")
@@ -89,7 +89,7 @@ def test_the_bits_are_the_same_in_any_tiles_from_files_and_lazily(enhance):
 
 @pytest.mark.parametrize("scope", ["image", pytest.param("shot", marks=pytest.mark.slow)])
 def test_a_long_reel_is_taken_in_chunks_with_the_same_bits(tmp_path, monkeypatch, scope):
-    monkeypatch.setattr(sweeps, "_CHUNK", 1)
+    monkeypatch.setattr(sharing, "_CHUNK", 1)
     shots = [
         textured((24, 24), seed=n) / 255 * np.ones((k, 1, 1)) for n, k in enumerate([26, 3, 21])
     ]

@@ -7,9 +7,8 @@ from functools import partial
 import pytest
 
 from bigenhance._cluster.progress import Progress
-from bigenhance._engine import threads
-from bigenhance._engine.runner import run_each
-from bigenhance._engine.threads import OnThreads
+from bigenhance._engine import runner
+from bigenhance._engine.runner import OnThreads, run_each
 
 
 def test_graphs_share_the_threads_and_are_counted():
@@ -20,7 +19,7 @@ def test_graphs_share_the_threads_and_are_counted():
         return n * n, threading.get_ident()
 
     found = dict(
-        run_each(OnThreads(progress, 3), "job", [partial(job, n) for n in range(30)], True)
+        run_each(OnThreads(3, progress), "job", [partial(job, n) for n in range(30)], True)
     )
     assert {n: square for n, (square, _) in found.items()} == {n: n * n for n in range(30)}
     assert len({thread for _, thread in found.values()}) == 3
@@ -41,15 +40,15 @@ def test_a_failure_waits_for_running_tasks_and_starts_no_more():
         ended.append(n)
 
     with pytest.raises(ValueError, match="bad tile"):
-        list(run_each(OnThreads(Progress({}), 2), "job", [partial(job, n) for n in range(50)]))
+        list(run_each(OnThreads(2), "job", [partial(job, n) for n in range(50)]))
     assert sorted(ended) == sorted(started[1:])
     assert len(started) < 10
 
 
 def test_a_stuck_task_does_not_hold_up_a_failure(monkeypatch):
-    monkeypatch.setattr(threads, "_PATIENCE", 0.1)
+    monkeypatch.setattr(runner, "_PATIENCE", 0.1)
     meeting, release = threading.Barrier(2, timeout=60), threading.Event()
     jobs = [lambda: (meeting.wait(), release.wait()), lambda: (meeting.wait(), 1 / 0)]
     with pytest.raises(ZeroDivisionError):
-        list(run_each(OnThreads(Progress({}), 2), "job", jobs))
+        list(run_each(OnThreads(2), "job", jobs))
     release.set()

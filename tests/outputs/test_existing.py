@@ -131,7 +131,7 @@ def test_a_file_that_lost_its_manifest_is_not_up_to_date(scan, tmp_path):
 def test_a_file_that_appears_during_the_run_is_spared(scan, tmp_path, monkeypatch):
     output = tmp_path / "out.tif"
     with monkeypatch.context() as patch:
-        patch.setattr(_job, "_warnings", lambda _: [] * output.write_text("mine"))
+        patch.setattr(_job, "region_notices", lambda *_: [] * output.write_text("mine"))
         with pytest.raises(bigenhance.BigenhanceError, match=r"Move it.*work is kept"):
             bigenhance.run("equalize", scan[0], output)
     assert output.read_text() == "mine"

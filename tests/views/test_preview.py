@@ -14,8 +14,9 @@ import bigenhance
 from bigenhance import InputError
 from bigenhance._cli.commands import app
 from bigenhance._formats.tiff.source import TiffReader
-from bigenhance._views.preview import full_size, lettering, reel, stand_in, subject, write_preview
+from bigenhance._views.preview import full_size, lettering, reel, stand_in, subject
 from bigenhance._views.preview import panels as previews
+from bigenhance._views.preview.command import write_preview
 from bigenhance.steps._shared.base import Length, Step
 
 KEY = "bigenhance-preview"

@@ -1,4 +1,4 @@
-"""Divides a reel into parts: the frames that each list of steps enhances."""
+"""How a reel's frames are grouped: by their list of steps, by shot, and into samples."""
 
 import hashlib
 from bisect import bisect_right
@@ -12,7 +12,11 @@ import cloudpickle
 from bigenhance._engine.planning.program import Exchange, Program, Shared
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Axes
+from bigenhance._numerics.borders import spread
 from bigenhance.steps._shared.base import Step
+
+# The most pictures that are pooled. More would change the result little.
+_SAMPLED = {"shot": 24, "all": 64, "batch": 64}
 
 # Its first and last frame's numbers, its steps, and whether it pools with the rest of the reel.
 ShotSetting = tuple[int, int, Sequence[Step], bool]
@@ -31,6 +35,8 @@ class StepSettings:
 
 @dataclass(frozen=True)
 class Part:
+    """The frames that one list of steps enhances."""
+
     program: Program
     frames: Sequence[int]  # indices, in order
     pool: Sequence[int]  # the frames over which ``scope: all`` pools
@@ -64,7 +70,7 @@ class FrameGroups:
 
     @property
     def needs_cuts_first(self) -> bool:
-        """Whether cuts need a sweep of their own, for lack of one that sees all frames in time."""
+        """Whether cuts need a sweep of their own, since no earlier sweep reads every frame."""
         early = (op.merge or len(self.parts) > 1 for op in self._by_shot)
         return self.cuts is None and any(early)
 
@@ -123,3 +129,24 @@ def divide(
 
 def _joined(stretches: list[range]) -> Sequence[int]:
     return stretches[0] if len(stretches) == 1 else list(chain(*stretches))
+
+
+def sweep_labels(program: Program) -> list[str]:
+    words = ["pool" if exchange[0].merge else "steady" for exchange in program.exchanges]
+    return [f"{word} {words[: n + 1].count(word)}" for n, word in enumerate(words)]
+
+
+def sample(pictures: Sequence[Any], scope: str) -> list[Any]:
+    """The evenly spaced pictures that stand for a scope's."""
+    return sample_of(pictures, _SAMPLED[scope])
+
+
+def sample_of(items: Sequence[Any], most: int) -> list[Any]:
+    return [items[n] for n in spread(len(items), min(len(items), most))]
+
+
+def shots_of(frames: Sequence[int], cuts: Sequence[int]) -> list[Sequence[int]]:
+    """Split rising frame indices at the cuts."""
+    starts = set(cuts)
+    ends = [n for n, frame in enumerate(frames) if n and frame in starts]
+    return [frames[start:stop] for start, stop in pairwise([0, *ends, len(frames)])]

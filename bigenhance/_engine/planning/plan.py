@@ -1,25 +1,30 @@
-"""Everything about a run that follows from headers alone: its stages and what they will cost."""
+"""All that follows from a pipeline and an input's headers: the stages, and what they will cost."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from math import gcd, prod
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from bigenhance._engine.planning.frame_groups import FrameGroups, Part, StepSettings, divide
+from bigenhance._engine.planning.frame_groups import (
+    FrameGroups,
+    Part,
+    StepSettings,
+    divide,
+    sweep_labels,
+)
 from bigenhance._engine.planning.program import Operation, Program, Route
 from bigenhance._engine.planning.stages import CONVERT, Stage, program_stages, tile_memory
 from bigenhance._engine.planning.tracing import trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
-from bigenhance._engine.sharing import sweep_labels
 from bigenhance._engine.surveys import border_frames
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
-from bigenhance._formats.base import Axes, Details, Header, Options, Sink, Source
+from bigenhance._formats.base import Axes, Details, Options, Sink, Source, nothing_to_do
 from bigenhance._formats.cf import RANGE_ATTRS
 from bigenhance._formats.encoding import recoded
 from bigenhance._formats.record import companions
@@ -36,16 +41,23 @@ class Request:
     """What a pipeline asks of the engine."""
 
     settings: StepSettings
-    output: Path
-    identity: str  # a hash of the input, the pipeline and the software
     tile: int
-    dtype: str | None = None
+    dtype: np.dtype[Any] | None = None
     limits: tuple[float, float] | None = None
     nodata: float | None = None
-    scratch: Path | None = None
     region: tuple[int, int, int, int] | Literal["auto"] | None = None
     grades_outside: bool = False  # whether what lies outside the region is enhanced too
-    options: Options = field(default_factory=Options)
+    unmarked_gaps: bool | None = None  # whether floats hold NaN; None until a survey has looked
+    scratch: Path | None = None  # a folder for unpacking the input, which all workers see
+    stores: bool = False  # whether costly images go there too, and are not computed again
+
+
+@runtime_checkable
+class ChunkReader(Protocol):
+    """The reader of an input whose pixels come from other dask tasks."""
+
+    def access(self, graph: Any, window: Window, before: tuple[Any, ...]) -> Any:
+        """As ``builder.Access``, for the frame of a graph."""
 
 
 @dataclass(frozen=True)
@@ -58,15 +70,16 @@ class Unpacking:
 
 @dataclass(frozen=True)
 class Plan:
+    """How to solve a pipeline on a source. It knows of no output."""
+
     source: Source
     request: Request
     program: Program  # of the pipeline's own steps, or of the frame at hand
     frame_groups: FrameGroups
     encoder: Encoder
-    sink: Sink
-    workspace: Workspace
-    unpacking: Unpacking | None
     region: Window  # the picture, which statistics are taken from
+    unpacking: Unpacking | None
+    whole_frames: bool  # whether a task takes whole frames: they are small, or are coded together
 
     @property
     def whole(self) -> Window:
@@ -87,38 +100,42 @@ class Plan:
         return self.source.header.axes.frames
 
     @property
-    def whole_frames(self) -> bool:
-        """Whether a task takes whole frames: they are small, or are coded together."""
-        together = bool(self.source.run_starts or self.sink.open_run)
-        return together or (self.tiles == 1 and self.frames > 1)
+    def halo(self) -> int:
+        """The most pixels around a window that rendering it reads."""
+        return max(part.program.result.halo for part in self.frame_groups.parts)
 
     @property
-    def gaps_need_a_code(self) -> bool:
+    def needs_gap_survey(self) -> bool:
         """Whether NaN, if there is any, needs a nodata value that the output does not have yet."""
-        source, output = self.source.header, self.sink.header
-        return source.dtype.kind == "f" and output.dtype.kind != "f" and output.nodata is None
+        output, unknown = self.encoder.header, self.request.unmarked_gaps is None
+        to_integers = self.source.header.dtype.kind == "f" != output.dtype.kind
+        return unknown and to_integers and output.nodata is None
+
+    def changed(self, request: Request) -> "Plan":
+        return make_plan(self.source, request)
+
+    def for_tasks(self) -> Self:
+        """A plan for tasks to carry, without the metadata, which may be larger than a frame."""
+        starts, settings = self.source.run_starts[:1], self.request.settings
+        return replace(
+            self,
+            source=replace(self.source, details=Details(), parts=(), run_starts=starts),
+            request=replace(self.request, settings=replace(settings, shots=(), cuts=())),
+            frame_groups=replace(self.frame_groups, parts=(), starts=(), owners=(), cuts=None),
+        )
 
     def stages(self) -> list[Stage]:
         reading = tile_memory(self.program, Route(None, ()), 0, 1) + self.source.read_memory
         surveys = {
             "input-borders": len(border_frames(self.frames)) * (self.request.region == "auto"),
-            "input-gaps": self.frames * self.gaps_need_a_code,
+            "input-gaps": self.frames * self.needs_gap_survey,
             "input-cuts": self.frames * self.frame_groups.needs_cuts_first,
         }
         lines = {name: Stage(name, count, reading) for name, count in surveys.items() if count}
         parts = [part for part in self.frame_groups.parts if part.frames]
-        for line in chain(self._sweeps(parts), *map(self._writing, parts)):
+        for line in chain(self._sweeps(parts), *map(self._each_frame, parts)):
             lines[line.name] = lines[line.name] + line if line.name in lines else line
-        stages = lines.values()
-        advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
-        rounds = (Stage(r.name, r.count, r.memory, advice=advice) for r in self.sink.rounds)
-        return [*stages, *rounds]
-
-    @property
-    def output_files(self) -> int:
-        """The number of image files that the output's manifest lists."""
-        output = self.workspace.output
-        return (self.frames if is_pattern(output) else 1) if companions(output) else 0
+        return list(lines.values())
 
     def _sweeps(self, parts: Sequence[Part]) -> Iterator[Stage]:
         """The stages that find shared values. Each counts the frames that it serves."""
@@ -132,7 +149,7 @@ class Plan:
                 stages = self.frame_stages(program, program.operations)
                 yield self._in_one(label, len(served), stages)
 
-    def _writing(self, part: Part) -> list[Stage]:
+    def _each_frame(self, part: Part) -> list[Stage]:
         stages, frames = self.frame_stages(part.program), len(part.frames)
         if self.whole_frames:
             return [self._in_one("enhance", frames, stages)]
@@ -155,68 +172,96 @@ class Plan:
             tasks = 1 if self.source.stream else count_pieces(self.whole.shape, unit)
             unpack = [Stage("input-unpack", tasks, memory, advice=CONVERT)]
 
-        *stages, render = program_stages(program, self._read_memory, operations)
-        output = prod(min(n, self.request.tile) for n in self.whole.shape) * header.axes.channels
-        memory = render.task_memory + self.sink.write_memory
-        memory = max(memory + output * self.sink.header.dtype.itemsize, self.sink.frame_memory)
-        write = replace(render, name="write", tasks=self.tiles, task_memory=memory)
-        return [*unpack, *stages, write]
+        read_memory = 0 if self.unpacking else self.source.read_memory
+        *stages, render = program_stages(program, read_memory, operations)
+        return [*unpack, *stages, self._last_stage(render)]
+
+    def _last_stage(self, render: Stage) -> Stage:
+        return replace(render, tasks=0)  # windows are rendered only when they are read
+
+
+@dataclass(frozen=True)
+class RunPlan(Plan):
+    """A plan, and the output that its result is copied to."""
+
+    sink: Sink
+    workspace: Workspace
+    options: Options
 
     @property
-    def _read_memory(self) -> int:
-        """The bytes that reading the input takes in a task, beyond the tile itself."""
-        return 0 if self.unpacking else self.source.read_memory
+    def output_files(self) -> int:
+        """The number of image files that the output's manifest lists."""
+        output = self.workspace.output
+        return (self.frames if is_pattern(output) else 1) if companions(output) else 0
+
+    def changed(self, request: Request) -> "RunPlan":
+        return plan_run(self.source, request, self.workspace, self.options)
+
+    def for_tasks(self) -> Self:
+        sink = replace(self.sink, create=nothing_to_do, seal=nothing_to_do, rounds=())
+        return replace(super().for_tasks(), sink=sink)
+
+    def stages(self) -> list[Stage]:
+        advice = "write zarr or TIFF, which take little memory, by the suffix of output.path"
+        rounds = (Stage(r.name, r.count, r.memory, advice=advice) for r in self.sink.rounds)
+        return [*super().stages(), *rounds]
+
+    def _last_stage(self, render: Stage) -> Stage:
+        channels = self.source.header.axes.channels
+        output = prod(min(n, self.request.tile) for n in self.whole.shape) * channels
+        memory = render.task_memory + self.sink.write_memory
+        memory = max(memory + output * self.sink.header.dtype.itemsize, self.sink.frame_memory)
+        return replace(render, name="write", tasks=self.tiles, task_memory=memory)
 
 
-def make_plan(
-    source: Source, request: Request, *, unmarked_gaps: bool = False, found: Window | None = None
-) -> Plan:
-    """Plan a run. Surveys give ``unmarked_gaps`` (NaN was seen) and ``found`` (the region)."""
-    decoder = Decoder.of(source.header, request.limits, request.nodata)
-    header = decoder.header
-    dtype = np.dtype(request.dtype or default_dtype(request.output, header))
-    wanted = output_header(header, dtype, unmarked_gaps)
-    region = found or checked_region(
-        source.header.axes, None if request.region == "auto" else request.region
-    )
-    asked = request.settings
+def make_plan(source: Source, request: Request) -> Plan:
+    decoder, asked = Decoder.of(source.header, request.limits, request.nodata), request.settings
+    axes = decoder.header.axes
+    output = output_header(decoder.header, request.dtype, bool(request.unmarked_gaps))
+    region = checked_region(axes, None if request.region == "auto" else request.region)
 
     def traced(steps: Sequence[Step]) -> Program:
         return trace(
             steps,
             decoder,
             request.tile,
-            scratch=True,
-            fit=needs_fit(steps, wanted),
+            scratch=request.stores,
+            # With no steps, floats are copied whatever their range.
+            fit=bool(steps) or output.dtype.kind != "f",
             shape=None if request.grades_outside else region.shape,
             picture=region if request.grades_outside else None,
             window=asked.window,
             pooled=asked.pooled,
         )
 
-    frame_groups = divide(asked, header.axes, frame_numbers(source), traced)
-    program = frame_groups.parts[0].program
-    workspace = Workspace(request.output, request.identity, request.scratch)
-    details, notices = output_details(source.details, program)
+    groups = divide(asked, axes, frame_numbers(source), traced)
+    small = axes.frames > 1 and max(axes.image) <= request.tile
+    whole_frames = bool(source.run_starts) or (small and not isinstance(source.reader, ChunkReader))
+    unpacking = _unpacking(source, request.tile) if request.scratch else None
+    given = groups, Encoder(decoder, output), region, unpacking, whole_frames
+    return Plan(source, request, groups.parts[0].program, *given)
+
+
+def plan_run(source: Source, request: Request, workspace: Workspace, options: Options) -> RunPlan:
+    dtype = (
+        default_dtype(workspace.output, source.header) if request.dtype is None else request.dtype
+    )
+    plan = make_plan(source, replace(request, dtype=dtype, scratch=workspace.scratch, stores=True))
+    details, notices = output_details(source.details, plan.program)
     sink = plan_sink(
         workspace.staged,
-        wanted,
+        plan.encoder.header,
         details,
         request.tile,
         workspace.scratch / "output",
-        request.output,
-        request.options,
+        workspace.output,
+        options,
     )
     sink = replace(sink, notices=(*notices, *sink.notices))
-    encoder = Encoder(decoder, sink.header)
-    together = source.run_starts or sink.open_run
-    unpacking = None if together else _unpacking(source, request.tile)
-    return Plan(source, request, program, frame_groups, encoder, sink, workspace, unpacking, region)
-
-
-def needs_fit(steps: Sequence[Step], output: Header) -> bool:
-    """Whether floats are brought into 0..1. With no steps they are copied, whatever their range."""
-    return bool(steps) or output.dtype.kind != "f"
+    plan = replace(plan, encoder=Encoder(plan.encoder.decoder, sink.header))
+    if sink.open_run:
+        plan = replace(plan, unpacking=None, whole_frames=True)
+    return RunPlan(**vars(plan), sink=sink, workspace=workspace, options=options)
 
 
 def frame_numbers(source: Source) -> Sequence[int]:
@@ -259,7 +304,7 @@ def _unpacking(source: Source, tile: int) -> Unpacking | None:
         min(n, tile + b - gcd(tile, b)) / min(n, tile)
         for b, n in zip((tall, wide), image, strict=True)
     )
-    if decodes <= _MOST_DECODES:
+    if decodes <= _MOST_DECODES or source.run_starts:
         return None
     if source.stream:
         tall = 1

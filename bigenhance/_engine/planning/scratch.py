@@ -3,16 +3,15 @@
 from collections.abc import Iterable
 from math import prod
 
-from bigenhance._engine.planning.frame_groups import Part
-from bigenhance._engine.planning.plan import Plan
+from bigenhance._engine.planning.frame_groups import Part, sample
+from bigenhance._engine.planning.plan import RunPlan
 from bigenhance._engine.planning.program import Exchange, Operation, Pass, Program, in_runs
-from bigenhance._engine.sharing import sample
 
 _BLOCK = 4096  # bytes: the least that a file takes on a disk
 _SHOT = 50  # frames in a short shot, assumed until the cuts are found
 
 
-def scratch_bytes(plan: Plan, threads: int = 1) -> int:
+def scratch_bytes(plan: RunPlan, threads: int = 1) -> int:
     """An estimate, from the sizes that recipes declare for their worst picture."""
     parts = [part for part in plan.frame_groups.parts if part.frames]
     exchanges = [(part, exchange) for part in parts for exchange in part.program.exchanges]
@@ -26,7 +25,7 @@ def scratch_bytes(plan: Plan, threads: int = 1) -> int:
     return kept + max([at_once * frame, *pooling])
 
 
-def _frame(plan: Plan, program: Program, operations: Iterable[Operation]) -> int:
+def _frame(plan: RunPlan, program: Program, operations: Iterable[Operation]) -> int:
     header, pixel = plan.source.header, 4 * program.stored_planes
     if plan.unpacking:
         pixel += header.axes.channels * header.dtype.itemsize
@@ -41,13 +40,13 @@ def _frame(plan: Plan, program: Program, operations: Iterable[Operation]) -> int
     return total + tasks * _BLOCK
 
 
-def _shared(plan: Plan, part: Part, exchange: Exchange) -> int:
+def _shared(plan: RunPlan, part: Part, exchange: Exchange) -> int:
     if exchange[0].merge is None:  # with each frame's own values, and a thumbnail for the cuts
         return len(part.frames) * (2 * _BLOCK + _own(exchange))
     return _groups(plan, part, exchange) * sum(_BLOCK + op.size for op in exchange)
 
 
-def _pooling(plan: Plan, part: Part, exchange: Exchange, most_groups: int) -> int:
+def _pooling(plan: RunPlan, part: Part, exchange: Exchange, most_groups: int) -> int:
     if exchange[0].merge is None:
         return 0
     groups, program = _groups(plan, part, exchange), part.program
@@ -58,7 +57,7 @@ def _pooling(plan: Plan, part: Part, exchange: Exchange, most_groups: int) -> in
     return min(groups, most_groups) * sampled * each
 
 
-def _groups(plan: Plan, part: Part, exchange: Exchange) -> int:
+def _groups(plan: RunPlan, part: Part, exchange: Exchange) -> int:
     if exchange[0].scope != "shot":
         return 1
     if (cuts := plan.frame_groups.cuts) is None:

@@ -4,17 +4,18 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.cluster import Config
+from bigenhance._engine.planning.frame_groups import sample_of, shots_of
 from bigenhance._engine.planning.plan import frame_numbers
-from bigenhance._engine.sharing import sample_of, shots_of
-from bigenhance._engine.sweeps import OnFiles
+from bigenhance._engine.sharing import Sharing
+from bigenhance._engine.sweeps import Work
 from bigenhance._errors import InputError
 from bigenhance._formats.timelines import Clock, edl_text
+from bigenhance._jobs.request import FixedStatistics, plan_of
 from bigenhance._numerics.jit import Floats
 from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import storage
@@ -22,7 +23,6 @@ from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.describe import counted
 from bigenhance._views.export import files, fit
 from bigenhance._views.export.fit import colours
-from bigenhance._views.preview.reel import Grading
 from bigenhance._views.replacing import check_place
 from bigenhance._views.report.census import Imagery
 from bigenhance._views.report.findings import check_input
@@ -96,13 +96,10 @@ def _cuts(run: FinishedRun, before: Imagery) -> Sequence[int]:
     if run.cuts is not None:
         listed = set(run.cuts)
         return [n for n, number in enumerate(frame_numbers(before.source)) if number in listed]
-    with TemporaryDirectory() as folder:
-        settings = [
-            shot.model_copy(update={"set": None, "steps": ()}) for shot in run.pipeline.shots
-        ]
-        plain = run.pipeline.model_copy(update={"steps": (), "shots": settings})
-        grading = Grading.of(before.source, plain, Path(folder))
-        return OnFiles(grading.plan, grading.work).cuts() if len(run.spans) > 1 else ()
+    settings = [shot.model_copy(update={"set": None, "steps": ()}) for shot in run.pipeline.shots]
+    plain = run.pipeline.model_copy(update={"steps": (), "shots": settings})
+    plan = plan_of(before.source, plain, FixedStatistics(region=run.region))
+    return Sharing(plan, Work()).cuts() if len(run.spans) > 1 else ()
 
 
 def _earlier(folder: Path, wanted: Sequence[Path]) -> list[Path]:

@@ -7,13 +7,14 @@ from math import prod
 import numpy as np
 from PIL import Image
 
-from bigenhance._engine.arrays import Notify, enhance
-from bigenhance._engine.planning.plan import needs_fit, output_details
-from bigenhance._engine.planning.program import Program
-from bigenhance._engine.planning.tracing import trace
+from bigenhance._engine.arrays import array_source
+from bigenhance._engine.planning.frame_groups import StepSettings
+from bigenhance._engine.planning.plan import Plan, Request, make_plan, output_details
 from bigenhance._engine.reduced import average, check_room, in_memory, reduced_shape
-from bigenhance._engine.samples import Decoder, Encoder, output_header, surveyed_span
-from bigenhance._formats.base import Axes, Details, Header, Samples
+from bigenhance._engine.samples import Decoder, Encoder, surveyed_span
+from bigenhance._engine.solving import as_numpy
+from bigenhance._engine.sweeps import Work
+from bigenhance._formats.base import Axes, Details, Header, Samples, Source
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._views.display import displayed
@@ -86,33 +87,34 @@ class Scene:
     def before(self) -> Image.Image:
         return self._shown(self.samples, self.decoder, self.details)
 
-    def after(self, steps: Sequence[Step], notify: Notify) -> Image.Image:
-        header = output_header(self.decoder.header, None)
-        encoder = Encoder(self.decoder, header)
+    def after(self, steps: Sequence[Step]) -> tuple[Image.Image, list[str]]:
+        """The result, and the steps' warnings."""
+        seen = self.samples[:, *self.region.slices]
+        plan = _plan(seen, steps, self.decoder, self.picture)
         if self.copy:
-            inner = self._approximated(self.copy, steps, encoder, notify)
+            inner, warnings = self._approximated(self.copy, steps, plan.encoder)
         else:
-            seen = self.samples[:, *self.region.slices]
-            inner = _enhanced(seen, steps, self.decoder, notify, self.picture)
+            inner, warnings = as_numpy(plan, Work())
         result = inner
         if inner.shape != self.samples.shape:
-            result = _enhanced(self.samples, (), self.decoder, notify)
+            result, _ = as_numpy(_plan(self.samples, (), self.decoder), Work())
             result[:, *self.region.slices] = inner
+        details, _ = output_details(self.details, plan.program)
+        return self.shown(
+            result, replace(plan.source, header=plan.encoder.header, details=details)
+        ), warnings
 
-        program = trace(steps, _sized(self.decoder, inner), _TILE, scratch=False)
-        return self.shown(result, encoder, program)
-
-    def shown(self, result: Samples, encoder: Encoder, program: Program) -> Image.Image:
-        details, _ = output_details(self.details, program)
-        return self._shown(result, Decoder(encoder.header, encoder.span), details)
+    def shown(self, samples: Samples, result: Source) -> Image.Image:
+        span = Encoder(self.decoder, result.header).span
+        return self._shown(samples, Decoder(result.header, span), result.details)
 
     def _approximated(
-        self, copy: StandIn, steps: Sequence[Step], encoder: Encoder, notify: Notify
-    ) -> Samples:
+        self, copy: StandIn, steps: Sequence[Step], encoder: Encoder
+    ) -> tuple[Samples, list[str]]:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
         reduced = [step.reduced(self.factor) for step in steps]
-        result = _enhanced(values, reduced, plain, notify, self.picture)
+        result, warnings = as_numpy(_plan(values, reduced, plain, self.picture), Work())
         # The planted extremes have set the stretch, and would show as specks, so replace them.
         corner = np.array([0, *region[:2], *region[:2]])
         channel, y, x, like_y, like_x = (copy.planted - corner).T
@@ -121,7 +123,7 @@ class Scene:
         stored = Tile(region, self.samples[:, *region.slices])
         out = np.empty(stored.samples.shape, encoder.header.dtype)
         encoder.encode(Tile(region, result), stored, self.decoder.span, out)
-        return out
+        return out, warnings
 
     def _shown(self, samples: Samples, decoder: Decoder, details: Details) -> Image.Image:
         level = in_memory(samples)
@@ -129,20 +131,12 @@ class Scene:
         return displayed(small, decoder, decoder.span, details)
 
 
-def _sized(decoder: Decoder, samples: Samples) -> Decoder:
-    axes = Axes(("c", "y", "x"), samples.shape, y=1, x=2, c=0)
-    return replace(decoder, header=replace(decoder.header, axes=axes))
-
-
-def _enhanced(
-    samples: Samples,
-    steps: Sequence[Step],
-    decoder: Decoder,
-    notify: Notify,
-    picture: Window | None = None,
-) -> Samples:
-    decoder = _sized(decoder, samples)
-    encoder = Encoder(decoder, output_header(decoder.header, None))
-    fit = needs_fit(steps, encoder.header)
-    program = trace(steps, decoder, _TILE, scratch=False, fit=fit, picture=picture)
-    return enhance(samples, program, encoder, notify)
+def _plan(
+    samples: Samples, steps: Sequence[Step], decoder: Decoder, picture: Window | None = None
+) -> Plan:
+    header = replace(decoder.header, axes=Axes(("c", "y", "x"), samples.shape, y=1, x=2, c=0))
+    limits = decoder.span.black, decoder.span.white
+    request = Request(
+        StepSettings(steps), _TILE, limits=limits, region=picture, grades_outside=True
+    )
+    return make_plan(array_source(samples, header), request)

@@ -1,13 +1,16 @@
 """A copy of a large image that is small enough to enhance at once, and has its statistics."""
 
 import logging
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from bigenhance._engine.reduced import average, covered, on_threads, usable_levels
+from bigenhance._engine.reduced import average, covered, usable_levels
+from bigenhance._engine.runner import OnThreads, results_of
 from bigenhance._engine.samples import Decoder, surveyed_span
 from bigenhance._formats.base import Level, Samples
 from bigenhance._numerics.areas import Shares, area_sums
@@ -96,7 +99,7 @@ class _Maker:
         def look(window: Window) -> None:
             seen.see(Tile(window, self.full.read(window)))
 
-        list(on_threads(partial(look, window) for window in windows))
+        _on_threads(look, windows)
         if self.decoder.needs_survey:
             copy = self._plain(means, seen)
         compared = self._compared(copy, seen)
@@ -121,7 +124,7 @@ class _Maker:
         def fill(band: Window) -> None:
             values[:, *band.slices] = self._values(own.crop(band), span)
 
-        list(on_threads(partial(fill, band) for band in own.window.split((256, self.shape[1]))))
+        _on_threads(fill, own.window.split((256, self.shape[1])))
         if self.region != self.view:
             core = self._core
             rims = [(core[n] - inside[n], inside[n + 2] - core[n + 2]) for n in (0, 1)]
@@ -187,9 +190,9 @@ class _Maker:
                 [0, 1, 0, 1, 0]
             )
 
-        planted = on_threads(partial(restore, row) for row in range(extremes.shape[2]))
+        planted = _on_threads(restore, range(extremes.shape[2]))
         peak = np.fmax.reduce(seen.extremes, axis=None, initial=copy.peak)
-        copy = replace(copy, peak=float(peak), planted=np.concatenate(list(planted)))
+        copy = replace(copy, peak=float(peak), planted=np.concatenate(planted))
         lost = np.ma.masked_invalid(cells[1] - cells[2]).mean(axis=1).filled(0)
         if (lost > np.maximum(_MOST_LOST * np.diff(bounds)[:, 0], 1e-4) ** 2).any():
             caveat = (
@@ -198,3 +201,7 @@ class _Maker:
             )
             return replace(copy, caveats=(caveat,))
         return copy
+
+
+def _on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return results_of(OnThreads.of_all_cores(), "preview", (partial(function, i) for i in items))

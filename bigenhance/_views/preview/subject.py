@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from math import prod
-from pathlib import Path
 
 import numpy as np
 
 from bigenhance._config.pipeline import Input
 from bigenhance._engine import surveys
+from bigenhance._engine.digests import Listing
 from bigenhance._engine.frames import Loaded
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.limits import check_image
@@ -15,7 +15,6 @@ from bigenhance._engine.planning.plan import checked_region
 from bigenhance._engine.reduced import read_reduced
 from bigenhance._engine.samples import Decoder
 from bigenhance._errors import InputError
-from bigenhance._formats import open_source
 from bigenhance._formats.base import Source
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
@@ -33,6 +32,15 @@ class Subject:
     frame: int
     region: Window | None  # None if it is to be found
     grades_outside: bool
+    read: Listing | None  # the input's files
+
+    @classmethod
+    def of(cls, source: Source, read: Listing | None, keys: Input, frame: int | None) -> "Subject":
+        check_image(axes := source.header.axes)
+        decoder = Decoder.of(source.header, keys.range, keys.nodata)
+        frame = chosen(frame, axes.frames, axes.frames // 2, str(source.path))
+        region = None if keys.region == "auto" else checked_region(axes, keys.region)
+        return cls(source, decoder, frame, region, keys.outside == "enhance", read)
 
     @property
     def whole(self) -> Window:
@@ -44,15 +52,6 @@ def chosen(frame: int | None, count: int, default: int, holder: str) -> int:
         choice = f"{count:,} images; choose from 0 to {count - 1}" if count > 1 else "one image, 0"
         raise InputError(f"--frame is {frame}, but {holder} has {choice}")
     return default if frame is None else frame
-
-
-def open_subject(path: Path, keys: Input, frame: int | None) -> Subject:
-    source = open_source(path, keys.selection)
-    check_image(source.header.axes)
-    decoder, frames = Decoder.of(source.header, keys.range, keys.nodata), source.header.axes.frames
-    frame = chosen(frame, frames, frames // 2, str(path))
-    region = None if keys.region == "auto" else checked_region(source.header.axes, keys.region)
-    return Subject(source, decoder, frame, region, keys.outside == "enhance")
 
 
 def find_region(subject: Subject) -> tuple[Window, str | None]:

@@ -2,10 +2,11 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
+from typing import Any
 
 from bigenhance._config.load import load_pipeline
 from bigenhance._config.overrides import split_overrides
@@ -22,8 +23,17 @@ class Variant:
     settings: tuple[str, ...]  # as KEY=VALUE, one for each sweep
     pipeline: Pipeline
 
+    @property
+    def label(self) -> tuple[str, ...]:
+        return self.settings or ("after",)
 
-def variants(pipeline: str, overrides: Sequence[str], sweeps: Sequence[str]) -> list[list[Variant]]:
+    def own(self, notices: Sequence[str]) -> list[str]:
+        """The notices, each with this variant's settings."""
+        which = f"with {' and '.join(self.settings)}, " if self.settings else ""
+        return [which + notice for notice in notices]
+
+
+def variants(pipeline: Any, overrides: Sequence[str], sweeps: Sequence[str]) -> list[list[Variant]]:
     """A table: the first of two sweeps gives the rows, and the last sweep the columns."""
     if len(sweeps) > 2:
         raise InputError(
@@ -38,7 +48,8 @@ def variants(pipeline: str, overrides: Sequence[str], sweeps: Sequence[str]) -> 
         )
     if len({axis[0].partition("=")[0] for axis in axes}) < len(axes):
         raise InputError("--sweep is given the same key twice; list all its values in one")
-    if count > 1 and os.path.exists(pipeline) and not os.path.isfile(pipeline):
+    is_file = not isinstance(pipeline, Mapping)
+    if count > 1 and is_file and os.path.exists(pipeline) and not os.path.isfile(pipeline):
         raise InputError(f"a sweep reads its pipeline for each value, so {pipeline} must be a file")
     found = [_variant(pipeline, overrides, settings) for settings in product(*axes)]
     columns = len(axes[-1]) if axes else 1
@@ -62,7 +73,7 @@ def _settings(text: str) -> list[str]:
     return [f"{key}={value}" for value in written]
 
 
-def _variant(pipeline: str, overrides: Sequence[str], settings: tuple[str, ...]) -> Variant:
+def _variant(pipeline: Any, overrides: Sequence[str], settings: tuple[str, ...]) -> Variant:
     try:
         for setting in settings:
             if _UNSEEN.match(key := setting.partition("=")[0]) or split_overrides([setting])[1]:

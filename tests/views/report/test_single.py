@@ -22,13 +22,13 @@ from bigenhance._cluster import hosts as _site
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
-from bigenhance._views.report import census, charts, single, write_report
+from bigenhance._views.report import charts, single, write_report
 from bigenhance._views.report.pictures import Size, upright
 
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(census, "_PIECE", 150)
+    monkeypatch.setattr("bigenhance._engine.surveys._PIECE", 3 * 150**2)
 
 
 @pytest.fixture
