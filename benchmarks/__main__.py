@@ -27,6 +27,7 @@ from benchmarks.simulation import simulation
 from benchmarks.startup import startup
 from benchmarks.tradeoff import tradeoff
 from benchmarks.video import video
+from benchmarks.windows import windows
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 _STANDARD = startup, memory, disk, tradeoff
@@ -46,6 +47,7 @@ _OTHERS = (
     scaling,
     simulation,
     video,
+    windows,
 )
 for part in (*_STANDARD, *_OTHERS):
     app.command()(part)
@@ -61,6 +63,7 @@ def documented(context: typer.Context) -> None:
     startup(context)
     memory(context)
     growth(context)
+    windows(context)
     batch(context)
     scaling(context)
 

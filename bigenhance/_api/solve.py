@@ -14,7 +14,7 @@ from dask.base import tokenize
 from bigenhance._api.arrays import solve_array
 from bigenhance._api.labelled import add_history, is_xarray, unwrap
 from bigenhance._api.run import is_path, load_settings
-from bigenhance._cluster.hosts import Cluster, Requirements
+from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.pipeline import Input
 from bigenhance._config.validate import validate
 from bigenhance._engine.arrays import as_dask_array
@@ -125,7 +125,7 @@ def solve(
 
         source, wrap = unwrap(input, asked.input)
         if config is not None or client is not None:
-            client = cluster.client(Requirements([]))
+            client = cluster.client()
         data, header = solve_array(source, asked, client)
         if is_xarray(input, "DataArray"):
             return add_history(wrap(data, header), asked)

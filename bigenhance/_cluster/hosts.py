@@ -25,6 +25,7 @@ from bigenhance._storage.faults import retried
 if TYPE_CHECKING:
     from bigenhance._cluster.checked_workers import CheckedWorkers
 
+TYPICAL_TASK = 2**28  # bytes assumed, to size workers before any header is read
 _WORTH_A_CLUSTER = 2**27  # bytes, for tasks that only read
 
 
@@ -172,9 +173,9 @@ class Cluster(ExitStack):
         with host.session(needs) as session:
             yield session.runner
 
-    def client(self, needs: Requirements) -> Any:
+    def client(self) -> Any:
         """The client of the cluster, for work that is a dask collection."""
-        return self._start(needs)[0].client
+        return self._start(Requirements([Stage("solve", 1, TYPICAL_TASK)]))[0].client
 
     def _start(self, needs: Requirements) -> tuple[Connection, "CheckedWorkers"]:
         from bigenhance._cluster.checked_workers import CheckedWorkers

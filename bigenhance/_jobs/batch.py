@@ -13,7 +13,7 @@ from typing import Any
 
 from bigenhance._cluster.capacity import Workers, memory_needed
 from bigenhance._cluster.fingerprint import FileFingerprint
-from bigenhance._cluster.hosts import Cluster, Requirements, ThisThread
+from bigenhance._cluster.hosts import TYPICAL_TASK, Cluster, Requirements, ThisThread
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.planning.stages import Stage
@@ -34,7 +34,6 @@ from bigenhance.steps._shared.base import restraint_of
 # The most pixels that one task takes whole: when there are few images, and when there are enough
 # to keep every thread busy.
 _SMALL, _SMALL_AMONG_MANY = 2**24, 2**29
-_TYPICAL = 2**28  # bytes assumed for an image, to size workers before any header is read
 _MOST_SHOWN = 20
 _log = logging.getLogger("bigenhance")
 
@@ -115,7 +114,7 @@ def batch_requirements(pipeline: Pipeline, members: Members, scratch: Path | Non
     inputs = (FileFingerprint.at(source) for source, _ in members.pairs)
     first = next((fingerprint for fingerprint in inputs if fingerprint.files), None)
     return Requirements(
-        [Stage("images", len(members.pairs), _TYPICAL, side_by_side=2**10)],
+        [Stage("images", len(members.pairs), TYPICAL_TASK, side_by_side=2**10)],
         reads={"the input": Listing.of(first.root)} if first else {},
         writes={what: folder for what, folder in folders.items() if folder},
         packages=step_packages(pipeline),

@@ -6,10 +6,11 @@ from math import sqrt
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from bigenhance._cluster.hosts import Cluster, Requirements
+from bigenhance._cluster.hosts import TYPICAL_TASK, Cluster, Requirements
 from bigenhance._config.pipeline import Input, Pipeline
 from bigenhance._engine.planning.frame_groups import sample_of
 from bigenhance._engine.planning.plan import frame_numbers
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.samples import Decoder
 from bigenhance._engine.solving import solve, surveyed
 from bigenhance._engine.sweeps import Work
@@ -74,7 +75,8 @@ def crop_panels(
         pipeline, subject = variant.pipeline, subjects[variant.pipeline.input]
         source, frame, fixed = subject.source, subject.frame, NOTHING_FIXED
         if batch and pools_over_batch(pipeline):
-            with cluster.session(Requirements([], tolerant=True)) as session:
+            batch_needs = Requirements([Stage("pool", len(batch), TYPICAL_TASK)], tolerant=True)
+            with cluster.session(batch_needs) as session:
                 fixed = FixedStatistics(pool_batch(pipeline, batch, session.runner, None).values)
         solved, notices = solve_source(source, subject.read, pipeline, cluster, [frame], fixed)
         if not panels:
