@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from bigenhance._config.pipeline import Input, Output
-from bigenhance._config.schema import Schema, allowed, branches, schema_of
+from bigenhance._config.schema import Schema, allowed, branches, is_named_file, schema_of
 from bigenhance.steps._registry import BUILT_IN
 from bigenhance.steps._shared.base import Keys, Step, restraint_keys
 
@@ -28,9 +28,11 @@ array
     The result of a chunked array is lazy."""
 _STUB_START = """\
 # Written by `make reference`, from the steps' declared keys.
+# ruff: noqa: F401
 
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal
 
 from bigenhance._api.labelled import Picture
 """
@@ -114,6 +116,8 @@ def _annotation(schema: Schema) -> str:
     for branch in branches(schema):
         if choices := branch.get("enum") or ([branch["const"]] if "const" in branch else []):
             found.append(f"Literal[{', '.join(map(json.dumps, choices))}]")
+        elif is_named_file(branch):
+            found += ["str", "PathLike[str]", "Mapping[str, Any]"]
         elif branch["type"] == "array":
             found.append(
                 f"Sequence[{_annotation(branch.get('items') or branch['prefixItems'][0])}]"

@@ -1,7 +1,9 @@
 # Written by `make reference`, from the steps' declared keys.
+# ruff: noqa: F401
 
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal
 
 from bigenhance._api.labelled import Picture
 
@@ -725,7 +727,7 @@ def lut(
         ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
         their type; floats inside 0..1 are taken as they are. It is never changed.
     file : text
-        The LUT, relative to the pipeline's file. Every worker must see it.
+        The file, relative to the pipeline's file. Every worker must see it.
     sha256 : text, default None
         The file's digest, which is taken when the pipeline is read. If given, it must match.
     id : text, default None

@@ -5,10 +5,11 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from bigenhance._config.named_files import keys_at, places
 from bigenhance._config.pipeline import Pipeline
 from bigenhance.steps._shared.base import Keys
 
-_NOT_PIXELS = {"input": ("path", "absent_chunks"), "output": ("path", "md5"), "lut": ("file",)}
+_NOT_PIXELS = {"input": ("path", "absent_chunks"), "output": ("path", "md5")}
 # Release 1 hashed all its keys. Any other counts only where it differs from its default.
 _ALWAYS_HASHED = {
     "pipeline": "input steps temporal output",
@@ -34,11 +35,17 @@ def pixel_keys(pipeline: Pipeline) -> dict[str, Any]:
     for shot, written in zip(pipeline.shots, keys.get("shots", ()), strict=True):
         if shot.steps:
             written["steps"] = [{step.name: _hashed(step.name, step)} for step in shot.steps]
+    for place in list(places(Pipeline, keys, pipeline.step_classes)):
+        del keys_at(keys, place)["file"]  # its digest stands for it
     return keys
 
 
 def pipeline_hash(pipeline: Pipeline) -> str:
-    return digest_of_json(pixel_keys(pipeline))
+    keys = pixel_keys(pipeline)
+    for shot, written in zip(pipeline.shots, keys.get("shots", ()), strict=True):
+        if shot.set and "lut" in shot.set:  # release 2 hashed this path, so its hashes need it
+            written["set"]["lut"] = shot.set["lut"]
+    return digest_of_json(keys)
 
 
 def digest_of_json(value: Mapping[str, Any]) -> str:

@@ -18,18 +18,12 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
+from bigenhance._config.named_files import BY_STEP, keys_at, places
 from bigenhance._formats.base import Details, Selection
 from bigenhance._formats.timelines import Clock, read_cuts
 from bigenhance._storage import storage
-from bigenhance.steps._lut.step import with_digest
 from bigenhance.steps._registry import STEPS
-from bigenhance.steps._shared.base import Keys, Restraint, Step, restraint_keys
-
-
-def _location(text: str) -> str:
-    if not text.strip() or "\0" in text:
-        raise ValueError("must name a file or a folder")
-    return text
+from bigenhance.steps._shared.base import Keys, NamedFile, Restraint, Step, location, restraint_keys
 
 
 def _holds_tuple(annotation: Any) -> bool:
@@ -74,7 +68,7 @@ def or_empty(keys: Any) -> Any:
 
 
 Location = Annotated[
-    str, AfterValidator(_location), WithJsonSchema({"type": "string", "minLength": 1})
+    str, AfterValidator(location), WithJsonSchema({"type": "string", "minLength": 1})
 ]
 AnyStep = Annotated[
     Step,
@@ -213,15 +207,10 @@ class Shot(Keys):
 
     frames: Annotated[tuple[int, int], Strict(False)]
     """The numbers of its first and last frames, as `[120, 343]`."""
-    set: dict[str, dict[str, Any]] | None = None
+    set: Annotated[dict[str, dict[str, Any]], BY_STEP] | None = None
     """Keys to change, by step, as `{unfade: {strength: 0.5}}`. It still pools with the reel."""
     steps: Annotated[tuple[AnyStep, ...], Strict(False)] | None = None
     """Its own steps, which pool over it alone. `[]` leaves it as it is."""
-
-    @field_validator("set")
-    @classmethod
-    def _identified(cls, changes: Any) -> Any:
-        return changes and {n: with_digest(k) if n == "lut" else k for n, k in changes.items()}
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -267,6 +256,18 @@ class Pipeline(Keys):
     @property
     def every_step(self) -> list[Step]:
         return [*self.steps, *(step for shot in self.shots for step in shot.steps or ())]
+
+    @property
+    def step_classes(self) -> dict[str, type[Step]]:
+        return {step.name: type(step) for step in self.every_step}
+
+    @property
+    def named_files(self) -> list[NamedFile]:
+        """The path and digest of each file that the input, a step or a shot names, once each."""
+        keys = self.model_dump(mode="json", by_alias=True)
+        found = (keys_at(keys, place) for place in places(type(self), keys, self.step_classes))
+        files = (NamedFile(file=named["file"], sha256=named.get("sha256")) for named in found)
+        return list(dict.fromkeys(files))
 
     def _steps_of(self, shot: Shot) -> tuple[Step, ...]:
         if shot.steps is not None:

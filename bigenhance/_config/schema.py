@@ -78,6 +78,10 @@ def branches(schema: Schema) -> list[Schema]:
     return [bounds | branch for option in options for branch in branches(option)]
 
 
+def is_named_file(schema: Schema) -> bool:
+    return schema.get("type") == ["object", "string"]
+
+
 def kinds(cluster: Schema) -> list[str]:
     """The values of `kind` that pick one of a cluster's alternatives."""
     kind = cluster["properties"]["kind"]
@@ -97,6 +101,8 @@ def _phrase(schema: Schema) -> str:
     if "enum" in schema:
         *others, last = (repr(choice) for choice in schema["enum"])
         return f"{', '.join(others)} or {last}" if others else last
+    if is_named_file(schema):
+        return f"a path, or the keys {', '.join(map(repr, schema['properties']))}"
     if "properties" in schema:
         return _NOUNS["object"]
     if kind == "array":
@@ -130,6 +136,10 @@ def reference_tables() -> str:
             for key, field in own["properties"].items()
             if key not in restraint_keys(step)
         }
+    for title, section in list(sections.items()):
+        for key, field in section["properties"].items():
+            for named in filter(is_named_file, branches(field)):
+                sections[f"`{key}` of {title[0].lower()}{title[1:]}"] = named
     sections["Config"] = config
     for cluster in branches(config["properties"]["cluster"]):
         sections[f"`cluster` with `kind: {' | '.join(kinds(cluster))}`"] = cluster

@@ -9,8 +9,9 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from bigenhance._config import hints
+from bigenhance._config.paths import with_absolute_paths, with_digests
 from bigenhance._config.pipeline import with_tuples
-from bigenhance._config.schema import Schema, allowed, branches, kinds, schema_of
+from bigenhance._config.schema import Schema, allowed, branches, is_named_file, kinds, schema_of
 from bigenhance._config.tree import Node, from_python
 from bigenhance._errors import InputError
 from bigenhance.steps._registry import STEPS
@@ -29,7 +30,8 @@ def validate_step(name: str, arguments: Mapping[str, Any]) -> Step:
 
 def validate(model_class: type[Model], mapping: Mapping[str, Any], where: str) -> Model:
     """A model from Python values. `where` starts the key's path in a message."""
-    return build(model_class, from_python(mapping), where)
+    root = with_absolute_paths(model_class, from_python(mapping))
+    return build(model_class, with_digests(model_class, root, where), where)
 
 
 def build(model: type[Model], root: Node, where: str = "") -> Model:
@@ -66,7 +68,7 @@ def _follow(fault: ErrorDetails, node: Node, schema: Schema, path: str) -> tuple
             else:
                 break
             schema, path = declared[part], f"{path}.{part}".lstrip(".")
-        else:
+        elif not any(map(is_named_file, options)):  # else the part names a member of a union
             break
     return node, schema, path
 

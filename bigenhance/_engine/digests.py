@@ -1,8 +1,7 @@
-"""SHA-256 of what is stored, in forms that ``sha256sum`` reproduces."""
+"""Listings of stored files, and the tasks that hash them."""
 
-import hashlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -14,6 +13,9 @@ from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection, Source
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._storage import parallel, storage
+from bigenhance._storage.digests import digest_of_lines as digest_of_lines
+from bigenhance._storage.digests import file_digest as file_digest
+from bigenhance._storage.digests import whole_digest
 from bigenhance._storage.versions import Version, Versions, observed
 
 _BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes
@@ -98,20 +100,6 @@ def open_listed(path: Path, selection: Selection) -> tuple[Source, Listing]:
     return source, listing
 
 
-def digest_of_lines(lines: Iterable[str]) -> str:
-    return hashlib.sha256(os.fsencode("".join(f"{line}\n" for line in lines))).hexdigest()
-
-
-def file_digest(path: Path, algorithm: str = "sha256") -> str:
-    digest = hashlib.new(algorithm, usedforsecurity=False)
-    with storage.open_file(path) as file:
-        storage.expect(file, [(0, file.seek(0, os.SEEK_END))])
-        file.seek(0)
-        while block := file.read(2**19):
-            digest.update(block)
-    return digest.hexdigest()
-
-
 def hash_files(root: Path, names: list[str], algorithm: str = "sha256") -> dict[str, str]:
     return {name: file_digest(storage.below(root, name), algorithm) for name in names}
 
@@ -121,7 +109,4 @@ def _together(parts: list[dict[str, str]]) -> dict[str, str]:
 
 
 def combine(parts: list[dict[str, str]]) -> str:
-    digests = _together(parts)
-    if "" in digests:
-        return digests[""]
-    return digest_of_lines(f"{digest}  {name}" for name, digest in digests.items())
+    return whole_digest(_together(parts))

@@ -21,7 +21,7 @@ from bigenhance._engine.runner import run_each
 from bigenhance._errors import BatchError
 from bigenhance._formats.record import read_record
 from bigenhance._jobs import failure_lists
-from bigenhance._jobs.job import FixedStatistics, Job, for_reels
+from bigenhance._jobs.job import FixedStatistics, Job, for_reels, named_listings
 from bigenhance._jobs.members import Members
 from bigenhance._jobs.pooling import Pool, pool_batch, pools_over_batch
 from bigenhance._outputs.guards import counted_files
@@ -113,9 +113,10 @@ def batch_requirements(pipeline: Pipeline, members: Members, scratch: Path | Non
     folders = {"the outputs' folder": members.folder, "the scratch folder": scratch}
     inputs = (FileFingerprint.at(source) for source, _ in members.pairs)
     first = next((fingerprint for fingerprint in inputs if fingerprint.files), None)
+    reads = {"the input": Listing.of(first.root)} if first else {}
     return Requirements(
         [Stage("images", len(members.pairs), TYPICAL_TASK, side_by_side=2**10)],
-        reads={"the input": Listing.of(first.root)} if first else {},
+        reads=reads | named_listings(pipeline),
         writes={what: folder for what, folder in folders.items() if folder},
         packages=step_packages(pipeline),
         name=members.name,

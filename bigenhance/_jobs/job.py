@@ -12,6 +12,7 @@ from dask.base import tokenize
 
 from bigenhance._cluster.hosts import Cluster, Requirements, Session, ThisThread
 from bigenhance._config.hashing import pipeline_hash
+from bigenhance._config.named_files import check_contents
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import solving
 from bigenhance._engine.checkpoints import holds_work
@@ -78,11 +79,13 @@ class Job:
         }
         if fixed.pooled or fixed.region:
             origin["statistics"] = tokenize(fixed)
+        check_contents(pipeline.named_files)
         workspace = Workspace(target, digest_of_lines(origin.values())[:20], scratch)
         options = Options(written.bits, written.pyramid, written.quality, written.frame_rate)
         plan = plan_run(opened, request_of(pipeline, fixed), workspace, options)
         guards.check_apart(opened, plan.workspace)
         guards.check_unlinked(read, plan.workspace)
+        guards.check_named(named_listings(pipeline).values(), plan.workspace)
         guards.check_writable(target)
         stages = [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()]
         stages += reading_stages(plan, algorithms(pipeline.output.md5))
@@ -110,7 +113,7 @@ class Job:
         scratch = {"the scratch folder": workspace.all_scratch} if workspace.elsewhere else {}
         return Requirements(
             self.stages,
-            reads={"the input": self.read},
+            reads={"the input": self.read, **named_listings(self.pipeline)},
             writes={"the output's folder": workspace.folder} | scratch,
             small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= SMALL,
             # Many small frames are bound by Python's lock for long enough to repay more processes.
@@ -197,6 +200,13 @@ class Job:
             self.plan.workspace.discard()
             message = f"{source.path} changed during the run, so its work is discarded"
             raise InputError(message) from None
+        try:
+            check_contents(self.pipeline.named_files)
+        except InputError as error:
+            self.plan.workspace.discard()
+            raise InputError(
+                f"{error}. That was during the run, so its work is discarded"
+            ) from None
 
     def _build(
         self, session: Session, run_id: str, notices: list[str], tell: Callable[[str], None]
@@ -229,6 +239,14 @@ class Job:
 
         sealed = retried(lambda: workspace.writing(seal))
         return sealed.value, outcome.files | of_output(sealed.files)
+
+
+def named_listings(pipeline: Pipeline) -> dict[str, Listing]:
+    """The files that a pipeline names, keyed as ``Requirements.reads`` is."""
+    paths = [storage.locate(named.file) for named in pipeline.named_files]
+    return retried(
+        lambda: {f"the pipeline's file {n}": Listing.of(path) for n, path in enumerate(paths, 1)}
+    )
 
 
 def for_reels(pipeline: Pipeline) -> str | None:

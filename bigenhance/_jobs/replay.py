@@ -3,10 +3,14 @@
 import logging
 import os
 from collections.abc import Sequence
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from bigenhance._cluster.hosts import Cluster
+from bigenhance._config.named_files import content_digest, keys_at, places
+from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
 from bigenhance._jobs.job import FixedStatistics, Job
@@ -64,19 +68,37 @@ def replay(
     return lines, same
 
 
-def _as_run(keys: Any, moves: Sequence[tuple[str, Path]]) -> Any:
-    """A record's keys, with each LUT as it was applied, and where it is now.
+def _as_run(recorded: dict[str, Any], moves: Sequence[tuple[str, Path]]) -> dict[str, Any]:
+    """A record's keys, with each named file as it was used, and where it is now.
 
-    A LUT may have moved along with another file: ``moves`` has those files' old and new paths. Its
-    digest guards against a wrong guess.
+    A file may have moved along with another: ``moves`` has those files' old and new paths.
     """
-    if isinstance(keys, list):
-        return [_as_run(item, moves) for item in keys]
-    if not isinstance(keys, dict):
-        return keys
-    if keys.get("sha256") and isinstance(file := keys.get("file"), str):
-        guesses = (os.path.normpath(f"{new}/{os.path.relpath(file, old)}") for old, new in moves)
-        # A record has all of a step's keys. Release 2 had no ``clamp``, and did not clamp.
-        unclamped = {"clamp": False} if "interpolation" in keys else {}
-        return unclamped | keys | {"file": next(filter(os.path.isfile, [file, *guesses]), file)}
-    return {key: _as_run(value, moves) for key, value in keys.items()}
+
+    @cache
+    def find(file: str, sha256: str | None) -> str:
+        failures = []
+        for guess in (file, *(_moved(file, old, new) for old, new in moves)):
+            try:
+                content_digest(guess, sha256)
+                return guess
+            except (InputError, OSError) as error:
+                failures.append(error)
+        raise InputError(
+            f"{failures[0]}. Put the recorded file there, or where it lay relative to the "
+            "output or the input"
+        )
+
+    keys = deepcopy(recorded)
+    for place in list(places(Pipeline, keys)):
+        named = keys_at(keys, place)
+        named["file"] = find(named["file"], named.get("sha256"))
+        if place[-1] == "lut" and "set" not in place:
+            named.setdefault("clamp", False)  # release 2 had no such key, and did not clamp
+    return keys
+
+
+def _moved(file: str, old: str, new: Path) -> str:
+    """Where ``file`` would be, had it moved as ``old`` did to ``new``."""
+    for part in Path(os.path.relpath(file, old)).parts:
+        new = new.parent if part == ".." else new / part
+    return str(new)

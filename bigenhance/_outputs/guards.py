@@ -1,8 +1,9 @@
 """Checks that keep a run from destroying anything."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +21,31 @@ _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave
 
 def check_apart(opened: Source, workspace: Workspace) -> None:
     """Refuse to write over, into or around the input, under any of its names."""
-    source, folder = opened.path, opened.folder or opened.path.parent
-    if holds(folder, workspace.output.parent) and holds(workspace.output.parent, folder):
-        frames = frame_names(workspace.output) if is_pattern(workspace.output) else []
-        read = opened.parts if opened.folder else [source.name]
-        if {workspace.output.name, *frames} & {*read}:
+    source = opened.path
+    names = opened.parts if opened.folder else [source.name]
+    _check_not_among(opened.folder or source.parent, names, workspace.output, "the input")
+    _check_outside(source, workspace, "the input")
+
+
+def check_named(files: Iterable[Listing], workspace: Workspace) -> None:
+    """Guard the files that a pipeline names, as ``check_apart`` and ``check_unlinked`` do."""
+    for named in (files := list(files)):
+        what = f"the pipeline's file {named.root.name}"
+        _check_not_among(named.root.parent, [named.root.name], workspace.output, what)
+        _check_outside(named.root, workspace, what)
+    _check_unlinked(files, workspace)
+
+
+def _check_not_among(folder: Path, names: Iterable[str], output: Path, what: str) -> None:
+    if holds(folder, output.parent) and holds(output.parent, folder):
+        frames = frame_names(output) if is_pattern(output) else []
+        if {output.name, *frames} & {*names}:
             raise InputError(
-                f"{workspace.output} is the input, which is never written to; choose another output"
+                f"{output} is {what}, which is never written to; choose another output"
             )
+
+
+def _check_outside(source: Path, workspace: Workspace, what: str) -> None:
     store = Path(os.path.realpath(source)) if storage.is_local(source) else source
     if storage.is_folder(store):
         for parent in store.parents:
@@ -42,22 +60,27 @@ def check_apart(opened: Source, workspace: Workspace) -> None:
         (workspace.all_scratch, "scratch folder"),
     ):
         if holds(store, path):
-            where = "is the input" if holds(path, source) else "is inside the input"
+            where = f"is {what}" if holds(path, source) else f"is inside {what}"
             raise InputError(f"{path} {where}, which is never written to; choose another {key}")
         if holds(path, source):
-            raise InputError(f"{path} holds the input, which would be lost; choose another {key}")
+            raise InputError(f"{path} holds {what}, which would be lost; choose another {key}")
 
 
 def check_unlinked(read: Listing, workspace: Workspace) -> None:
     """Refuse an input with any file that is also, through a link, one that this run deletes."""
-    if not (storage.is_local(read.root) and storage.is_local(workspace.output)):
+    _check_unlinked([read], workspace)
+
+
+def _check_unlinked(inputs: list[Listing], workspace: Workspace) -> None:
+    inputs = [read for read in inputs if storage.is_local(read.root)]
+    if not (inputs and storage.is_local(workspace.output)):
         return
     output = workspace.output
     doomed = [Listing.of_output(output)]
     doomed += map(Listing.of, {*companions(output), workspace.folder, workspace.all_scratch})
     if not (places := {node: place for files in doomed for node, place in _nodes(files)}):
         return
-    for node, place in _nodes(read):
+    for node, place in chain.from_iterable(map(_nodes, inputs)):
         if node in places:
             raise InputError(
                 f"{places[node]} is the input {place} under another name, and an input is never "

@@ -111,7 +111,7 @@ def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
         if name not in STEPS:
             wanted = f"{source['package']} {source['version']}"
             raise InputError(f"its step {name} came from the package {wanted}; install that")
-    return load_pipeline(record["pipeline"])
+    return load_pipeline(record["pipeline"], reads_files=False)
 
 
 def _listing(output: Path, files: Mapping[str, Receipt]) -> Listing:

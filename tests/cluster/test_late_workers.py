@@ -125,6 +125,20 @@ def test_an_input_that_differs_in_one_pixel(folders, caplog):
     assert_array_equal(tifffile.imread(ours / "out/a.tif"), bigenhance.equalize(image))
 
 
+def test_a_named_file_that_differs(folders, caplog):
+    client, ours, theirs = folders
+    (ours / "in/look.cube").write_text("LUT_1D_SIZE 2\n1 1 1\n0 0 0\n")
+    (private(ours, theirs, "in") / "look.cube").write_text("LUT_1D_SIZE 2\n0 0 0\n1 1 1\n")
+    tifffile.imwrite(ours / "large.tif", image := textured((300, 400)))
+    pipeline = {"steps": [{"lut": HERE / "in/look.cube"}], "output": {"tile": 64}}
+    record, had_tasks = run_with_a_late_worker(
+        client, theirs, lambda: caplog.messages, pipeline, ours / "large.tif", HERE / "out/a.tif"
+    )
+    assert not had_tasks
+    assert "cannot see the pipeline's file" in record["notices"][0]
+    assert_array_equal(tifffile.imread(ours / "out/a.tif"), 255 - image)
+
+
 def test_a_true_copy_is_admitted_and_each_image_of_a_batch_is_checked(folders, caplog):
     client, ours, theirs = folders
     copy = private(ours, theirs, "in")

@@ -1,25 +1,22 @@
 """Applies a look-up table or a colour decision list, through OpenColorIO."""
 
-import hashlib
-import os
 from functools import lru_cache
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from bigenhance._errors import InputError
 from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Tile, fill_in_bands
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._lut import files
-from bigenhance.steps._shared.base import Step
+from bigenhance.steps._shared.base import NamedFile, Step
 from bigenhance.steps._shared.recipe import Image
 
 _BAND = 2**18  # pixels at a time
 
 
-class Lut(Step):
+class Lut(NamedFile, Step):
     """Applies a `.cube`, a CDL, or any other LUT that OpenColorIO reads.
 
     Examples
@@ -32,21 +29,12 @@ class Lut(Step):
 
     name: ClassVar[str] = "lut"
 
-    file: str = Field(min_length=1)
-    """The LUT, relative to the pipeline's file. Every worker must see it."""
-    sha256: str | None = Field(default=None, pattern="^[0-9a-f]{64}$")
-    """The file's digest, which is taken when the pipeline is read. If given, it must match."""
     id: str | None = None
     """Which correction to take from a `.ccc` or `.cdl`. It is needed if there are several."""
     interpolation: Literal["tetrahedral", "linear"] = "tetrahedral"
     """Between the points of a 3D table."""
     clamp: bool = True
     """Whether a CDL clamps to 0..1, as ASC CDL 1.2 says. Turn it off for scene-linear floats."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _identified(cls, keys: Any) -> Any:
-        return with_digest(keys) if isinstance(keys, dict) else keys
 
     def recipe(self, image: Image) -> Image:
         if image.channels not in (1, 3):
@@ -70,16 +58,6 @@ class Lut(Step):
             return np.where(missing, values, planes)
 
         return fill_in_bands(tile.blank(window), _BAND, samples)
-
-
-def with_digest(keys: dict[str, Any]) -> dict[str, Any]:
-    """The step's keys with the file's absolute path, and its digest unless they have one."""
-    file = keys.get("file")
-    if not isinstance(file, str) or not file.strip() or "\0" in file:
-        return keys
-    file = file if "://" in file else os.path.abspath(os.path.expanduser(file))
-    digest = keys.get("sha256") or hashlib.sha256(files.read(file)).hexdigest()
-    return keys | {"file": file, "sha256": digest}
 
 
 @lru_cache(maxsize=16)

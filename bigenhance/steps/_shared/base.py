@@ -3,7 +3,15 @@
 from inspect import get_annotations
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from bigenhance._numerics.windows import Shape
 from bigenhance.steps._shared.recipe import Image
@@ -17,6 +25,33 @@ class Keys(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+
+class NamedFile(Keys):
+    """A second file that a step or the input needs. Its path alone stands for `{file: PATH}`."""
+
+    model_config = ConfigDict(json_schema_extra={"type": ["object", "string"]})
+
+    file: str = Field(min_length=1)
+    """The file, relative to the pipeline's file. Every worker must see it."""
+    sha256: str | None = Field(default=None, pattern="^[0-9a-f]{64}$")
+    """The file's digest, which is taken when the pipeline is read. If given, it must match."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, keys: Any) -> Any:
+        return {"file": keys} if isinstance(keys, str) else keys
+
+    @field_validator("file")
+    @classmethod
+    def _is_a_name(cls, file: str) -> str:
+        return location(file)
+
+
+def location(text: str) -> str:
+    if not text.strip() or "\0" in text:
+        raise ValueError("must name a file or a folder")
+    return text
 
 
 class Restraint(Keys):
