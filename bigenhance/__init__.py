@@ -13,6 +13,7 @@ from bigenhance._version import __version__
 
 if TYPE_CHECKING:
     from bigenhance._api.enhance import enhance
+    from bigenhance._api.finished import replay, verify
     from bigenhance._api.preview import preview
     from bigenhance._api.run import run
     from bigenhance._api.solve import open as open
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
         transfer,
         unfade,
     )
+    from bigenhance._views.report import report
 
 __all__ = [
     "BatchError",
@@ -45,13 +47,27 @@ __all__ = [
     "lut",
     "msrcr",
     "preview",
+    "replay",
+    "report",
     "retinex",
     "run",
     "screened_poisson",
     "solve",
     "transfer",
     "unfade",
+    "verify",
 ]
+# Any other function is a step's.
+_MODULES = {
+    "enhance": "_api.enhance",
+    "open": "_api.solve",
+    "preview": "_api.preview",
+    "replay": "_api.finished",
+    "report": "_views.report",
+    "run": "_api.run",
+    "solve": "_api.solve",
+    "verify": "_api.finished",
+}
 
 logging.getLogger(__name__).addFilter(make_printable)
 
@@ -60,10 +76,8 @@ def _load(name: str) -> Any:
     """Import dask, numba and the rest on first use, so that the command starts quickly."""
     if name not in __dir__():
         raise AttributeError(f"module 'bigenhance' has no attribute {name!r}")
-    module = {"open": "solve"}.get(
-        name, name if name in ("enhance", "preview", "run", "solve") else "functions"
-    )
-    globals()[name] = getattr(import_module(f"bigenhance._api.{module}"), name)
+    module = _MODULES.get(name, "_api.functions")
+    globals()[name] = getattr(import_module(f"bigenhance.{module}"), name)
     return globals()[name]
 
 

@@ -9,10 +9,10 @@ import re
 import numpy as np
 from PIL import Image
 
+import bigenhance
 from bigenhance._cluster.hosts import ThisThread
 from bigenhance._config.load import load_pipeline
 from bigenhance._jobs.job import Job
-from bigenhance._views.report import write_report
 
 BALANCE = ({"color_balance": {"saturation": 4}},)
 
@@ -24,7 +24,7 @@ def enhance(source, output, *settings, steps=BALANCE):
 
 
 def report(finished, page, **keys):
-    write_report(str(finished), str(page), **keys)
+    bigenhance.report(finished, page, **keys)
     return page.read_text(encoding="utf-8")
 
 

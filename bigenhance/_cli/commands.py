@@ -172,9 +172,17 @@ def report(
     overwrite: OverwriteEdited = False,
 ) -> None:
     """Write one offline page that shows what a run did. --set changes the config."""
-    from bigenhance._views.report import write_report
+    from bigenhance._views.report import report
 
-    write_report(finished, output, input, config, set or (), overwrite)
+    report(
+        finished,
+        output,
+        input=input,
+        config=config,
+        set=set or (),
+        overwrite=overwrite,
+        progress=True,
+    )
 
 
 @app.command()
@@ -198,19 +206,13 @@ def export(
 @app.command()
 def verify(output: Finished, config: Config = None, set: Set = None) -> None:
     """Read all of an output, and name what is missing or damaged."""
+    from bigenhance._api.finished import verified
     from bigenhance._cluster.hosts import Cluster
     from bigenhance._config.load import load_config
-    from bigenhance._outputs import verify as _verify
-    from bigenhance._outputs.finding import locate_output
 
-    path = locate_output(output)
     with Cluster(load_config(config, set or ()), shown=True) as cluster:
-        faults, unchecked = _verify.verify(path, cluster)
-    print(printable("\n".join(faults) or f"{path} is complete and undamaged"))
-    if unchecked:
-        logging.getLogger("bigenhance").warning(unchecked)
-    if faults:
-        raise BigenhanceError(f"{path} is not sound: {len(faults):,} found missing or damaged")
+        findings = verified(output, cluster)
+    _conclude(findings.lines, findings.failure)
 
 
 @app.command()
@@ -223,18 +225,19 @@ def replay(
     overwrite: Overwrite = False,
 ) -> None:
     """Run again from an output's record, and compare the results. --set changes the config."""
+    from bigenhance._api.finished import replayed
     from bigenhance._cluster.hosts import Cluster
     from bigenhance._config.load import load_config
-    from bigenhance._jobs import replay as _replay
-    from bigenhance._outputs.finding import locate_output
-    from bigenhance._storage.storage import locate
 
-    places = locate_output(record), locate(input) if input else None, locate(output)
     with Cluster(load_config(config, set or ()), shown=True) as cluster:
-        lines, same = _replay.replay(*places, cluster, overwrite)
+        findings, _ = replayed(record, output, input, cluster, overwrite)
+    _conclude(findings.lines, findings.failure)
+
+
+def _conclude(lines: list[str], failure: str | None) -> None:
     print(printable("\n".join(lines)))
-    if not same:
-        raise BigenhanceError(f"{output} does not have the recorded pixels")
+    if failure:
+        raise BigenhanceError(failure)
 
 
 @app.command()

@@ -63,7 +63,7 @@ def _keys(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> N
     else:
         root = from_python(spec)
     root = with_absolute_paths(model, root, folder)
-    for text in overrides:
+    for text in [overrides] if isinstance(overrides, str) else overrides:
         root = with_absolute_paths(model, override(root, text))
     return root
 

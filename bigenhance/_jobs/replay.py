@@ -22,8 +22,8 @@ _log = logging.getLogger("bigenhance")
 
 def replay(
     path: Path, source: Path | None, target: Path, cluster: Cluster, overwrite: bool
-) -> tuple[list[str], bool]:
-    """Run a record again. Returns lines that compare the runs, and whether the pixels agree."""
+) -> tuple[record.Record, list[str], bool]:
+    """Run a record again. Gives the new one, lines that compare them, and if the pixels agree."""
     before = record.record_of(path)
     if before["input"]["format"] == "array":
         raise InputError(f"{path} was made from an array in Python; give that to bigenhance.run")
@@ -65,7 +65,7 @@ def replay(
         )
     if same and old["format"] == new["format"] and old["sha256"] != new["sha256"]:
         lines.append(f"the file's bytes differ: {old['sha256']} became {new['sha256']}")
-    return lines, same
+    return after, lines, same
 
 
 def _as_run(recorded: dict[str, Any], moves: Sequence[tuple[str, Path]]) -> dict[str, Any]:

@@ -1,7 +1,10 @@
 """``bigenhance report``: one offline page that shows what a run did."""
 
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.load import load_config
@@ -11,31 +14,64 @@ from bigenhance._views.report import batch, single
 from bigenhance._views.report.outputs import Outputs, find_outputs
 from bigenhance._views.report.page import Target, render
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _log = logging.getLogger("bigenhance")
+_Path = str | os.PathLike[str]
 
 
-def write_report(
-    finished: str,
-    output: str,
-    input: str | None = None,
-    config: str | None = None,
+def report(
+    path: _Path,
+    output: _Path = "report.html",
+    *,
+    input: _Path | None = None,
+    config: _Path | Mapping[str, Any] | None = None,
+    client: "Client | None" = None,
     set: Sequence[str] = (),
     overwrite: bool = False,
-) -> None:
-    """Write the page ``output`` about ``finished``, an output or those of a batch.
+    progress: bool = False,
+) -> Path:
+    """Write one offline page that shows what a run did, as ``bigenhance report`` does.
 
-    ``input`` is where the input is now, or for a batch the inputs' folder. Damage to the output or
-    the input is no error: the page tells of it.
+    Damage to the output or the input is no error: the page tells of it.
+
+    Parameters
+    ----------
+    path : str or path
+        An output of bigenhance, or a batch's folder, glob or template.
+    output : str or path
+        The HTML file to write.
+    input : str or path, optional
+        The input, or a batch's folder of inputs, if it has moved.
+    config, client, set, progress
+        Where large images are read, as for ``run``. ``set`` changes the config.
+    overwrite : bool
+        Replace an earlier report even if it was edited. No other file is ever replaced.
+
+    Returns
+    -------
+    pathlib.Path
+        The page.
+
+    Examples
+    --------
+    >>> import numpy as np, tifffile, bigenhance
+    >>> tifffile.imwrite("flat.tif", np.uint8([[100, 110], [120, 150]]))
+    >>> _ = bigenhance.run("equalize", "flat.tif", "spread.tif")
+    >>> bigenhance.report("spread.tif", "spread.html").name
+    'spread.html'
     """
     with as_user_errors():
-        target = Target(storage.locate(output), overwrite)
+        target = Target(storage.locate(str(output)), overwrite)
         target.check()
-        where, moved = load_config(config, set), storage.locate(input) if input else None
-        found = find_outputs(finished)
-        with Cluster(where, shown=True) as cluster:
+        where, moved = load_config(config, set), storage.locate(str(input)) if input else None
+        found = find_outputs(str(path))
+        with Cluster(where, client, progress) as cluster:
             if isinstance(found, Outputs):
                 page = render("batch.html", batch.contents(found, moved, cluster))
             else:
                 page = render("single.html", single.contents(found, moved, cluster, target))
         target.write(page)
     _log.info("wrote %s", target.path)
+    return target.path

@@ -17,12 +17,13 @@ from reels import write_reel
 from report_pages import assert_counts, enhance, figures, images, part, report, text
 from running import contents, pixels
 
+import bigenhance
 from bigenhance import InputError
 from bigenhance._cluster import hosts as _site
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._numerics.windows import Window
 from bigenhance._storage import storage
-from bigenhance._views.report import charts, single, write_report
+from bigenhance._views.report import charts, single
 from bigenhance._views.report.pictures import Size, upright
 
 
@@ -258,9 +259,9 @@ def test_from_a_bucket_to_a_bucket(bucket, scan, tmp_path):  # noqa: F811
     made = enhance(scan[0], tmp_path / "out" / "a.tif")
     output = storage.locate(f"{bucket}/out/a.tif")
     copy_files((path, output.parent / path.name) for path in made.parent.iterdir())
-    write_report(str(output), str(page), str(source))
+    bigenhance.report(output, page, input=source)
     shown = storage.read_bytes(page).decode()
     assert_counts(figures(shown)["before"], scan[1], 0, 65535)
     assert SECRET not in shown
-    write_report(f"{bucket}/out/{{stem}}.tif", str(page))
+    bigenhance.report(f"{bucket}/out/{{stem}}.tif", page)
     assert "1 undamaged" in storage.read_bytes(page).decode()
