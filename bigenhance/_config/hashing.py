@@ -37,6 +37,8 @@ def pixel_keys(pipeline: Pipeline) -> dict[str, Any]:
             written["steps"] = [{step.name: _hashed(step.name, step)} for step in shot.steps]
     for place in list(places(Pipeline, keys, pipeline.step_classes)):
         del keys_at(keys, place)["file"]  # its digest stands for it
+    if pipeline.script_steps:
+        keys["script_steps"] = pipeline.script_steps
     return keys
 
 

@@ -11,12 +11,14 @@ from bigenhance._config.overrides import override
 from bigenhance._config.parse import parse
 from bigenhance._config.paths import with_absolute_paths, with_digests
 from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.script_steps import script_steps
 from bigenhance._config.shipped import shipped
 from bigenhance._config.shots import check_shots
 from bigenhance._config.text import read_text
 from bigenhance._config.tree import Node, from_python
 from bigenhance._config.validate import Model, build
 from bigenhance._errors import InputError
+from bigenhance.steps._registry import STEPS
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -30,12 +32,13 @@ def load_pipeline(
 
     The files that it names are hashed, unless `reads_files` is false, as for a record's pipeline.
     """
-    root = _keys(Pipeline, spec, overrides)
-    if reads_files:
-        root = with_digests(Pipeline, root)
-    pipeline = build(Pipeline, root)
-    check_shots(pipeline, root)
-    return pipeline
+    with STEPS.including(own := script_steps(spec)):
+        root = _keys(Pipeline, spec, overrides)
+        if reads_files:
+            root = with_digests(Pipeline, root)
+        pipeline = build(Pipeline, root)
+        check_shots(pipeline, root)
+    return pipeline.with_script_code(own)
 
 
 def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Config:

@@ -1,6 +1,6 @@
 """The keys of a pipeline: what happens to the pixels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
@@ -9,6 +9,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    PrivateAttr,
     SerializationInfo,
     Strict,
     TypeAdapter,
@@ -19,6 +20,7 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from bigenhance._config.named_files import BY_STEP, keys_at, places
+from bigenhance._config.script_code import Code, code_of
 from bigenhance._formats.base import Details, Selection
 from bigenhance._formats.timelines import Clock, read_cuts
 from bigenhance._storage import storage
@@ -46,7 +48,11 @@ def _read_step(written: Any) -> Step:
     if not isinstance(written, dict) or len(written) != 1 or next(iter(written)) not in STEPS:
         raise PydanticCustomError("step", "must be a step")
     [(name, keys)] = written.items()
-    step = STEPS[name]
+    return _step_of(STEPS[name], keys)
+
+
+def _step_of(step: type[Step], keys: Any) -> Step:
+    name = step.name
     keys = with_tuples(step, keys) if isinstance(keys, dict) else or_empty(keys)
     # Validating under the step's name puts that name in the path of an error.
     return TypeAdapter(dict[str, step]).validate_python({name: keys})[name]  # type: ignore[valid-type]
@@ -239,6 +245,24 @@ class Pipeline(Keys):
     output: Annotated[Output, BeforeValidator(or_empty)] = Output()
     """The image to write."""
 
+    _script_code: dict[str, Code] = PrivateAttr(default_factory=dict)
+
+    def with_script_code(self, names: Iterable[str]) -> Self:
+        """This pipeline with the code of these steps as it is now, for workers to agree on."""
+        result, used = self.model_copy(), self.step_classes
+        result._script_code = {name: code_of(used[name]) for name in names if name in used}
+        return result
+
+    @property
+    def script_steps(self) -> dict[str, str]:
+        """The digest of the code of each step that the user's script defines, by its name."""
+        return {name: code.sha256 for name, code in self._script_code.items()}
+
+    @property
+    def script_classes(self) -> tuple[type, ...]:
+        """The data classes that the results of those steps may be."""
+        return tuple(kind for code in self._script_code.values() for kind in code.data_classes)
+
     @property
     def settings(self) -> tuple[Sequence[Step], Sequence[Any], int, Any]:
         """The steps, the shots, the window and the cuts, in the engine's terms."""
@@ -272,4 +296,4 @@ class Pipeline(Keys):
     def _steps_of(self, shot: Shot) -> tuple[Step, ...]:
         if shot.steps is not None:
             return shot.steps
-        return tuple(_read_step({step.name: shot.changed(step)}) for step in self.steps)
+        return tuple(_step_of(type(step), shot.changed(step)) for step in self.steps)

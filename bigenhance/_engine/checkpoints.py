@@ -6,11 +6,14 @@ import io
 import pickle
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, is_dataclass, replace
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field, is_dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
+
+import cloudpickle
 
 from bigenhance._engine.workspace import Files, Workspace, Written
 from bigenhance._errors import BigenhanceError
@@ -30,9 +33,23 @@ _RECORDS = {
 }  # what a checkpoint may hold, besides steps' classes
 _BATCH_BYTES, _BATCH_FILES = 2**28, 256  # the most that one task checks
 _CARRIED_VERSIONS = 2**10  # bytes
+_script_classes: ContextVar[tuple[type, ...]] = ContextVar("classes", default=())
 
 # Runs picklable jobs, and yields their results as they end.
 RunEach = Callable[[str, list[Callable[[], Any]]], Iterator[tuple[int, Any]]]
+
+
+@contextmanager
+def holding(classes: tuple[type, ...]) -> Iterator[None]:
+    """Checkpoints that are planned within this may also hold these data classes of a script.
+
+    No worker could import them, so they travel with the task, and the file has only their places.
+    """
+    token = _script_classes.set(classes)
+    try:
+        yield
+    finally:
+        _script_classes.reset(token)
 
 
 class Damaged(BigenhanceError):
@@ -44,20 +61,21 @@ class Checkpoint:
     workspace: Workspace
     name: str
     suffix: str = _SUFFIX  # another is for what the driver writes, which is no finished work
+    classes: tuple[type, ...] = field(default_factory=_script_classes.get)
 
     @property
     def path(self) -> Path:
         return self.workspace.scratch / f"{self.name}{self.suffix}"
 
     def write(self, written: Written) -> None:
-        body = pickle.dumps(written, protocol=5)
+        body = _dumps(written, self.classes)
         retried(lambda: storage.write_bytes(self.path, self._checksum(body) + body))
 
     def read(self) -> Written:
         data = memoryview(retried(lambda: storage.read_bytes(self.path)))
         with suppress(Exception):
             if data[:4] == self._checksum(data[4:]):
-                return _DataOnly(io.BytesIO(data[4:])).load()
+                return _DataOnly(data[4:], self.classes).load()
         raise Damaged(f"{self.path} was damaged during the run")
 
     def _checksum(self, body: bytes | memoryview) -> bytes:
@@ -169,7 +187,8 @@ class Journal:
     def check(self, checkpoints: Mapping[str, int], run_each: RunEach) -> int:
         """Accept the sound checkpoints and delete the rest. Returns how many files are damaged."""
         workspace, claims, damaged = self.workspace, dict[str, Files](), set[str]()
-        jobs: list[Any] = [partial(_claims, workspace, names) for names in _batches(checkpoints)]
+        batches = ([*map(self.checkpoint, names)] for names in _batches(checkpoints))
+        jobs: list[Any] = [partial(_claims, batch) for batch in batches]
         for _, found in run_each("check-checkpoints", jobs):
             claims |= found
         files = {
@@ -208,12 +227,12 @@ def _batches(sizes: Mapping[str, int]) -> list[list[str]]:
     return parallel.batches(sizes, _BATCH_BYTES, _BATCH_FILES) if sizes else []
 
 
-def _claims(workspace: Workspace, names: list[str]) -> dict[str, Files]:
+def _claims(checkpoints: list[Checkpoint]) -> dict[str, Files]:
     """The receipts in each checkpoint that can be read."""
     found = {}
-    for name in names:
+    for checkpoint in checkpoints:
         with suppress(FileNotFoundError, Damaged):
-            found[name] = Checkpoint(workspace, name).read().files
+            found[checkpoint.name] = checkpoint.read().files
     return found
 
 
@@ -224,8 +243,29 @@ def damaged_files(workspace: Workspace, files: Mapping[str, Receipt]) -> list[st
     return [name for name, receipt in files.items() if found(name, receipt) != receipt]
 
 
+def _dumps(written: Written, classes: tuple[type, ...]) -> bytes:
+    if not classes:
+        with suppress(pickle.PicklingError, AttributeError):  # as for any other class of a script
+            return pickle.dumps(written, protocol=5)
+    places = {id(kind): place for place, kind in enumerate(classes)}
+
+    class ByPlace(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, value: Any) -> int | None:
+            return places.get(id(value))
+
+    ByPlace(body := io.BytesIO(), protocol=5).dump(written)
+    return body.getvalue()
+
+
 class _DataOnly(pickle.Unpickler):
     """Unpickles only arrays and our data classes, never code: scratch space is often shared."""
+
+    def __init__(self, body: memoryview, classes: tuple[type, ...]) -> None:
+        super().__init__(io.BytesIO(body))
+        self._classes = classes
+
+    def persistent_load(self, place: int) -> type:
+        return self._classes[place]
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] == "numpy" and name in _NUMPY_PARTS:

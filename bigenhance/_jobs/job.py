@@ -15,7 +15,7 @@ from bigenhance._config.hashing import pipeline_hash
 from bigenhance._config.named_files import check_contents
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import solving
-from bigenhance._engine.checkpoints import holds_work
+from bigenhance._engine.checkpoints import holding, holds_work
 from bigenhance._engine.digests import Listing, digest_of_lines, open_listed
 from bigenhance._engine.execute import absent_notice, execute
 from bigenhance._engine.finishing import reading_stages
@@ -171,7 +171,7 @@ class Job:
                     notices.append(notice)
                     notify(notice)
 
-            with _resumable(workspace):
+            with _resumable(workspace), holding(self.pipeline.script_classes):
                 with host.session(self.requirements) as session:
                     for notice in retried(lambda: [*workspace.begin(self.origin)]):
                         tell(notice)

@@ -27,6 +27,8 @@ def replay(
     before = record.record_of(path)
     if before["input"]["format"] == "array":
         raise InputError(f"{path} was made from an array in Python; give that to bigenhance.run")
+    if names := before.get("script_steps"):
+        raise InputError(f"{path}: {record.script_notice(names)}. Run that script again")
     source = source or storage.locate(before["input"]["location"])
     if not Listing.of_output(source).files and not before["pipeline"]["input"]["sequence"]:
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bigenhance._config.hashing import pixel_keys
+from bigenhance._config.hashing import pipeline_hash, pixel_keys
 from bigenhance._config.load import earlier_version
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, file_digest
@@ -143,14 +143,8 @@ def _is_writable(folder: Path) -> bool:
 
 def _difference(record: Record, asked: Wanted) -> str | None:
     pipeline, read = asked.pipeline, asked.read
-    try:
-        before, wanted = pixel_keys(recorded := recorded_pipeline(record)), pixel_keys(pipeline)
-    except InputError:
-        return "another version of bigenhance made it"
-    if changed := [key for key in wanted | before if before.get(key) != wanted.get(key)]:
-        if name := earlier_version(recorded):
-            return f"was made by an earlier release's pipeline, which is now called {name}"
-        return f"its pipeline differs in '{changed[0]}'"
+    if found := _pipeline_difference(record, pipeline):
+        return found
     if pools.recorded(record) != asked.pooled:
         return "its statistics were pooled over other images"
     if pipeline.output.md5 and not record["pipeline"]["output"]["md5"]:
@@ -161,3 +155,22 @@ def _difference(record: Record, asked: Wanted) -> str | None:
     if read.size == used["bytes"] and read.digest() == used["sha256"]:
         return None
     return "was made from another input"
+
+
+def _pipeline_difference(record: Record, pipeline: Pipeline) -> str | None:
+    if scripted := record.get("script_steps"):
+        for name, digest in pipeline.script_steps.items():
+            if scripted.get(name, digest) != digest:
+                return f"the code of its step {name}, or a value that the code uses, has changed"
+        return (
+            None if pipeline_hash(pipeline) == record["pipeline_hash"] else "its pipeline differs"
+        )
+    try:
+        before, wanted = pixel_keys(recorded := recorded_pipeline(record)), pixel_keys(pipeline)
+    except InputError:
+        return "another version of bigenhance made it"
+    if not (changed := [key for key in wanted | before if before.get(key) != wanted.get(key)]):
+        return None
+    if name := earlier_version(recorded):
+        return f"was made by an earlier release's pipeline, which is now called {name}"
+    return f"its pipeline differs in '{changed[0]}'"

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
@@ -104,14 +104,32 @@ def changes(record: Record) -> list[str]:
 
 
 def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
-    """The record's pipeline. Keys added since it was written take their defaults."""
+    """The record's pipeline. Keys added since it was written take their defaults.
+
+    The steps of a script are left out, since their classes cannot be had.
+    """
     if record["version"] > VERSION:
         raise InputError(f"its record has version {record['version']}; upgrade bigenhance")
     for name, source in record.get("step_packages", {}).items():
         if name not in STEPS:
             wanted = f"{source['package']} {source['version']}"
             raise InputError(f"its step {name} came from the package {wanted}; install that")
-    return load_pipeline(record["pipeline"], reads_files=False)
+    keys = record["pipeline"]
+    if names := record.get("script_steps"):
+        shots = [_without(names, shot) for shot in keys["shots"]]
+        keys = _without(names, keys) | {"shots": shots}
+    return load_pipeline(keys, reads_files=False)
+
+
+def _without(names: Collection[str], keys: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a pipeline or a shot, less the steps with these names."""
+    if keys["steps"] is None:
+        return keys | {"set": {name: own for name, own in keys["set"].items() if name not in names}}
+    return keys | {"steps": [step for step in keys["steps"] if step.keys().isdisjoint(names)]}
+
+
+def script_notice(names: Iterable[str]) -> str:
+    return f"it cannot be replayed, since a Python script defined its step {' and '.join(names)}"
 
 
 def _listing(output: Path, files: Mapping[str, Receipt]) -> Listing:
@@ -133,7 +151,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
     numbers = frame_numbers(source)
     written = _listing(staged, outcome.files)
-    record = {
+    record: Record = {
         "format": FORMAT,
         "version": VERSION,
         "run_id": run.pop("run_id"),
@@ -172,4 +190,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "step_packages": packages(step.name for step in pipeline.every_step),
         **run,
     }
+    if own := pipeline.script_steps:
+        notices = [*record["notices"], script_notice(own)]
+        record |= {"script_steps": own, "replayable": False, "notices": notices}
     return record | {"record_sha256": digest_of_json(record)}

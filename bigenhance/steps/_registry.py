@@ -3,8 +3,11 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
+from types import MappingProxyType
 
 from bigenhance._errors import InputError
 from bigenhance.steps._ace.step import Ace
@@ -46,6 +49,7 @@ _SECTIONS = {
     "cluster",
     "scratch",
 }  # reserved by --set
+_lent: ContextVar[Mapping[str, type[Step]]] = ContextVar("steps", default=MappingProxyType({}))
 _log = logging.getLogger("bigenhance")
 
 
@@ -53,25 +57,39 @@ class _Steps(Mapping[str, type[Step]]):
     """Steps by name. Another package is imported only when its step is used, or all are listed."""
 
     def __getitem__(self, name: str) -> type[Step]:
-        return BUILT_IN.get(name) or _load(name)
+        return BUILT_IN.get(name) or _lent.get().get(name) or _load(name)
 
     def __contains__(self, name: object) -> bool:
-        return name in BUILT_IN or name in _offered()
+        return name in BUILT_IN or name in _lent.get() or name in _offered()
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*BUILT_IN, *filter(_works, _offered())])
+        return iter([*BUILT_IN, *_lent.get(), *filter(_works, _offered())])
 
     def __len__(self) -> int:
         return len([*iter(self)])
+
+    @contextmanager
+    def including(self, steps: Mapping[str, type[Step]]) -> Iterator[None]:
+        """Within this, a script's own steps are known by their names too."""
+        token = _lent.set(steps)
+        try:
+            yield
+        finally:
+            _lent.reset(token)
 
 
 STEPS = _Steps()
 
 
 def packages(names: Iterable[str]) -> dict[str, dict[str, str]]:
-    """The package and version of each of these steps that is not built in."""
-    found = {name: _offered()[name][0].dist for name in names if name not in BUILT_IN}
+    """The package and version of each of these steps that another package ships."""
+    outside = (name for name in names if name not in BUILT_IN)
+    found = {name: _offered()[name][0].dist for name in outside if name in _offered()}
     return {n: {"package": dist.name, "version": dist.version} for n, dist in found.items() if dist}
+
+
+def is_valid_name(name: str) -> bool:
+    return name not in _SECTIONS and bool(re.fullmatch(r"[a-z][a-z0-9_]*", name))
 
 
 def is_from_a_steps_package(module: str) -> bool:
@@ -95,7 +113,7 @@ def _load(name: str) -> type[Step]:
     source = f"the step {name}, of the package {point.dist and point.dist.name},"
     if others:
         raise InputError(f"{source} is also offered as {others[0].value}; uninstall one of them")
-    if name in _SECTIONS or not re.fullmatch(r"[a-z][a-z0-9_]*", name):
+    if not is_valid_name(name):
         raise InputError(f"{source} needs another name, of small letters, digits and underscores")
     try:
         step = point.load()
