@@ -48,7 +48,8 @@ def run(
     input, output
         In place of the pipeline's ``input.path`` and ``output.path``. For a batch, the input is a
         folder, a glob or a CSV list, and the output a template such as ``out/{stem}.zarr``.
-        The input may also be an array or a Dataset, as for ``enhance``.
+        The input may also be an array or a Dataset, as for ``enhance``. It is copied for the
+        workers, unless it is an unchanged array or variable of a zarr store.
     client
         A ``distributed.Client`` to run on, in place of the config's cluster. It is left open.
     set
@@ -83,18 +84,24 @@ def run(
     with as_user_errors(), ExitStack() as stack:
         asked, where = load_settings(pipeline, config, set)
         cluster = Cluster(where, client, progress)
-        if is_array := not is_path(input):
+        is_copy = False
+        if not is_path(input):
             from bigenhance._api.array_input import stored
+            from bigenhance._api.stored_arrays import find_stored
 
             if not (target := _output(asked, output)):
                 raise InputError("there is no output: give one, or output.path in the pipeline")
             place = storage.locate(target)
-            input = stack.enter_context(stored(input, asked.input, place, cluster.scratch, client))
+            if found := find_stored(input, asked.input, place, overwrite):
+                input, asked = found.path, asked.model_copy(update={"input": found.keys})
+            else:
+                copy = stored(input, asked.input, place, cluster.scratch, client)
+                input, is_copy = stack.enter_context(copy), True
         members = _members(asked, input, output)
         stack.enter_context(cluster)
         if members.batch:
             return run_batch(asked, members, cluster, overwrite)
-        job = Job.prepare(asked, *members.pairs[0], cluster.scratch, is_array)
+        job = Job.prepare(asked, *members.pairs[0], cluster.scratch, is_copy)
         result, written = job.run(cluster, overwrite)
     _log.info("wrote %s" if written else "%s is up to date: nothing to do", job.output)
     return result

@@ -15,7 +15,7 @@ from bigenhance._engine.digests import Listing
 from bigenhance._engine.solving import Solved, solve
 from bigenhance._engine.sweeps import Work
 from bigenhance._formats.base import Source
-from bigenhance._jobs.job import SMALL
+from bigenhance._jobs.job import SMALL, named_listings
 from bigenhance._jobs.request import NOTHING_FIXED, FixedStatistics, plan_of, region_notices
 from bigenhance._outputs.record import step_packages
 from bigenhance._storage import storage
@@ -39,7 +39,7 @@ def solve_source(
         plan = replace(plan, request=replace(plan.request, scratch=None))
     needs = Requirements(
         plan.stages(),
-        reads={"the input": read} if read else {},
+        reads=({"the input": read} if read else {}) | named_listings(pipeline),
         writes={"the scratch folder": scratch} if plan.unpacking else {},
         packages=step_packages(pipeline),
         small=plan.tiles == plan.frames == 1 and prod(plan.whole.shape) <= SMALL,
