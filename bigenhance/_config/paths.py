@@ -12,7 +12,7 @@ from bigenhance._config.tree import Node
 from bigenhance._errors import InputError
 from bigenhance.steps._shared.base import Keys
 
-_LOCATIONS = (
+_LOCATIONS: tuple[Place, ...] = (
     ("input", "path"),
     ("output", "path"),
     ("scratch",),

@@ -171,6 +171,6 @@ def _pipeline_difference(record: Record, pipeline: Pipeline) -> str | None:
         return "another version of bigenhance made it"
     if not (changed := [key for key in wanted | before if before.get(key) != wanted.get(key)]):
         return None
-    if name := earlier_version(recorded):
-        return f"was made by an earlier release's pipeline, which is now called {name}"
+    if called := earlier_version(recorded):
+        return f"was made by an earlier release's pipeline, which is now called {called}"
     return f"its pipeline differs in '{changed[0]}'"
