@@ -18,11 +18,12 @@ import xarray as xr
 from bigenhance._api.arrays import as_array, unnamed_axes
 from bigenhance._api.labelled import image_names, named_axes
 from bigenhance._config.pipeline import Input
-from bigenhance._engine.digests import Listing, digest_of_lines
+from bigenhance._engine.digests import Listing
 from bigenhance._engine.workspace import work_folder
 from bigenhance._errors import InputError
 from bigenhance._outputs.guards import check_writable, holds
 from bigenhance._storage import locks, storage
+from bigenhance._storage.digests import digest_of_lines
 
 _CHUNK = 1024
 

@@ -7,8 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
-from bigenhance._engine.digests import Listing, file_digest
+from bigenhance._engine.digests import Listing
 from bigenhance._storage import storage
+from bigenhance._storage.digests import file_digest
 from bigenhance._storage.faults import retried
 
 _FILES, _BLOCKS, _BLOCK = 16, 4, 4096

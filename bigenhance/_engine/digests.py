@@ -13,9 +13,7 @@ from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection, Source
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._storage import parallel, storage
-from bigenhance._storage.digests import digest_of_lines as digest_of_lines
-from bigenhance._storage.digests import file_digest as file_digest
-from bigenhance._storage.digests import whole_digest
+from bigenhance._storage.digests import digest_of_lines, file_digest, whole_digest
 from bigenhance._storage.versions import Version, Versions, observed
 
 _BATCH_BYTES, _BATCH_FILES = 2**27, 1000  # that one task hashes

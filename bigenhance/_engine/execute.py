@@ -14,7 +14,7 @@ from typing import Any
 
 from bigenhance._engine import frames
 from bigenhance._engine.checkpoints import Journal, Pinned
-from bigenhance._engine.digests import Listing, combine, digest_of_lines
+from bigenhance._engine.digests import Listing, combine
 from bigenhance._engine.finishing import file_digests, finish
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.plan import RunPlan
@@ -24,6 +24,7 @@ from bigenhance._engine.sweeps import Pool, Work, output_runs
 from bigenhance._engine.workspace import Files
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Source
+from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
 

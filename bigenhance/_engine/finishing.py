@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dask.task_spec import List
 
-from bigenhance._engine.digests import digest_of_lines, hash_files
+from bigenhance._engine.digests import hash_files
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.plan import RunPlan
 from bigenhance._engine.planning.stages import Stage
@@ -18,6 +18,7 @@ from bigenhance._engine.workspace import NEW, Files, Workspace, all_written
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Round
 from bigenhance._storage import pieces
+from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
 

@@ -26,13 +26,13 @@ from bigenhance._engine.checkpoints import (
     recall_cached,
     result_checkpoint,
 )
-from bigenhance._engine.digests import digest_of_lines
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.plan import Plan, RunPlan
 from bigenhance._engine.planning.program import Exchange, Program
 from bigenhance._engine.runner import OnThreads, Runner
 from bigenhance._engine.workspace import Written, all_written
 from bigenhance._storage import receipts, storage
+from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.faults import retried
 
 _MOST_FRAMES, _MOST_PIXELS = 64, 2**26  # that one task takes, unless they are decoded together

@@ -16,7 +16,7 @@ from bigenhance._config.named_files import check_contents
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import solving
 from bigenhance._engine.checkpoints import holding, holds_work
-from bigenhance._engine.digests import Listing, digest_of_lines, open_listed
+from bigenhance._engine.digests import Listing, open_listed
 from bigenhance._engine.execute import absent_notice, execute
 from bigenhance._engine.finishing import reading_stages
 from bigenhance._engine.planning.plan import RunPlan, plan_run
@@ -35,6 +35,7 @@ from bigenhance._outputs import guards, pools, publishing, record
 from bigenhance._outputs.existing import Existing, Wanted, check_existing
 from bigenhance._outputs.manifests import algorithms, write_manifests
 from bigenhance._storage import storage
+from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.faults import as_user_errors, retried
 from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.versions import InputChanged

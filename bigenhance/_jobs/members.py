@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 
-from bigenhance._engine.digests import digest_of_lines
 from bigenhance._errors import InputError
 from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, VIDEO
 from bigenhance._formats.geo import sidecars
@@ -18,6 +17,7 @@ from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.metadata import is_store
 from bigenhance._jobs.lists import TEMPLATE_FIELD, Member, read_list
 from bigenhance._storage import storage
+from bigenhance._storage.digests import digest_of_lines
 
 _LISTS = (".csv", ".tsv", ".txt")
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini")

@@ -8,7 +8,7 @@ from typing import Any
 from bigenhance._config.hashing import pipeline_hash, pixel_keys
 from bigenhance._config.load import earlier_version
 from bigenhance._config.pipeline import Pipeline
-from bigenhance._engine.digests import Listing, file_digest
+from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
 from bigenhance._formats.record import ALGORITHMS, companions, is_ours, manifest, read_record
 from bigenhance._formats.sequence.names import frame_names, is_pattern
@@ -18,6 +18,7 @@ from bigenhance._outputs.guards import check_auxiliary, counted_files, inventory
 from bigenhance._outputs.manifests import algorithms, lists_only, lists_record
 from bigenhance._outputs.record import Record, changes, recorded_pipeline
 from bigenhance._storage import parallel, storage
+from bigenhance._storage.digests import file_digest
 
 
 @dataclass(frozen=True)

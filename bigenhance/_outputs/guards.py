@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from bigenhance._engine.digests import Listing, file_digest
+from bigenhance._engine.digests import Listing
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
@@ -15,6 +15,7 @@ from bigenhance._formats.record import auxiliary, companions
 from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._formats.zarr.metadata import ROOT, has_metadata, root_attributes
 from bigenhance._storage import storage
+from bigenhance._storage.digests import file_digest
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave
 

@@ -5,9 +5,9 @@ import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from bigenhance._engine.digests import file_digest
 from bigenhance._formats.record import ALGORITHMS, manifest, sidecar
 from bigenhance._storage import storage
+from bigenhance._storage.digests import file_digest
 
 
 def algorithms(md5: bool) -> tuple[str, ...]:

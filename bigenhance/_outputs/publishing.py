@@ -20,11 +20,11 @@ from functools import partial
 from pathlib import Path
 
 from bigenhance._engine.checkpoints import holds_work
-from bigenhance._engine.digests import file_digest
 from bigenhance._engine.workspace import NOTE, Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.record import companions, read_record
 from bigenhance._storage import locks, parallel, storage
+from bigenhance._storage.digests import file_digest
 from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
 

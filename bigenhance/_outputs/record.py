@@ -13,7 +13,7 @@ from typing import Any
 from bigenhance._config.hashing import digest_of_json, pipeline_hash
 from bigenhance._config.load import load_pipeline
 from bigenhance._config.pipeline import Pipeline
-from bigenhance._engine.digests import Listing, combine, digest_of_lines
+from bigenhance._engine.digests import Listing, combine
 from bigenhance._engine.execute import Outcome
 from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._engine.workspace import check_finished
@@ -25,6 +25,7 @@ from bigenhance._outputs import pools
 from bigenhance._outputs.finding import describe
 from bigenhance._outputs.guards import inventory
 from bigenhance._storage import storage
+from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.receipts import Receipt
 from bigenhance._version import __version__
 from bigenhance.steps._registry import STEPS, packages

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bigenhance._cluster.hosts import Cluster
-from bigenhance._engine.digests import Listing, file_digest
+from bigenhance._engine.digests import Listing
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import Runner, run_each
 from bigenhance._engine.tasks import samples_digest
@@ -25,6 +25,7 @@ from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._outputs import record
 from bigenhance._outputs.manifests import lists_record
 from bigenhance._storage import storage
+from bigenhance._storage.digests import file_digest
 
 # Gives a runner for one stage, and counts its tasks under the stage's name.
 Running = Callable[[Stage], AbstractContextManager[Runner]]

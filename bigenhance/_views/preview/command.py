@@ -20,9 +20,10 @@ from bigenhance._engine.digests import Listing, open_listed
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
+from bigenhance._jobs.job import named_listings
 from bigenhance._jobs.members import batch_inputs
 from bigenhance._numerics.windows import Window
-from bigenhance._outputs.guards import check_apart
+from bigenhance._outputs.guards import check_apart, check_named
 from bigenhance._storage import storage
 from bigenhance._storage.faults import as_user_errors, retried
 from bigenhance._views.preview import file, reel
@@ -162,6 +163,10 @@ def write_preview(
         chosen = asked.of_path(input, target)
         for subject in chosen.subjects.values():
             check_apart(subject.source, Workspace(target, "preview", None))
+        for variant in asked.variants:
+            check_named(
+                named_listings(variant.pipeline).values(), Workspace(target, "preview", None)
+            )
         file.PREVIEW.check_free(target, overwrite)
         sheet, facts = asked.draw(chosen, progress=True)
         file.save(sheet, target, facts, overwrite)
