@@ -23,6 +23,8 @@ from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance.steps._shared.recipe import Later
 
+_MOST_INPUTS = 256  # of one task
+
 Known = Mapping[str, Any]  # the shared values that a frame takes, as arguments for tasks
 # Adds tasks to a graph, and returns the function and arguments that give its result.
 Build = Callable[[Any, Graph, Known], tuple[Any, ...]]
@@ -116,7 +118,8 @@ def fill(
     """Build the tasks that render a frame straight into ``target``'s views of an array."""
     access = _input(plan, graph)
     builder, add = _builder(plan, graph, access, known), graph.group("render")
-    renderer, windows = _renderer(plan, builder), plan.whole.split(plan.program.tile)
+    renderer = graph.group("renderer")(identity, _renderer(plan, builder))
+    windows = plan.whole.split(plan.program.tile)
     done = [
         add(tasks.Renderer.__call__, renderer, access(own, ()), own, target(graph.frame, own))
         for own in windows
@@ -138,14 +141,18 @@ def output(plan: RunPlan, graph: Graph, known: Known) -> tuple[Any, ...]:
         runs = [list(band.split(program.tile)) for band in bands]
     add = graph.group("write", "write", checkpointed=True, few_readers=True)
     written = [add(call, bound, DataNode(None, run), parts=len(run)) for run in runs]
-    tiles = graph.reduce("write-digests", all_written, written, fan_in=256, checkpointed=False)
+    tiles: Any = Task(None, all_written, List(*written))
+    if len(written) > _MOST_INPUTS:
+        tiles = graph.reduce(
+            "write-digests", all_written, written, _MOST_INPUTS, checkpointed=False
+        )
     notes = [[*own.items()] for own in program.notes]
     found = map(builder.argument, (program.span, program.peak, program.steps, notes))
     return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles
 
 
 def _renderer(plan: Plan, builder: Builder) -> Any:
-    """Add the task that gathers a frame's solved values into its ``Renderer``."""
+    """The argument that gives a task the frame's ``Renderer``."""
     # Samples outside the region are copied, and scaled by its range only if their type changes.
     decoder, span, header = plan.program.decoder, plan.program.span, plan.encoder.header
     if decoder.header.dtype == header.dtype and (own := full_scale(decoder.header)):
@@ -154,7 +161,7 @@ def _renderer(plan: Plan, builder: Builder) -> Any:
     given = map(builder.argument, ([[span]], span))
     outside = Task(None, tasks.Render, chain, Encoder(decoder, header), *given)
     inside = builder.render(plan.encoder)
-    return builder.graph.group("renderer")(tasks.Renderer, inside, outside, plan.graded)
+    return Task(None, tasks.Renderer, inside, outside, plan.graded)
 
 
 def _findings(builder: Builder) -> Task:
