@@ -85,7 +85,7 @@ class Deferred(Work):
     def results(self, plan: Plan, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
         return ((graph, TaskRef(graph.last)) for graph in graphs)
 
-    def look(
+    def sweep(
         self,
         plan: Plan,
         label: str,
@@ -138,7 +138,7 @@ def enhance(plan: Plan, work: Deferred) -> da.Array:
         )
 
     every, tell = range(plan.frames), partial(_told, plan.program.decoder, set())
-    found = work.look(plan, "solved", frames.solution, every, solve(plan, work).inputs)
+    found = work.sweep(plan, "solved", frames.solution, every, solve(plan, work).inputs)
     add = work.graph("notices", ()).group("notices")
     return _rendered(plan, work, [add(tell, own) for own in found]).rechunk(array.chunks)
 

@@ -72,7 +72,7 @@ class Sharing:
 
     def cuts_in(self, stretch: range) -> list[int]:
         thumbnails = self.work.now(
-            self.work.look(self.plan, "input-cuts", frames.thumbnail, stretch)
+            self.work.sweep(self.plan, "input-cuts", frames.thumbnail, stretch)
         )
         return list(compress(stretch, _by_chunks(_is_cut, thumbnails, shots.REACH)))
 
@@ -120,7 +120,7 @@ class Sharing:
         # If the cuts are unknown, the same reading of each frame serves for finding them.
         cuts, exchange = None if self._cuts_unknown else self.cuts(), sweep.exchange
         build = partial(frames.own_values, [op.name for op in exchange], cuts is None)
-        own = self.work.look(self.plan, sweep.label, build, which, sweep.inputs, sweep.name)
+        own = self.work.sweep(self.plan, sweep.label, build, which, sweep.inputs, sweep.name)
         reach = shots.REACH + max(op.reach for op in exchange)
         follow = partial(_along_shots, [op.function for op in exchange], reach, which, cuts)
         found = []

@@ -38,10 +38,10 @@ def surveyed(plan: _Plan, work: Work) -> _Plan:
     request = plan.request
     if request.region == "auto":
         some = surveys.border_frames(plan.frames)
-        pictures = work.now(work.look(plan, "input-borders", frames.picture, some))
+        pictures = work.now(work.sweep(plan, "input-borders", frames.picture, some))
         request = replace(request, region=surveys.common_picture(pictures))
     if plan.needs_gap_survey:
-        gaps = work.now(work.look(plan, "input-gaps", frames.gaps, range(plan.frames)))
+        gaps = work.now(work.sweep(plan, "input-gaps", frames.gaps, range(plan.frames)))
         request = replace(request, unmarked_gaps=sum(gaps) > 0)
     if request.region not in (None, plan.region) or request.unmarked_gaps:
         return plan if request == plan.request else cast("_Plan", plan.changed(request))
@@ -93,7 +93,7 @@ class Solved:
 
     def solve_frames(self, work: Work, which: Sequence[int]) -> list[str]:
         """Find and keep these frames' own values. Returns notices of what was found."""
-        found = work.look(self.plan, "enhance", frames.solution, which, self.inputs, by_tile=True)
+        found = work.sweep(self.plan, "enhance", frames.solution, which, self.inputs, by_tile=True)
         self.held.update(zip(which, work.now(found), strict=True))
         return notices(self.plan, {frame: self.held[frame].findings for frame in which})
 
@@ -135,7 +135,7 @@ def as_numpy(plan: Plan, work: Work) -> tuple[Samples, list[str]]:
     solved, axes = solve(_evenly_tiled(plan), work), plan.source.header.axes
     target = arrays.ArrayReader(np.empty(axes.shape, plan.encoder.header.dtype), axes)
     build, every = partial(frames.fill, target.read), range(axes.frames)
-    found = work.look(solved.plan, "render", build, every, solved.inputs)
+    found = work.sweep(solved.plan, "render", build, every, solved.inputs)
     return target.array, notices(plan, dict(enumerate(found)))
 
 

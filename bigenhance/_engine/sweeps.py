@@ -87,7 +87,7 @@ class Work:
             token, frame, self.journal, scope, solves=solves, brief=self.brief, pinned=self.pinned
         )
 
-    def look(
+    def sweep(
         self,
         plan: Plan,
         label: str,
@@ -107,7 +107,7 @@ class Work:
                 yield found.pop(waiting.popleft())
 
     def now(self, results: Iterable[Any]) -> Iterable[Any]:
-        """The values of what ``look`` gave. Only a subclass that defers its tasks needs this."""
+        """The values of what ``sweep`` gave. Only a subclass that defers its tasks needs this."""
         return results
 
     def along(

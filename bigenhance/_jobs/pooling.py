@@ -103,7 +103,7 @@ class _Sampled:
             work = Work(OnThreads(1), Pinned(read.versions(source)))
             plan = surveyed(plan, work)
             build = partial(frames.own_values, [op.name for op in plan.program.exchanges[0]], False)
-            [values] = work.look(plan, "pool", build, [0])
+            [values] = work.sweep(plan, "pool", build, [0])
             return plan.program, values
 
 

@@ -65,7 +65,7 @@ class Imagery:
         plan, counters = self._plan, {}
         for index, (frame, span) in enumerate(self.frames):
             counters[frame] = SharedValue("", _Counter(self.decoder, span, index == searched))
-        counts = Work(run).look(
+        counts = Work(run).sweep(
             plan,
             name,
             partial(_walk, name, self.area),
