@@ -86,6 +86,17 @@ def flickering(frames, deviation=0.08):
     return to_values(to_light(frames) * gains.reshape(-1, *[1] * (frames.ndim - 1)))
 
 
+def blotched(frames, deviation=0.08, seed=0):
+    """Flicker that varies across ``(t, y, x, c)`` frames: a few wide, soft patches in each."""
+    rng = np.random.default_rng(seed)
+    y, x = np.meshgrid(*(np.linspace(0, 1, n) for n in frames.shape[1:3]), indexing="ij")
+    rows, columns = rng.uniform(-0.1, 1.1, (2, 6, len(frames), 1, 1))
+    patches = np.exp(-((y - rows) ** 2 + (x - columns) ** 2) / 0.1)
+    field = (rng.standard_normal(rows.shape) * patches).sum(axis=0)
+    field -= field.mean(axis=(1, 2), keepdims=True)
+    return to_values(to_light(frames) * np.exp(deviation * field / field.std())[..., np.newaxis])
+
+
 def scan_of(reel, stock):
     shots = {**reel, "flicker": flickering(reel["flicker"])}
     return np.concatenate([stock.scanned(shot, n) for n, shot in enumerate(shots.values())])

@@ -16,7 +16,7 @@ from bigenhance._engine.tasks import merge_present
 from bigenhance._formats.base import Level, Samples
 from bigenhance._numerics import borders, shots
 from bigenhance._numerics.cells import Patch, paste
-from bigenhance._numerics.jit import Array, Floats
+from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
 
@@ -179,5 +179,5 @@ def _picture(found: list[Patch]) -> Window | None:
     return borders.find_picture(rows, columns.T)
 
 
-def _thumbnail(found: list[Patch]) -> Floats:
+def _thumbnail(found: list[Patch]) -> shots.Thumbnail:
     return shots.thumbnail(found[0].values)

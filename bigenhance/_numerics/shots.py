@@ -2,51 +2,117 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import uniform_filter
 
-from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.jit import Array, Floats
 
 POINTS = 96  # samples on a side from which a frame's thumbnail is made
-_BLOCKS = 16
+_BLOCKS, _CELLS = 16, 32  # on a side of a thumbnail's tones, and of its detail
 # A cut changes the picture by this share of its contrast, and by this many times as much as the
-# frames on either side do. The second rule keeps pans, fades and flicker from counting.
+# frames on either side usually do. The second rule keeps pans and fades from counting.
 _CHANGE, _SUDDEN, _UNRELATED = 0.3, 3.0, 0.9
+_STEADY = 6.0  # within one scene, this many times as much as any of those frames, unlike flicker
 _AROUND, _AT_ONCE = 5, 32
 REACH = _AROUND + 1  # frames each way that decide whether one starts a shot
 _FAINTEST = 0.01  # contrast that is added to any picture's, so that grain on leader is no change
+_BUMP = 5  # cells by which the camera may jump
+_ALIKE = 0.28  # details that correlate by more show one scene; others reach half of this by chance
 
 
-def thumbnail(points: Floats) -> Floats:
-    """Reduce ``(c, 96, 96)`` samples to the means of ``(c, 256)`` blocks."""
-    blocks = points.reshape(len(points), _BLOCKS, -1, _BLOCKS, POINTS // _BLOCKS)
-    return np.nan_to_num(blocks).mean(axis=(2, 4)).reshape(len(points), -1).astype(np.float32)
+class Thumbnail(NamedTuple):
+    tones: Floats  # the means of ``(c, 256)`` blocks
+    detail: Array
 
 
-def find_cuts(thumbnails: Sequence[Floats]) -> list[int]:
+def thumbnail(points: Floats) -> Thumbnail:
+    """Reduce ``(c, 96, 96)`` samples."""
+    points = np.nan_to_num(points)
+    tones = cell_means(points, _BLOCKS).reshape(len(points), -1)
+    return Thumbnail(tones.astype(np.float32), detail(points.mean(axis=0)))
+
+
+def cell_means(values: Floats, cells: int) -> Floats:
+    """The means of ``cells`` x ``cells`` equal squares of the last two axes."""
+    side = values.shape[-1] // cells
+    rows = np.sum([values[..., n::side, :] for n in range(side)], axis=0)
+    return np.sum([rows[..., n::side] for n in range(side)], axis=0) / side**2
+
+
+def detail(grey: Floats) -> Array:
+    """A square picture's fine pattern, which neither exposure nor uneven light changes."""
+    cells = cell_means(grey.astype(float), _CELLS)
+    fine = cells - uniform_filter(cells, 3)
+    # Straight bars and borders are common to all shots, so they must not count.
+    fine -= np.median(fine, axis=0)
+    fine -= np.median(fine, axis=1, keepdims=True)
+    size = np.sqrt(uniform_filter(fine**2, 5).clip(0)) + _FAINTEST
+    return np.rint(127 * np.tanh(fine / size)).astype(np.int8)
+
+
+def same_scene(before: Array, after: Array) -> bool:
+    """Whether two details show one scene."""
+    return bool(_correlations(before, after).max() > _ALIKE)
+
+
+def find_cuts(thumbnails: Sequence[Thumbnail]) -> list[int]:
     """The index of each frame that starts a new shot."""
     if len(thumbnails) < 2:
         return []
-    starts = range(0, len(thumbnails) - 1, _AT_ONCE)
-    stacks = (np.stack(thumbnails[start : start + _AT_ONCE + 1]) for start in starts)
+    tones, details = zip(*thumbnails, strict=True)
+    starts = range(0, len(tones) - 1, _AT_ONCE)
+    stacks = (np.stack(tones[start : start + _AT_ONCE + 1]) for start in starts)
     amounts, shares = np.concatenate([_changes(own[:-1], own[1:]) for own in stacks], axis=1)
-    cuts = []
-    for at in np.flatnonzero((shares > _CHANGE).any(axis=1)).tolist():
-        sides = amounts[max(at - _AROUND, 0) : at], amounts[at + 1 : at + 1 + _AROUND]
-        usual = np.max([np.median(side, axis=0) for side in sides if len(side)] + [np.zeros(3)], 0)
+    changed = np.flatnonzero((shares > _CHANGE).any(axis=1)).tolist()
+    return [at + 1 for at in changed if _is_cut(at, tones, details, amounts, shares[at])]
+
+
+def _is_cut(
+    at: int, tones: Sequence[Floats], details: Sequence[Array], amounts: Floats, shares: Floats
+) -> bool:
+    """Whether the large change that follows frame ``at`` is a cut."""
+    sides = amounts[max(at - _AROUND, 0) : at], amounts[at + 1 : at + 1 + _AROUND]
+    alike = _correlations(details[at], details[at + 1])
+    if alike.max() > _ALIKE:
+        moved = alike[_BUMP, _BUMP] < alike.max()
+        if moved or min(map(len, sides)) < 2:  # or too few frames to show that it is steady
+            return False
+        usual = _STEADY * np.concatenate(sides).max(axis=0)
+    elif _detail_breaks(details, at):
+        return True
+    else:
+        medians = [np.median(side, axis=0) for side in sides if len(side)]
+        usual = _SUDDEN * np.max([*medians, np.zeros(3)], axis=0)
         # Between unrelated pictures, twice the change of the very next frames is enough.
-        if shares[at, 0] > _UNRELATED:
+        if shares[0] > _UNRELATED:
             nearest = max([*sides[0][-1:, 0], *sides[1][:1, 0], 0])
-            usual[0] = min(usual[0], nearest) * 2 / _SUDDEN
-        if not (sudden := (shares[at] > _CHANGE) & (amounts[at] > _SUDDEN * usual)).any():
-            continue
-        # The change must last, unlike that of a flash or a blot.
-        ends = thumbnails[max(at - 1, 0)], thumbnails[min(at + 2, len(thumbnails) - 1)]
-        lasting = _changes(*(end[np.newaxis] for end in ends))[0, 0] > 0.75 * amounts[at]
-        if (sudden & lasting).any():
-            cuts.append(at + 1)
-    return cuts
+            usual[0] = 2 * min(usual[0] / _SUDDEN, nearest)
+    # The change must last, unlike that of a flash or a blot.
+    ends = tones[max(at - 1, 0)], tones[min(at + 2, len(tones) - 1)]
+    lasting = _changes(*(end[np.newaxis] for end in ends))[0, 0] > 0.75 * amounts[at]
+    return bool(((shares > _CHANGE) & (amounts[at] > usual) & lasting).any())
+
+
+def _detail_breaks(details: Sequence[Array], at: int) -> bool:
+    """Whether one scene clearly ends at a frame, and another follows. Flicker cannot hide that."""
+    if not 0 < at < len(details) - 2:
+        return False
+    before, across, after = (
+        _correlations(details[n], details[n + 1]).max() for n in (at - 1, at, at + 1)
+    )
+    return bool(min(before, after) > _SUDDEN * max(across, _ALIKE / 2))
+
+
+def _correlations(before: Array, after: Array) -> Floats:
+    """The correlation of two details, for each shift of up to ``_BUMP`` cells."""
+    one, other = before.astype(float), after.astype(float)
+    shifted = sliding_window_view(np.pad(other, _BUMP), one.shape)
+    return np.einsum("ijyx,yx->ij", shifted, one) / max(
+        np.sqrt(np.sum(one**2) * np.sum(other**2)), 1
+    )
 
 
 def _changes(before: Floats, after: Floats) -> Floats:

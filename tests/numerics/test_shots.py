@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from faded import STOCKS, flickering, make_reel
+from faded import STOCKS, blotched, flickering, make_reel, to_light, to_values
 from numpy.testing import assert_allclose
 from skimage import data
 
@@ -60,3 +60,33 @@ def test_cuts_are_right_at_leader_titles_flicker_and_fades(stock):
     reel["crossing"][5] = 1  # a flash
     ends = np.cumsum([len(shot) for shot in reel.values()])
     assert cuts_in(STOCKS[stock].faded(np.concatenate([*reel.values()]))) == ends[:-1].tolist()
+
+
+def held(picture, count, top=40, left=40):
+    return np.stack([picture[top:, left:][:192, :192] / 255] * count)
+
+
+@pytest.mark.parametrize("jump", [(0, 14), (9, -20), (-25, 5)])
+@pytest.mark.parametrize("frames_away", [1, 2, 6])
+def test_a_bump_of_the_camera_is_not_a_cut(jump, frames_away):
+    away = held(data.astronaut(), frames_away, *np.add(40, jump))
+    still = held(data.astronaut(), 6)
+    assert cuts_in(np.concatenate([still, away, still, held(data.coffee(), 4)])) == [12 + len(away)]
+
+
+def test_flicker_of_a_stop_neither_makes_cuts_nor_hides_them():
+    pictures = data.coffee(), data.chelsea(), data.astronaut(), data.rocket()
+    reel = np.concatenate([held(picture, 12) for picture in pictures])
+    stops = np.repeat(np.random.default_rng(3).choice([-1, 0, 0, 1], 24), 2).reshape(-1, 1, 1, 1)
+    assert cuts_in(blotched(to_values(to_light(reel) * 2.0**stops), 0.2)) == [12, 24, 36]
+
+
+def test_what_two_shots_share_does_not_hide_their_cut():
+    reel = np.concatenate([held(data.coffee(), 5), held(data.astronaut(), 5)])
+    reel[:, :20] = reel[:, -20:] = 0
+    reel[:, :, :50] = held(data.chelsea(), 1)[:, :, :50]
+    assert cuts_in(reel) == [5]
+
+
+def test_a_lasting_change_of_light_starts_a_shot():
+    assert cuts_in(np.concatenate([held(data.coffee(), 8), held(data.coffee(), 8) / 2])) == [8]
