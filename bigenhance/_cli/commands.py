@@ -191,13 +191,16 @@ def export(
     output: Annotated[
         str,
         typer.Option(
-            "--output", "-o", metavar="LUT", help="A .cube file, or a folder for a LUT a shot."
+            "--output",
+            "-o",
+            metavar="LUT",
+            help="A .cube, .cc or .ccc, or a folder for a LUT a shot.",
         ),
     ],
     input: Moved = None,
     overwrite: OverwriteEdited = False,
 ) -> None:
-    """Write a run's grade as a LUT, or as a LUT for each shot with an EDL."""
+    """Write a run's grade as a LUT or a CDL, or as a LUT for each shot with an EDL."""
     from bigenhance._views.export import write_grade
 
     print("\n".join(map(printable, write_grade(finished, output, input, overwrite))))

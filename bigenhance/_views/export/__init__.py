@@ -1,4 +1,4 @@
-"""``export``: a run's grade as LUTs."""
+"""``export``: a run's grade as LUTs or a CDL."""
 
 from bigenhance._views.export.command import write_grade
 

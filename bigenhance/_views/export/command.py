@@ -1,4 +1,4 @@
-"""From a finished run to one LUT, or to a LUT for each shot and an EDL."""
+"""From a finished run to one LUT or CDL, or to a LUT for each shot and an EDL."""
 
 import logging
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from bigenhance._outputs.finding import locate_output
 from bigenhance._storage import storage
 from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.describe import counted
-from bigenhance._views.export import files, fit
+from bigenhance._views.export import cdl, files, fit
 from bigenhance._views.export.fit import colours
 from bigenhance._views.replacing import check_place
 from bigenhance._views.report.census import Imagery
@@ -40,10 +40,12 @@ def write_grade(finished: str, output: str, input: str | None, overwrite: bool) 
     """Write the files, and return a line for each LUT that says how far it is from the run."""
     with as_user_errors():
         run, target = FinishedRun.of(locate_output(finished)), storage.locate(output)
+        if target.suffix.lower() in (".cc", ".ccc"):
+            return [_write_cdl(run, target, input or run.source, overwrite)]
         single = target.suffix.lower() == ".cube"
         if not single and (storage.is_file(target) or (target.suffix and output[-1] not in "/\\")):
             raise InputError(
-                f"{output}: give -o a name that ends in .cube, or a folder ending in /"
+                f"{output}: give -o a name that ends in .cube, .cc or .ccc, or a folder ending in /"
             )
         before = run.before(input or run.source)
         check_place(target if single else target / _EDL, before.source.path)
@@ -89,6 +91,28 @@ def write_grade(finished: str, output: str, input: str | None, overwrite: bool) 
             f"frame to frame, or a lossy output's errors{advice}"
         )
     return lines
+
+
+def _write_cdl(run: FinishedRun, target: Path, source: str, overwrite: bool) -> str:
+    """Write the step ``grade``: as one correction in a .cc, or one for each shot in a .ccc."""
+    cdl.check_graded(run)
+    by_shot, every = target.suffix.lower() == ".ccc", range(len(run.spans))
+    before, shots = None, None
+    if len(every) > 1 and (by_shot or run.pipeline.shots):  # the input has the frames' numbers
+        before = run.before(source)
+        check_input(run, before, partial(Cluster(Config()).reading, 0, {}))
+        numbers = frame_numbers(before.source)
+        shots = [[numbers[n] for n in shot] for shot in shots_of(every, _cuts(run, before))]
+    check_place(target, before.source.path if before else None)
+    text, left_out = cdl.document(run, shots, by_shot)
+    files.EXPORT.write(target, files.xml(text), overwrite)
+    if left_out:
+        _log.warning(
+            f"the CDL holds the step grade alone, and leaves out {', '.join(left_out)}. "
+            "To get all that the run did, give -o a .cube or a folder"
+        )
+    said = "only the step grade" if left_out else "exactly what the run did"
+    return f"{target}: {counted(len(shots) if by_shot and shots else 1, 'correction')}, {said}"
 
 
 def _cuts(run: FinishedRun, before: Imagery) -> Sequence[int]:

@@ -1,4 +1,4 @@
-"""LUTs and EDLs on disk. Each has a comment with its digest, by which it may be replaced."""
+"""LUTs, CDLs and EDLs on disk. Each has a comment with its digest, by which it may be replaced."""
 
 import hashlib
 import re
@@ -10,7 +10,7 @@ from bigenhance._numerics.jit import Floats
 from bigenhance._storage import storage
 from bigenhance._views.replacing import SignedFile, State
 
-_SIGNATURE = re.compile(rb"(?m)^[#*] bigenhance-export ([0-9a-f]{64})\r?\n")
+_SIGNATURE = re.compile(rb"(?m)^(?:[#*]|<!--) bigenhance-export ([0-9a-f]{64})(?: -->)?\r?\n")
 
 
 def cube(table: Floats, comments: Sequence[str]) -> bytes:
@@ -24,8 +24,13 @@ def edl(text: str) -> bytes:
     return text.encode() + _signature(b"*", text.encode())
 
 
-def _signature(sign: bytes, body: bytes) -> bytes:
-    return b"%s bigenhance-export %s\n" % (sign, hashlib.sha256(body).hexdigest().encode())
+def xml(text: str) -> bytes:
+    return text.encode() + _signature(b"<!--", text.encode(), b" -->")
+
+
+def _signature(sign: bytes, body: bytes, end: bytes = b"") -> bytes:
+    digest = hashlib.sha256(body).hexdigest().encode()
+    return b"%s bigenhance-export %s%s\n" % (sign, digest, end)
 
 
 def _read_signature(path: Path) -> State:
@@ -35,4 +40,4 @@ def _read_signature(path: Path) -> State:
     return "untouched" if hashlib.sha256(rest).hexdigest().encode() == signature[1] else "edited"
 
 
-EXPORT = SignedFile("LUT or an EDL", _read_signature)
+EXPORT = SignedFile("LUT, a CDL or an EDL", _read_signature)
