@@ -4,4 +4,4 @@ input:
   region: auto
   outside: enhance
 steps:
-  - deflicker
+  - deflicker: {local: true}

@@ -644,6 +644,7 @@ def deflicker(
     image: Picture,
     *,
     window: int = 25,
+    local: bool = False,
     scope: Literal["image", "shot", "all"] = "image",
     strength: float = 1.0,
     max_gain: float | None = None,
@@ -664,6 +665,8 @@ def deflicker(
         their type; floats inside 0..1 are taken as they are. It is never changed.
     window : a whole number from 3 to 1001, default 25
         Frames. Changes that last longer than about half of this are kept as meant.
+    local : true or false, default False
+        Also remove flicker that varies across the frame. Follows motion, and allows two stops.
     scope : 'image', 'shot' or 'all', default 'image'
         What one mapping serves: each image, each shot, or a whole reel, stack or batch.
     strength : a number from 0 to 1, default 1.0
@@ -698,6 +701,77 @@ def deflicker(
     >>> frames[10] = 110
     >>> bigenhance.deflicker(frames, dims=["t", "y", "x"])[8:13, 0, 0].tolist()
     [100, 100, 100, 100, 100]
+    """
+
+def grade(
+    image: Picture,
+    *,
+    slope: float | Sequence[float] = 1.0,
+    offset: float | Sequence[float] = 0.0,
+    power: float | Sequence[float] = 1.0,
+    saturation: float = 1.0,
+    lights: float | Sequence[float] = 0.0,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    r"""Trims the colour by hand, with an ASC CDL and printer lights.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    slope : a number from 0 to 1000 or a list of 3 items, each a number from 0 to 1000, default 1.0
+        Multiplies the values. Like the next three keys, it is one number, or red, green and blue.
+    offset : a number from -1000 to 1000 or a list of 3 items, each a number from -1000 to 1000, default 0.0
+        Is then added, on a scale from 0 for black to 1 for white.
+    power : a number above 0 and up to 1000 or a list of 3 items, each a number above 0 and up to 1000, default 1.0
+        The exponent that follows. Above 1 darkens the middle tones.
+    saturation : a number from 0 to 1000, default 1.0
+        Comes last. 0 gives grey.
+    lights : a number from -50 to 50 or a list of 3 items, each a number from -50 to 50, default 0.0
+        Printer lights, which come first. Each brightens by 0.025 in density, so 12 are a stop.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> grey = np.full((1, 1, 3), 100, np.uint8)
+    >>> bigenhance.grade(grey, slope=[1.1, 1, 1], lights=[0, 0, -4]).tolist()
+    [[[110, 100, 90]]]
     """
 
 def lut(

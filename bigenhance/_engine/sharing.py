@@ -147,9 +147,11 @@ def _along_shots(
         some, values = [*dict(items)], dict(items)
         starts = _is_cut([values[n][-1] for n in some]) if cuts is None else [False] * len(some)
         results: list[tuple[Any, ...]] = []
-        for shot in shots_of(some, cuts or [*compress(some, starts)]):
+        for run in shots_of(some, [n for n in some if n - 1 not in values]):
+            parts = shots_of(run, cuts or [*compress(some, starts)])
             series = (
-                function([values[n][i] for n in shot]) for i, function in enumerate(functions)
+                function([[values[n][i] for n in shot] for shot in parts])
+                for i, function in enumerate(functions)
             )
             results += zip(*series, strict=True)
         return list(zip(starts, results, strict=True))

@@ -6,8 +6,8 @@ import numpy as np
 
 from bigenhance._numerics.jit import Floats
 
-_FLARE = 1 / 256  # light added to everything, so that black has a density
-BLACK = log10(1 + 1 / _FLARE)
+FLARE = 1 / 256  # light added to everything, so that black has a density
+BLACK = log10(1 + 1 / FLARE)
 
 
 def from_srgb(values: Floats) -> Floats:
@@ -22,8 +22,8 @@ def to_srgb(light: Floats) -> Floats:
 
 def density(values: Floats) -> Floats:
     """From 0 for white to ``BLACK``."""
-    return -np.log10((from_srgb(np.clip(values, 0, 1)) + _FLARE) / (1 + _FLARE))
+    return -np.log10((from_srgb(np.clip(values, 0, 1)) + FLARE) / (1 + FLARE))
 
 
 def from_density(densities: Floats) -> Floats:
-    return to_srgb(10 ** -np.clip(densities, 0, BLACK) * (1 + _FLARE) - _FLARE)
+    return to_srgb(10 ** -np.clip(densities, 0, BLACK) * (1 + FLARE) - FLARE)

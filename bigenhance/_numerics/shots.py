@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,8 @@ def thumbnail(points: Floats) -> Thumbnail:
 def cell_means(values: Floats, cells: int) -> Floats:
     """The means of ``cells`` x ``cells`` equal squares of the last two axes."""
     side = values.shape[-1] // cells
-    rows = np.sum([values[..., n::side, :] for n in range(side)], axis=0)
-    return np.sum([rows[..., n::side] for n in range(side)], axis=0) / side**2
+    rows = reduce(np.add, (values[..., n::side, :] for n in range(side)))
+    return reduce(np.add, (rows[..., n::side] for n in range(side))) / side**2
 
 
 def detail(grey: Floats) -> Array:

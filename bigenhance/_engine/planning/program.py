@@ -83,7 +83,7 @@ class Shared(Later):
     """A value that depends on the ``own`` values of several frames. Its name is unique.
 
     With ``merge`` it is *pooled*: ``function(merged, *given)`` serves every frame of the scope.
-    Without, it runs *along* each shot: ``function(values)`` has an item for each frame.
+    Without, it runs *along* adjoining shots: ``function(shots)`` has an item for each frame.
     """
 
     name: str

@@ -300,8 +300,15 @@ class _Image:
         return self._tracer.add(Shared(name, function, given, own, self.scope, merge, size, memory))
 
     def along(
-        self, name: str, function: Callable[[list[Any]], Any], own: Later, *, reach: int
+        self,
+        name: str,
+        function: Callable[[list[Any]], Any],
+        own: Later,
+        *,
+        reach: int,
+        across_cuts: bool = False,
     ) -> Later:
+        function = function if across_cuts else partial(_each_shot, function)
         if self._tracer.frames == 1:
             return self.solve(name, _alone, function, own)
         return self._tracer.add(Shared(name, function, (), own, "shot", None, reach=reach))
@@ -324,7 +331,11 @@ def _in_floats(tile: Tile, window: Window) -> Tile:
 
 
 def _alone(function: Callable[[list[Any]], Any], value: Any) -> Any:
-    return function([value])[0]
+    return function([[value]])[0]
+
+
+def _each_shot(function: Callable[[list[Any]], Any], shots: list[list[Any]]) -> list[Any]:
+    return [item for shot in shots for item in function(shot)]
 
 
 def _inside(windows: Sequence[Window], picture: Window) -> list[Window]:

@@ -130,11 +130,19 @@ class Image(Protocol):
         """
 
     def along(
-        self, name: str, function: Callable[[list[Any]], Any], own: Later, *, reach: int
+        self,
+        name: str,
+        function: Callable[[list[Any]], Any],
+        own: Later,
+        *,
+        reach: int,
+        across_cuts: bool = False,
     ) -> Later:
         """This frame's item of ``function(values)``, for the small ``own`` values of its shot.
 
         An item may depend on ``reach`` frames each way: a long shot is taken in overlapping parts.
+        With ``across_cuts``, ``function`` takes a list of adjoining shots, and gives an item for
+        each of their frames. What it sees of other shots may change notes, but no pixels.
         """
 
     @property

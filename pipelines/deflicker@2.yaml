@@ -1,0 +1,7 @@
+# Release 2's deflicker.
+input:
+  sequence: true
+  region: auto
+  outside: enhance
+steps:
+  - deflicker
