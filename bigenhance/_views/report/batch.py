@@ -23,6 +23,7 @@ from bigenhance._storage.faults import message_of
 from bigenhance._views.report import charts, pictures
 from bigenhance._views.report.charts import spread
 from bigenhance._views.report.findings import Side, changes, concerns, examine, results_of
+from bigenhance._views.report.flicker import flicker_left
 from bigenhance._views.report.outputs import Outputs
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.provenance import Provenance, StageTime
@@ -47,6 +48,7 @@ class Row:
     before: Pair | None = None  # the worst channel's shares at black and at white
     after: Pair | None = None
     changed: tuple[float, ...] = ()  # as ``concerns.changes`` gives them, for its worst frame
+    flicker: tuple[str, ...] = ()  # what is said of the worst that remains
 
 
 def _size_of(path: Path) -> int:
@@ -63,6 +65,7 @@ def examine_member(path: Path, moved: Path | None, running: Running = _IN_THREAD
         run = FinishedRun.of(path)
         source = _moved_to(run.source, moved) if moved else run.source
         found = examine(run, source, running)
+        left = flicker_left(run, found.before, found.after, running) if found.after else []
     except Exception as error:
         return Row(path, message_of(error))
     axes = found.after.imagery.source.header.axes if found.after else None
@@ -77,6 +80,7 @@ def examine_member(path: Path, moved: Path | None, running: Running = _IN_THREAD
         charts.worst_clipping(found.before),
         charts.worst_clipping(found.after),
         _changed(found.before, found.after) if found.before and found.after else (),
+        max(left, key=lambda concern: concern.score).reasons if left else (),
     )
 
 
@@ -184,7 +188,12 @@ def _to_look_at(members: Sequence[Row]) -> list[tuple[Row, tuple[str, ...]]]:
     known = [each for each in members if each.changed]
     changed = np.array([each.changed for each in known])
     found = concerns(changed, range(len(known))) if known else []
-    return [(known[concern.worst], concern.reasons) for concern in found]
+    reasons = {known[concern.worst].path: concern.reasons for concern in found}
+    for each in members:
+        if each.flicker:
+            reasons[each.path] = reasons.get(each.path, ()) + each.flicker
+    rows = {each.path: each for each in members}
+    return [(rows[path], said) for path, said in reasons.items()]
 
 
 def _worst_first(members: Sequence[Row]) -> list[Row]:

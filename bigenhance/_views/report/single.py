@@ -25,6 +25,7 @@ from bigenhance._views.report.findings import (
     is_unreadable,
     results_of,
 )
+from bigenhance._views.report.flicker import flicker_left
 from bigenhance._views.report.page import Target
 from bigenhance._views.report.pictures import Picture, Size
 from bigenhance._views.report.places import CELL, choose_crops, seam
@@ -82,6 +83,8 @@ def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target)
     reel = describe_reel(before, after, run.cuts) if len(run.spans) > 1 else None
     starts = reel.starts if reel else []
     to_look_at = concerns(changes(before.census, after.census), starts) if before else []
+    to_look_at += flicker_left(run, before, after, running)
+    to_look_at.sort(key=lambda concern: -concern.score)
     shown = {*reel.shown, *(each.worst for each in to_look_at[:_CONCERNS])} if reel else set()
     page |= _figures(run, before, after) | {"reel": reel, "middle": middle, "concerns": to_look_at}
     return page | _pictures(run, before, after, middle, sorted(shown), running)
