@@ -6,6 +6,7 @@ import subprocess
 import faded
 import numpy as np
 import typer
+from skimage.measure import block_reduce
 
 import bigenhance
 from benchmarks import suite
@@ -20,8 +21,38 @@ def normalized(frames: np.ndarray) -> np.ndarray:
     return np.frombuffer(done.stdout, np.uint8).reshape(frames.shape)
 
 
+def flicker_table(pictures: list[np.ndarray], description: str) -> Table:
+    """Each picture is panned over for 30 frames, at one of three speeds, and made to flicker."""
+    depths = {
+        "clean pan": (0, 0),
+        "whole frame": (0.08, 0),
+        "local": (0.05, 0.08),
+        "heavy": (0.3, 0.05),
+    }
+    pipelines = {"input": "copy", "`local: false`": "deflicker@2", "`deflicker`": "deflicker"}
+    errors = np.zeros((len(pictures), len(depths), len(pipelines)))
+    for n, picture in enumerate(pictures):
+        original = faded.filmed(picture, 30, 1 + n % 3)
+        for row, (whole, local) in enumerate(depths.values()):
+            frames = faded.blotched(faded.flickering(original, whole, n), local, n)
+            scan = faded.codes(frames + np.random.default_rng(n).normal(0, 0.004, frames.shape))
+            for column, pipeline in enumerate(pipelines.values()):
+                result = bigenhance.enhance(scan, pipeline, set="input.dims=[t, y, x, c]")
+                errors[n, row, column] = faded.colour_error(means(original), means(result / 255))
+    rows = [
+        [name, f"{whole:.0%}", f"{local:.0%}", *(f"{error:.2f}" for error in own)]
+        for (name, (whole, local)), own in zip(depths.items(), errors.mean(axis=0), strict=True)
+    ]
+    return Table(f"Flicker, CIEDE2000: {description}", ["case", "even", "uneven", *pipelines], rows)
+
+
+def means(frames: np.ndarray) -> np.ndarray:
+    """Of 4 x 4 pixels, so that grain counts little."""
+    return block_reduce(frames, (1, 4, 4, 1), np.mean)
+
+
 def quality(context: typer.Context, count: suite.Count = None) -> None:
-    """Restorations of simulated fading, against the originals."""
+    """Restorations of simulated fading and flicker, against the originals."""
     bench: Bench = context.obj
     logging.getLogger("bigenhance").setLevel(logging.ERROR)
     found = suite.load(bench.kodak, count, 2)
@@ -48,3 +79,4 @@ def quality(context: typer.Context, count: suite.Count = None) -> None:
         rows.append([name, *(f"{np.mean(own):.1f}" for own in errors)])
     title = f"Single pictures, CIEDE2000: {found.description}"
     bench.add(Table(title, ["stock", *methods], rows))
+    bench.add(flicker_table(pictures, found.description))

@@ -1,6 +1,7 @@
 """Simulated fading of film whose original is known. The constants are invented, not measured."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -54,35 +55,38 @@ def as_negative(values):
     return codes(to_values(10 ** -(mask + [0.56, 0.6, 0.66] * exposure))), to_values(10**-mask)
 
 
+def filmed(picture, count, speed, height=160, width=240):
+    """A pan over an 8-bit picture, at ``speed`` pixels a frame."""
+    image = Image.fromarray(picture)
+    scale = max(height / image.height, (width + count * speed) / image.width)
+    wide = np.asarray(image.resize([round(n * scale) for n in image.size], Image.BOX))
+    rows = wide[(len(wide) - height) // 2 :][:height] / np.float32(255)
+    return np.stack([rows[:, n * speed :][:, :width] for n in range(count)])
+
+
 def make_reel(pictures, height=160, width=240, scene=8):
     """The shots of a reel by name, each ``(t, y, x, 3)`` from 0 to 1."""
 
-    def filmed(picture, count, speed):
-        image = Image.fromarray(picture)
-        scale = max(height / image.height, (width + count * speed) / image.width)
-        wide = np.asarray(image.resize([round(n * scale) for n in image.size], Image.BOX))
-        rows = wide[(len(wide) - height) // 2 :][:height] / np.float32(255)
-        return np.stack([rows[:, n * speed :][:, :width] for n in range(count)])
-
+    pan = partial(filmed, height=height, width=width)
     title = Image.new("RGB", (width, height), (11, 11, 11))
     ImageDraw.Draw(title).text((width // 4, height // 3), "Reel 2", "white", font_size=height // 5)
-    crossing = filmed(pictures[-1], 12, 0)
+    crossing = pan(pictures[-1], 12, 0)
     for n, frame in enumerate(crossing):
         frame[height // 3 :, n * width // 14 :][:, : width // 4] = 0.1, 0.15, 0.5
     return {
         "leader": np.full((6, height, width, 3), 11 / 255),
         "title": np.tile(np.asarray(title) / 255, (6, 1, 1, 1)),
-        **{f"scene {n}": filmed(picture, scene, 2) for n, picture in enumerate(pictures)},
-        "night": to_values(to_light(filmed(pictures[1], 6, 2)) / 12),
+        **{f"scene {n}": pan(picture, scene, 2) for n, picture in enumerate(pictures)},
+        "night": to_values(to_light(pan(pictures[1], 6, 2)) / 12),
         "crossing": crossing,
-        "flicker": to_values(to_light(filmed(pictures[0], 28, 1)) * 0.75),
-        "fade": filmed(pictures[2], 28, 0)
+        "flicker": to_values(to_light(pan(pictures[0], 28, 1)) * 0.75),
+        "fade": pan(pictures[2], 28, 0)
         * np.interp(range(28), [4, 23], [1, 0]).reshape(-1, 1, 1, 1),
     }
 
 
-def flickering(frames, deviation=0.08):
-    gains = np.exp(np.random.default_rng(7).normal(0, deviation, len(frames)))
+def flickering(frames, deviation=0.08, seed=7):
+    gains = np.exp(np.random.default_rng(seed).normal(0, deviation, len(frames)))
     return to_values(to_light(frames) * gains.reshape(-1, *[1] * (frames.ndim - 1)))
 
 

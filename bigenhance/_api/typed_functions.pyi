@@ -730,7 +730,7 @@ def grade(
         ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
         their type; floats inside 0..1 are taken as they are. It is never changed.
     slope : a number from 0 to 1000 or a list of 3 items, each a number from 0 to 1000, default 1.0
-        Multiplies the values. Like the next three keys, it is one number, or red, green and blue.
+        Multiplies the values. Any key but `saturation` may list red, green and blue.
     offset : a number from -1000 to 1000 or a list of 3 items, each a number from -1000 to 1000, default 0.0
         Is then added, on a scale from 0 for black to 1 for white.
     power : a number above 0 and up to 1000 or a list of 3 items, each a number above 0 and up to 1000, default 1.0

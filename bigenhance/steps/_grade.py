@@ -51,7 +51,7 @@ class Grade(Step):
     name: ClassVar[str] = "grade"
 
     slope: _Slope | tuple[_Slope, _Slope, _Slope] = 1.0
-    """Multiplies the values. Like the next three keys, it is one number, or red, green and blue."""
+    """Multiplies the values. Any key but `saturation` may list red, green and blue."""
     offset: _Offset | tuple[_Offset, _Offset, _Offset] = 0.0
     """Is then added, on a scale from 0 for black to 1 for white."""
     power: _Power | tuple[_Power, _Power, _Power] = 1.0

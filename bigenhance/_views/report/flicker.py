@@ -1,18 +1,16 @@
 """Looks for flicker that remains in a reel's output: within its shots, and at false cuts."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import groupby, pairwise
+from itertools import pairwise
 
 import numpy as np
 
 from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._engine.reduced import read_reduced
-from bigenhance._numerics import flicker
+from bigenhance._numerics import flicker, shots
 from bigenhance._numerics.borders import spread
 from bigenhance._numerics.jit import Array, Floats
-from bigenhance._numerics.shots import same_scene
 from bigenhance._numerics.tiles import Span
 from bigenhance._outputs.verify import Running
 from bigenhance._views.report.census import Imagery
@@ -25,49 +23,50 @@ _PAIRS = 64  # of neighbouring frames, in one task
 _MEMORY = 2**27  # bytes, besides what a read holds
 _HALF = 6  # frames each way that give the trend: slower changes may well be meant
 
-_Pairs = tuple[Floats, Floats, Array]  # each pair's terms and evidence, and whether it is one scene
-
 
 def flicker_left(
     run: FinishedRun, before: Side | None, after: Side, running: Running
 ) -> list[Concern]:
-    """The passages that still flicker, and the cuts at which one scene's brightness jumps."""
+    """The passages that still flicker, and the run's cuts that lie within one scene."""
     axes, count = after.imagery.source.header.axes, len(run.spans)
     if [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1] != ["t"]:
         return []
-    stretches = [range(count)[n : n + _PAIRS + 1] for n in range(0, count - 1, _PAIRS)]
-    found = _measured(after.imagery, stretches, running)
+    parts = (_part(after.imagery, n, n + _PAIRS + 1) for n in range(0, count - 1, _PAIRS))
+    source = (before or after).imagery
+    memory = _MEMORY + max(source.source.read_memory, after.imagery.source.read_memory)
+    found = results_of(running, "flicker", memory, [partial(_pairs, part) for part in parts])
     terms, evidence, one_scene = map(np.concatenate, zip(*found, strict=True))
 
-    numbers = frame_numbers((before or after).imagery.source)
+    numbers = frame_numbers(source.source)[1:]  # of the second frame of each pair
     # Where the settings change, so may the brightness.
-    meant = {end for shot in run.pipeline.shots for end in (shot.frames[0], shot.frames[1] + 1)}
-    recorded = np.isin(numbers[1:], [*(run.cuts or ()), *meant])
-    concerns = []
-    for start, stop in pairwise([0, *np.flatnonzero(recorded | ~one_scene) + 1, count]):
-        pairs = slice(start, stop - 1)
-        steps = flicker.trust(evidence[pairs], _HALF) * terms[pairs]
-        concerns += _passages(flicker.above_trend(steps, _HALF), int(start), _advice(run))
+    ends = [end for shot in run.pipeline.shots for end in (shot.frames[0], shot.frames[1] + 1)]
+    meant, recorded = np.isin(numbers, ends), np.isin(numbers, run.cuts or [])
+    starts = (np.flatnonzero(meant | recorded | ~one_scene) + 1).tolist()
+    concerns, advice = [], _advice(run)
+    for start, stop in pairwise([0, *starts, count]):
+        steps = flicker.trust(evidence[start : stop - 1], _HALF) * terms[start : stop - 1]
+        concerns.append(_in_shot(flicker.above_trend(steps, _HALF), start, advice))
 
-    doubtful = recorded & one_scene & ~np.isin(numbers[1:], [*meant])
-    cuts = (np.flatnonzero(doubtful & (np.abs(terms[:, 0]) > flicker.VISIBLE)) + 1).tolist()
-    return concerns + _jumps((before or after).imagery, cuts, terms[:, 0], running)
+    automatic, jobs = run.pipeline.temporal.cuts == "auto", []
+    for cut in (np.flatnonzero(recorded & one_scene & ~meant) + 1).tolist():
+        first = max(cut - shots.REACH, 0)
+        part = _part(source, first, cut + shots.REACH)
+        jobs.append(partial(_at_cut, part, first, cut, terms[cut - 1, 0], automatic))
+    return [*filter(None, concerns + results_of(running, "cuts", memory, jobs))]
 
 
-def _passages(left: Floats, first: int, advice: str) -> list[Concern]:
-    """The runs of one shot's frames that flicker, given their terms."""
+def _in_shot(left: Floats, first: int, advice: str) -> Concern | None:
+    """The passage that flickers, if any, given the terms that are left in a shot's frames."""
     whole, uneven = np.abs(left[:, 0]), np.linalg.norm(left[:, 1:], axis=1)
     scores = np.maximum(flicker.visibility(whole), flicker.visibility(uneven))
-    sizes, found = np.hypot(whole, uneven), []
-    for visible, run in groupby(range(len(left)), lambda n: scores[n] > 1):
-        if visible:
-            frames = list(run)
-            worst = frames[int(sizes[frames].argmax())]
-            kind = ", and varies across the frame" * bool(uneven[frames].mean() > flicker.VISIBLE)
-            said = f"flicker of {sizes[worst]:.0%} of the light remains{kind}: {advice}"
-            places = first + frames[0], first + frames[-1], first + worst
-            found.append(Concern(*places, scores[frames].max(), (said,)))
-    return found
+    if not len(frames := np.flatnonzero(scores > 1)):
+        return None
+    sizes = np.hypot(whole, uneven)
+    worst = frames[sizes[frames].argmax()]
+    kind = ", and varies across the frame" * bool(flicker.visibility(uneven).max() > 1)
+    said = f"flicker of {sizes[worst]:.0%} of the light remains{kind}: {advice}"
+    start, last, worst = (first + int(n) for n in (frames[0], frames[-1], worst))
+    return Concern(start, last, worst, scores.max(), (said,))
 
 
 def _advice(run: FinishedRun) -> str:
@@ -79,40 +78,46 @@ def _advice(run: FinishedRun) -> str:
     return "make deflicker the last step, at full strength, or raise deflicker.window"
 
 
-def _jumps(source: Imagery, cuts: list[int], steps: Floats, running: Running) -> list[Concern]:
-    """Those of the cuts that kept the run from evening out a jump. ``steps`` are the output's."""
-    every = range(len(source.frames))
-    stretches = [every[max(cut - flicker.REACH, 0) : cut + flicker.REACH] for cut in cuts]
-    found = []
-    measured = _measured(source, stretches, running)
-    for cut, stretch, (terms, *_) in zip(cuts, stretches, measured, strict=True):
-        at = cut - 1 - stretch.start
-        if jump := flicker.jump_left(terms[:, 0], at, steps[cut - 1] - terms[at, 0]):
-            said = (
-                f"flicker remains at a cut: the light jumps by {np.expm1(jump):.0%}, but the scene "
-                "goes on. List only the true cuts in temporal.cuts"
-            )
-            found.append(Concern(cut - 1, cut, cut, jump / (2 * flicker.VISIBLE), (said,)))
-    return found
+def _at_cut(part: Imagery, first: int, cut: int, step: float, automatic: bool) -> Concern | None:
+    """What is wrong with a cut within one scene, across which the output has this ``step``.
+
+    ``part`` has the input's frames around it, from ``first``. If the run found the cut for itself,
+    an earlier release may have taken flicker or a bump of the camera for one.
+    """
+    copies, at = [_copy(part, *frame) for frame in part.frames], cut - 1 - first
+    steps = flicker.changes([flicker.Picture.of(_points(own, _POINTS)) for own in copies]).terms
+    thumbnails = [shots.thumbnail(_points(own, shots.POINTS)) for own in copies]
+    if jump := flicker.jump_left(steps[:, 0], at, step - steps[at, 0]):
+        said = f"flicker remains at a cut: the light jumps by {np.expm1(jump):.0%}"
+    elif automatic and at + 1 not in shots.find_cuts(thumbnails):
+        said = "flicker may remain at a false cut: the run started a new shot"
+    else:
+        return None
+    said += ", but the scene goes on. List only the true cuts in temporal.cuts"
+    return Concern(cut - 1, cut, cut, max(jump / (2 * flicker.VISIBLE), 1), (said,))
 
 
-def _measured(imagery: Imagery, stretches: Sequence[range], running: Running) -> list[_Pairs]:
-    parts = (replace(imagery, frames=[imagery.frames[n] for n in own]) for own in stretches)
-    jobs = [partial(_pairs, part) for part in parts]
-    return results_of(running, "flicker", _MEMORY + imagery.source.read_memory, jobs)
-
-
-def _pairs(imagery: Imagery) -> _Pairs:
-    pictures = [_picture(imagery, *frame) for frame in imagery.frames]
+def _pairs(part: Imagery) -> tuple[Floats, Floats, Array]:
+    """The terms and the evidence of each pair of neighbours, and whether it shows one scene."""
+    pictures = [flicker.Picture.of(_points(_copy(part, *frame), _POINTS)) for frame in part.frames]
     changes, details = flicker.changes(pictures), [picture.detail for picture in pictures]
-    one_scene = np.array([same_scene(*pair) for pair in pairwise(details)])
+    one_scene = np.array([shots.same_scene(*pair) for pair in pairwise(details)])
     return changes.terms, changes.evidence, one_scene
 
 
-def _picture(imagery: Imagery, frame: int, span: Span) -> flicker.Picture:
-    decoder = imagery.decoder
-    stored = read_reduced(imagery.source, frame, 2 * _POINTS, imagery.area, decoder)
-    rows, columns = (spread(length, _POINTS) for length in stored.shape[1:])
-    colour, missing = decoder.straight_colour(stored[:, rows][:, :, columns])
-    values = span.values(colour)
-    return flicker.Picture.of(values if missing is None else np.where(missing, np.nan, values))
+def _part(imagery: Imagery, start: int, stop: int) -> Imagery:
+    return replace(imagery, frames=imagery.frames[start:stop])
+
+
+def _copy(imagery: Imagery, frame: int, span: Span) -> Floats:
+    """A reduced frame from 0 to 1, with NaN where it is missing."""
+    stored = read_reduced(imagery.source, frame, 2 * _POINTS, imagery.area, imagery.decoder)
+    colour, missing = imagery.decoder.straight_colour(stored)
+    return (
+        span.values(colour) if missing is None else np.where(missing, np.nan, span.values(colour))
+    )
+
+
+def _points(values: Floats, count: int) -> Floats:
+    rows, columns = (spread(length, count) for length in values.shape[1:])
+    return values[:, rows][:, :, columns]

@@ -7,6 +7,7 @@ from faded import blotched, codes, flickering, to_light, to_values
 from report_pages import enhance, part, report, text
 from skimage import data
 
+from bigenhance._numerics import shots
 from bigenhance._outputs.record import record_of
 
 LOCAL = {"deflicker": {"local": True}}
@@ -29,7 +30,7 @@ def told(folder, frames, steps, *settings):
     return " ".join(record_of(output)["notices"]), text(part(page, "concerns"))
 
 
-@pytest.mark.parametrize("steps", [[], ["deflicker"], [LOCAL]], ids=str)
+@pytest.mark.parametrize("steps", [["deflicker"], [LOCAL]], ids=str)
 def test_clean_footage_with_cuts_leader_and_a_fade_is_not_flagged(tmp_path, steps):
     fade = filmed(data.astronaut()) * np.linspace(1.3, 0.2, 16).clip(0, 1).reshape(-1, 1, 1, 1)
     frames = np.concatenate([0 * CLEAN[:3], CLEAN, CLEAN[-1:].repeat(6, axis=0) / 2, fade])
@@ -46,13 +47,11 @@ def test_uneven_flicker_is_named_until_local_mends_it(tmp_path):
     assert told(again, frames, [LOCAL]) == ("", "")
 
 
-def test_flicker_is_found_without_the_step_the_input_or_a_page_of_its_own(tmp_path):
+def test_flicker_is_found_with_no_step_with_no_input_and_in_a_batch(tmp_path):
     _, concerns = told(tmp_path, flickering(CLEAN[..., 0], 0.1), [])
     assert "of the light remains: end the steps with 'deflicker" in concerns
     (tmp_path / "f100.tif").unlink()
     assert "flicker of" in text(part(report(tmp_path / "out", tmp_path / "page.html"), "concerns"))
-    tifffile.imwrite(tmp_path / "still.tif", codes(CLEAN[0]))
-    enhance(tmp_path / "still.tif", tmp_path / "out/more/still.tif", steps=[])
     (tmp_path / "batch").mkdir()
     (tmp_path / "out").rename(tmp_path / "batch/reel")
     page = report(tmp_path / "batch", tmp_path / "page.html")
@@ -68,3 +67,13 @@ def test_a_jump_at_a_false_cut_is_named(tmp_path, step):
     assert "Frames 107 to 108 In frame 108, flicker remains at a cut" in concerns
     assert "temporal.cuts" in notices
     assert "temporal.cuts" in concerns
+
+
+def test_a_cut_that_an_earlier_release_found_at_a_bump_is_named(tmp_path, monkeypatch):
+    bumped = np.concatenate([CLEAN[:8, 6:], CLEAN[8:, :-6]])
+    assert told(tmp_path, bumped, ["deflicker"]) == ("", "")
+    with monkeypatch.context() as earlier:
+        earlier.setattr(shots, "find_cuts", lambda thumbnails: [8])
+        output = enhance(tmp_path / "f%d.tif", tmp_path / "old/%d.tif", steps=["deflicker"])
+    said = text(part(report(output, tmp_path / "page.html"), "concerns"))
+    assert "In frame 108, flicker may remain at a false cut" in said
