@@ -85,7 +85,7 @@ def _graded(tile: Tile, window: Window, cdl: Cdl) -> Tile:
     def samples(band: Window) -> Floats:
         values = tile.span.values(tile.crop(band).samples)
         colours = _corrected(values, cdl)
-        colours = colours if len(values) == 3 else colours.mean(axis=0, keepdims=True)
+        colours = colours if len(values) == 3 else colours.mean(axis=0, dtype=float)
         # As in ``lut``, a pixel that lacks a channel has no colour, and stays as it is.
         return np.where(np.isnan(values).any(axis=0), values, colours)
 

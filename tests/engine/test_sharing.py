@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
-from faded import STOCKS, codes, flickering
+from faded import STOCKS, blotched, codes, flickering
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import textured
 from running import command, pixels, prepare
@@ -69,6 +69,27 @@ def test_the_empty_slices_of_a_stack_stay_dark_also_in_floats():
     for frames in stack.astype(np.uint16), stack:
         result = bigenhance.ace(frames, scope="all", dims=list("zyx"))
         assert result[[0, 1, 3]].max() < 0.2 * result.max()
+
+
+def test_uneven_flicker_and_a_grade_give_the_same_bits_however_they_run(
+    tmp_path, enhance, monkeypatch
+):
+    frames = codes(blotched(np.tile(REEL[:5] / 255, (14, 1, 1, 1))))
+    trim = {"grade": {"power": 0.9, "saturation": 1.2}}
+    steps = [{"deflicker": {"local": True, "window": 5}}, trim]
+    expected = on_array(frames, steps)
+    assert np.abs(expected - on_array(frames, [trim]).astype(int)).mean() > 2
+    write_frames(tmp_path, frames)
+    monkeypatch.setattr(sharing, "_CHUNK", 3)
+    for moment in ("steady-1-0-40@", "frame-60@"):
+        with pytest.raises(Stopped):
+            run_reel(tmp_path, steps, stop=moment)
+    run_reel(tmp_path, steps)
+    assert_array_equal(read_frames(tmp_path, 70), expected)
+
+    expected = on_array(few := frames[:4], steps)
+    assert_array_equal(enhance(few, steps, 48)[0], expected)
+    assert_array_equal(on_array(da.from_array(few, (2, 25, 33, 3)), steps).compute(), expected)
 
 
 def test_each_shot_is_pooled_as_if_alone(enhance):
