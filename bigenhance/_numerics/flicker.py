@@ -52,6 +52,10 @@ class Picture(NamedTuple):
         usable = ~spoilt & (grey > light.from_srgb(np.array(_DARK)))
         return cls(grey.astype(np.float16), usable, _blocks(points))
 
+    @staticmethod
+    def bytes(points: int, channels: int) -> int:
+        return 3 * (points // 2) ** 2 + 4 * channels * _CELLS**2
+
     @property
     def detail(self) -> Array:
         """For ``shots.same_scene``."""

@@ -61,8 +61,9 @@ class Deflicker(Step):
     """Also remove flicker that varies across the frame. Follows motion, and allows two stops."""
 
     def recipe(self, image: Image) -> Image:
-        points = lattice(image, _POINTS * (1 + self.local))
-        frame = image.solve("blocks", flicker.Picture.of, points)
+        side = _POINTS * (1 + self.local)
+        size = flicker.Picture.bytes(side, image.channels)
+        frame = image.solve("blocks", flicker.Picture.of, lattice(image, side), size=size)
         reach = self.window + flicker.REACH
         found = image.along("gains", self._corrections, frame, reach=reach, across_cuts=True)
         gains, surface, warning = (
