@@ -1,4 +1,7 @@
 # Haze or veiling glare: a smooth layer of light over the scene.
+input:
+  region: auto
+  outside: enhance
 steps:
   # The veil is what lies under each channel's darkest parts.
   - color_balance: {saturation: [0.2, 0], max_gain: 4}

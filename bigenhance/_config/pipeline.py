@@ -140,6 +140,8 @@ class Input(Keys):
     """The picture, as `[top, left, bottom, right]` or `auto`. Steps measure only this."""
     outside: Literal["copy", "enhance"] = "copy"
     """Whether what lies outside the region is copied unchanged, or graded like the picture."""
+    mask: NamedFile | None = None
+    """An image of any size, white where steps may measure. It takes the place of `region: auto`."""
     dims: Annotated[tuple[str, ...], Strict(False), Field(min_length=2)] | None = None
     """The names of the axes in their stored order, such as `[c, y, x]`."""
     range: Annotated[tuple[float, float], Strict(False)] | None = None
@@ -164,6 +166,11 @@ class Input(Keys):
         if dims and len(set(dims)) < len(dims):
             raise ValueError("must name each axis once")
         return dims
+
+    @property
+    def picture(self) -> tuple[int, int, int, int] | Literal["auto"] | None:
+        """The region, which is not looked for if a mask says where the picture is."""
+        return None if self.mask and self.region == "auto" else self.region
 
     @property
     def selection(self) -> Selection:

@@ -13,6 +13,7 @@ from bigenhance._engine.graph import Graph, Key, call
 from bigenhance._engine.planning.program import (
     FRAMES_A_MERGE,
     Exchange,
+    Frame,
     Pass,
     Program,
     Route,
@@ -74,6 +75,8 @@ class Builder:
         """``value`` as a task's argument, with each ``Later`` in it replaced by its result."""
         if isinstance(value, Later):
             return self._results[value]
+        if value is Frame.INDEX:
+            return DataNode(None, self.graph.frame)
         if isinstance(value, TaskRef):
             return value
         return List(*map(self.argument, value)) if pending_values(value) else DataNode(None, value)

@@ -29,6 +29,7 @@ _RECORDS = {
     "Frame",
     "SharedValue",
     "Receipt",
+    "Side",
     "Written",
 }  # what a checkpoint may hold, besides steps' classes
 _BATCH_BYTES, _BATCH_FILES = 2**28, 256  # the most that one task checks

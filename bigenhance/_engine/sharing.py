@@ -89,7 +89,7 @@ class Sharing:
             whole = op.scope != "shot" or (not op.merge and len(wanted) == len(part.pool))
             runs = [part.pool] if whole else shots_of(part.pool, self.cuts()) if wanted else []
             runs = [run for run in runs if not wanted.isdisjoint(run)]
-            pools = [Pool(run, sample(run, op.scope) if op.merge else run) for run in runs]
+            pools = [Pool(run, _sampled(run, exchange) if op.merge else run) for run in runs]
             needed.append((key, pools))
             if key not in self._pooled:
                 wanted.update(chain.from_iterable(pool.sampled for pool in pools))
@@ -129,6 +129,11 @@ class Sharing:
             yield values
         if cuts is None and None not in found:
             self.found = list(compress(which, found))
+
+
+def _sampled(run: Sequence[int], exchange: Exchange) -> list[int]:
+    named = (frame for op in exchange for frame in op.including if frame in run)
+    return sorted({*sample(run, exchange[0].scope), *named})
 
 
 def _along_shots(

@@ -25,6 +25,7 @@ from bigenhance._engine.samples import Decoder
 from bigenhance._engine.sharing import Sharing, Values
 from bigenhance._engine.sweeps import Inputs, SharedValue, Work
 from bigenhance._formats.base import Samples, Source
+from bigenhance._numerics import borders
 from bigenhance._numerics.windows import Window
 
 _HELD_BYTES, _FRAME_BYTES = 2**30, 2**20  # of all frames' values; and for what is not planned
@@ -38,8 +39,9 @@ def surveyed(plan: _Plan, work: Work) -> _Plan:
     request = plan.request
     if request.region == "auto":
         some = surveys.border_frames(plan.frames)
-        pictures = work.now(work.sweep(plan, "input-borders", frames.picture, some))
-        request = replace(request, region=surveys.common_picture(pictures))
+        seen = work.now(work.sweep(plan, "input-borders", frames.picture, some))
+        found = borders.find_picture(list(seen), plan.whole)
+        request = replace(request, region=found.window, unsure_sides=found.unsure)
     if plan.needs_gap_survey:
         gaps = work.now(work.sweep(plan, "input-gaps", frames.gaps, range(plan.frames)))
         request = replace(request, unmarked_gaps=sum(gaps) > 0)

@@ -18,7 +18,7 @@ from bigenhance._numerics import borders, shots
 from bigenhance._numerics.cells import Patch, paste
 from bigenhance._numerics.jit import Array
 from bigenhance._numerics.tiles import Tile
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Shape, Window, spread
 
 _BORDER_FRAMES = 9
 _PIECE = 2**22  # samples that one task of a walk takes, unless a block is larger
@@ -114,32 +114,34 @@ def gaps(decoder: Decoder) -> Survey:
 
 
 def picture(decoder: Decoder, image: Shape) -> Survey:
-    """A survey that finds the window inside plain borders, or None for a blank frame."""
-    some = [borders.spread(length, borders.POINTS) for length in image]
+    """A survey for what a frame says of its surround, as ``borders.evidence``."""
+    some = [spread(length, borders.POINTS) for length in image]
     grids = (image[0], some[1]), (some[0], image[1])
     return _survey("borders", partial(_points, grids, decoder), _paste_each, _picture)
 
 
 def border_frames(frames: int) -> list[int]:
     """The indices of the frames in which ``region: auto`` looks for borders."""
-    return [int(frame) for frame in borders.spread(frames, min(frames, _BORDER_FRAMES))]
+    return [int(frame) for frame in spread(frames, min(frames, _BORDER_FRAMES))]
 
 
-def common_picture(pictures: Iterable[Window | None]) -> Window | None:
-    """The median window: in a dark frame, a border may be missed or seem too wide."""
-    seen = [window for window in pictures if window]
-    return Window(*np.sort(seen, axis=0)[len(seen) // 2].tolist()) if seen else None
-
-
-def border_notice(region: Window, whole: Window, copied: bool, exact: bool = True) -> str | None:
+def border_notice(
+    found: borders.Picture, whole: Window, copied: bool, exact: bool = True
+) -> str | None:
     """What ``region: auto`` found. Say nothing of no border, unless borders are ``copied``."""
-    if region == whole:
+    place = f"{'at' if exact else 'near'} input.region: {list(found.window)}"
+    if found.unsure:
+        return (
+            f"the picture was taken to be {place}, but its edge is unsure at the "
+            f"{' and '.join(found.unsure)}. If that is wrong, set input.region or input.mask"
+        )
+    if found.window == whole:
         return "no plain border was found" if copied else None
-    return f"the picture was found {'at' if exact else 'near'} input.region: {list(region)}"
+    return f"the picture was found {place}"
 
 
 def thumbnail(decoder: Decoder, area: Window) -> Survey:
-    rows, columns = (borders.spread(length, shots.POINTS) for length in area.shape)
+    rows, columns = (spread(length, shots.POINTS) for length in area.shape)
     look = partial(_points, [(area.top + rows, area.left + columns)], decoder)
     return _survey("points", look, _paste_each, _thumbnail)
 
@@ -174,9 +176,9 @@ def _paste_each(parts: list[list[Patch]]) -> list[Patch]:
     return [paste(same) for same in zip(*parts, strict=True)]
 
 
-def _picture(found: list[Patch]) -> Window | None:
+def _picture(found: list[Patch]) -> list[borders.Side] | None:
     rows, columns = (patch.values.mean(axis=0) for patch in found)
-    return borders.find_picture(rows, columns.T)
+    return borders.evidence(rows, columns.T)
 
 
 def _thumbnail(found: list[Patch]) -> shots.Thumbnail:

@@ -17,9 +17,9 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import solving
 from bigenhance._engine.checkpoints import holding, holds_work
 from bigenhance._engine.digests import Listing, open_listed
-from bigenhance._engine.execute import absent_notice, execute
+from bigenhance._engine.execute import Outcome, absent_notice, execute
 from bigenhance._engine.finishing import reading_stages
-from bigenhance._engine.planning.plan import RunPlan, plan_run
+from bigenhance._engine.planning.plan import RunPlan, frame_numbers, plan_run
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.workspace import Workspace, of_output
 from bigenhance._errors import BigenhanceError, InputError
@@ -32,7 +32,7 @@ from bigenhance._jobs.request import (
     with_cuts,
 )
 from bigenhance._outputs import guards, pools, publishing, record
-from bigenhance._outputs.existing import Existing, Wanted, check_existing
+from bigenhance._outputs.existing import Existing, Wanted, check_existing, corrected_since
 from bigenhance._outputs.manifests import algorithms, write_manifests
 from bigenhance._storage import storage
 from bigenhance._storage.digests import digest_of_lines
@@ -41,6 +41,7 @@ from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.versions import InputChanged
 
 SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
+_MOST_STRETCHES = 6  # in a notice
 _BRIEF = 2**20  # pixels: a frame of fewer spends much of its time in Python
 _log = logging.getLogger("bigenhance")
 
@@ -157,6 +158,8 @@ class Job:
         """The output's record, and whether this run wrote it."""
         workspace = self.plan.workspace
         if not overwrite and (found := self.finished()):
+            if notice := corrected_since(found, self.pipeline):
+                notify(f"{self.output.name}: {notice}")
             return found, False
         host.check_fit(self.requirements)
         with publishing.claimed(workspace) as check_held:
@@ -222,7 +225,11 @@ class Job:
         self._check_unchanged()
         plan, workspace = outcome.plan, self.plan.workspace
         found = dict(enumerate(frame.findings for frame in outcome.frames))
-        for notice in solving.notices(plan, found) + region_notices(self.pipeline, plan):
+        for notice in (
+            solving.notices(plan, found)
+            + region_notices(self.pipeline, plan)
+            + _stock_notices(outcome)
+        ):
             tell(notice)
 
         def seal() -> record.Record:
@@ -262,6 +269,27 @@ def _input_identity(source: Source, read: Listing) -> str:
     if source.pattern is None:
         return read.fingerprint
     return digest_of_lines([storage.real(read.root), repr(source.header), *read.files])
+
+
+def _stock_notices(outcome: Outcome) -> list[str]:
+    each = [frame.statistics for frame in outcome.frames]
+    stretches = record.stock_stretches(frame_numbers(outcome.plan.source), each)
+    if {own["stock"] for own in stretches} <= {1}:
+        return []
+    if len(each) == 1:
+        return ["unfade leaves this image as it is: it seems blank, black-and-white or tinted"]
+    listed = [
+        "frames {} to {} ".format(*own["frames"])
+        + (f"are of stock {own['stock']}" if own["stock"] else "are left as they are")
+        for own in stretches[:_MOST_STRETCHES]
+    ]
+    more = f", and the record has {len(stretches) - len(listed):,} more" * (
+        len(stretches) > len(listed)
+    )
+    return [
+        "unfade grades each stock alone, and not leader, black-and-white or tinted film: "
+        f"{', '.join(listed)}{more}. To change that, list the frames in shots"
+    ]
 
 
 def _frames_named(source: Source, target: Path) -> Path:

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from bigenhance._config.named_files import content_digest, keys_at, places
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
-from bigenhance._jobs.job import FixedStatistics, Job
+from bigenhance._jobs.job import Job
+from bigenhance._jobs.recorded import fixed_by
 from bigenhance._outputs import record
 from bigenhance._storage import storage
 
@@ -34,13 +35,15 @@ def replay(
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
     moves = (before["output"]["location"], path), (before["input"]["location"], source)
     pipeline = record.recorded_pipeline(before | {"pipeline": _as_run(before["pipeline"], moves)})
-    fixed = FixedStatistics.by(before)  # a later release may find other borders or cuts
-    job = Job.prepare(pipeline, source, target, cluster.scratch, fixed=fixed)
+    prepare = partial(Job.prepare, pipeline, source, target, cluster.scratch)
+    job = prepare(fixed=fixed_by(before))
     if storage.real(job.output) == storage.real(path):
         raise InputError(f"{path} is the output to compare with; give -o a new name")
     if (digest := job.read.digest()) != before["input"]["sha256"]:
         recorded = before["input"]["sha256"]
         raise InputError(f"{source} has changed: its SHA-256 is {digest}, not {recorded}")
+    if (fixed := fixed_by(before, job.plan)).estimates:
+        job = prepare(fixed=fixed)
     after, computed = job.run(cluster, overwrite)
     if not computed:
         raise InputError(

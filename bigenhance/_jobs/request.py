@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from bigenhance._config.pipeline import Pipeline
-from bigenhance._engine.planning.frame_groups import StepSettings
+from bigenhance._engine.planning.frame_groups import Estimates, StepSettings
 from bigenhance._engine.planning.plan import Plan, Request, frame_numbers, make_plan
 from bigenhance._engine.surveys import border_notice
 from bigenhance._formats.base import Source
+from bigenhance._numerics.borders import Picture
 from bigenhance._numerics.windows import Window
-from bigenhance._outputs import pools
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,7 @@ class FixedStatistics:
     pooled: Mapping[str, Any] | None = None  # over the batch, by name
     region: Window | None = None
     cuts: tuple[int, ...] | None = None
-
-    @classmethod
-    def by(cls, made: Mapping[str, Any]) -> "FixedStatistics":
-        cuts = None if made["cuts"] is None else tuple(made["cuts"])
-        return cls(pools.taken_by(made), Window(*made["region"]), cuts)
+    estimates: Mapping[tuple[str, int], Estimates] | None = None  # of steps corrected since
 
 
 NOTHING_FIXED = FixedStatistics()
@@ -40,14 +36,15 @@ def with_cuts(source: Source, pipeline: Pipeline) -> tuple[Source, Pipeline]:
 
 def request_of(pipeline: Pipeline, fixed: FixedStatistics = NOTHING_FIXED) -> Request:
     keys, dtype = pipeline.input, pipeline.output.dtype
-    settings = StepSettings(*pipeline.settings, fixed.pooled)
+    settings = StepSettings(*pipeline.settings, fixed.pooled, fixed.estimates)
     return Request(
         settings=settings if fixed.cuts is None else replace(settings, cuts=fixed.cuts),
         tile=pipeline.output.tile,
         dtype=np.dtype(dtype) if dtype else None,
         limits=keys.range,
         nodata=keys.nodata,
-        region=fixed.region or keys.region,
+        region=fixed.region or keys.picture,
+        mask=keys.mask,
         grades_outside=keys.outside == "enhance",
     )
 
@@ -62,5 +59,6 @@ def plan_of(
 
 def region_notices(pipeline: Pipeline, surveyed: Plan) -> list[str]:
     """What ``region: auto`` found."""
-    notice = border_notice(surveyed.region, surveyed.whole, not surveyed.request.grades_outside)
-    return [notice] if notice and pipeline.input.region == "auto" else []
+    request, found = surveyed.request, Picture(surveyed.region, surveyed.request.unsure_sides)
+    notice = border_notice(found, surveyed.whole, not request.grades_outside)
+    return [notice] if notice and pipeline.input.picture == "auto" else []

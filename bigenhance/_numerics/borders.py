@@ -1,121 +1,145 @@
-"""Finds the picture inside black or white borders, with whatever they hold.
+"""Finds the picture in its surround: a mount, bars, bare light, or the rest of the film.
 
-A border ends in a plain band, at a sharp edge that may be ragged. Perforations, a soundtrack and
-edge numbers lie outside such a band, or are themselves only black and white.
+Each side is seen as lines from its edge inwards. A trained network scores every line as the first
+of the picture, from what lies outside it, at it and inside it. The scores of a reel's frames are
+averaged, since the picture changes and the surround does not.
 """
 
-from collections.abc import Callable, Sequence
-from itertools import product
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from bigenhance._numerics import network
 from bigenhance._numerics.jit import Array, Floats
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Window, spread
 
 POINTS = 128  # samples along each row and each column
-_RUN = 8  # samples in each median, which ignores grain and dust
-_PLAIN = 0.06  # of the picture's range: how far a border may stray from its tone
-_NEAR_AN_END = 0.2  # of the range: how close that tone is to the darkest or the lightest
-# As shares of the image's side: the widest border, the widest with things in it, and how far a
-# ragged edge may wander.
-_WIDEST, _WIDEST_BUSY, _RAGGED = 0.45, 0.3, 0.04
+LINES, DEEPEST = 128, 60  # across an image; and from an edge, that may be surround
+_RUN = 4  # samples in each mean, which quietens grain
+_SPANS = slice(10, 22), slice(3, 29)  # of those means: a line's middle, and nearly all of it
+_BLANK = 0.02  # of its level: the range of a frame with no picture
+_FAINT = 0.01  # of the range: a step that may be noise
+# Counting a surround as picture does more harm than leaving out a little picture.
+_QUANTILE = 0.6
+# An edge on one side alone is more often a wall or a horizon. It must then score this much, unless
+# another side has a score in this range or above.
+_ALONE, _OTHER_SIDE = 4.0, (1.5, 3.5)
+_NEAR, _SURE = 3, 0.6  # a side is sure if this share of the belief is within so many lines
 
-_Range = tuple[float, float]
+SIDES = "top", "left", "bottom", "right"
 
 
-def spread(length: int, count: int) -> Array:
-    """The indices of ``count`` evenly spaced pixels along ``length``."""
-    return (2 * np.arange(count) + 1) * length // (2 * count)
+class Side(NamedTuple):
+    """One frame's evidence for where the picture starts."""
+
+    scores: Floats  # for each of ``line_places`` but the first: its log odds against no surround
+    steps: Floats  # how much each row or column differs from the one outside it
 
 
-def find_picture(rows: Floats, columns: Floats) -> Window | None:
-    """The window inside the borders, from ``POINTS`` samples of each line. None if all is blank."""
-    lines = np.nan_to_num(rows), np.nan_to_num(columns)
-    middles = [part[len(part) // 4 : -len(part) // 4, POINTS // 4 : -POINTS // 4] for part in lines]
-    whole, middle = _range(lines), _range(middles)
-    if whole[1] - whole[0] <= 0.02 * max(map(abs, whole)):
+class Picture(NamedTuple):
+    window: Window
+    unsure: tuple[str, ...]  # sides
+
+
+def line_places(length: int) -> Array:
+    """The rows or columns, from an edge, that may be the picture's first."""
+    count = min(length, LINES)
+    return np.rint(np.linspace(0, length - 1, count)[: count * DEEPEST // LINES]).astype(int)
+
+
+def sides_of(rows: Floats, columns: Floats) -> list[Floats] | None:
+    """Each side's lines, scaled to the picture's range, from ``POINTS`` samples of every line.
+
+    It is None for a frame that is blank, or too small to have a surround.
+    """
+    lines = [np.nan_to_num(own).reshape(len(own), -1, _RUN).mean(axis=2) for own in (rows, columns)]
+    seen = np.concatenate([own[spread(len(own), LINES)] for own in lines])
+    low, high = np.quantile(seen, [0.002, 0.998])
+    if high - low <= _BLANK * max(abs(low), abs(high)) or min(map(len, lines)) < 16:
         return None
-    ends = [[0, len(part)] for part in lines]
-
-    def peel(find: Callable[..., int]) -> bool:
-        before = [*map(list, ends)]
-        for (axis, part), side in product(enumerate(lines), (0, 1)):
-            across, (start, stop) = spread(len(lines[1 - axis]), POINTS), ends[1 - axis]
-            inside = part[slice(*ends[axis]), (across >= start) & (across < stop)]
-            used = len(part) - ends[axis][1] if side else ends[axis][0]
-            if inside.size:
-                width = find(inside[:: -1 if side else 1], used, len(part), whole, middle)
-                ends[axis][side] += -width if side else width
-        return ends != before
-
-    # A border is plain only between the borders that cross it, and a mount may have a mask inside.
-    bordered = False
-    while peel(_border):
-        bordered = True
-    if bordered:
-        peel(_ragged)
-    return Window(ends[0][0], ends[1][0], ends[0][1], ends[1][1])
+    middles = [own[len(own) // 3 : -len(own) // 3, _SPANS[0]].ravel() for own in lines]
+    least, greatest = np.quantile(np.concatenate(middles), [0.01, 0.99])
+    width = max(greatest - least, 0.2 * (high - low))
+    return [(own[::way] - least) / width for way in (1, -1) for own in lines]
 
 
-def _range(parts: Sequence[Floats]) -> _Range:
-    values = np.concatenate([_medians(part).ravel() for part in parts])
-    low, high = np.quantile(values, [0.002, 0.998]).tolist() if values.size else (0, 0)
-    return low, high
+def line_features(lines: Floats) -> Floats:
+    """``(line, feature)``: each line's tones and texture, and how it follows the one outside it."""
+    found = []
+    for span in _SPANS:
+        own = lines[line_places(len(lines)), span]
+        ranked = np.sort(own, axis=1)
+        found += [np.arcsinh(3 * ranked[:, n]) for n in (1, own.shape[1] // 2, -2)]
+        texture = np.diff(own)
+        found.append(np.log(abs(texture).mean(axis=1) + _FAINT / 4))
+        for reach in 1, 2:
+            outer = np.maximum(np.arange(len(own)) - reach, 0)
+            step = own - own[outer]
+            found.append(np.tanh(step / (2 * _FAINT)).mean(axis=1))
+            found.append(np.log(np.sort(abs(step))[:, own.shape[1] // 4] + _FAINT / 4))
+            found.append(np.arcsinh(step.mean(axis=1) / (4 * _FAINT)))
+            energy = (texture**2 + texture[outer] ** 2).sum(axis=1) + _FAINT**2
+            found.append(2 * (texture * texture[outer]).sum(axis=1) / energy)
+    return np.stack(found, axis=1)
 
 
-def _medians(lines: Floats) -> Floats:
-    runs = max(lines.shape[1] // _RUN, 1)
-    return np.stack([np.median(run, axis=1) for run in np.array_split(lines, runs, axis=1)], axis=1)
+def in_context(features: Floats) -> Floats:
+    """``(..., line, feature)`` joined with those of the nearest, the outer and the inner lines."""
+    count = features.shape[-2]
+    at = np.arange(count)
+    near = [features[..., np.clip(at + offset, 0, count - 1), :] for offset in (-2, -1, 0, 1, 2)]
+    total = np.cumsum(features, axis=-2)
+    place, last = at.astype(features.dtype)[:, np.newaxis], np.minimum(at + 8, count - 1)
+    outer = np.maximum(at - 1, 0)
+    outside = [
+        total[..., outer, :] / np.maximum(place, 1),
+        np.maximum.accumulate(features, axis=-2)[..., outer, :],
+        np.minimum.accumulate(features, axis=-2)[..., outer, :],
+    ]
+    inside = (total[..., last, :] - total) / np.maximum(last - at, 1).astype(total.dtype)[:, None]
+    where = np.hstack([place / DEEPEST, np.log1p(place)]).astype(total.dtype)
+    where = np.broadcast_to(where, (*features.shape[:-1], 2))
+    return np.concatenate([*near, *outside, inside, where], axis=-1)
 
 
-def _border(lines: Floats, used: int, side: int, whole: _Range, middle: _Range) -> int:
-    """The number of leading lines that are border, when ``used`` of the ``side`` already are."""
-    medians, (low, high) = _medians(lines), whole
-    tone, stray = np.median(medians[0]), _PLAIN * (high - low)
-    if min(tone - low, high - tone) <= _NEAR_AN_END * (high - low):
-        width = _band(lines, medians, stray, side)
-        if 0 < width <= _WIDEST * side - used:
-            return width
-
-    # Further in, a band could be a part of the picture, so it must be as stark as anything in the
-    # picture's middle, and have the light of a perforation or a soundtrack outside it.
-    outer = lines[: max(int(_WIDEST_BUSY * side) - used, 0)]
-    margin = _PLAIN * (middle[1] - middle[0])
-    dark, light = (outer <= middle[0] + margin).mean(axis=1), (outer >= middle[1]).mean(axis=1)
-    stark = dark + light >= 0.9
-    beyond = np.logical_or.accumulate(stark & (dark > 0.05) & (light > 0.05))
-    for start in np.flatnonzero(beyond & (dark >= 0.9))[::-1][: 2 + int(_RAGGED * side)].tolist():
-        if width := _band(lines[start:], medians[start:], stray, side):
-            return start + width
-    return int(np.argmin(stark)) if beyond[: np.argmin([*stark, False])].any() else 0
+def evidence(rows: Floats, columns: Floats) -> list[Side] | None:
+    """What one frame says of each of ``SIDES``, or None if it says nothing."""
+    found = []
+    for lines in sides_of(rows, columns) or ():
+        scores = network.apply("surround", in_context(line_features(lines)))[:, 0]
+        steps = abs(np.diff(lines[: len(lines) // 2, _SPANS[0]], axis=0)).mean(axis=1)
+        found.append(Side(scores, np.insert(steps, 0, 0).astype(np.float32)))
+    return found or None
 
 
-def _band(lines: Floats, medians: Floats, stray: float, side: int) -> int:
-    """The width of the leading plain band. It is 0 if the band fades away, as a clear sky does."""
-    tone = np.median(medians[0])
-    differing = (np.abs(medians - tone) > stray).mean(axis=1)
-    width = int(np.argmax(differing > 0.1))
-    beyond = np.abs(medians[width : width + 3 + len(lines) // 100] - tone) > 2 * stray
-    straight = beyond.mean(axis=1).max() >= 0.5
-    ragged = width and _sharp(lines[width - 1 :], tone, stray, side).mean() >= 0.5
-    return width if straight or ragged else 0
+def find_picture(frames: Sequence[list[Side] | None], whole: Window) -> Picture:
+    """The picture that the frames' ``evidence`` agrees on."""
+    if not (seen := [own for own in frames if own]):
+        return Picture(whole, ())
+    sides = [
+        Side(*(np.mean(each, axis=0) for each in zip(*own, strict=True)))
+        for own in zip(*seen, strict=True)
+    ]
+    support = np.array([np.logaddexp.reduce(side.scores[1:]) for side in sides])
+    widths, unsure = [], []
+    for n, (name, length, (scores, steps)) in enumerate(
+        zip(SIDES, whole.shape * 2, sides, strict=True)
+    ):
+        against = np.interp(np.delete(support, n).max(), _OTHER_SIDE, [_ALONE, 0])
+        belief = network.softmax(np.r_[against, scores[1:]])
+        line = int(np.searchsorted(belief.cumsum(), _QUANTILE))
+        widths.append(line and _first_pixel(steps, line_places(length), line))
+        if belief[max(line - _NEAR, 0) : line + _NEAR + 1].sum() < _SURE:
+            unsure.append(name)
+    top, left, bottom, right = widths
+    return Picture(Window(top, left, whole.bottom - bottom, whole.right - right), (*unsure,))
 
 
-def _ragged(lines: Floats, used: int, side: int, whole: _Range, middle: _Range) -> int:
-    """The number of leading lines that a border reaches into, along only a part of their length."""
-    reach, stray, found = int(_RAGGED * side) + 1, _PLAIN * (whole[1] - whole[0]), 0
-    for tone in whole if len(lines) > 4 * reach else ():
-        shares = (np.abs(lines[: 2 * reach] - tone) <= stray).mean(axis=1)
-        excess = shares[:reach] - shares[reach:].max()
-        if excess[0] > 0.1 and _sharp(lines, tone, stray, side).mean() >= 0.6 * excess[0]:
-            found = max(found, int(np.argmin([*(excess > 0.01), False])))
-    return found
-
-
-def _sharp(lines: Floats, tone: float, stray: float, side: int) -> Array:
-    """For each place along the lines: whether it starts at the tone, and soon steps away."""
-    soon = 2 + side // 400
-    away = np.abs(lines[: int(_RAGGED * side) + 1 + soon] - tone)
-    first = np.argmax(away > stray, axis=0)
-    after = away[np.minimum(first + soon, len(away) - 1), np.arange(len(first))]
-    return (first > 0) & (after > 2 * stray)
+def _first_pixel(steps: Floats, places: Array, line: int) -> int:
+    """The pixel at the end of the last strong step near a line, or else the line itself."""
+    start, stop = places[max(line - 2, 0)] + 1, places[min(line + 1, len(places) - 1)] + 1
+    above = steps[start:stop] - np.median(steps[places[line] :])
+    if not above.size or above.max() <= _FAINT:
+        return int(places[line])
+    return int(start + np.flatnonzero(above >= 0.4 * above.max())[-1])

@@ -1,7 +1,10 @@
 """Rectangles of pixels, and grids of them."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 Shape = tuple[int, int]
 
@@ -78,3 +81,15 @@ def hull(windows: Sequence[Window]) -> Window:
     """The smallest window that holds all of ``windows``."""
     tops, lefts, bottoms, rights = zip(*windows, strict=True)
     return Window(min(tops), min(lefts), max(bottoms), max(rights))
+
+
+def spread(length: int, count: int) -> NDArray[Any]:
+    """The indices of ``count`` evenly spaced pixels along ``length``."""
+    return (2 * np.arange(count) + 1) * length // (2 * count)
+
+
+def rescaled(window: Window, old: Window, new: Window) -> Window:
+    """The part of ``new`` that is nearest to where ``window`` lies in ``old``."""
+    scale = np.tile(np.divide(new.shape, old.shape), 2)
+    edges = np.rint(np.multiply(window.moved(-old.top, -old.left), scale)).astype(int)
+    return Window(*edges.tolist()).moved(new.top, new.left)

@@ -1,13 +1,15 @@
 """What to do about an output that is already there."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bigenhance._config.hashing import pipeline_hash, pixel_keys
-from bigenhance._config.load import earlier_version
+from bigenhance._config.load import earlier_version, load_pipeline
 from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.shipped import shipped
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
 from bigenhance._formats.record import ALGORITHMS, companions, is_ours, manifest, read_record
@@ -16,7 +18,7 @@ from bigenhance._formats.zarr import metadata as zarr_metadata
 from bigenhance._outputs import pools
 from bigenhance._outputs.guards import check_auxiliary, counted_files, inventory
 from bigenhance._outputs.manifests import algorithms, lists_only, lists_record
-from bigenhance._outputs.record import Record, changes, recorded_pipeline
+from bigenhance._outputs.record import Record, changes, recorded_pipeline, revision_in
 from bigenhance._storage import parallel, storage
 from bigenhance._storage.digests import file_digest
 
@@ -144,9 +146,11 @@ def _is_writable(folder: Path) -> bool:
 
 def _difference(record: Record, asked: Wanted) -> str | None:
     pipeline, read = asked.pipeline, asked.read
-    if found := _pipeline_difference(record, pipeline):
+    if not _is_earlier_version(record, pipeline) and (
+        found := _pipeline_difference(record, pipeline)
+    ):
         return found
-    if pools.recorded(record) != asked.pooled:
+    if pools.recorded(record) != asked.pooled and not corrected_since(record, pipeline):
         return "its statistics were pooled over other images"
     if pipeline.output.md5 and not record["pipeline"]["output"]["md5"]:
         return "has no MD5 manifest"
@@ -156,6 +160,50 @@ def _difference(record: Record, asked: Wanted) -> str | None:
     if read.size == used["bytes"] and read.digest() == used["sha256"]:
         return None
     return "was made from another input"
+
+
+def corrected_since(record: Record, pipeline: Pipeline) -> str | None:
+    """A notice, if a run of the same command would now give another result."""
+    steps = (step for step in pipeline.every_step if revision_in(record, step.name) < step.revision)
+    if step := next(steps, None):
+        what = step.name
+    elif _is_earlier_version(record, pipeline):
+        what = "its pipeline"
+    else:
+        return None
+    return (
+        f"it was made before {what} was corrected, and is left as it is; --overwrite makes it again"
+    )
+
+
+def _is_earlier_version(record: Record, pipeline: Pipeline) -> bool:
+    """Whether the two are one shipped pipeline, before and after it was corrected."""
+    if pipeline_hash(pipeline) == record["pipeline_hash"] or record.get("script_steps"):
+        return False
+    with suppress(InputError):
+        was, now = _flat(pixel_keys(recorded_pipeline(record))), _flat(pixel_keys(pipeline))
+        for name in (name for name in shipped("pipeline") if name.endswith("@2")):
+            old, new = (_flat(pixel_keys(load_pipeline(own))) for own in (name, name[:-2]))
+            # Keys that the user set may be anything, if they are the same.
+            changed = {key for key in old | new if old.get(key) != new.get(key)}
+            if was["steps"] == old["steps"] and all(
+                (was.get(key), now.get(key)) == (old.get(key), new.get(key))
+                if key in changed
+                else was.get(key) == now.get(key)
+                for key in was | now
+            ):
+                return True
+    return False
+
+
+def _flat(keys: dict[str, Any]) -> dict[str, Any]:
+    """The steps' names, and every other value by its path."""
+    found = {"steps": [[*step] for step in keys["steps"]]}
+    sections = {f"steps.{n}": own for n, step in enumerate(keys["steps"]) for own in step.values()}
+    for name, section in ({k: v for k, v in keys.items() if k != "steps"} | sections).items():
+        inner = section if isinstance(section, dict) else {"": section}
+        found |= {f"{name}.{key}": value for key, value in inner.items()}
+    return found
 
 
 def _pipeline_difference(record: Record, pipeline: Pipeline) -> str | None:

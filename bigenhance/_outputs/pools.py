@@ -39,7 +39,7 @@ def recorded(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def taken_by(record: Mapping[str, Any]) -> dict[str, Any] | None:
     """The same as values, or None if it took none."""
-    return {name: _decoded(value) for name, value in recorded(record).items()} or None
+    return {name: decoded(value) for name, value in recorded(record).items()} or None
 
 
 def encoded(value: Any) -> Any:
@@ -56,9 +56,9 @@ def encoded(value: Any) -> Any:
     return form | {"base64": base64.b64encode(stored).decode()}
 
 
-def _decoded(value: Any) -> Any:
+def decoded(value: Any) -> Any:
     if not isinstance(value, dict):
-        return [_decoded(item) for item in value] if isinstance(value, list) else value
+        return [decoded(item) for item in value] if isinstance(value, list) else value
     dtype, values = np.dtype(value["dtype"]), value.get("values")
     if values is None:
         values = np.frombuffer(base64.b64decode(value["base64"]), dtype.newbyteorder("<"))

@@ -2,11 +2,12 @@
 
 import json
 import platform
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -133,6 +134,25 @@ def script_notice(names: Iterable[str]) -> str:
     return f"it cannot be replayed, since a Python script defined its step {' and '.join(names)}"
 
 
+def revision_in(record: Mapping[str, Any], step: str) -> int:
+    """The revision of a step that made an output."""
+    return record.get("revisions", {}).get(step, 1)
+
+
+def stock_stretches(numbers: Sequence[int], statistics: Iterable[Any]) -> list[dict[str, Any]]:
+    """The stretches of a reel by the stock that ``unfade`` noted. None is film left as it was."""
+
+    def noted(frame: Any) -> list[int | None]:
+        each = (step.get("unfade", {}) for step in frame["steps"])
+        return [notes["stock"] for notes in each if "stock" in notes][:1]
+
+    found = []
+    for stock, run in groupby(zip(numbers, statistics, strict=True), lambda pair: noted(pair[1])):
+        own = [number for number, _ in run]
+        found += [{"frames": [own[0], own[-1]], "stock": stock[0]}] if stock else []
+    return found
+
+
 def _listing(output: Path, files: Mapping[str, Receipt]) -> Listing:
     """``Listing.of_output``, from the receipts and without stamps."""
     if is_pattern(output):
@@ -152,6 +172,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
     numbers = frame_numbers(source)
     written = _listing(staged, outcome.files)
+    replayed = {name: 1 for name, _ in plan.request.settings.recorded or ()}
     record: Record = {
         "format": FORMAT,
         "version": VERSION,
@@ -187,7 +208,9 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],
         "pooled": pools.entries(outcome),
         "statistics": [frame.statistics for frame in outcome.frames],
+        "stocks": stock_stretches(numbers, [frame.statistics for frame in outcome.frames]),
         "software": software(pipeline),
+        "revisions": {step.name: step.revision for step in pipeline.every_step} | replayed,
         "step_packages": packages(step.name for step in pipeline.every_step),
         **run,
     }

@@ -8,11 +8,13 @@ from itertools import chain, pairwise, starmap
 from typing import Any, Literal
 
 import cloudpickle
+import numpy as np
 
 from bigenhance._engine.planning.program import Exchange, Program, Shared
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Axes
-from bigenhance._numerics.borders import spread
+from bigenhance._numerics.jit import Array
+from bigenhance._numerics.windows import spread
 from bigenhance.steps._shared.base import Step
 
 # The most pictures that are pooled. More would change the result little.
@@ -20,6 +22,23 @@ _SAMPLED = {"shot": 24, "all": 64, "batch": 64}
 
 # Its first and last frame's numbers, its steps, and whether it pools with the rest of the reel.
 ShotSetting = tuple[int, int, Sequence[Step], bool]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A recorded value for each frame, held once for each stretch in which it stays the same."""
+
+    starts: Array
+    values: Array
+
+    @classmethod
+    def of(cls, each: Array) -> "Estimates":
+        changes = (each[1:] != each[:-1]).any(axis=tuple(range(1, each.ndim)))
+        starts = np.flatnonzero([True, *changes])
+        return cls(starts, each[starts])
+
+    def __call__(self, frame: int) -> Array:
+        return self.values[np.searchsorted(self.starts, frame, "right") - 1]
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,8 @@ class StepSettings:
     window: int = 1  # frames over which statistics are smoothed
     cuts: tuple[int, ...] | Literal["auto"] = "auto"
     pooled: Mapping[str, Any] | None = None  # for a member of a batch, the values pooled over it
+    # For a replay, by the name and the place of a step that has been corrected since.
+    recorded: Mapping[tuple[str, int], Estimates] | None = None
 
 
 @dataclass(frozen=True)

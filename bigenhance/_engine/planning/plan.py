@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from bigenhance._engine.named_images import Mask
 from bigenhance._engine.planning.frame_groups import (
     FrameGroups,
     Part,
@@ -16,9 +17,10 @@ from bigenhance._engine.planning.frame_groups import (
     divide,
     sweep_labels,
 )
+from bigenhance._engine.planning.limits import check_image, check_tiles
 from bigenhance._engine.planning.program import Operation, Program, Route
 from bigenhance._engine.planning.stages import CONVERT, Stage, program_stages, tile_memory
-from bigenhance._engine.planning.tracing import trace
+from bigenhance._engine.planning.tracing import Setting, trace
 from bigenhance._engine.samples import Decoder, Encoder, output_header
 from bigenhance._engine.surveys import border_frames
 from bigenhance._engine.workspace import Workspace
@@ -30,7 +32,7 @@ from bigenhance._formats.encoding import recoded
 from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.windows import Shape, Window, count_pieces
-from bigenhance.steps._shared.base import Step
+from bigenhance.steps._shared.base import NamedFile, Step
 
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
 _UNPACK_BYTES = 2**25
@@ -47,6 +49,8 @@ class Request:
     nodata: float | None = None
     region: tuple[int, int, int, int] | Literal["auto"] | None = None
     grades_outside: bool = False  # whether what lies outside the region is enhanced too
+    mask: NamedFile | None = None
+    unsure_sides: tuple[str, ...] = ()  # of a region that a survey has found
     unmarked_gaps: bool | None = None  # whether floats hold NaN; None until a survey has looked
     scratch: Path | None = None  # a folder for unpacking the input, which all workers see
     stores: bool = False  # whether costly images go there too, and are not computed again
@@ -120,7 +124,9 @@ class Plan:
         return replace(
             self,
             source=replace(self.source, details=Details(), parts=(), run_starts=starts),
-            request=replace(self.request, settings=replace(settings, shots=(), cuts=())),
+            request=replace(
+                self.request, settings=replace(settings, shots=(), cuts=(), recorded=None)
+            ),
             frame_groups=replace(self.frame_groups, parts=(), starts=(), owners=(), cuts=None),
         )
 
@@ -220,21 +226,18 @@ def make_plan(source: Source, request: Request) -> Plan:
     output = output_header(decoder.header, request.dtype, bool(request.unmarked_gaps))
     region = checked_region(axes, None if request.region == "auto" else request.region)
 
-    def traced(steps: Sequence[Step]) -> Program:
-        return trace(
-            steps,
-            decoder,
-            request.tile,
-            scratch=request.stores,
-            # With no steps, floats are copied whatever their range.
-            fit=bool(steps) or output.dtype.kind != "f",
-            shape=None if request.grades_outside else region.shape,
-            picture=region if request.grades_outside else None,
-            window=asked.window,
-            pooled=asked.pooled,
-        )
+    check_image(axes)
+    check_tiles(axes, request.tile)
+    graded = Window.whole(axes.image) if request.grades_outside else region
+    mask = Mask.read(request.mask, axes.image) if request.mask else None
+    picture, numbers = mask.bounds(region) if mask else region, frame_numbers(source)
+    setting = Setting(decoder, numbers, request.tile, asked, graded, picture, mask, request.stores)
 
-    groups = divide(asked, axes, frame_numbers(source), traced)
+    def traced(steps: Sequence[Step]) -> Program:
+        # With no steps, floats are copied whatever their range.
+        return trace(steps, setting, fit=bool(steps) or output.dtype.kind != "f")
+
+    groups = divide(asked, axes, numbers, traced)
     small = axes.frames > 1 and max(axes.image) <= request.tile
     whole_frames = bool(source.run_starts) or (small and not isinstance(source.reader, ChunkReader))
     unpacking = _unpacking(source, request.tile) if request.scratch else None

@@ -4,6 +4,7 @@ as small for a hundred gigapixels as for one."""
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -95,6 +96,11 @@ class Shared(Later):
     size: int = 0
     memory: int = 0
     reach: int = 0  # along a shot: the frames each way that a frame's item depends on
+    including: Sequence[int] = ()  # frames that a pool's sample must have
+
+
+class Frame(Enum):
+    INDEX = "as a solve's argument, it stands for the index of the frame at hand"
 
 
 Operation = Pass | Solve | Shared

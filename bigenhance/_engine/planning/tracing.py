@@ -1,7 +1,7 @@
 """Records the calls of the steps' recipes as a program, without reading any pixels."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from math import prod
@@ -12,8 +12,10 @@ import numpy as np
 from dask.local import identity
 
 from bigenhance._engine import tasks
-from bigenhance._engine.planning.limits import check_image, check_tiles
+from bigenhance._engine.named_images import Mask, read_image
+from bigenhance._engine.planning.frame_groups import StepSettings
 from bigenhance._engine.planning.program import (
+    Frame,
     Map,
     Operation,
     Pass,
@@ -24,13 +26,14 @@ from bigenhance._engine.planning.program import (
     pending_values,
 )
 from bigenhance._engine.samples import Decoder, surveyed_span
+from bigenhance._errors import InputError
 from bigenhance._numerics import shots
 from bigenhance._numerics.cells import paste
-from bigenhance._numerics.jit import Array
+from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared import restraint
-from bigenhance.steps._shared.base import Step, joins_frames, restraint_of
+from bigenhance.steps._shared.base import NamedFile, Step, joins_frames, restraint_of
 from bigenhance.steps._shared.recipe import Later, Scope
 
 # In nanoseconds a sample: an image that takes more to recompute goes to scratch instead, and
@@ -39,30 +42,24 @@ _WORTH_STORING, _WORTH_A_TABLE = 6, 1
 _MOST_TABLES = 4  # channels
 
 
-def trace(
-    steps: Sequence[Step],
-    decoder: Decoder,
-    tile: int,
-    *,
-    scratch: bool,
-    fit: bool = True,
-    shape: Shape | None = None,
-    picture: Window | None = None,
-    window: int = 1,
-    pooled: Mapping[str, Any] | None = None,
-) -> Program:
-    """Trace the steps' recipes into a program.
+@dataclass(frozen=True)
+class Setting:
+    """What a recipe is traced for, besides its steps."""
 
-    Without ``scratch``, costly images are recomputed. Without ``fit``, floats are not brought
-    into 0..1. ``shape`` is that of a region, if the steps see only one; ``picture`` is the part
-    that they measure. ``window`` is ``temporal.window``. ``pooled`` marks a member of a batch, and
-    has the values that are known to be pooled over it.
-    """
-    axes = decoder.header.axes
-    check_image(axes)
-    check_tiles(axes, tile)
-    shape = shape or axes.image
-    tracer = _Tracer(decoder, shape, picture or Window.whole(shape), tile, scratch, window, pooled)
+    decoder: Decoder
+    numbers: Sequence[int]  # of the frames
+    tile: int
+    asked: StepSettings
+    graded: Window  # the part of a frame that the steps see
+    picture: Window  # the part that they measure
+    mask: Mask | None
+    scratch: bool  # whether costly images are stored, and not computed again
+
+
+def trace(steps: Sequence[Step], setting: Setting, fit: bool) -> Program:
+    """Trace the steps' recipes into a program. With ``fit``, floats are brought into 0..1."""
+    decoder, shape, tile = setting.decoder, setting.graded.shape, setting.tile
+    axes, tracer = decoder.header.axes, _Tracer(setting)
     joins = axes.frames > 1 and any(map(joins_frames, steps))
     span, first = tracer.decoded(fit, joins)
     image, notes = first, []
@@ -76,20 +73,14 @@ def trace(
     savings = tuple(dict.fromkeys(saving for step in steps for saving in step.savings()))
     names, operations = tuple(step.name for step in steps), tuple(tracer.operations)
     given = image.route(), span, names, tuple(notes), tracer.peak, savings
-    program = Program(decoder, shape, tracer.picture, (tile, tile), operations, *given)
+    program = Program(decoder, shape, first.picture, (tile, tile), operations, *given)
     # A step may declare a measurement that is not used.
     return replace(program, operations=tuple(program.reach(program.ends, beyond=True)))
 
 
 @dataclass
 class _Tracer:
-    decoder: Decoder
-    shape: Shape
-    picture: Window
-    tile: int
-    scratch: bool
-    window: int
-    pooled: Mapping[str, Any] | None
+    setting: Setting
     operations: list[Operation] = field(default_factory=list)
     common: set[Later] = field(default_factory=set)  # values that follow from pooled ones alone
     survey: Callable[[Tile, Window], Any] | None = None  # to be attached to the first pass
@@ -104,13 +95,15 @@ class _Tracer:
 
     @property
     def frames(self) -> int:
-        return self.decoder.header.axes.frames
+        return self.setting.decoder.header.axes.frames
 
     def begin(self, step: str, number: int, scope: Literal["image", "shot", "all"]) -> None:
         self.step, self.number, self.notes, self.names = step, number, {}, Counter()
         self.scope = scope
         if self.frames == 1:  # a reel in a batch is a film of its own, and pools only its frames
-            self.scope = "batch" if scope == "all" and self.pooled is not None else "image"
+            self.scope = (
+                "batch" if scope == "all" and self.setting.asked.pooled is not None else "image"
+            )
 
     def add(self, op: Operation) -> Later:
         name, pools = f"{self.step}-{op.name}", isinstance(op, Shared) and op.merge is not None
@@ -118,10 +111,10 @@ class _Tracer:
             self.names[name] += 1
             name = f"{name}-{self.number}.{self.names[name]}"
             if op.scope == "batch":  # grey pictures do not pool with colour ones
-                name += f" of {len(self.decoder.colours)} channels"
-            if op.scope == "batch" and name in (self.pooled or {}):
-                assert self.pooled
-                op = Solve(name, identity, (self.pooled[name],))
+                name += f" of {len(self.setting.decoder.colours)} channels"
+            if op.scope == "batch" and name in (self.setting.asked.pooled or {}):
+                assert self.setting.asked.pooled
+                op = Solve(name, identity, (self.setting.asked.pooled[name],))
         self.operations.append(op := replace(op, name=name))
         given = pending_values(op.given)
         if pools or (isinstance(op, Solve) and given and self.common.issuperset(given)):
@@ -130,7 +123,7 @@ class _Tracer:
 
     def decoded(self, fit: bool, joins: bool) -> tuple[Span | Later, "_Image"]:
         """The input's span and image. If a step ``joins`` frames, they all get one span."""
-        decoder, channels = self.decoder, len(self.decoder.colours)
+        decoder, channels = self.setting.decoder, len(self.setting.decoder.colours)
         stored, self.scope = _Image(self, None, None, channels), "all" if joins else "image"
         span: Span | Later = decoder.span
         if decoder.needs_survey and fit:
@@ -145,7 +138,7 @@ class _Tracer:
         image = _Image(
             self, stored, Map(decoder.decode, (span,), planes=1, pointwise=True), channels
         )
-        image.integers = decoder.integers
+        image.integers = decoder.integers and self.setting.mask is None
         image.codes = (image, ()) if decoder.integers else None
         return span, image
 
@@ -166,8 +159,15 @@ class _Image:
     """The implementation of ``recipe.Image``, which records a recipe's calls as operations."""
 
     def __init__(self, tracer: _Tracer, parent: "_Image | None", last: Map | None, channels: int):
-        self.shape, self.picture, self.tile = tracer.shape, tracer.picture, tracer.tile
-        self.channels, self.gaps, self.integers = channels, tracer.decoder.gaps, False
+        setting, corner = tracer.setting, (-tracer.setting.graded.top, -tracer.setting.graded.left)
+        self.shape, self.picture, self.tile = (
+            setting.graded.shape,
+            setting.picture.moved(*corner),
+            setting.tile,
+        )
+        self.whole_frame = Window.whole(setting.decoder.header.axes.image).moved(*corner)
+        self.channels, self.integers = channels, False
+        self.gaps = setting.decoder.gaps or setting.mask is not None
         self.before = 0  # the channels of the step's input that each tile carries along
         # An image of integers, and the pointwise maps that lead from it to this one.
         self.codes: tuple[_Image, tuple[Map, ...]] | None = None
@@ -180,7 +180,9 @@ class _Image:
 
     @property
     def steadied(self) -> bool:
-        return self.scope != "image" or (self._tracer.window > 1 and self._tracer.frames > 1)
+        return self.scope != "image" or (
+            self._tracer.setting.asked.window > 1 and self._tracer.frames > 1
+        )
 
     def route(self) -> Route:
         if self._stored or self._parent is None or self._last is None:
@@ -201,10 +203,13 @@ class _Image:
         size: int = 0,
         additive: bool = False,
         lines: tuple[Array, Array] | None = None,
+        masked: bool = False,
     ) -> Later:
         tracer, route, survey = self._tracer, self.route(), None
         tracer.measured = True
-        area = within or self.picture
+        area, mask = within or self.picture, tracer.setting.mask
+        if mask and self._parent and (masked or within is None):
+            summarise = partial(_masked, mask.within(tracer.setting.graded), lines, summarise)
         if where is None and 2 * prod(area.shape) > prod(self.picture.shape):
             survey, tracer.survey = tracer.survey, None
         if area != Window.whole(self.shape) or lines:
@@ -213,7 +218,10 @@ class _Image:
         # skip a pass that is pooled.
         costly = sum(step.cost for step in route.maps) > _WORTH_STORING
         worth = (
-            costly and tracer.scratch and where is None and (bool(within) or self.scope == "image")
+            costly
+            and tracer.setting.scratch
+            and where is None
+            and (bool(within) or self.scope == "image")
         )
         stores = worth * (max(self.channels, self.before) + self.before)
         merge = partial(_merge_pairs, merge) if survey else merge
@@ -228,11 +236,34 @@ class _Image:
             return self.solve("summary", itemgetter(0), op, size=size)
         return op
 
-    def sample(self, name: str, rows: Array, columns: Array) -> Later:
+    def sample(self, name: str, rows: Array, columns: Array, masked: bool = True) -> Later:
         area = Window(int(rows[0]), int(columns[0]), int(rows[-1]) + 1, int(columns[-1]) + 1)
         size, lines = 4 * self.channels * len(rows) * len(columns), (rows, columns)
-        found = self.gather(name, tasks.as_patch, paste, within=area, size=size, lines=lines)
+        found = self.gather(
+            name, tasks.as_patch, paste, within=area, size=size, lines=lines, masked=masked
+        )
         return self.solve("values", attrgetter("values"), found, size=size)
+
+    def read(self, file: NamedFile, side: int) -> Floats:
+        return read_image(file, side)
+
+    @property
+    def frame(self) -> Later:
+        return self.solve("frame", identity, Frame.INDEX)
+
+    def index_of(self, number: int, key: str) -> int | None:
+        numbers = self._tracer.setting.numbers
+        if len(numbers) > 1 and number not in numbers:
+            raise InputError(
+                f"{key} is {number}, but the frames are {min(numbers)} to {max(numbers)}"
+            )
+        return numbers.index(number) if len(numbers) > 1 else None
+
+    @property
+    def recorded(self) -> Later | None:
+        tracer = self._tracer
+        found = (tracer.setting.asked.recorded or {}).get((tracer.step, tracer.number))
+        return self.solve("recorded", found, Frame.INDEX) if found else None
 
     def map(
         self,
@@ -265,7 +296,7 @@ class _Image:
         result.before = before
         if pointwise and self.codes:
             start, maps = result.codes = self.codes[0], (*self.codes[1], last)
-            decoder = self._tracer.decoder
+            decoder = self._tracer.setting.decoder
             count = 2 ** (decoder.header.bits or 8 * decoder.header.dtype.itemsize)
             pays = count <= prod(self.shape) and channels <= _MOST_TABLES
             if pays and not before and sum(step.cost for step in maps) > _WORTH_A_TABLE:
@@ -294,10 +325,13 @@ class _Image:
         *given: Any,
         size: int = 0,
         memory: int = 0,
+        including: Sequence[int] = (),
     ) -> Later:
         if self.scope == "image":
             return self.solve(name, function, own, *given, size=size, memory=memory)
-        return self._tracer.add(Shared(name, function, given, own, self.scope, merge, size, memory))
+        return self._tracer.add(
+            Shared(name, function, given, own, self.scope, merge, size, memory, including=including)
+        )
 
     def along(
         self,
@@ -317,13 +351,19 @@ class _Image:
         if not self.steadied or statistic in self._tracer.common:
             return statistic
         if self.scope == "image":
-            smooth = partial(shots.steady, window=self._tracer.window, shares=quantiles)
-            return self.along("steady", smooth, statistic, reach=self._tracer.window)
+            smooth = partial(
+                shots.steady, window=self._tracer.setting.asked.window, shares=quantiles
+            )
+            return self.along("steady", smooth, statistic, reach=self._tracer.setting.asked.window)
         stack = self.solve("stack", np.expand_dims, statistic, 0)
         return self.pool("steady", shots.typical, np.concatenate, stack, quantiles)
 
     def note(self, key: str, value: Any) -> None:
         self._tracer.notes[key] = value
+
+
+def _masked(mask: Mask, lines: Any, summarise: Callable[..., Any], tile: Tile, *rest: Any) -> Any:
+    return summarise(mask.applied(tile, lines), *rest)
 
 
 def _in_floats(tile: Tile, window: Window) -> Tile:

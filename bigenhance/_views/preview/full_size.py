@@ -10,10 +10,9 @@ from scipy import ndimage
 
 from bigenhance._engine.samples import Decoder
 from bigenhance._formats.base import Level, Samples
-from bigenhance._numerics.borders import spread
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.tiles import Tile
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Shape, Window, spread
 from bigenhance._views.preview.texture import CELL, GROUP, cell_extremes
 
 PROBED_SAMPLES = 2**27  # the most samples to decode at full size, if the image has a pyramid

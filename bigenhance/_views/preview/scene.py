@@ -16,12 +16,12 @@ from bigenhance._engine.solving import as_numpy
 from bigenhance._engine.sweeps import Work
 from bigenhance._formats.base import Axes, Details, Header, Samples, Source
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Shape, Window, rescaled
 from bigenhance._views.display import displayed
 from bigenhance._views.preview.stand_in import StandIn, stand_in
-from bigenhance._views.preview.subject import Subject, find_region, rescaled
+from bigenhance._views.preview.subject import Subject, find_region
 from bigenhance._views.preview.texture import CELL
-from bigenhance.steps._shared.base import Step
+from bigenhance.steps._shared.base import NamedFile, Step
 
 _TILE = 2048
 _LEAST_SHARE = 0.25  # of the image; a smaller region is shown alone
@@ -38,6 +38,7 @@ class Scene:
     panel: Shape
     copy: StandIn | None  # what the steps see, unless they see ``samples``
     notes: tuple[str, ...]
+    mask: NamedFile | None  # if it covers just what the steps see
 
     @classmethod
     def read(cls, subject: Subject, side: int, whole_pixels: int, rough: bool) -> "Scene":
@@ -71,7 +72,12 @@ class Scene:
         settled = Decoder(decoder.header, span)
         picture = rescaled(picture, region, Window.whole(inside.shape))
         picture = picture if min(picture.shape) else Window.whole(inside.shape)
-        given = inside, picture, region.shape, panel, copy, (*notes,)
+        mask = subject.mask if region == subject.whole else None
+        if subject.mask and not mask:
+            notes.append(
+                "input.mask is left out of this preview of a region; --crop shows its effect"
+            )
+        given = inside, picture, region.shape, panel, copy, (*notes,), mask
         return cls(samples, settled, source.details, *given)
 
     @property
@@ -90,7 +96,7 @@ class Scene:
     def after(self, steps: Sequence[Step]) -> tuple[Image.Image, list[str]]:
         """The result, and the steps' warnings."""
         seen = self.samples[:, *self.region.slices]
-        plan = _plan(seen, steps, self.decoder, self.picture)
+        plan = _plan(seen, steps, self.decoder, self.picture, self.mask)
         if self.copy:
             inner, warnings = self._approximated(self.copy, steps, plan.encoder)
         else:
@@ -114,7 +120,7 @@ class Scene:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
         reduced = [step.reduced(self.factor) for step in steps]
-        result, warnings = as_numpy(_plan(values, reduced, plain, self.picture), Work())
+        result, warnings = as_numpy(_plan(values, reduced, plain, self.picture, self.mask), Work())
         # The planted extremes have set the stretch, and would show as specks, so replace them.
         corner = np.array([0, *region[:2], *region[:2]])
         channel, y, x, like_y, like_x = (copy.planted - corner).T
@@ -132,11 +138,15 @@ class Scene:
 
 
 def _plan(
-    samples: Samples, steps: Sequence[Step], decoder: Decoder, picture: Window | None = None
+    samples: Samples,
+    steps: Sequence[Step],
+    decoder: Decoder,
+    picture: Window | None = None,
+    mask: NamedFile | None = None,
 ) -> Plan:
     header = replace(decoder.header, axes=Axes(("c", "y", "x"), samples.shape, y=1, x=2, c=0))
     limits = decoder.span.black, decoder.span.white
     request = Request(
-        StepSettings(steps), _TILE, limits=limits, region=picture, grades_outside=True
+        StepSettings(steps), _TILE, limits=limits, region=picture, grades_outside=True, mask=mask
     )
     return make_plan(array_source(samples, header), request)

@@ -16,10 +16,10 @@ from bigenhance._formats.base import Level, Samples
 from bigenhance._numerics.areas import Shares, area_sums
 from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Shape, Window
+from bigenhance._numerics.windows import Shape, Window, rescaled
 from bigenhance._views.preview import texture
 from bigenhance._views.preview.full_size import FullSizeSamples, probes
-from bigenhance._views.preview.subject import Subject, rescaled
+from bigenhance._views.preview.subject import Subject
 from bigenhance._views.preview.texture import CELL, GROUP, Texture
 
 READ_WHOLE = 2**28  # samples; up to this many take about as long to read as to probe

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from math import prod
 
-import numpy as np
-
 from bigenhance._config.pipeline import Input
 from bigenhance._engine import surveys
 from bigenhance._engine.digests import Listing
@@ -12,12 +10,14 @@ from bigenhance._engine.frames import Loaded
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.limits import check_image
 from bigenhance._engine.planning.plan import checked_region
-from bigenhance._engine.reduced import read_reduced
+from bigenhance._engine.reduced import read_reduced, reduced_shape
 from bigenhance._engine.samples import Decoder
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
+from bigenhance._numerics import borders
 from bigenhance._numerics.tiles import Tile
-from bigenhance._numerics.windows import Window
+from bigenhance._numerics.windows import Window, rescaled
+from bigenhance.steps._shared.base import NamedFile
 
 WHOLE_PIXELS = 2**24  # an image of up to this many is quick enough at full size
 _BORDER_SIDE = 2048  # of the reduced copy in which a larger image's borders are found
@@ -33,14 +33,15 @@ class Subject:
     region: Window | None  # None if it is to be found
     grades_outside: bool
     read: Listing | None  # the input's files
+    mask: NamedFile | None
 
     @classmethod
     def of(cls, source: Source, read: Listing | None, keys: Input, frame: int | None) -> "Subject":
         check_image(axes := source.header.axes)
         decoder = Decoder.of(source.header, keys.range, keys.nodata)
         frame = chosen(frame, axes.frames, axes.frames // 2, str(source.path))
-        region = None if keys.region == "auto" else checked_region(axes, keys.region)
-        return cls(source, decoder, frame, region, keys.outside == "enhance", read)
+        region = None if keys.picture == "auto" else checked_region(axes, keys.picture)
+        return cls(source, decoder, frame, region, keys.outside == "enhance", read, keys.mask)
 
     @property
     def whole(self) -> Window:
@@ -59,22 +60,16 @@ def find_region(subject: Subject) -> tuple[Window, str | None]:
     whole, frames = subject.whole, subject.source.header.axes.frames
     exact = prod(whole.shape) <= WHOLE_PIXELS
     side = max(whole.shape) if exact else _BORDER_SIDE
-    pictures = (_picture(subject, frame, side) for frame in surveys.border_frames(frames))
-    region = surveys.common_picture(pictures) or whole
-    return region, surveys.border_notice(region, whole, not subject.grades_outside, exact)
+    copy = Window.whole(reduced_shape(whole.shape, side))
+    seen = [_evidence(subject, frame, side) for frame in surveys.border_frames(frames)]
+    found = borders.find_picture(seen, copy)
+    found = found._replace(window=rescaled(found.window, copy, whole))
+    return found.window, surveys.border_notice(found, whole, not subject.grades_outside, exact)
 
 
-def _picture(subject: Subject, frame: int, side: int) -> Window | None:
+def _evidence(subject: Subject, frame: int, side: int) -> list[borders.Side] | None:
     samples = read_reduced(subject.source, frame, side, decoder=subject.decoder)
     copy, graph = Window.whole(samples.shape[1:]), Graph("", retry=False)
     survey, reader = surveys.picture(subject.decoder, copy.shape), Loaded(Tile(copy, samples))
     surveys.add_survey(graph, survey, lambda *_: reader, subject.decoder, copy.shape, copy.shape)
-    found: Window | None = graph.compute()
-    return found and rescaled(found, copy, subject.whole)
-
-
-def rescaled(window: Window, old: Window, new: Window) -> Window:
-    """The part of ``new`` that is nearest to where ``window`` lies in ``old``."""
-    scale = np.tile(np.divide(new.shape, old.shape), 2)
-    edges = np.rint(np.multiply(window.moved(-old.top, -old.left), scale)).astype(int)
-    return Window(*edges.tolist()).moved(new.top, new.left)
+    return graph.compute()

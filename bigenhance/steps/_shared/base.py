@@ -73,6 +73,8 @@ class Step(Restraint):
     """One method. Its fields are its keys in YAML and its arguments in Python."""
 
     name: ClassVar[str]
+    # Raised when a correction changes its results, so that earlier outputs are recognised.
+    revision: ClassVar[int] = 1
     # If true, a reduced copy gets no synthetic grain, since the step would act on its pattern.
     compares_neighbours: ClassVar[bool] = False
     # True if it uses ``Image.along``. Floats then get one black and white for all frames.

@@ -9,11 +9,14 @@ arguments unchanged. Among the ``given`` arguments, a ``Later`` or a list of the
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-from bigenhance._numerics.jit import Array
+from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
+
+if TYPE_CHECKING:
+    from bigenhance.steps._shared.base import NamedFile
 
 # Quantiles for ``steady``. Dust only widens a range, so each bound takes a quantile on its inside.
 LOW, MIDDLE, HIGH = 0.9, 0.5, 0.1
@@ -67,16 +70,36 @@ class Image(Protocol):
 
         The tile holds the window and ``halo`` pixels around it, as far as the image reaches.
         ``where`` is a list of windows that will do in place of the whole image, and may overlap.
-        Only the ``picture`` is seen, unless ``within`` is another area, such as the whole image.
+        Only the ``picture`` is seen, less what ``input.mask`` leaves out, unless ``within`` is
+        another area, such as the whole image.
         ``planes`` counts the tile-sized float32 temporaries; ``size`` is the result's bytes.
         An ``additive`` summary, such as a histogram, is that large for each window.
         """
 
-    def sample(self, name: str, rows: Array, columns: Array) -> Later:
+    def sample(self, name: str, rows: Array, columns: Array, masked: bool = True) -> Later:
         """The ``(c, row, column)`` values, from 0 to 1, where rising rows and columns cross.
 
-        It is quicker than a gather, since pointwise maps are applied to those values alone.
+        It is quicker than a gather, since pointwise maps are applied to those values alone. If
+        ``masked``, those that ``input.mask`` leaves out are missing.
         """
+
+    def read(self, file: "NamedFile", side: int) -> Floats:
+        """The ``(c, y, x)`` values of an image that a key names, reduced to at most ``side``."""
+
+    @property
+    def whole_frame(self) -> Window:
+        """Where the input's edges lie, in this image's rows and columns."""
+
+    @property
+    def frame(self) -> Later:
+        """This frame's index, from 0."""
+
+    def index_of(self, number: int, key: str) -> int | None:
+        """The index of the frame whose number a key gives. None if there is only one image."""
+
+    @property
+    def recorded(self) -> Later | None:
+        """In a replay of an earlier revision of the step: what that estimated for this frame."""
 
     def map(
         self,
@@ -122,11 +145,13 @@ class Image(Protocol):
         *given: Any,
         size: int = 0,
         memory: int = 0,
+        including: Sequence[int] = (),
     ) -> Later:
         """``function(merged, *given)``, where ``merge`` joins ``own`` over the step's scope.
 
         ``given`` may hold only constants and pooled values. A result that a map takes goes in the
-        record, so it must be a number, an array, or a list of those.
+        record, so it must be a number, text, an array, or a list of those. A long reel is sampled,
+        but never without the frames whose indices are ``including``.
         """
 
     def along(

@@ -5,10 +5,15 @@ with a channel's lightest and darkest densities, and x = (D - lightest) / (darke
 
     D' = white + (black - white) x + bulge x (1 - x)
 
-The bulge is for thin dye that has faded more than dense dye. ``fit.py`` finds the five numbers.
+The bulge is for thin dye that has faded more than dense dye. A trained network estimates white,
+black and the bulge (``estimate.py``) for each stock of a reel (``stocks.py``), and what the user
+knows refines them (``fit.py``, ``reference.py``).
 """
 
-from typing import Annotated, Any, ClassVar, Self
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import compress
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
@@ -17,13 +22,19 @@ from bigenhance._errors import InputError
 from bigenhance._numerics import light
 from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.tiles import Tile
-from bigenhance._numerics.windows import Window
-from bigenhance.steps._shared.base import Step
-from bigenhance.steps._shared.lattice import lattice
+from bigenhance._numerics.windows import Window, rescaled
+from bigenhance.steps._shared.base import NamedFile, Step
+from bigenhance.steps._shared.lattice import lattice, thumbnail, thumbnail_of
 from bigenhance.steps._shared.recipe import Image, Later
-from bigenhance.steps._unfade import fit
+from bigenhance.steps._unfade import curves, fit, reference, stocks
 
-_POINTS, _PATCH_POINTS = 128, 16  # on each side of a picture, and of a patch
+# On each side: of a picture that is fitted, of one that only looks for its stock, and of a patch.
+_POINTS, _SKETCH_POINTS, _PATCH_POINTS = 128, 48, 16
+_REFERENCE_SIDE = 2048
+_FRAMED_OTHERWISE = (
+    "unfade's reference is not framed as its frame is, so the match is rough. Check "
+    "unfade.reference.frame, or crop the reference to the picture"
+)
 
 
 def _is_window(patch: tuple[float, ...]) -> bool:
@@ -53,6 +64,13 @@ Patch = Annotated[
 ]
 
 
+class Reference(NamedFile):
+    """A good version of one frame."""
+
+    frame: int | None = None
+    """The number of the frame that it shows. By default, the likeliest sampled frame."""
+
+
 class Unfade(Step):
     """Undoes dye fading and stain, in density. It also makes positives of colour negatives.
 
@@ -66,6 +84,7 @@ class Unfade(Step):
     """
 
     name: ClassVar[str] = "unfade"
+    revision: ClassVar[int] = 2
 
     neutral: Patch = None
     """Something grey: its `[top, left, bottom, right]`, or each channel's value from 0 to 1."""
@@ -73,6 +92,8 @@ class Unfade(Step):
     """Clear film, such as the gap between frames, given in the same way. It shows the stain."""
     negative: bool = False
     """Whether the scan is a negative, which is then inverted and loses its orange mask."""
+    reference: Reference | None = None
+    """What one frame should look like, at any size. It sets the grade of that frame's stock."""
 
     def reduced(self, factor: float) -> Self:
         places = {k: p for k in ("neutral", "base") if _is_window(p := getattr(self, k) or ())}
@@ -81,14 +102,46 @@ class Unfade(Step):
         return self.model_copy(update=smaller)
 
     def recipe(self, image: Image) -> Image:
+        found = image.recorded or self._estimated(image)
+        if image.scope == "image" or image.recorded:  # or the record has them as a pooled value
+            image.note("curves", image.solve("curves", curves.described, found))
+        return image.map(_unfaded, found, planes=6, cost=15, pointwise=True)
+
+    def _estimated(self, image: Image) -> Later:
         patches = [self._colour(image, key) for key in ("neutral", "base")]
+        # Only among colour prints can a frame tell that it is of another stock than the rest.
+        chooses = image.scope != "image" and image.channels == 3 and not self.negative
+        sketch = thumbnail(image, _SKETCH_POINTS) if chooses else None
         size = 4 * image.channels * _POINTS**2
-        own = image.solve("sample", _sample, lattice(image, _POINTS), *patches, size=size)
-        curves = image.pool("fit", _fit, _joined, own, self.negative, memory=256 * size)
-        if image.scope == "image":  # otherwise the record has them once, as a pooled value
-            image.note("curves", image.solve("curves", fit.described, curves))
-        image.note("warning", image.solve("warning", _warning, curves, self.negative))
-        return image.map(_unfaded, curves, planes=6, cost=15, pointwise=True)
+        parts = image.frame, thumbnail(image, _POINTS), sketch, *patches
+        own = image.solve("sample", _sample, *parts, size=size)
+        number = self.reference.frame if self.reference else None
+        shown = None if number is None else image.index_of(number, "unfade.reference.frame")
+        task = _Task(self.negative, image.scope != "batch", self._framings(image), shown)
+        including = [] if shown is None else [shown]
+        found = image.pool("stocks", task, _joined, own, memory=256 * size, including=including)
+        stock = image.solve("stock", _stock, found, image.frame, sketch)
+        if chooses:
+            image.note("stock", image.solve("number", _counted_from_one, stock))
+        image.note("warning", image.solve("warning", _warning, found, stock))
+        return image.solve("grade", _curves, found, stock, image.channels)
+
+    def _framings(self, image: Image) -> Floats | None:
+        """The reference's densities, if it shows the picture alone or else the whole frame."""
+        if self.reference is None:
+            return None
+        values = image.read(self.reference, min(max(image.shape), _REFERENCE_SIDE))
+        if len(values) != image.channels:
+            raise InputError(
+                f"unfade.reference has {len(values)} colour channels, but the input has "
+                f"{image.channels}"
+            )
+        whole = Window.whole(values.shape[1:])
+        areas = whole, rescaled(image.picture, image.whole_frame, whole)
+        found = np.array([thumbnail_of(values, _POINTS, area) for area in areas if min(area.shape)])
+        if fit.is_blank(light.density(found[:1])):
+            raise InputError(f"unfade.reference, {self.reference.file}, shows no picture")
+        return light.density(found)
 
     def _colour(self, image: Image, key: str) -> Later | Floats | None:
         """The samples of a patch, as ``(c, y, x)``."""
@@ -110,34 +163,100 @@ class Unfade(Step):
         return lattice(image, _PATCH_POINTS, area)
 
 
-def _sample(*found: Floats | None) -> list[list[Floats | None]]:
-    return [[None if values is None else light.density(values) for values in found]]
+class _Sample(NamedTuple):
+    """One frame's densities."""
+
+    frame: int
+    picture: Floats
+    sketch: Floats | None  # the same, from fewer points
+    neutral: Floats | None
+    base: Floats | None
+
+
+def _sample(frame: int, *found: Floats | None) -> list[list[Any]]:
+    return [[frame, *(None if values is None else light.density(values) for values in found)]]
 
 
 def _joined(parts: list[list[Any]]) -> list[Any]:
     return [picture for part in parts for picture in part]
 
 
-def _fit(samples: list[list[Any]], negative: bool) -> Floats:
-    pictures, *patches = zip(*samples, strict=True)
-    neutral, base = (None if own[0] is None else fit.middle(np.hstack(own)) for own in patches)
-    return fit.curves(np.stack(pictures), neutral, base, negative)
+@dataclass(frozen=True)
+class _Task:
+    """Finds the stocks among some frames, and a grade for each."""
+
+    negative: bool
+    in_order: bool  # whether they are frames of a reel, and not the images of a batch
+    framings: Floats | None  # of the reference
+    shown: int | None  # the frame that the reference shows, if the user has said
+
+    def __call__(self, found: list[list[Any]]) -> list[Any]:
+        every = list(map(_Sample._make, found))
+        shown, framing, alike = self._shown(every)
+        voters = [s for s in every if s is shown or s.sketch is None or stocks.votes(s.sketch)]
+        signatures: Floats
+        owners, signatures = np.zeros(len(voters), int), np.zeros((1, 1))
+        if len(voters) > 1 and self.in_order and voters[0].sketch is not None:
+            owners, signatures = stocks.divide(np.array([own.sketch for own in voters]))
+        grades = []
+        for stock in np.unique(owners):
+            some = list(compress(voters, owners == stock))
+            known = fit.Known(
+                _middle(s.neutral for s in some), _middle(s.base for s in some), self.negative
+            )
+            grade, warning = fit.grade(np.array([own.picture for own in some]), known)
+            if shown and any(own is shown for own in some):
+                grade = reference.matched(grade, shown.picture, framing)
+                warning = None if alike else _FRAMED_OTHERWISE
+            grades.append((grade, warning))
+        found_curves, warnings = np.array([own for own, _ in grades]), [own for _, own in grades]
+        frames = np.array([own.frame for own in voters], int)
+        return list(stocks.Stocks(found_curves, warnings, signatures.round(3), frames, owners))
+
+    def _shown(self, every: list[_Sample]) -> tuple[_Sample | None, Any, bool]:
+        """The frame that the reference shows, its framing, and whether the two are alike."""
+        named = [own for own in every if self.shown in (None, own.frame)]
+        named = [own for own in named if not fit.is_blank(own.picture[np.newaxis])]
+        if self.framings is None or not named:
+            return None, None, False
+        frame, framing, likeness = reference.best_pair(
+            [own.picture for own in named], self.framings
+        )
+        return named[frame], self.framings[framing], likeness >= reference.LIKE
 
 
-def _warning(curves: Floats, negative: bool) -> str | None:
-    gains = fit.gains(curves)
-    if negative and (gains > 0).any():
-        return "unfade found too little in the picture to invert it. Give it a 'base'"
-    if (abs(gains) > fit.MOST_GAIN - 0.01).any():
-        return "too little is left of a dye for unfade to bring it all back"
-    return None
+def _middle(patches: Iterable[Floats | None]) -> Floats | None:
+    """Each channel's median, or None if a channel has no samples."""
+    given = [patch for patch in patches if patch is not None]
+    present = [values[np.isfinite(values)] for values in np.hstack(given)] if given else [()]
+    return np.array([np.median(own) for own in present], float) if all(map(len, present)) else None
 
 
-def _unfaded(tile: Tile, window: Window, curves: Floats) -> Tile:
+def _stock(found: list[Any], frame: int, sketch: Floats | None) -> int | None:
+    return (
+        0
+        if sketch is None
+        else stocks.stock_of(stocks.Stocks(*found), frame, light.density(sketch))
+    )
+
+
+def _counted_from_one(stock: int | None) -> int | None:
+    return None if stock is None else stock + 1
+
+
+def _warning(found: list[Any], stock: int | None) -> str | None:
+    return None if stock is None else stocks.Stocks(*found).warnings[stock]
+
+
+def _curves(found: list[Any], stock: int | None, channels: int) -> Floats:
+    return curves.unchanged(channels) if stock is None else stocks.Stocks(*found).curves[stock]
+
+
+def _unfaded(tile: Tile, window: Window, found: Floats) -> Tile:
     result = tile.blank(window)
-    for channel, curve in enumerate(curves.astype(np.float32)):
+    for channel, curve in enumerate(found.astype(np.float32)):
         values = tile.values(channel)
-        if (curve != fit.UNCHANGED.astype(np.float32)).any():
-            values = light.from_density(fit.applied(curve, light.density(values)))
+        if (curve != curves.UNCHANGED.astype(np.float32)).any():
+            values = light.from_density(curves.applied(curve, light.density(values)))
         result.samples[channel] = values
     return result

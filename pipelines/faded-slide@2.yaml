@@ -1,0 +1,3 @@
+# faded-slide as in release 2, which measured a picture's surround too.
+steps:
+  - unfade

@@ -1,0 +1,1 @@
+"""Trains the networks in ``bigenhance/_numerics/trained`` on simulated damage to photographs."""
