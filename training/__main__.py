@@ -23,7 +23,7 @@ class Network(StrEnum):
 
 # How to make examples and to train on them; and the usual counts of scans and of epochs.
 _RECIPES = {
-    Network.SURROUND: (surrounds.example, surrounds.train, 60_000, 4),
+    Network.SURROUND: (surrounds.example, surrounds.train, 28_000, 3),
     Network.PRINT: (partial(fading.example, negative=False), fading.train, 200_000, 20),
     Network.NEGATIVE: (partial(fading.example, negative=True), fading.train, 60_000, 20),
 }

@@ -77,26 +77,39 @@ class _Film:
         return amounts
 
 
-def _scenes(pictures: Sequence[Image.Image], random: Generator) -> np.ndarray:
+def _scenes(pictures: Sequence[Image.Image], random: Generator, graded: bool) -> np.ndarray:
     """``(picture, y, x, 3)``: one picture, or the scenes of a reel."""
-    count = 1 if random.random() < 0.66 else round(np.exp(random.uniform(np.log(2), np.log(36))))
-    side, scenes = 48 if count == 1 else 24, []
-    for number in random.integers(len(pictures), size=count):
-        scene = light.from_srgb(photographs.view(pictures[number], (side, side), random, True))
-        grey = scene.mean(axis=2, keepdims=True)
-        scene = np.maximum(grey + (scene - grey) * random.uniform(0.8, 1.2), 0)
-        exposure = random.choice(
-            [1, random.uniform(0.7, 1.3), random.uniform(0.06, 0.5)], p=[0.5, 0.46, 0.04]
-        )
-        scenes.append(
-            scene ** random.uniform(0.9, 1.2) * exposure * np.exp(random.normal(0, 0.025, 3))
-        )
-    if random.random() < (0.05 if count == 1 else 0.15):  # leader, or a title
-        scenes[0] = np.full_like(scenes[0], random.choice([0.003, 0.003, random.random()]))
+    count = 1 if random.random() < 0.72 else round(np.exp(random.uniform(np.log(2), np.log(32))))
+    side = 48 if count == 1 else 24
+    scenes = [_scene(pictures, side, random, graded) for _ in range(count)]
+    if random.random() < (0.02 if count == 1 else 0.25):  # leader, or a title
+        scenes[0] = np.full_like(scenes[0], random.choice([0.003, 0.003, 0.003, random.random()]))
         scenes[0][: random.integers(2) * side // 8, : side // 2] = random.uniform(0.5, 1)
     # Flare in the camera, which may be slightly coloured, is not fading.
     flare = random.choice([0, 0.004, 0.015]) * random.random() * np.exp(random.normal(0, 0.15, 3))
     return np.float32(light.to_srgb(np.array(scenes) + flare))
+
+
+def _scene(
+    pictures: Sequence[Image.Image], side: int, random: Generator, graded: bool
+) -> np.ndarray:
+    """The light of a picture, altered so that the network cannot learn the pictures by heart."""
+    first, second = (pictures[n] for n in random.integers(len(pictures), size=2))
+    scene = photographs.view(first, (side, side), random, True)
+    if random.random() < 0.3:
+        rows = random.integers(side // 6, side // 2)
+        scene[:rows] = photographs.view(second, (side, side), random, True)[:rows]
+    if graded:  # as a laboratory would have, part of the way to a true black and a true white
+        low, high = np.sort(scene.reshape(-1, 3), axis=0)[[side // 12, -1 - side // 12]]
+        high = high.max() + random.uniform(0, 0.7) * (high - high.max())
+        low, high = low * random.uniform(0.4, 0.9), 1 + (high - 1) * random.uniform(0.4, 0.95)
+        scene = ((scene - low) / np.maximum(high - low, 0.3)).clip(0, 1)
+    grey = scene.mean(axis=2, keepdims=True)
+    mixing = np.eye(3) * random.uniform(0.8, 1.25) + random.normal(0, 0.07, (3, 3))
+    scene = light.from_srgb(np.float32(grey + (scene - grey) @ mixing).clip(0, 1))
+    exposures = 1, random.uniform(0.8, 1.25), random.uniform(0.06, 0.5)
+    exposure = exposures[np.searchsorted([0.5, 0.97], random.random())]
+    return scene ** random.uniform(0.85, 1.25) * exposure * np.exp(random.normal(0, 0.02, 3))
 
 
 def _faded(scenes: np.ndarray, random: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -104,20 +117,18 @@ def _faded(scenes: np.ndarray, random: Generator) -> tuple[np.ndarray, np.ndarra
     film = _Film.at_random(random)
     amounts = film.amounts(scenes)
     # Cyan usually goes first, and magenta last.
-    usual = [[1, 0.25, 0.6], [0.35, 1, 0.65], random.random(3)][
-        random.choice(3, p=[0.5, 0.15, 0.35])
-    ]
+    kinds = [1, 0.25, 0.6], [0.35, 1, 0.65], [0.45, 0.3, 1], random.random(3)
+    usual = kinds[random.choice(4, p=[0.45, 0.15, 0.12, 0.28])]
     loss = usual / np.max(usual) * np.exp(random.normal(0, [0.08, 0.3, 0.25]))
     severity = random.uniform(0.15, 0.88 if np.argmax(loss) == 0 else 0.65)
     left = np.float32(1 - severity * loss / loss.max())
     toe = random.uniform(-0.1, 0.7) * (random.random() < 0.4)  # thin dye may fade more
     kept = amounts * left ** (1 + np.float32(toe) * (1 - 2 * amounts / (amounts + 0.8)))
-    stain = random.uniform(0, 0.1 + 0.3 * severity) * np.exp(
-        (440 - _WAVES) / random.uniform(50, 130)
-    )
+    stain = random.uniform(0, 0.1 + 0.3 * severity) * (random.random() < 0.8)
+    stain *= np.exp((440 - _WAVES) / random.uniform(50, 130))
     passed = film.passed(kept, np.float32(stain))
     truth = film.scanned(film.passed(amounts))
-    if random.random() < 0.6:
+    if random.random() < 0.5:
         return truth, film.scanned(passed)
     return truth, _mishandled(film.scanned(passed * _exposure(random)), random)
 
@@ -184,9 +195,9 @@ def example(
     pictures: Sequence[Image.Image], random: Generator, negative: bool
 ) -> list[tuple[np.ndarray, ...]]:
     """A scan's features, kind and signature; and for some points, their x and true colour."""
-    scenes = _scenes(pictures, random)
-    truth = np.vstack([scenes.reshape(-1, 3), _BLACK_GREY_WHITE])
     kind = "faded" if negative else random.choice(KINDS, p=[0.24, 0.68, 0.08])
+    scenes = _scenes(pictures, random, graded=random.random() < (0.7 if kind == "faded" else 0.1))
+    truth = np.vstack([scenes.reshape(-1, 3), _BLACK_GREY_WHITE])
     if negative:
         scan = _negative(truth, random)
     elif kind == "faded":
@@ -243,7 +254,7 @@ def train(
         return np.stack(parts, axis=1), gradient
 
     widths = 256, 128, DEVIATION.stop
-    return perceptron.fit(features.__getitem__, loss, len(features), widths, epochs, 256, 0.05, 0.8)
+    return perceptron.fit(features.__getitem__, loss, len(features), widths, epochs, 256, 0.1, 1.4)
 
 
 def _lab(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

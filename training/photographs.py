@@ -23,7 +23,7 @@ def view(
     picture: Image.Image, shape: tuple[int, int], random: Generator, sharp: bool
 ) -> np.ndarray:
     """``(y, x, 3)`` sRGB values of a random crop. If ``sharp``, they are samples, and not means."""
-    sides = np.array(picture.size) * np.minimum(random.uniform(0.65, 1.3, 2), 1)
+    sides = np.array(picture.size) * np.minimum(random.uniform(0.55, 1.3, 2), 1)
     corner = random.random(2) * (picture.size - sides)
     method = Image.Resampling.NEAREST if sharp else Image.Resampling.BICUBIC
     crop = picture.resize(shape[::-1], method, (*corner, *(corner + sides)))

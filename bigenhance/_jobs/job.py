@@ -225,11 +225,8 @@ class Job:
         self._check_unchanged()
         plan, workspace = outcome.plan, self.plan.workspace
         found = dict(enumerate(frame.findings for frame in outcome.frames))
-        for notice in (
-            solving.notices(plan, found)
-            + region_notices(self.pipeline, plan)
-            + _stock_notices(outcome)
-        ):
+        notices = solving.notices(plan, found) + region_notices(self.pipeline, plan)
+        for notice in notices + _stock_notices(outcome):
             tell(notice)
 
         def seal() -> record.Record:
@@ -274,21 +271,19 @@ def _input_identity(source: Source, read: Listing) -> str:
 def _stock_notices(outcome: Outcome) -> list[str]:
     each = [frame.statistics for frame in outcome.frames]
     stretches = record.stock_stretches(frame_numbers(outcome.plan.source), each)
-    if {own["stock"] for own in stretches} <= {1}:
+    if {own.stock for own in stretches} <= {1}:
         return []
     if len(each) == 1:
         return ["unfade leaves this image as it is: it seems blank, black-and-white or tinted"]
     listed = [
-        "frames {} to {} ".format(*own["frames"])
-        + (f"are of stock {own['stock']}" if own["stock"] else "are left as they are")
-        for own in stretches[:_MOST_STRETCHES]
+        f"frames {first} to {last} are {f'of stock {stock}' if stock else 'left as they are'}"
+        for (first, last), stock in stretches[:_MOST_STRETCHES]
     ]
-    more = f", and the record has {len(stretches) - len(listed):,} more" * (
-        len(stretches) > len(listed)
-    )
+    if more := len(stretches) - len(listed):
+        listed.append(f"and the record has {more:,} more")
     return [
         "unfade grades each stock alone, and not leader, black-and-white or tinted film: "
-        f"{', '.join(listed)}{more}. To change that, list the frames in shots"
+        f"{', '.join(listed)}. To change that, list the frames in shots"
     ]
 
 

@@ -9,7 +9,7 @@ from functools import cache
 from importlib import metadata
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bigenhance._config.hashing import digest_of_json, pipeline_hash
 from bigenhance._config.load import load_pipeline
@@ -139,9 +139,14 @@ def revision_in(record: Mapping[str, Any], step: str) -> int:
     return record.get("revisions", {}).get(step, 1)
 
 
-def stock_stretches(numbers: Sequence[int], statistics: Iterable[Any]) -> list[dict[str, Any]]:
-    """The stretches of a reel by the stock that ``unfade`` noted. None is film left as it was."""
+class Stretch(NamedTuple):
+    """Frames that ``unfade`` took for one stock."""
 
+    frames: Sequence[int]  # the first number and the last
+    stock: int | None  # from 1; None for film that is left as it was
+
+
+def stock_stretches(numbers: Sequence[int], statistics: Iterable[Any]) -> list[Stretch]:
     def noted(frame: Any) -> list[int | None]:
         each = (step.get("unfade", {}) for step in frame["steps"])
         return [notes["stock"] for notes in each if "stock" in notes][:1]
@@ -149,7 +154,7 @@ def stock_stretches(numbers: Sequence[int], statistics: Iterable[Any]) -> list[d
     found = []
     for stock, run in groupby(zip(numbers, statistics, strict=True), lambda pair: noted(pair[1])):
         own = [number for number, _ in run]
-        found += [{"frames": [own[0], own[-1]], "stock": stock[0]}] if stock else []
+        found += [Stretch([own[0], own[-1]], *stock)] if stock else []
     return found
 
 
@@ -172,6 +177,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     sha256 = files.get(staged.name) or (combine([files]) if files else pixels)
     numbers = frame_numbers(source)
     written = _listing(staged, outcome.files)
+    statistics = [frame.statistics for frame in outcome.frames]
     replayed = {name: 1 for name, _ in plan.request.settings.recorded or ()}
     record: Record = {
         "format": FORMAT,
@@ -207,8 +213,8 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "region": list(plan.region),
         "cuts": None if outcome.cuts is None else [numbers[at] for at in outcome.cuts],
         "pooled": pools.entries(outcome),
-        "statistics": [frame.statistics for frame in outcome.frames],
-        "stocks": stock_stretches(numbers, [frame.statistics for frame in outcome.frames]),
+        "statistics": statistics,
+        "stocks": [own._asdict() for own in stock_stretches(numbers, statistics)],
         "software": software(pipeline),
         "revisions": {step.name: step.revision for step in pipeline.every_step} | replayed,
         "step_packages": packages(step.name for step in pipeline.every_step),

@@ -56,6 +56,7 @@ def write_grade(finished: str, output: str, input: str | None, overwrite: bool) 
         shots = [every] if single else shots_of(every, _cuts(run, before))
         paths = [target] if single else [target / _SHOT.format(n + 1) for n in range(len(shots))]
         stale = [] if single else _earlier(target, paths)
+        _check_unnamed(run, [*paths, *stale])
         for path in (*paths, *stale, *[target / _EDL] * (not single)):
             files.EXPORT.check_free(path, overwrite)
 
@@ -63,7 +64,8 @@ def write_grade(finished: str, output: str, input: str | None, overwrite: bool) 
         for path, shot in zip(paths, shots, strict=True):
             some = sample_of(shot, _FRAMES_A_REEL if single else _FRAMES_A_SHOT)
             table, mean, high = _fitted(before, after, some)
-            frames = f"frames {numbers[shot[0]]} to {numbers[shot[-1]]}, " * (len(every) > 1)
+            first, last = numbers[shot[0]], numbers[shot[-1]]
+            frames = f"frames {first} to {last}, {_stock_of(run, first, last)}" * (len(every) > 1)
             said = (
                 f"{frames}{mean:.2f} levels of 255 from the run on average; 99% within {high:.1f}"
             )
@@ -104,6 +106,7 @@ def _write_cdl(run: FinishedRun, target: Path, source: str, overwrite: bool) -> 
         numbers = frame_numbers(before.source)
         shots = [[numbers[n] for n in shot] for shot in shots_of(every, _cuts(run, before))]
     check_place(target, before.source.path if before else None)
+    _check_unnamed(run, [target])
     text, left_out = cdl.document(run, shots, by_shot)
     files.EXPORT.write(target, files.xml(text), overwrite)
     if left_out:
@@ -116,14 +119,32 @@ def _write_cdl(run: FinishedRun, target: Path, source: str, overwrite: bool) -> 
 
 
 def _cuts(run: FinishedRun, before: Imagery) -> Sequence[int]:
-    """The run's cuts as indices. If it needed none, they are found now."""
-    if run.cuts is not None:
-        listed = set(run.cuts)
-        return [n for n, number in enumerate(frame_numbers(before.source)) if number in listed]
-    settings = [shot.model_copy(update={"set": None, "steps": ()}) for shot in run.pipeline.shots]
-    plain = run.pipeline.model_copy(update={"steps": (), "shots": settings})
-    plan = plan_of(before.source, plain, FixedStatistics(region=run.region))
-    return Sharing(plan, Work()).cuts() if len(run.spans) > 1 else ()
+    """Where a shot or a stock starts, as indices. If the run needed no cuts, they are found now."""
+    listed = {*(run.cuts or ()), *(stretch.frames[0] for stretch in run.stocks[1:])}
+    found = {n for n, number in enumerate(frame_numbers(before.source)) if number in listed}
+    if run.cuts is None and len(run.spans) > 1:
+        shots = [shot.model_copy(update={"set": None, "steps": ()}) for shot in run.pipeline.shots]
+        plain = run.pipeline.model_copy(update={"steps": (), "shots": shots})
+        plan = plan_of(before.source, plain, FixedStatistics(region=run.region))
+        found.update(Sharing(plan, Work()).cuts())
+    return sorted(found)
+
+
+def _stock_of(run: FinishedRun, first: int, last: int) -> str:
+    """Words for the stock of these frames, if the reel has several and they are of one."""
+    for (start, end), stock in run.stocks * (len(run.stocks) > 1):
+        if start <= first and last <= end:
+            return f"stock {stock}, " if stock else "not unfaded, "
+    return ""
+
+
+def _check_unnamed(run: FinishedRun, paths: Sequence[Path]) -> None:
+    named = {storage.real(storage.locate(own.file)) for own in run.pipeline.named_files}
+    if taken := [path for path in paths if storage.real(path) in named]:
+        raise InputError(
+            f"{taken[0]} is a file that the run's pipeline names, which a replay needs; "
+            "give -o another name"
+        )
 
 
 def _earlier(folder: Path, wanted: Sequence[Path]) -> list[Path]:

@@ -21,6 +21,7 @@ from bigenhance._outputs.verify import Running
 from bigenhance._storage import parallel, storage
 from bigenhance._storage.faults import message_of
 from bigenhance._views.report import charts, pictures
+from bigenhance._views.report.casts import casts_left
 from bigenhance._views.report.charts import spread
 from bigenhance._views.report.findings import Side, changes, concerns, examine, results_of
 from bigenhance._views.report.flicker import flicker_left
@@ -48,7 +49,7 @@ class Row:
     before: Pair | None = None  # the worst channel's shares at black and at white
     after: Pair | None = None
     changed: tuple[float, ...] = ()  # as ``concerns.changes`` gives them, for its worst frame
-    flicker: tuple[str, ...] = ()  # what is said of the worst that remains
+    undone: tuple[str, ...] = ()  # the worst cast that remains, and the worst flicker
 
 
 def _size_of(path: Path) -> int:
@@ -65,7 +66,10 @@ def examine_member(path: Path, moved: Path | None, running: Running = _IN_THREAD
         run = FinishedRun.of(path)
         source = _moved_to(run.source, moved) if moved else run.source
         found = examine(run, source, running)
-        left = flicker_left(run, found.before, found.after, running) if found.after else []
+        undone: list[str] = []
+        for look in casts_left, flicker_left:
+            if found.after and (left := look(run, found.before, found.after, running)):
+                undone += max(left, key=lambda concern: concern.score).reasons
     except Exception as error:
         return Row(path, message_of(error))
     axes = found.after.imagery.source.header.axes if found.after else None
@@ -80,7 +84,7 @@ def examine_member(path: Path, moved: Path | None, running: Running = _IN_THREAD
         charts.worst_clipping(found.before),
         charts.worst_clipping(found.after),
         _changed(found.before, found.after) if found.before and found.after else (),
-        max(left, key=lambda concern: concern.score).reasons if left else (),
+        tuple(undone),
     )
 
 
@@ -190,8 +194,8 @@ def _to_look_at(members: Sequence[Row]) -> list[tuple[Row, tuple[str, ...]]]:
     found = concerns(changed, range(len(known))) if known else []
     reasons = {known[concern.worst].path: concern.reasons for concern in found}
     for each in members:
-        if each.flicker:
-            reasons[each.path] = reasons.get(each.path, ()) + each.flicker
+        if each.undone:
+            reasons[each.path] = reasons.get(each.path, ()) + each.undone
     rows = {each.path: each for each in members}
     return [(rows[path], said) for path, said in reasons.items()]
 

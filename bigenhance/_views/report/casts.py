@@ -1,14 +1,12 @@
 """Looks for what ``unfade`` left undone or overdid, in some frames of its input and output."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from bigenhance._engine.planning.frame_groups import sample_of
-from bigenhance._engine.reduced import read_reduced
 from bigenhance._numerics import borders, light
 from bigenhance._numerics.jit import Floats
 from bigenhance._outputs.verify import Running
@@ -36,15 +34,12 @@ def casts_left(
     if step is None or len(after.imagery.decoder.colours) != 3:
         return []
     some = sample_of(range(len(run.spans)), _FRAMES)
-    results, found = _densities(after.imagery, some, running), []
+    results = _densities(after.imagery, some, running)
+    found: list[Concern] = []
     if before:
         given = _densities(before.imagery, some, running)
         if not run.pipeline.input.mask and fit.has_surround(given, step.negative):
-            found.append(
-                Concern(
-                    0, len(run.spans) - 1, some[len(some) // 2], _SCORE, (fit.SURROUND_COUNTED,)
-                )
-            )
+            found += _passages(some, [True] * len(some), fit.SURROUND_COUNTED, 1)
         # Black bars would hide a cast from this check, as they did from the run.
         inside = fit.picture_in(given).slices
         given, results = given[..., *inside], results[..., *inside]
@@ -66,15 +61,10 @@ def _passages(
 
 
 def _densities(imagery: Imagery, frames: Sequence[int], running: Running) -> Floats:
-    jobs = [partial(_of_frame, replace(imagery, frames=[imagery.frames[n]])) for n in frames]
+    jobs = [partial(_of_frame, imagery.part([n])) for n in frames]
     return np.array(results_of(running, "casts", _MEMORY + imagery.source.read_memory, jobs))
 
 
 def _of_frame(imagery: Imagery) -> Floats:
-    [(frame, span)], decoder = imagery.frames, imagery.decoder
-    stored = read_reduced(imagery.source, frame, _SIDE, imagery.area, decoder)
-    colour, missing = decoder.straight_colour(stored)
-    values = (
-        span.values(colour) if missing is None else np.where(missing, np.nan, span.values(colour))
-    )
+    [values] = imagery.reduced(_SIDE)
     return light.density(thumbnail_of(values, borders.POINTS))

@@ -1,6 +1,6 @@
 """Counts every sample of an image or a reel, piece by piece, for reports."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
@@ -14,12 +14,13 @@ from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.frame_groups import StepSettings
 from bigenhance._engine.planning.plan import Plan, Request, make_plan
 from bigenhance._engine.planning.stages import Stage
+from bigenhance._engine.reduced import read_reduced
 from bigenhance._engine.runner import Runner
 from bigenhance._engine.samples import Decoder, beside
 from bigenhance._engine.surveys import Walk
 from bigenhance._engine.sweeps import SharedValue, Work
 from bigenhance._formats.base import Samples, Source
-from bigenhance._numerics.jit import Array
+from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
 from bigenhance._views.report.places import CELL, Places, best_places, rank_cells
@@ -85,6 +86,18 @@ class Imagery:
             )
             tones, places = [add_tones([*tones, counted])], found or places
         return Census(tones[0], brightness, clipped, means, grain, places)
+
+    def part(self, indices: Iterable[int]) -> "Imagery":
+        """Only some frames, so that a task carries no more than it needs."""
+        return replace(self, frames=[self.frames[n] for n in indices])
+
+    def reduced(self, side: int) -> Iterator[Floats]:
+        """A small copy of each frame, from 0 to 1, with NaN where it is missing."""
+        for frame, span in self.frames:
+            stored = read_reduced(self.source, frame, side, self.area, self.decoder)
+            colour, missing = self.decoder.straight_colour(stored)
+            values = span.values(colour)
+            yield values if missing is None else np.where(missing, np.nan, values)
 
     @cached_property
     def _plan(self) -> Plan:

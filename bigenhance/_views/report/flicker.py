@@ -1,17 +1,14 @@
 """Looks for flicker that remains in a reel's output: within its shots, and at false cuts."""
 
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from bigenhance._engine.planning.plan import frame_numbers
-from bigenhance._engine.reduced import read_reduced
 from bigenhance._numerics import flicker, shots
-from bigenhance._numerics.borders import spread
 from bigenhance._numerics.jit import Array, Floats
-from bigenhance._numerics.tiles import Span
+from bigenhance._numerics.windows import spread
 from bigenhance._outputs.verify import Running
 from bigenhance._views.report.census import Imagery
 from bigenhance._views.report.findings import Concern, Side, results_of
@@ -31,7 +28,8 @@ def flicker_left(
     axes, count = after.imagery.source.header.axes, len(run.spans)
     if [axes.names[axis] for axis in axes.leading if axes.shape[axis] > 1] != ["t"]:
         return []
-    parts = (_part(after.imagery, n, n + _PAIRS + 1) for n in range(0, count - 1, _PAIRS))
+    every = range(count)
+    parts = (after.imagery.part(every[n : n + _PAIRS + 1]) for n in every[:-1:_PAIRS])
     source = (before or after).imagery
     memory = _MEMORY + max(source.source.read_memory, after.imagery.source.read_memory)
     found = results_of(running, "flicker", memory, [partial(_pairs, part) for part in parts])
@@ -50,7 +48,7 @@ def flicker_left(
     automatic, jobs = run.pipeline.temporal.cuts == "auto", []
     for cut in (np.flatnonzero(recorded & one_scene & ~meant) + 1).tolist():
         first = max(cut - shots.REACH, 0)
-        part = _part(source, first, cut + shots.REACH)
+        part = source.part(every[first : cut + shots.REACH])
         jobs.append(partial(_at_cut, part, first, cut, terms[cut - 1, 0], automatic))
     return [*filter(None, concerns + results_of(running, "cuts", memory, jobs))]
 
@@ -84,7 +82,7 @@ def _at_cut(part: Imagery, first: int, cut: int, step: float, automatic: bool) -
     ``part`` has the input's frames around it, from ``first``. If the run found the cut for itself,
     an earlier release may have taken flicker or a bump of the camera for one.
     """
-    copies, at = [_copy(part, *frame) for frame in part.frames], cut - 1 - first
+    copies, at = list(part.reduced(2 * _POINTS)), cut - 1 - first
     steps = flicker.changes([flicker.Picture.of(_points(own, _POINTS)) for own in copies]).terms
     thumbnails = [shots.thumbnail(_points(own, shots.POINTS)) for own in copies]
     if jump := flicker.jump_left(steps[:, 0], at, step - steps[at, 0]):
@@ -99,23 +97,10 @@ def _at_cut(part: Imagery, first: int, cut: int, step: float, automatic: bool) -
 
 def _pairs(part: Imagery) -> tuple[Floats, Floats, Array]:
     """The terms and the evidence of each pair of neighbours, and whether it shows one scene."""
-    pictures = [flicker.Picture.of(_points(_copy(part, *frame), _POINTS)) for frame in part.frames]
+    pictures = [flicker.Picture.of(_points(own, _POINTS)) for own in part.reduced(2 * _POINTS)]
     changes, details = flicker.changes(pictures), [picture.detail for picture in pictures]
     one_scene = np.array([shots.same_scene(*pair) for pair in pairwise(details)])
     return changes.terms, changes.evidence, one_scene
-
-
-def _part(imagery: Imagery, start: int, stop: int) -> Imagery:
-    return replace(imagery, frames=imagery.frames[start:stop])
-
-
-def _copy(imagery: Imagery, frame: int, span: Span) -> Floats:
-    """A reduced frame from 0 to 1, with NaN where it is missing."""
-    stored = read_reduced(imagery.source, frame, 2 * _POINTS, imagery.area, imagery.decoder)
-    colour, missing = imagery.decoder.straight_colour(stored)
-    return (
-        span.values(colour) if missing is None else np.where(missing, np.nan, span.values(colour))
-    )
 
 
 def _points(values: Floats, count: int) -> Floats:

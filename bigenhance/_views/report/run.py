@@ -16,7 +16,7 @@ from bigenhance._formats.files import picture_axes, reel_axes
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.tiles import Span
 from bigenhance._numerics.windows import Window
-from bigenhance._outputs.record import Record, describe, record_of, recorded_pipeline
+from bigenhance._outputs.record import Record, Stretch, describe, record_of, recorded_pipeline
 from bigenhance._storage import storage
 from bigenhance._views.report.census import Imagery
 from bigenhance._views.report.provenance import Provenance, summarise
@@ -36,6 +36,7 @@ class FinishedRun:
     provenance: Provenance
     region: Window
     cuts: list[int] | None  # by frame number; None if the run looked for none
+    stocks: list[Stretch]
     spans: list[Span]  # the input's black and white, for each frame
     source: str  # where the input was
     size: int  # of the input's and the output's samples, in bytes
@@ -56,6 +57,7 @@ class FinishedRun:
                 summarise(known),
                 Window(*map(int, known["region"])),
                 None if known["cuts"] is None else [*map(int, known["cuts"])],
+                [Stretch(**own) for own in known.get("stocks", ())],
                 [Span(*map(float, frame["input_range"])) for frame in known["statistics"]],
                 str(known["input"]["location"]),
                 sum(prod(side["shape"]) * np.dtype(side["dtype"]).itemsize for side in sides),

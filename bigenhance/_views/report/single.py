@@ -16,6 +16,7 @@ from bigenhance._numerics.windows import Window
 from bigenhance._outputs.verify import Running, unchecked
 from bigenhance._storage import storage
 from bigenhance._views.report import charts, pictures
+from bigenhance._views.report.casts import casts_left
 from bigenhance._views.report.charts import describe_reel
 from bigenhance._views.report.findings import (
     Side,
@@ -83,7 +84,8 @@ def contents(output: Path, moved: Path | None, cluster: Cluster, target: Target)
     reel = describe_reel(before, after, run.cuts) if len(run.spans) > 1 else None
     starts = reel.starts if reel else []
     to_look_at = concerns(changes(before.census, after.census), starts) if before else []
-    to_look_at += flicker_left(run, before, after, running)
+    for look in casts_left, flicker_left:
+        to_look_at += look(run, before, after, running)
     to_look_at.sort(key=lambda concern: -concern.score)
     shown = {*reel.shown, *(each.worst for each in to_look_at[:_CONCERNS])} if reel else set()
     page |= _figures(run, before, after) | {"reel": reel, "middle": middle, "concerns": to_look_at}

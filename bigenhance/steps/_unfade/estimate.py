@@ -81,6 +81,12 @@ def likeness(pictures: Floats) -> Floats:
     return np.einsum("ik,jk->ij", grey, grey) ** 2
 
 
+def distinct(pictures: Floats) -> float:
+    """How many different pictures these are worth."""
+    alike = likeness(pictures)
+    return max(float(np.trace(alike) ** 2 / (alike.sum() + 1e-12)), 1)
+
+
 def _present(pictures: Floats) -> Floats:
     """``(c, point)``: an even share of the points that have every channel."""
     points = pictures.swapaxes(0, 1).reshape(pictures.shape[1], -1)
@@ -136,6 +142,5 @@ def _among_pictures(pictures: Floats) -> list[Floats]:
     each = (_present(own[np.newaxis, :, ::step, ::step]) for own in pictures)
     ends = [_ranked(own, np.array([0.01, 0.99])) for own in each if own.size]
     ends = ends or [_ranked(_present(pictures), np.array([0.01, 0.99]))]
-    alike = likeness(pictures)
-    count = max(np.trace(alike) ** 2 / (alike.sum() + 1e-12), 1)  # of different pictures
+    count = distinct(pictures)
     return [np.mean(ends, axis=0), np.array([np.log(count), 1 / count])]

@@ -9,13 +9,18 @@ from bigenhance._numerics.jit import Floats
 from bigenhance._numerics.light import BLACK
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._unfade import curves
-from bigenhance.steps._unfade.estimate import estimate
+from bigenhance.steps._unfade.estimate import distinct, estimate
 
 _BLANK = 0.15  # a range of densities that holds no picture
 _CLEAR = 0.03  # the density that clear film is given
 # Up to the first probability of fading a picture stays as it is, and from the second it is graded
 # in full.
-_DOUBTFUL = 0.45, 0.85
+_DOUBTFUL = 0.45, 0.75
+_BOLDER = 2.5  # times the odds, for several pictures: their estimate is nearer, and harms less
+_SURE = 0.85  # the probability from which a result is said to have a cast
+_DIMMEST_WHITE = 0.18  # the density that a faded picture's lightest part may keep
+_DENSE, _SLIGHT = 1.6, 13  # a density that passes for black, and a slight change in levels
+_MARGIN = 2  # points along each edge, where a gate's shadow or a mount's fringe may lie
 _CAST, _MATTERS = 6, 4  # levels of 255: a cast that shows, and a change worth a warning
 
 _NO_PICTURE = "unfade found too little in the picture to invert it. Give it a 'base'"
@@ -36,11 +41,12 @@ SURROUND_COUNTED = (
 
 @dataclass(frozen=True)
 class Known:
-    """What the user has said of the film."""
+    """What is known of the film, besides its pictures."""
 
     neutral: Floats | None
     base: Floats | None
     negative: bool
+    black: Floats | None  # a frame of black leader that has faded
 
 
 def grade(pictures: Floats, known: Known) -> tuple[Floats, str | None]:
@@ -86,7 +92,7 @@ def has_cast(pictures: Floats) -> bool:
         points
     )
     shift = np.nanmean(shift.reshape(3, -1), axis=1)
-    return bool(found.kind[1] > _DOUBTFUL[1] and 255 * shift.std() > _CAST)
+    return bool(found.kind[1] > _SURE and 255 * shift.std() > _CAST)
 
 
 def picture_in(pictures: Floats) -> Window:
@@ -102,7 +108,8 @@ def has_surround(pictures: Floats, negative: bool) -> bool:
     if inner.shape == pictures.shape or is_blank(inner):
         return False
     points = inner.swapaxes(0, 1)[..., ::4, ::4]
-    results = (curves.each_applied(_trusted(own, negative)[0], points) for own in (pictures, inner))
+    known = Known(None, None, negative, None)
+    results = (curves.each_applied(_trusted(own, known)[0], points) for own in (pictures, inner))
     return curves.distance(*results) > _MATTERS
 
 
@@ -114,7 +121,7 @@ def _estimated(pictures: Floats, known: Known) -> tuple[Floats, str | None]:
         return found, _NO_PICTURE if known.negative and known.base is None else None
     if pictures.shape[1] != 3:
         return _stretch(pictures, known.negative), None
-    found, kind = _trusted(pictures, known.negative, sure=known.neutral is not None)
+    found, kind = _trusted(pictures, known)
     result = curves.each_applied(found, pictures.swapaxes(0, 1)).swapaxes(0, 1).clip(0, BLACK)
     chroma = np.nanmean(np.ptp(light.from_density(pictures[..., ::4, ::4]), axis=1))
     signs = {
@@ -127,15 +134,33 @@ def _estimated(pictures: Floats, known: Known) -> tuple[Floats, str | None]:
     return found, next((text for text, shows in signs.items() if shows), None)
 
 
-def _trusted(pictures: Floats, negative: bool, sure: bool = False) -> tuple[Floats, Floats]:
-    """The estimate, as far as the pictures have likely faded; and how likely each kind of film is.
+def _trusted(pictures: Floats, known: Known) -> tuple[Floats, Floats]:
+    """The estimate, as far as fading is likely; and how likely each kind of film is."""
+    if known.black is not None:
+        pictures = np.concatenate([pictures, known.black[np.newaxis]])
+    inner = pictures[..., _MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+    pictures = np.stack([*map(without_dust, pictures if is_blank(inner) else inner)])
+    found, kind, *_ = estimate(pictures, known.negative)
+    if known.negative or known.black is not None:
+        return curves.limited(found), np.array([0, 1, 0])
+    count = distinct(pictures)
+    kind[1] *= min(count, _BOLDER)
+    kind /= kind.sum()
+    # Nobody names something grey in film that was meant to be tinted.
+    faded = kind[1] + (known.neutral is not None) * kind[2]
+    if not (trust := float(np.interp(faded, _DOUBTFUL, [0, 1]))):
+        return curves.unchanged(3), kind
+    found[:, 2] = found[:, 2].clip(max=_DIMMEST_WHITE)
+    found, points = curves.limited(found), pictures.swapaxes(0, 1)[..., ::4, ::4]
+    change = curves.distance(curves.each_applied(found, points), points)
+    most = count * _most_change(found, faded)
+    return curves.weakened(found, trust if trust * change <= most else most / change), kind
 
-    With ``sure``, a picture of one hue has faded and is not tinted.
-    """
-    found, kind, *_ = estimate(np.stack([*map(without_dust, pictures)]), negative)
-    kind = np.array([0, 1, 0]) if negative else kind
-    trust = float(np.interp(kind[1] + sure * kind[2], _DOUBTFUL, [0, 1]))
-    return curves.limited(curves.weakened(found, trust)) if trust else curves.unchanged(3), kind
+
+def _most_change(found: Floats, faded: float) -> float:
+    """In levels. A picture that has both a white and a black cannot have lost much."""
+    lacking = max(found[:, 0].min(), 0) + max(_DENSE - found[:, 1].min(), 0)
+    return _SLIGHT * (1 + 4 * lacking) * float(np.interp(faded, [0.95, 1], [1, 1.5]))
 
 
 def _stretch(pictures: Floats, negative: bool) -> Floats:

@@ -198,20 +198,28 @@ class _Task:
         owners, signatures = np.zeros(len(voters), int), np.zeros((1, 1))
         if len(voters) > 1 and self.in_order and voters[0].sketch is not None:
             owners, signatures = stocks.divide(np.array([own.sketch for own in voters]))
-        grades = []
-        for stock in np.unique(owners):
-            some = list(compress(voters, owners == stock))
-            known = fit.Known(
-                _middle(s.neutral for s in some), _middle(s.base for s in some), self.negative
-            )
-            grade, warning = fit.grade(np.array([own.picture for own in some]), known)
-            if shown and any(own is shown for own in some):
-                grade = reference.matched(grade, shown.picture, framing)
-                warning = None if alike else _FRAMED_OTHERWISE
-            grades.append((grade, warning))
+        while True:
+            each = [list(compress(voters, owners == stock)) for stock in np.unique(owners)]
+            grades = [self._graded(some, every) for some in each]
+            pair = each[1:] and stocks.graded_alike([own for own, _ in grades], voters[0].picture)
+            if not pair:
+                break
+            owners[owners == pair[1]] = pair[0]
+            owners, signatures = owners - (owners > pair[1]), np.delete(signatures, pair[1], axis=0)
+        if shown:
+            stock = next(n for n, own in zip(owners, voters, strict=True) if own is shown)
+            grade = reference.matched(grades[stock][0], shown.picture, framing)
+            grades[stock] = grade, None if alike else _FRAMED_OTHERWISE
         found_curves, warnings = np.array([own for own, _ in grades]), [own for _, own in grades]
         frames = np.array([own.frame for own in voters], int)
         return list(stocks.Stocks(found_curves, warnings, signatures.round(3), frames, owners))
+
+    def _graded(self, some: list[_Sample], every: list[_Sample]) -> tuple[Floats, str | None]:
+        pictures, black = np.array([own.picture for own in some]), None
+        if self.in_order and some[0].sketch is not None:
+            black = stocks.own_black([own.picture for own in every], pictures)
+        patches = _middle(own.neutral for own in some), _middle(own.base for own in some)
+        return fit.grade(pictures, fit.Known(*patches, self.negative, black))
 
     def _shown(self, every: list[_Sample]) -> tuple[_Sample | None, Any, bool]:
         """The frame that the reference shows, its framing, and whether the two are alike."""

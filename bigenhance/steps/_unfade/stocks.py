@@ -18,9 +18,13 @@ from bigenhance.steps._unfade.estimate import Estimate, estimate, likeness
 
 _SPLICE = 22.0  # in deviations, summed over the signatures of different pictures
 _WORST = 5.0  # deviations: the most that one number counts, so that an odd picture makes no stock
+_SAME = 5  # levels of 255
 _GREY = 3 / 255  # the chroma of grain
 _ONE_HUE = 0.9  # the probability from which a frame is taken for tinted film
 _GREYER = 0.7  # a grade that suits a frame of one hue leaves at most this share of its chroma
+# Where a stock's own black lies, from 0 at its lightest to 1 at its darkest; and how much the
+# channels may differ in that.
+_BLACK, _ALIKE = (0.85, 1.5), 0.25
 
 
 class Stocks(NamedTuple):
@@ -73,6 +77,13 @@ def divide(pictures: Floats) -> tuple[Array, Floats]:
     return owners, np.array([fitted(group)[0] for group in groups])
 
 
+def graded_alike(grades: Sequence[Floats], picture: Floats) -> tuple[int, int] | None:
+    """Two stocks whose grades hardly differ on a picture, so that they are better fitted as one."""
+    results = [curves.each_applied(grade, picture) for grade in grades]
+    pairs = combinations(range(len(grades)), 2)
+    return next(((a, b) for a, b in pairs if curves.distance(results[a], results[b]) < _SAME), None)
+
+
 def stock_of(stocks: Stocks, frame: int, picture: Floats) -> int | None:
     """The stock of any frame, or None for leader, black-and-white and tinted film.
 
@@ -91,6 +102,19 @@ def stock_of(stocks: Stocks, frame: int, picture: Floats) -> int | None:
     }
     stock = min(left, key=left.__getitem__)
     return stock if left[stock] < _GREYER * _chroma(picture).mean() else None
+
+
+def own_black(frames: Sequence[Floats], pictures: Floats) -> Floats | None:
+    """A frame of leader that has the cast of these pictures' blacks, and so faded with them."""
+    # The end of a fade is nearly blank too, but keeps the colours of its scene.
+    plain = (own for own in frames if light.from_density(own).std(axis=(1, 2)).max() < _GREY)
+    coloured = [own for own in plain if np.median(_chroma(own)) > 2 * _GREY]
+    lightest, darkest = estimate(pictures).curves.T[:2] if coloured else (0, 1)
+    for frame in coloured:
+        places = (np.median(frame, axis=(1, 2)) - lightest) / (darkest - lightest)
+        if _BLACK[0] < places.min() and places.max() < min(_BLACK[1], places.min() + _ALIKE):
+            return frame
+    return None
 
 
 def was_regraded(before: Floats, after: Floats) -> bool:
