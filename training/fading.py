@@ -245,7 +245,7 @@ def train(
         belief = softmax(outputs[:, KIND])
         gradient[:, KIND] = 3 * (belief - kinds[some])
         # The negative log likelihood of Laplace's distribution.
-        deviation = np.exp(outputs[:, DEVIATION]) + 0.01
+        deviation = estimate.deviations(outputs)
         miss = (outputs[:, SIGNATURE] - signatures[some]) / deviation
         gradient[:, SIGNATURE] = 0.1 * np.sign(miss) / deviation**0.5
         gradient[:, DEVIATION] = 0.1 * (1 - abs(miss)).clip(-5)

@@ -40,7 +40,11 @@ def estimate(pictures: Floats, negative: bool = False) -> Estimate:
     outputs = network.apply("negative" if negative else "print", found)
     curves = np.column_stack([ends, USUAL + outputs[CURVES].reshape(3, 3)])
     kind = network.softmax(outputs[KIND])
-    return Estimate(curves, kind, outputs[SIGNATURE], np.exp(outputs[DEVIATION]))
+    return Estimate(curves, kind, outputs[SIGNATURE], deviations(outputs))
+
+
+def deviations(outputs: Floats) -> Floats:
+    return np.exp(outputs[..., DEVIATION].clip(max=5)) + 0.01
 
 
 def features(pictures: Floats, negative: bool) -> tuple[Floats, Floats]:
@@ -74,8 +78,9 @@ def features(pictures: Floats, negative: bool) -> tuple[Floats, Floats]:
 def likeness(pictures: Floats) -> Floats:
     """The squared correlation of each picture with each. A blank one is like none."""
     step = max(pictures.shape[-1] // _NEIGHBOUR, 1)
-    grey = np.nan_to_num(pictures[..., ::step, ::step].mean(axis=1, dtype=float))
-    grey = grey.reshape(len(grey), -1) - grey.mean(axis=(1, 2))[:, np.newaxis]
+    grey = pictures[..., ::step, ::step].mean(axis=1, dtype=float).reshape(len(pictures), -1)
+    counts = np.maximum(np.isfinite(grey).sum(axis=1, keepdims=True), 1)
+    grey = np.nan_to_num(grey - np.nansum(grey, axis=1, keepdims=True) / counts)
     grey *= grey.std(axis=1, keepdims=True) > _LEAST_RANGE / 2
     grey /= np.sqrt((grey**2).sum(axis=1, keepdims=True) + 1e-12)
     return np.einsum("ik,jk->ij", grey, grey) ** 2

@@ -20,7 +20,9 @@ _BOLDER = 2.5  # times the odds, for several pictures: their estimate is nearer,
 _SURE = 0.85  # the probability from which a result is said to have a cast
 _DIMMEST_WHITE = 0.18  # the density that a faded picture's lightest part may keep
 _DENSE, _SLIGHT = 1.6, 13  # a density that passes for black, and a slight change in levels
-_MARGIN = 2  # points along each edge, where a gate's shadow or a mount's fringe may lie
+# A gate's shadow or a mount's fringe may lie along the edges, and further in at the corners. So
+# only a superellipse counts: its margin, as a share of half a side, and its exponent.
+_MARGIN, _SQUARE = 0.02, 8
 _CAST, _MATTERS = 6, 4  # levels of 255: a cast that shows, and a change worth a warning
 
 _NO_PICTURE = "unfade found too little in the picture to invert it. Give it a 'base'"
@@ -138,7 +140,8 @@ def _trusted(pictures: Floats, known: Known) -> tuple[Floats, Floats]:
     """The estimate, as far as fading is likely; and how likely each kind of film is."""
     if known.black is not None:
         pictures = np.concatenate([pictures, known.black[np.newaxis]])
-    inner = pictures[..., _MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+    y, x = (abs(np.linspace(-1, 1, n)) / (1 - _MARGIN) for n in pictures.shape[2:])
+    inner = np.where(np.add.outer(y**_SQUARE, x**_SQUARE) < 1, pictures, np.nan)
     pictures = np.stack([*map(without_dust, pictures if is_blank(inner) else inner)])
     found, kind, *_ = estimate(pictures, known.negative)
     if known.negative or known.black is not None:

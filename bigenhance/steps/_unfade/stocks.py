@@ -16,7 +16,7 @@ from bigenhance._numerics.jit import Array, Floats
 from bigenhance.steps._unfade import curves, fit
 from bigenhance.steps._unfade.estimate import Estimate, estimate, likeness
 
-_SPLICE = 22.0  # in deviations, summed over the signatures of different pictures
+_SPLICE = 18.0  # in deviations, summed over the signatures of different pictures
 _WORST = 5.0  # deviations: the most that one number counts, so that an odd picture makes no stock
 _SAME = 5  # levels of 255
 _GREY = 3 / 255  # the chroma of grain
