@@ -2,10 +2,14 @@
 
 import logging
 import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import faded
 import numpy as np
+import strips
 import typer
+from PIL import Image
 from skimage.measure import block_reduce
 
 import bigenhance
@@ -46,6 +50,54 @@ def flicker_table(pictures: list[np.ndarray], description: str) -> Table:
     return Table(f"Flicker, CIEDE2000: {description}", ["case", "even", "uneven", *pipelines], rows)
 
 
+def splice_table(pictures: list[np.ndarray], description: str) -> Table:
+    """Reels of six scenes, with other film spliced to them, or with one good frame given."""
+    scenes = [faded.filmed(picture, 4, 2, 80, 120) for picture in pictures]
+    groups = [np.concatenate(scenes[n : n + 6]) for n in range(0, max(len(scenes) - 5, 1), 6)]
+    grey = faded.codes(scenes[-1].mean(axis=3, keepdims=True)).repeat(3, axis=3)
+    other = np.concatenate([np.full_like(grey, 8), np.full_like(grey, 252), grey])
+    green, rows = faded.STOCKS["green"], []
+    for name in "red", "red, bent":
+        found = []
+        for one, two in zip(groups, groups[1:] + groups[:1], strict=True):
+            alone = restored(scan := faded.STOCKS[name].scanned(one))
+            spliced = restored(np.concatenate([other, scan]))[len(other) :]
+            both = restored(np.concatenate([scan, green.scanned(two)]))
+            with TemporaryDirectory() as folder:
+                Image.fromarray(faded.codes(one[0])).save(good := Path(folder, "good.png"))
+                steered = restored(scan, f"unfade.reference={{file: {good}, frame: 0}}")
+            pairs = (
+                (one, alone),
+                (alone, spliced),
+                (np.concatenate([one, two]), both),
+                (one, steered),
+            )
+            found.append([faded.colour_error(*pair) for pair in pairs])
+        rows.append([name, *(f"{error:.1f}" for error in np.mean(found, axis=0))])
+    columns = ["stock", "alone", "moved by leader and grey film", "with green stock", "reference"]
+    return Table(f"Reels of six scenes, CIEDE2000: {description}", columns, rows)
+
+
+def restored(frames: np.ndarray, *settings: str) -> np.ndarray:
+    settings = "input.dims=[t, y, x, c]", *settings
+    return bigenhance.enhance(frames, "faded-print-reel", set=settings) / 255
+
+
+def surround_table(pictures: list[np.ndarray], description: str) -> Table:
+    """How far each surround moves the result of a faded picture."""
+    moved = {name: [] for name in strips.SURROUNDS}
+    for picture in pictures:
+        alone = bigenhance.enhance(
+            scan := faded.STOCKS["red"].scanned(picture / 255), "faded-slide"
+        )
+        for name, surround in strips.SURROUNDS.items():
+            film, inside = surround(scan)
+            result = bigenhance.enhance(film, "faded-slide")[inside]
+            moved[name].append(faded.colour_error(alone / 255, result / 255))
+    rows = [[name, f"{np.mean(own):.1f}", f"{max(own):.1f}"] for name, own in moved.items()]
+    return Table(f"Moved by a surround, CIEDE2000: {description}", ["", "mean", "most"], rows)
+
+
 def means(frames: np.ndarray) -> np.ndarray:
     """Of 4 x 4 pixels, so that grain counts little."""
     return block_reduce(frames, (1, 4, 4, 1), np.mean)
@@ -79,4 +131,5 @@ def quality(context: typer.Context, count: suite.Count = None) -> None:
         rows.append([name, *(f"{np.mean(own):.1f}" for own in errors)])
     title = f"Single pictures, CIEDE2000: {found.description}"
     bench.add(Table(title, ["stock", *methods], rows))
-    bench.add(flicker_table(pictures, found.description))
+    for table in surround_table, splice_table, flicker_table:
+        bench.add(table(pictures, found.description))

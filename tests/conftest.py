@@ -1,6 +1,8 @@
 import gc
+import importlib
 import os
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +47,15 @@ def shared():
         absent = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
         absent("needs third-party sample files in a 'shared' folder beside the checkout")
     return folder
+
+
+@pytest.fixture
+def otio():
+    if sys.version_info >= (3, 14):
+        return pytest.importorskip(
+            "opentimelineio", reason="OpenTimelineIO has no wheel for this Python"
+        )
+    return importlib.import_module("opentimelineio")
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Pictures as a scanner sees them on film."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
@@ -31,3 +33,24 @@ def on_film(picture, *, ragged=0, holes=False, track=None, gap=6, black=0.04, se
         film[:, middle - 12 : middle + 12] = 0.2 + 0.6 * sound[..., None]
     film = (film + rng.normal(0, 0.008, film.shape)).clip(0, 1)
     return film, (top + ragged, left + ragged, top + height - ragged, left + width - ragged)
+
+
+def _padded(scan, rows, columns, level):
+    film = np.pad(scan, ((rows, rows), (columns, columns), (0, 0)), constant_values=level)
+    return film, np.s_[rows:-rows, columns:-columns]
+
+
+def _perforated(scan):
+    film, (top, left, bottom, right) = on_film(scan / 255, holes=True, track="area")
+    film, inside = np.rint(255 * film).astype(np.uint8), np.s_[top:bottom, left:right]
+    film[inside] = scan
+    return film, inside
+
+
+# Each gives an 8-bit scan within a surround, and the slices of the scan.
+SURROUNDS = {
+    "thin border": partial(_padded, rows=3, columns=5, level=2),
+    "mount": partial(_padded, rows=70, columns=50, level=9),
+    "bare light": partial(_padded, rows=12, columns=20, level=255),
+    "perforations and a soundtrack": _perforated,
+}

@@ -580,6 +580,7 @@ def unfade(
     neutral: Sequence[float] | None = None,
     base: Sequence[float] | None = None,
     negative: bool = False,
+    reference: str | PathLike[str] | Mapping[str, Any] | None = None,
     scope: Literal["image", "shot", "all"] = "image",
     strength: float = 1.0,
     max_gain: float | None = None,
@@ -604,6 +605,8 @@ def unfade(
         Clear film, such as the gap between frames, given in the same way. It shows the stain.
     negative : true or false, default False
         Whether the scan is a negative, which is then inverted and loses its orange mask.
+    reference : a path, or the keys 'file', 'sha256', 'frame', default None
+        What one frame should look like, at any size. It sets the grade of that frame's stock.
     scope : 'image', 'shot' or 'all', default 'image'
         What one mapping serves: each image, each shot, or a whole reel, stack or batch.
     strength : a number from 0 to 1, default 1.0

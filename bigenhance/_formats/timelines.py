@@ -167,7 +167,8 @@ def _read_otio(text: str) -> _Timeline:
         import opentimelineio as otio
     except ImportError:
         raise InputError(
-            "an .otio file needs OpenTimelineIO: install bigenhance with the extra 'film'"
+            "an .otio file needs OpenTimelineIO: install bigenhance with the extra 'film', and "
+            "from Python 3.14 also 'pip install OpenTimelineIO', which compiles it"
         ) from None
     try:
         timeline = otio.adapters.read_from_string(text, "otio_json")

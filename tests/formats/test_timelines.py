@@ -1,7 +1,6 @@
 from fractions import Fraction
 from itertools import pairwise
 
-import opentimelineio as otio
 import pytest
 
 from bigenhance import InputError
@@ -44,7 +43,7 @@ def test_drop_frame_skips_two_numbers_in_nine_minutes_of_ten(tmp_path, header, s
 
 
 @pytest.mark.parametrize("first", ["00:00:59;20", "00:00:59:20", None])
-def test_our_edl_reads_back(tmp_path, first):
+def test_our_edl_reads_back(otio, tmp_path, first):
     clock, ends = Clock(NTSC, first), [0, 10, 1900, 20000]
     (path := tmp_path / "a.edl").write_text(edl_text("r\néel", clock, ends, ["a", "b", "c"]))
     assert read_cuts(path, clock, 20000) == ([10, 1900], [])
@@ -65,7 +64,7 @@ def test_timecodes_of_two_kinds_are_not_matched(tmp_path):
         read_cuts(path, Clock(NTSC, "00:00:59;20"), 16)
 
 
-def test_a_timeline_gives_its_clips_and_gaps_but_not_its_sound(tmp_path):
+def test_a_timeline_gives_its_clips_and_gaps_but_not_its_sound(otio, tmp_path):
     def lasting(frames):
         return otio.opentime.TimeRange(duration=otio.opentime.RationalTime(frames, 24))
 
@@ -153,7 +152,7 @@ def test_timecode_goes_on_past_midnight(tmp_path):
     assert read_cuts(path, Clock(Fraction(24), "00:00:00:20"), 10)[0] == [4]
 
 
-def test_nested_and_trimmed_timelines_show_their_cuts(tmp_path):
+def test_nested_and_trimmed_timelines_show_their_cuts(otio, tmp_path):
     def span(start, frames):
         return otio.opentime.TimeRange(
             *(otio.opentime.RationalTime(n, 24) for n in (start, frames))
@@ -170,7 +169,7 @@ def test_nested_and_trimmed_timelines_show_their_cuts(tmp_path):
     assert read_cuts(tmp_path / "a.otio", FILM, 40) == ([6, 14, 24], [])
 
 
-def test_a_timeline_that_was_an_edl_keeps_its_timecode(tmp_path):
+def test_a_timeline_that_was_an_edl_keeps_its_timecode(otio, tmp_path):
     lines = (f"00{n}{line[3:]}" for n, line in enumerate([FIRST, SECOND, THIRD], 1))
     timeline = otio.adapters.read_from_string("\n".join(lines), "cmx_3600")
     otio.adapters.write_to_file(timeline, str(tmp_path / "a.otio"))

@@ -3,7 +3,6 @@ import shutil
 import subprocess
 
 import numpy as np
-import opentimelineio as otio
 import pytest
 import tifffile
 from faded import STOCKS, make_reel
@@ -63,7 +62,7 @@ def test_a_large_image_is_sampled_and_unseen_colours_follow_the_curves(tmp_path,
 
 
 @pytest.mark.parametrize("scope", ["shot", "all"])
-def test_a_reel_gives_a_lut_a_shot_and_an_edl_that_reads_back(tmp_path, scope):
+def test_a_reel_gives_a_lut_a_shot_and_an_edl_that_reads_back(otio, tmp_path, scope):
     reel = make_reel([data.astronaut(), data.coffee(), data.chelsea()], 40, 60, scene=9)
     frames = STOCKS["red"].scanned(np.concatenate([reel[f"scene {n}"] for n in range(3)]))
     source = write_reel(tmp_path / "in", frames.astype(np.uint16) * 4, first=100) / "%06d.dpx"
