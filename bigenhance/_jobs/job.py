@@ -225,8 +225,8 @@ class Job:
         self._check_unchanged()
         plan, workspace = outcome.plan, self.plan.workspace
         found = dict(enumerate(frame.findings for frame in outcome.frames))
-        notices = solving.notices(plan, found) + region_notices(self.pipeline, plan)
-        for notice in notices + _stock_notices(outcome):
+        said = solving.notices(plan, found) + region_notices(self.pipeline, plan)
+        for notice in said + _stock_notices(outcome):
             tell(notice)
 
         def seal() -> record.Record:

@@ -142,4 +142,4 @@ def _first_pixel(steps: Floats, places: Array, line: int) -> int:
     above = steps[start:stop] - np.median(steps[places[line] :])
     if not above.size or above.max() <= _FAINT:
         return int(places[line])
-    return int(start + np.flatnonzero(above >= 0.4 * above.max())[-1])
+    return int(start + np.flatnonzero(above >= 0.25 * above.max())[-1])
