@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import groupby
+from math import prod
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _FRAMES, _SIDE = 32, 512
 _MEMORY = 2**27  # bytes, besides what a read holds
 _FEWEST = 3  # sampled frames in a row: one odd picture is no cast
 _SCORE = 2.0  # which puts these ahead of slight changes
+_WIDE = 0.1  # a surround of this share of the scan is named, whatever it did to the grade
+_BRIGHT, _GREEN, _HIGHLIGHTS = 200, 9, 0.1  # in levels of 255; and the least share of the picture
 _REGRADED = (
     "black-and-white or tinted film was graded as if it had faded. List its frames in shots with "
     "no steps, or set unfade.strength to 0"
@@ -36,19 +39,30 @@ def casts_left(
     some = sample_of(range(len(run.spans)), _FRAMES)
     results = _densities(after.imagery, some, running)
     found: list[Concern] = []
+    given = None
     if before:
         given = _densities(before.imagery, some, running)
-        if not run.pipeline.input.mask and fit.has_surround(given, step.negative):
+        picture = fit.picture_in(given)
+        wide = prod(picture.shape) < (1 - _WIDE) * borders.POINTS**2
+        if not run.pipeline.input.mask and (wide or fit.has_surround(given, step.negative)):
             found += _passages(some, [True] * len(some), fit.SURROUND_COUNTED, 1)
-        # Black bars would hide a cast from this check, as they did from the run.
-        inside = fit.picture_in(given).slices
-        given, results = given[..., *inside], results[..., *inside]
-        if not step.negative:
-            found += _passages(some, [*map(stocks.was_regraded, given, results)], _REGRADED, 1)
-    cast = [fit.has_cast(own[np.newaxis]) for own in results]
-    if fit.has_cast(results) and len(results) > 1:
-        cast = [True] * len(results)
-    return [*found, *_passages(some, cast, fit.CAST_REMAINS, min(_FEWEST, len(some)))]
+        # Black bars would hide a cast from these checks, as they did from the run.
+        given, results = given[..., *picture.slices], results[..., *picture.slices]
+    cast = np.array([fit.has_cast(own[np.newaxis]) for own in results]) | fit.has_cast(results)
+    if given is not None and not step.negative:
+        found += _passages(some, [*map(stocks.was_regraded, given, results)], _REGRADED, 1)
+        cast |= [*map(_turned_green, given, results)]
+    return [*found, *_passages(some, cast.tolist(), fit.CAST_REMAINS, min(_FEWEST, len(some)))]
+
+
+def _turned_green(before: Floats, after: Floats) -> bool:
+    """Whether the highlights have become green, as when magenta film is corrected too far."""
+    old, new = (255 * light.from_density(own).reshape(3, -1) for own in (before, after))
+    bright = new.mean(axis=0) > _BRIGHT
+    if bright.mean() < _HIGHLIGHTS:
+        return False
+    was, now = (np.median(own[1, bright] - own[::2, bright].mean(axis=0)) for own in (old, new))
+    return bool(was < 0 and now > _GREEN)
 
 
 def _passages(

@@ -131,6 +131,7 @@ def concerns(changed: Floats, starts: Sequence[int]) -> list[Concern]:
     """The runs of pictures that need a look, worst first. None crosses any of ``starts``."""
     usual = np.median(changed, axis=0) if len(changed) >= _FEWEST else changed
     sizes = [_sizes(changed), _sizes(changed - usual)]
+    sizes[1][sizes[0].max(axis=1) < _VISIBLE] = 0  # such as leader, which is left alone
     colour = np.maximum(sizes[0] / 2, sizes[1]) / [_BRIGHTER, _RECOLOURED]
     scores = np.column_stack([changed[:, :2] / [_GAIN, _CLIPPED], colour])
     greatest, shot = scores.max(axis=1), np.searchsorted(starts, range(len(scores)), "right")
