@@ -35,7 +35,7 @@ def refuse(*_, **__):
 @pytest.mark.parametrize(
     ("pipeline", "settings"),
     [
-        ("faded-slide", []),
+        ("unfade", []),
         ("uneven-document", ["output.tile=48", "output.dtype=uint16"]),
         ("faded-print-reel", ["output.dtype=float32"]),
         ("color_balance", ["temporal={window: 3, cuts: [102]}", "output.tile=48"]),

@@ -16,7 +16,11 @@ _CLEAR = 0.03  # the density that clear film is given
 # Up to the first probability of fading a picture stays as it is, and from the second it is graded
 # in full.
 _DOUBTFUL = 0.45, 0.75
-_BOLDER = 2.5  # times the odds, for several pictures: their estimate is nearer, and harms less
+# Times the odds: for one picture that is warm all over, as many sound ones are; and for several
+# pictures, whose estimate is nearer and so harms less.
+_WARY, _BOLDER = 0.25, 2.5
+_GREYER = 1.2  # a bulge towards grey: the network leaves some of a real blue or green cast
+_NIGHT = 0.8, 1.1  # densities: a picture with nothing lighter may be, or is, meant to be dark
 _SURE = 0.85  # the probability from which a result is said to have a cast
 _DIMMEST_WHITE = 0.18  # the density that a faded picture's lightest part may keep
 _DENSE, _SLIGHT = 1.6, 13  # a density that passes for black, and a slight change in levels
@@ -146,24 +150,36 @@ def _trusted(pictures: Floats, known: Known) -> tuple[Floats, Floats]:
     found, kind, *_ = estimate(pictures, known.negative)
     if known.negative or known.black is not None:
         return curves.limited(found), np.array([0, 1, 0])
-    count = distinct(pictures)
-    kind[1] *= min(count, _BOLDER)
+    return _guarded(found, kind, pictures, known.neutral is not None)
+
+
+def _guarded(
+    found: Floats, kind: Floats, pictures: Floats, has_grey: bool
+) -> tuple[Floats, Floats]:
+    """Allows for where real pictures differ from the simulated ones. See the constants."""
+    count, middle = distinct(pictures), np.nanmedian(pictures, axis=(0, 2, 3))
+    warm, (lightest, darkest) = (np.diff(middle) > 0).all(), found[:, :2].min(axis=0)
+    kind[1] *= np.interp(count, [1, 3], [_WARY if warm else 1, _BOLDER])
     kind /= kind.sum()
-    # Nobody names something grey in film that was meant to be tinted.
-    faded = kind[1] + (known.neutral is not None) * kind[2]
-    if not (trust := float(np.interp(faded, _DOUBTFUL, [0, 1]))):
+    faded = kind[1] + has_grey * kind[2]  # nobody names something grey in tinted film
+    night = float(np.interp(lightest, _NIGHT, [0, 1]))
+    trust = float(np.interp(faded, _DOUBTFUL, [0, 1])) * (1 - night * (darkest > _DENSE))
+    if not trust:
         return curves.unchanged(3), kind
-    found[:, 2] = found[:, 2].clip(max=_DIMMEST_WHITE)
-    found, points = curves.limited(found), pictures.swapaxes(0, 1)[..., ::4, ::4]
-    change = curves.distance(curves.each_applied(found, points), points)
-    most = count * _most_change(found, faded)
-    return curves.weakened(found, trust if trust * change <= most else most / change), kind
 
-
-def _most_change(found: Floats, faded: float) -> float:
-    """In levels. A picture that has both a white and a black cannot have lost much."""
-    lacking = max(found[:, 0].min(), 0) + max(_DENSE - found[:, 1].min(), 0)
-    return _SLIGHT * (1 + 4 * lacking) * float(np.interp(faded, [0.95, 1], [1, 1.5]))
+    whites = found[:, 2] if warm else found[:, 2].clip(max=_DIMMEST_WHITE)
+    found[:, 2] = np.maximum(whites, night * (lightest - _DIMMEST_WHITE))
+    if middle.argmin() != 0:
+        tone = curves.each_applied(found, middle)
+        found[:, 4] += _GREYER / count * (tone.mean() - tone).clip(-0.2, 0.2)
+    found = curves.limited(found)
+    if warm:  # a picture that has both a white and a black cannot have lost much
+        lacking = max(lightest, 0) + max(_DENSE - darkest, 0)
+        most = count * _SLIGHT * (1 + 4 * lacking) * np.interp(faded, [0.95, 1], [1, 1.5])
+        points = pictures.swapaxes(0, 1)[..., ::4, ::4]
+        change = curves.distance(curves.each_applied(found, points), points)
+        trust = min(trust, most / max(change, most))
+    return curves.weakened(found, trust), kind
 
 
 def _stretch(pictures: Floats, negative: bool) -> Floats:
