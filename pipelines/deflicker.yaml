@@ -3,5 +3,6 @@ input:
   sequence: true
   region: auto
   outside: enhance
+  color: managed
 steps:
   - deflicker: {local: true}

@@ -4,6 +4,7 @@ input:
   sequence: true
   region: auto
   outside: enhance
+  color: managed
 steps:
   # The dyes faded alike from end to end, so one grade serves the reel, and night stays night.
   - unfade: {scope: all}

@@ -3,5 +3,6 @@
 input:
   region: auto
   outside: enhance
+  color: managed
 steps:
   - unfade

@@ -2,6 +2,7 @@
 input:
   region: auto
   outside: enhance
+  color: managed
 steps:
   # The veil is what lies under each channel's darkest parts.
   - color_balance: {saturation: [0.2, 0], max_gain: 4}

@@ -4,6 +4,7 @@
 input:
   region: auto
   outside: enhance
+  color: managed
 steps:
   # White is set above the usual 685, so that highlights reach the next steps.
   - transfer: {from: cineon, to: srgb, white: 800}

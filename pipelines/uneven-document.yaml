@@ -1,4 +1,7 @@
-# A page, map or card under uneven light. Shading broader than the scale goes, the paper becomes
-# white, and the ink black. A blank page stays blank.
+# A page, map or plate under uneven light. The light is evened out and the paper becomes white,
+# while plates, washes, faint ink and a black bed stay.
+# To keep the paper's own tone, add --set flatten.paper=keep.
+input:
+  color: managed
 steps:
-  - screened_poisson: {scale: 4%, saturation: 0.5, normalize: paper}
+  - flatten: {paper: white}

@@ -847,3 +847,69 @@ def lut(
     >>> bigenhance.lut(np.uint8([[[0, 55, 255]]]), file="invert.cube").tolist()
     [[[255, 200, 0]]]
     """
+
+def flatten(
+    image: Picture,
+    *,
+    field: str | PathLike[str] | Mapping[str, Any] | None = None,
+    paper: Literal["keep", "white"] = "keep",
+    linear: bool = False,
+    scope: Literal["image", "shot", "all"] = "image",
+    strength: float = 1.0,
+    max_gain: float | None = None,
+    keep_hue: bool = False,
+    keep_mean: bool = False,
+    dims: Sequence[str] | None = None,
+    range: Sequence[float] | None = None,
+    nodata: float | None = None,
+    alpha_channel: bool | None = None,
+    tile: int = 2048,
+) -> Picture:
+    r"""Divides out uneven light, and keeps plates, washes, faint ink and a black bed.
+
+    Parameters
+    ----------
+    image : NumPy, dask or xarray array, or xarray Dataset
+        ``(y, x)``, ``(y, x, c)``, or any axes that their names or ``dims`` identify. Integers span
+        their type; floats inside 0..1 are taken as they are. It is never changed.
+    field : a path, or the keys 'file', 'sha256', default None
+        A capture of a white sheet under the same light, at any size. Otherwise the paper serves.
+    paper : 'keep' or 'white', default 'keep'
+        Whether the paper keeps its tone, or one more gain for each channel makes it white.
+    linear : true or false, default False
+        Whether samples are proportional to light, as a microscope's are, and not sRGB values.
+    scope : 'image', 'shot' or 'all', default 'image'
+        What one mapping serves: each image, each shot, or a whole reel, stack or batch.
+    strength : a number from 0 to 1, default 1.0
+        How far the picture moves towards the step's result. 0 leaves it alone.
+    max_gain : a number from 1 up, default None
+        The most that grain may be multiplied by. The strength is lowered until that holds.
+    keep_hue : true or false, default False
+        Act on the intensity alone, so that hues and tints stay.
+    keep_mean : true or false, default False
+        Give the result the input's mean brightness.
+    dims : a list of 2 or more items, each text, default None
+        The names of the axes in their stored order, such as `[c, y, x]`.
+    range : a list of 2 items, each a number, default None
+        The values of black and white, as `[low, high]`.
+    nodata : a number, default None
+        The value that marks a missing sample.
+    alpha_channel : true or false, default None
+        Whether the last channel is opacity, which passes through unchanged.
+    tile : a whole number from 8 to 16384, default 2048
+        The side, in pixels, of the square that one task owns.
+
+    Returns
+    -------
+    array
+        Of the same kind, shape and dtype, with coordinates and attributes kept. Floats hold 0..1.
+        The result of a chunked array is lazy.
+
+    Examples
+    --------
+    >>> import numpy as np, bigenhance
+    >>> page = np.tile(np.linspace(0.6, 0.8, 400), (200, 1))  # lit from the right
+    >>> page[50:150, 50:150] /= 2  # a grey plate
+    >>> bigenhance.flatten(page)[100, [20, 100, 380]].round(1).tolist()
+    [0.8, 0.4, 0.8]
+    """

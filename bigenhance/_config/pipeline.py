@@ -142,6 +142,8 @@ class Input(Keys):
     """Whether what lies outside the region is copied unchanged, or graded like the picture."""
     mask: NamedFile | None = None
     """An image of any size, white where steps may measure. It takes the place of `region: auto`."""
+    color: Literal["stored", "managed"] = "stored"
+    """Whether steps see the stored values, or sRGB's by way of the input's profile or gamma."""
     dims: Annotated[tuple[str, ...], Strict(False), Field(min_length=2)] | None = None
     """The names of the axes in their stored order, such as `[c, y, x]`."""
     range: Annotated[tuple[float, float], Strict(False)] | None = None
@@ -202,6 +204,8 @@ class Output(Keys):
     """JPEG or H.264 quality."""
     frame_rate: float | None = Field(default=None, ge=0.01, le=1000)
     """Frames a second in a video, by default the input's or 24. 23.976 means 24000/1001."""
+    profile: Literal["srgb"] | NamedFile | None = None
+    """`srgb` or an ICC file, to which colours are converted. By default they keep the input's."""
     md5: bool = False
     """Write an MD5 manifest beside a file, as well as the SHA-256 one."""
 

@@ -13,6 +13,7 @@ from dask.task_spec import DataNode, List, Task
 from bigenhance._engine import surveys, tasks
 from bigenhance._engine.builder import Access, Builder
 from bigenhance._engine.graph import Graph, call
+from bigenhance._engine.planning.colour import outside_region
 from bigenhance._engine.planning.plan import ChunkReader, Plan, RunPlan
 from bigenhance._engine.planning.program import Shared, in_runs
 from bigenhance._engine.samples import Decoder, Encoder, full_scale
@@ -159,7 +160,8 @@ def _renderer(plan: Plan, builder: Builder) -> Any:
         decoder, span = Decoder(decoder.header), own
     chain = tasks.Chain(plan.whole.shape, builder.graph.frame, (decoder.decode,), (0,))
     given = map(builder.argument, ([[span]], span))
-    outside = Task(None, tasks.Render, chain, Encoder(decoder, header), *given)
+    encoder = Encoder(decoder, header, outside_region(plan.encoder.conversion))
+    outside = Task(None, tasks.Render, chain, encoder, *given)
     inside = builder.render(plan.encoder)
     return Task(None, tasks.Renderer, inside, outside, plan.graded)
 

@@ -12,7 +12,9 @@ from bigenhance._engine.samples import Decoder
 from bigenhance._errors import InputError
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection
+from bigenhance._formats.encoding import space_of
 from bigenhance._numerics.jit import Array, Floats
+from bigenhance._numerics.profiles import Space, as_srgb
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window
 from bigenhance._storage import storage
@@ -24,14 +26,15 @@ _WHITE = 0.5
 _WHOLLY_WHITE = 0.9  # in a reduced mask, whose cells may straddle an edge
 
 
-def read_image(named: NamedFile, side: int) -> Floats:
+def read_image(named: NamedFile, side: int, in_srgb: bool) -> Floats:
     """``(c, y, x)`` colours from 0 to 1, at most ``side`` long. Missing ones are NaN."""
-    return _read(named.file, named.sha256, side)[0]
+    values, _, space = _read(named.file, named.sha256, side)
+    return as_srgb(space, values) if in_srgb else values
 
 
 @lru_cache(maxsize=4)
-def _read(file: str, sha256: str | None, side: int) -> tuple[Floats, Shape]:
-    """The colours, and the image's full size. The digest tells the file's versions apart."""
+def _read(file: str, sha256: str | None, side: int) -> tuple[Floats, Shape, Space | None]:
+    """The colours, the full size and the space. The digest tells the file's versions apart."""
     source = retried(partial(open_source, storage.locate(file), Selection()))
     check_image(axes := source.header.axes)
     if axes.frames > 1:
@@ -39,7 +42,11 @@ def _read(file: str, sha256: str | None, side: int) -> tuple[Floats, Shape]:
     samples, decoder = retried(partial(read_reduced, source, 0, side)), Decoder(source.header)
     window = Window.whole(samples.shape[1:])
     tile = decoder.decode(Tile(window, samples), window, decoder.span)
-    return tile.span.values(tile.samples), axes.image
+    return (
+        tile.span.values(tile.samples),
+        axes.image,
+        space_of(source.details.tags, len(tile.samples)),
+    )
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class Mask:
 
     @classmethod
     def read(cls, named: NamedFile, image: Shape) -> "Mask":
-        values, full = _read(named.file, named.sha256, _MASK_SIDE)
+        values, full, _ = _read(named.file, named.sha256, _MASK_SIDE)
         grey = np.nan_to_num(values).mean(axis=0)
         white = grey >= (_WHITE if grey.shape == full else max(_WHOLLY_WHITE * grey.max(), _WHITE))
         return cls(zlib.compress(np.packbits(white).tobytes()), white.shape, image)

@@ -10,6 +10,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import masks
 from bigenhance._formats.base import Header, Samples
 from bigenhance._numerics import pointwise
+from bigenhance._numerics.profiles import Conversion
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
 
@@ -217,6 +218,7 @@ class Encoder:
 
     decoder: Decoder
     header: Header
+    conversion: Conversion | None = None
 
     @property
     def span(self) -> Span:
@@ -224,7 +226,11 @@ class Encoder:
 
     @property
     def needs_stored(self) -> bool:
-        return self.decoder.gaps or bool(self.header.passed) or self._finer_than_float32
+        return (
+            self.decoder.gaps
+            or bool(self.header.passed or self.conversion)
+            or self._finer_than_float32
+        )
 
     @property
     def plain_codes(self) -> bool:
@@ -237,6 +243,10 @@ class Encoder:
 
     def encode(self, result: Tile, stored: Tile | None, span: Span, planes: Samples) -> None:
         """Fill contiguous planes. Alpha and missing samples come from ``stored``, the input's."""
+        if self.conversion:
+            assert stored
+            given = self.decoder.decode(stored, stored.window, span)
+            result = self.conversion.for_output(result, given)
         for i, channel in enumerate(self.decoder.colours):
             values = result.values(i)
             if stored is not None and self.header.premultiplied:

@@ -102,7 +102,7 @@ class Solved:
     @property
     def source(self) -> Source:
         source, copy = self.plan.source, self.plan.frames == 1 and self.plan.unpacking
-        details, _ = output_details(source.details, self.plan.program)
+        details, _ = output_details(self.plan)
         given = self.plan.encoder.header, self, (1, 1) if copy else source.block, source.read_memory
         return Source(source.path, source.format, *given, details, source.variable)
 

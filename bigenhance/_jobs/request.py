@@ -45,6 +45,8 @@ def request_of(pipeline: Pipeline, fixed: FixedStatistics = NOTHING_FIXED) -> Re
         nodata=keys.nodata,
         region=fixed.region or keys.picture,
         mask=keys.mask,
+        managed=keys.color == "managed",
+        profile=pipeline.output.profile,
         grades_outside=keys.outside == "enhance",
     )
 

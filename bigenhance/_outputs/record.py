@@ -16,9 +16,10 @@ from bigenhance._config.load import load_pipeline
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing, combine
 from bigenhance._engine.execute import Outcome
-from bigenhance._engine.planning.plan import frame_numbers
+from bigenhance._engine.planning.plan import frame_numbers, output_details
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import InputError
+from bigenhance._formats.encoding import profile_name
 from bigenhance._formats.record import FORMAT, is_ours, read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.metadata import metadata_digests
@@ -193,6 +194,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             "format": source.format,
             "variable": source.variable,
             **describe(plan.program.decoder.header),
+            "profile": profile_name(source.details.tags),
             "bytes": read.size,
             "parts": sorted(source.parts),
             "sha256": outcome.input_digest,
@@ -203,6 +205,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
             "location": str(plan.workspace.output),
             "format": plan.sink.format,
             **describe(plan.sink.header),
+            "profile": profile_name(output_details(plan)[0].tags),
             "sha256": sha256,
             "pixels_sha256": pixels,
             "tile_sha256": tiles,

@@ -11,6 +11,7 @@ from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import printable
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection
+from bigenhance._formats.encoding import profile_name
 from bigenhance._formats.record import is_ours, read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._outputs.finding import describe
@@ -52,6 +53,7 @@ def info(path: Path, selection: Selection, skim: bool = False) -> dict[str, Any]
         "coordinates": sorted(source.details.coords),
         "attributes": sorted({*source.details.attrs, *source.details.dataset_attrs}),
         "tags": sorted(source.details.tags),
+        "profile": profile_name(source.details.tags),
         "notices": list(source.notices),
     }
 
@@ -65,7 +67,7 @@ def info_text(facts: Mapping[str, Any]) -> str:
     for key in ("input", "output"):
         part = facts[key]
         rows += [(key, f"{part['location']} ({part['format']}, {shape_text(part)})")]
-        rows += [("  sha256", part["sha256"])]
+        rows += [(f"  {name}", part[name]) for name in ("sha256", "profile") if part.get(name)]
         if is_ours(earlier := part.get("provenance")):
             rows += [("  made by", earlier["history"])]
     first, *others = facts["statistics"]

@@ -1,14 +1,14 @@
 """Stored samples as a picture for the screen."""
 
 import re
-from io import BytesIO
 
 import numpy as np
 from PIL import Image
 
 from bigenhance._engine.samples import Decoder
-from bigenhance._formats import tags
 from bigenhance._formats.base import Details, Samples
+from bigenhance._formats.encoding import space_of
+from bigenhance._numerics.profiles import as_srgb
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
 
@@ -29,8 +29,8 @@ _UPRIGHT = {
 def displayed(samples: Samples, decoder: Decoder, span: Span, details: Details) -> Image.Image:
     """``(c, y, x)`` samples as upright 8-bit grey or RGB, with ``span`` from black to white.
 
-    Missing and transparent pixels show a chequerboard. An ICC profile is converted to sRGB, but
-    gamma and log fields are not acted on. Channels take the colours that the file gives them; or
+    Missing and transparent pixels show a chequerboard. A profile or gamma is converted to sRGB, but
+    log fields are not acted on. Channels take the colours that the file gives them; or
     else two are magenta and green, and of more the first three are red, green and blue.
     """
     window = Window.whole(samples.shape[1:])
@@ -45,10 +45,10 @@ def displayed(samples: Samples, decoder: Decoder, span: Span, details: Details) 
     values = np.nan_to_num(values).clip(0, 1)
     if colours is not None:
         values = np.tensordot(colours.T, values, 1).clip(0, 1)
+    else:
+        values = as_srgb(space_of(details.tags, len(values)), values)
 
     picture = _picture(values)
-    if colours is None and "icc_profile" in details.tags:
-        picture = _in_srgb(picture, details.tags["icc_profile"])
     if opacity.min() < 1:
         rows, columns = np.indices(window.shape, sparse=True)
         board = Image.fromarray(_SQUARE_GREYS[(rows // _SQUARE + columns // _SQUARE) % 2])
@@ -71,22 +71,3 @@ def _colours(details: Details, decoder: Decoder) -> Samples | None:
     if count == 1 or named in ([], ["FF0000", "00FF00", "0000FF"]):
         return None
     return np.array([list(bytes.fromhex(name)) for name in named], np.float32) / 255
-
-
-def _in_srgb(picture: Image.Image, profile: str) -> Image.Image:
-    """Convert to sRGB. A profile that is damaged, or is for other channels, is ignored."""
-    from PIL import ImageCms
-
-    try:
-        converted = ImageCms.profileToProfile(
-            picture,
-            ImageCms.ImageCmsProfile(BytesIO(tags.decoded(profile))),
-            ImageCms.createProfile("sRGB"),
-            ImageCms.Intent.RELATIVE_COLORIMETRIC,
-            outputMode="RGB",
-        )
-    except (ImageCms.PyCMSError, OSError, ValueError):
-        return picture
-    assert converted is not None
-    converted.info.clear()
-    return converted.convert(picture.mode)

@@ -14,6 +14,7 @@ from bigenhance.steps._ace.step import Ace
 from bigenhance.steps._color_balance import ColorBalance
 from bigenhance.steps._deflicker import Deflicker
 from bigenhance.steps._equalize import Equalize
+from bigenhance.steps._flatten.step import Flatten
 from bigenhance.steps._grade import Grade
 from bigenhance.steps._hue_contrast.step import HueContrast
 from bigenhance.steps._lut.step import Lut
@@ -39,6 +40,7 @@ BUILT_IN: dict[str, type[Step]] = {
         Deflicker,
         Grade,
         Lut,
+        Flatten,
     )
 }
 _GROUP = "bigenhance.steps"

@@ -86,12 +86,12 @@ def test_a_step_may_give_a_shared_name_its_own_meaning():
 @pytest.mark.parametrize("text", ["", "17", "\n".join(["Quick brown foxes jump over"] * 12)])
 def test_pages_come_out_as_ink_on_clean_paper(text, caplog):
     ink = page(text, 0) < 0.45 * page("", 0)
-    result = bigenhance.enhance(page(text), "uneven-document")
+    result = bigenhance.enhance(page(text), "uneven-document@2")
     assert result[-25:].mean() > 253
     assert not text or result[ink].mean() < 50
     assert not caplog.messages
-    assert not text or bigenhance.enhance(255 - page(text), "uneven-document")[ink].mean() > 205
+    assert not text or bigenhance.enhance(255 - page(text), "uneven-document@2")[ink].mean() > 205
 
 
 def test_a_photograph_is_not_taken_for_paper():
-    assert bigenhance.enhance(data.camera()[::3, ::3], "uneven-document").std() > 25
+    assert bigenhance.enhance(data.camera()[::3, ::3], "uneven-document@2").std() > 25

@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol, Self, runtime_checkable
 import numpy as np
 
 from bigenhance._engine.named_images import Mask
+from bigenhance._engine.planning import colour
 from bigenhance._engine.planning.frame_groups import (
     FrameGroups,
     Part,
@@ -28,7 +29,6 @@ from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
 from bigenhance._formats.base import Axes, Details, Options, Sink, Source, nothing_to_do
 from bigenhance._formats.cf import RANGE_ATTRS
-from bigenhance._formats.encoding import recoded
 from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.windows import Shape, Window, count_pieces
@@ -50,6 +50,8 @@ class Request:
     region: tuple[int, int, int, int] | Literal["auto"] | None = None
     grades_outside: bool = False  # whether what lies outside the region is enhanced too
     mask: NamedFile | None = None
+    managed: bool = False  # whether the steps see sRGB values, whatever the input's profile
+    profile: colour.Profile = None  # the output's, if it is not the input's
     unsure_sides: tuple[str, ...] = ()  # of a region that a survey has found
     unmarked_gaps: bool | None = None  # whether floats hold NaN; None until a survey has looked
     scratch: Path | None = None  # a folder for unpacking the input, which all workers see
@@ -231,7 +233,9 @@ def make_plan(source: Source, request: Request) -> Plan:
     graded = Window.whole(axes.image) if request.grades_outside else region
     mask = Mask.read(request.mask, axes.image) if request.mask else None
     picture, numbers = mask.bounds(region) if mask else region, frame_numbers(source)
-    setting = Setting(decoder, numbers, request.tile, asked, graded, picture, mask, request.stores)
+    colours = source.details, len(decoder.colours), request.managed
+    places = request.tile, asked, graded, picture, mask, request.stores
+    setting = Setting(decoder, numbers, *places, request.managed, colour.working_space(*colours))
 
     def traced(steps: Sequence[Step]) -> Program:
         # With no steps, floats are copied whatever their range.
@@ -241,8 +245,9 @@ def make_plan(source: Source, request: Request) -> Plan:
     small = axes.frames > 1 and max(axes.image) <= request.tile
     whole_frames = bool(source.run_starts) or (small and not isinstance(source.reader, ChunkReader))
     unpacking = _unpacking(source, request.tile) if request.scratch else None
-    given = groups, Encoder(decoder, output), region, unpacking, whole_frames
-    return Plan(source, request, groups.parts[0].program, *given)
+    program = groups.parts[0].program
+    encoder = Encoder(decoder, output, colour.for_output(*colours, request.profile, program))
+    return Plan(source, request, program, groups, encoder, region, unpacking, whole_frames)
 
 
 def plan_run(source: Source, request: Request, workspace: Workspace, options: Options) -> RunPlan:
@@ -250,7 +255,7 @@ def plan_run(source: Source, request: Request, workspace: Workspace, options: Op
         default_dtype(workspace.output, source.header) if request.dtype is None else request.dtype
     )
     plan = make_plan(source, replace(request, dtype=dtype, scratch=workspace.scratch, stores=True))
-    details, notices = output_details(source.details, plan.program)
+    details, notices = output_details(plan)
     sink = plan_sink(
         workspace.staged,
         plan.encoder.header,
@@ -261,7 +266,7 @@ def plan_run(source: Source, request: Request, workspace: Workspace, options: Op
         options,
     )
     sink = replace(sink, notices=(*notices, *sink.notices))
-    plan = replace(plan, encoder=Encoder(plan.encoder.decoder, sink.header))
+    plan = replace(plan, encoder=replace(plan.encoder, header=sink.header))
     if sink.open_run:
         plan = replace(plan, unpacking=None, whole_frames=True)
     return RunPlan(**vars(plan), sink=sink, workspace=workspace, options=options)
@@ -276,10 +281,12 @@ def frame_numbers(source: Source) -> Sequence[int]:
     return stored.values.tolist() if stored and usable else range(frames)
 
 
-def output_details(details: Details, program: Program) -> tuple[Details, list[str]]:
+def output_details(plan: Plan) -> tuple[Details, list[str]]:
     """The input's metadata, updated to the encoding that the steps produce, and any notices."""
-    encodings = [notes["encoding"] for notes in program.notes if "encoding" in notes]
-    details, notices = recoded(details, encodings[-1]) if encodings else (details, [])
+    request, program = plan.request, plan.program
+    details, notices = colour.described(
+        plan.source.details, request.managed, request.profile, program
+    )
     if stale := [key for key in RANGE_ATTRS if key in details.attrs and program.notes]:
         notices = [*notices, f"the steps change the samples' range, so {stale[0]} is not carried"]
     attrs = {key: value for key, value in details.attrs.items() if key not in stale}

@@ -30,6 +30,7 @@ from bigenhance._errors import InputError
 from bigenhance._numerics import shots
 from bigenhance._numerics.cells import paste
 from bigenhance._numerics.jit import Array, Floats
+from bigenhance._numerics.profiles import Conversion
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._shared import restraint
@@ -54,6 +55,8 @@ class Setting:
     picture: Window  # the part that they measure
     mask: Mask | None
     scratch: bool  # whether costly images are stored, and not computed again
+    managed: bool  # whether the steps see sRGB values, in the input and in the files that they read
+    conversion: Conversion | None  # of the input, to that end
 
 
 def trace(steps: Sequence[Step], setting: Setting, fit: bool) -> Program:
@@ -140,6 +143,8 @@ class _Tracer:
         )
         image.integers = decoder.integers and self.setting.mask is None
         image.codes = (image, ()) if decoder.integers else None
+        if conversion := self.setting.conversion:
+            image = image.map(conversion.for_steps, planes=8, cost=6, pointwise=channels == 1)
         return span, image
 
     def through(self, step: Step, image: "_Image") -> "_Image":
@@ -245,7 +250,7 @@ class _Image:
         return self.solve("values", attrgetter("values"), found, size=size)
 
     def read(self, file: NamedFile, side: int) -> Floats:
-        return read_image(file, side)
+        return read_image(file, side, self._tracer.setting.managed)
 
     @property
     def frame(self) -> Later:

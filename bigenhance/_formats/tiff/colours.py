@@ -1,13 +1,14 @@
 """TIFF's colour models, turned into RGB or grey. Each takes and gives ``(c, y, x)`` samples."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import imagecodecs
 import numpy as np
 
 from bigenhance._formats.base import Samples
+from bigenhance._numerics.profiles import srgb_profile
 
 MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, MASK, CMYK, YCBCR = range(7)
 MOSAIC, LINEAR_RAW = 32803, 34892
@@ -50,13 +51,6 @@ def ink_profile(page: Any) -> bytes | None:
     except imagecodecs.CmsError:
         return None
     return profile
-
-
-@cache
-def srgb_profile() -> bytes:
-    profile = imagecodecs.cms_profile("srgb")
-    # With the time of its making fixed, the same pixels give the same bytes.
-    return profile[:24] + np.array([2000, 1, 1, 0, 0, 0], ">u2").tobytes() + profile[36:]
 
 
 def _looked_up(table: Samples, samples: Samples) -> Samples:

@@ -16,6 +16,7 @@ from bigenhance._formats.sequence import tags as frame_tags
 from bigenhance._formats.tiff import colours, hyperstacks
 from bigenhance._formats.tiff.hyperstacks import DESCRIPTION
 from bigenhance._formats.tiff.structure import Directory, Plane, Structure
+from bigenhance._numerics.profiles import srgb_profile
 
 SUPPORTED_TAGS = (*exif.SUPPORTED_TAGS, "icc_profile", "xmp", "iptc", "geotiff", "gdal")
 _XMP, _ICC, _IPTC, _SOFTWARE = 700, 34675, 33723, 305
@@ -91,7 +92,7 @@ def _read_tags(directory: Directory) -> tuple[dict[str, Any], list[str]]:
     if page.photometric == colours.CMYK:
         tags.pop("icc_profile", None)
         if profiled := colours.ink_profile(page):
-            tags["icc_profile"] = names.encoded(colours.srgb_profile())
+            tags["icc_profile"] = names.encoded(srgb_profile())
         way = "sRGB through its profile" if profiled else "RGB by formula, for want of a profile"
         notices.append(f"CMYK is converted to {way}")
     if (page.compression, page.photometric) == (_LOSSY_JPEG_2000, colours.RGB) and not page.is_ome:

@@ -39,6 +39,7 @@ class Scene:
     copy: StandIn | None  # what the steps see, unless they see ``samples``
     notes: tuple[str, ...]
     mask: NamedFile | None  # if it covers just what the steps see
+    managed: bool
 
     @classmethod
     def read(cls, subject: Subject, side: int, whole_pixels: int, rough: bool) -> "Scene":
@@ -77,7 +78,7 @@ class Scene:
             notes.append(
                 "input.mask is left out of this preview of a region; --crop shows its effect"
             )
-        given = inside, picture, region.shape, panel, copy, (*notes,), mask
+        given = inside, picture, region.shape, panel, copy, (*notes,), mask, subject.managed
         return cls(samples, settled, source.details, *given)
 
     @property
@@ -96,16 +97,16 @@ class Scene:
     def after(self, steps: Sequence[Step]) -> tuple[Image.Image, list[str]]:
         """The result, and the steps' warnings."""
         seen = self.samples[:, *self.region.slices]
-        plan = _plan(seen, steps, self.decoder, self.picture, self.mask)
+        plan = self._plan(seen, steps, self.decoder)
         if self.copy:
             inner, warnings = self._approximated(self.copy, steps, plan.encoder)
         else:
             inner, warnings = as_numpy(plan, Work())
         result = inner
         if inner.shape != self.samples.shape:
-            result, _ = as_numpy(_plan(self.samples, (), self.decoder), Work())
+            result, _ = as_numpy(self._plan(self.samples, (), self.decoder), Work())
             result[:, *self.region.slices] = inner
-        details, _ = output_details(self.details, plan.program)
+        details, _ = output_details(plan)
         return self.shown(
             result, replace(plan.source, header=plan.encoder.header, details=details)
         ), warnings
@@ -120,7 +121,7 @@ class Scene:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
         reduced = [step.reduced(self.factor) for step in steps]
-        result, warnings = as_numpy(_plan(values, reduced, plain, self.picture, self.mask), Work())
+        result, warnings = as_numpy(self._plan(values, reduced, plain), Work())
         # The planted extremes have set the stretch, and would show as specks, so replace them.
         corner = np.array([0, *region[:2], *region[:2]])
         channel, y, x, like_y, like_x = (copy.planted - corner).T
@@ -128,25 +129,25 @@ class Scene:
 
         stored = Tile(region, self.samples[:, *region.slices])
         out = np.empty(stored.samples.shape, encoder.header.dtype)
-        encoder.encode(Tile(region, result), stored, self.decoder.span, out)
+        replace(encoder, conversion=None).encode(
+            Tile(region, result), stored, self.decoder.span, out
+        )
         return out, warnings
+
+    def _plan(self, samples: Samples, steps: Sequence[Step], decoder: Decoder) -> Plan:
+        header = replace(decoder.header, axes=Axes(("c", "y", "x"), samples.shape, y=1, x=2, c=0))
+        request = Request(
+            StepSettings(steps),
+            _TILE,
+            limits=(decoder.span.black, decoder.span.white),
+            region=self.picture if steps else None,
+            grades_outside=True,
+            mask=self.mask,
+            managed=self.managed,
+        )
+        return make_plan(array_source(samples, header, Details(tags=self.details.tags)), request)
 
     def _shown(self, samples: Samples, decoder: Decoder, details: Details) -> Image.Image:
         level = in_memory(samples)
         small = average(level, level.image, Window.whole(level.image), self.panel, decoder)
         return displayed(small, decoder, decoder.span, details)
-
-
-def _plan(
-    samples: Samples,
-    steps: Sequence[Step],
-    decoder: Decoder,
-    picture: Window | None = None,
-    mask: NamedFile | None = None,
-) -> Plan:
-    header = replace(decoder.header, axes=Axes(("c", "y", "x"), samples.shape, y=1, x=2, c=0))
-    limits = decoder.span.black, decoder.span.white
-    request = Request(
-        StepSettings(steps), _TILE, limits=limits, region=picture, grades_outside=True, mask=mask
-    )
-    return make_plan(array_source(samples, header), request)

@@ -34,6 +34,7 @@ class Subject:
     grades_outside: bool
     read: Listing | None  # the input's files
     mask: NamedFile | None
+    managed: bool
 
     @classmethod
     def of(cls, source: Source, read: Listing | None, keys: Input, frame: int | None) -> "Subject":
@@ -41,7 +42,8 @@ class Subject:
         decoder = Decoder.of(source.header, keys.range, keys.nodata)
         frame = chosen(frame, axes.frames, axes.frames // 2, str(source.path))
         region = None if keys.picture == "auto" else checked_region(axes, keys.picture)
-        return cls(source, decoder, frame, region, keys.outside == "enhance", read, keys.mask)
+        outside, managed = keys.outside == "enhance", keys.color == "managed"
+        return cls(source, decoder, frame, region, outside, read, keys.mask, managed)
 
     @property
     def whole(self) -> Window:

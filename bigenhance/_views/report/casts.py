@@ -8,8 +8,10 @@ from math import prod
 import numpy as np
 
 from bigenhance._engine.planning.frame_groups import sample_of
+from bigenhance._formats.encoding import space_of
 from bigenhance._numerics import borders, light
 from bigenhance._numerics.jit import Floats
+from bigenhance._numerics.profiles import as_srgb
 from bigenhance._outputs.verify import Running
 from bigenhance._views.report.census import Imagery
 from bigenhance._views.report.findings import Concern, Side, results_of
@@ -81,4 +83,5 @@ def _densities(imagery: Imagery, frames: Sequence[int], running: Running) -> Flo
 
 def _of_frame(imagery: Imagery) -> Floats:
     [values] = imagery.reduced(_SIDE)
-    return light.density(thumbnail_of(values, borders.POINTS))
+    space = space_of(imagery.source.details.tags, len(values))
+    return light.density(as_srgb(space, thumbnail_of(values, borders.POINTS)))

@@ -1,0 +1,1 @@
+"""Evens out the light on pages and in mosaics."""
