@@ -20,7 +20,7 @@ _DARK = 1e-3  # added to the light, so that black has a logarithm
 # In the logarithm: the step between cells of one paper, in brightness and in colour; and how far a
 # cell of paper may be from the surface.
 _STEP, _HUE_STEP, _HUE, _DARKER, _LIGHTER = 0.07, 0.03, 0.08, 0.05, 0.15
-_STIFF, _HUE_STIFF, _ROUNDS = 30.0, 3000.0, 4
+_STIFF, _HUE_STIFF, _ROUNDS = 30.0, 60.0, 5
 _BEYOND = 0.15  # how far the surface may leave the range that it has on the paper
 
 
@@ -43,12 +43,13 @@ class Cells(NamedTuple):
         ground = split.sum(axis=-1, where=near) / counts
         mean = ground.mean(axis=0)
         variance = ((grey - mean[..., np.newaxis]) ** 2).sum(axis=-1, where=near) / counts
-        return cls(ground, np.sqrt(variance) / (mean + _DARK), np.fmax.reduce(split, axis=-1))
+        return cls(ground, np.sqrt(variance) / (mean + 1e-9), np.fmax.reduce(split, axis=-1))
 
 
 def lighting(ground: Floats) -> tuple[Floats, Array]:
     """The ``(c, y, x)`` light that paper would show in each cell, and the cells that are paper."""
-    logs = np.log(np.nan_to_num(ground).clip(0) + _DARK)
+    scale = np.nan_to_num(ground).max() + 1e-12  # a microscope may use little of its range
+    logs = np.log(np.nan_to_num(ground).clip(0) / scale + _DARK)
     grey, present = logs.mean(axis=0), np.isfinite(ground).all(axis=0)
     hues = logs - grey
     if not (paper := _largest_bright_part(grey, hues, present)).any():
@@ -65,7 +66,7 @@ def lighting(ground: Floats) -> tuple[Floats, Array]:
         weights = (paper | close) / (1 + miss**2 + off**2) ** 2
     paper = weights > 0.02 * weights.max()
     surface = surface.clip(surface[paper].min() - _BEYOND, surface[paper].max() + _BEYOND)
-    return np.exp(surface + tints), paper
+    return scale * np.exp(surface + tints), paper
 
 
 def _largest_bright_part(grey: Floats, hues: Floats, present: Array) -> Array:

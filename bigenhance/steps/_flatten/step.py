@@ -28,6 +28,7 @@ _FIELD_SIDE = 256
 _LEVEL = 0.95  # the quantile of the lighting that the whole image is brought to
 _MOST_GAIN = 32.0  # in light
 _LEAST_PAPER = 0.06  # a share of the cells
+_DARKEST = 0.008  # the light of paper; many captures tell more, and may be darker
 _WHOLE_PAGE = 0.6  # with less paper than this, what is lighter than it is content, such as a target
 _LIGHT_INK = 3.0  # and so is anything this many times as light
 _GRAINS, _MOST_GRAIN = 2.5, 0.1  # white lies this many deviations below the paper, or this share
@@ -117,7 +118,7 @@ class _Fit:
         cells = Cells(*(_mean(np.array(own)) for own in zip(*captures, strict=True)))
         surface, paper = lighting(cells.ground)
         share = round(float(paper.mean()), 3)
-        if share < _LEAST_PAPER or surface[:, paper].max() < 0.25 / _MOST_GAIN:
+        if share < _LEAST_PAPER or surface[:, paper].max() < (_DARKEST if len(captures) == 1 else 1e-6):
             return [np.ones((len(surface), 1, 1), np.float32), 0, _NO_PAPER]
         if not self.evens:
             surface[:] = np.median(surface[:, paper], axis=1).reshape(-1, 1, 1)
@@ -145,7 +146,7 @@ def _whitening(cells: Cells, gains: Floats, paper: Array) -> tuple[Floats, str |
         return np.ones((1, 1, 1)), _NOT_WHITE
     if paper.mean() < _WHOLE_PAGE and (areas > 1.25 * level).any():
         return np.full((1, 1, 1), max(1 / areas.max(), 1)), _NOT_WHITE
-    return 1 / np.maximum(white, 1e-6).reshape(-1, 1, 1), None
+    return 1 / np.maximum(white, 1 / _MOST_GAIN).reshape(-1, 1, 1), None
 
 
 def _multiplied(tile: Tile, window: Window, gains: Floats, area: Window, linear: bool) -> Tile:
