@@ -14,7 +14,7 @@ from benchmarks.bench import Bench
 from benchmarks.stores import Side, make_scan
 from benchmarks.tables import Table, duration, megapixels
 
-_STEPS = "ace,color_balance,equalize,unfade,screened_poisson,retinex,msrcr,hue_contrast"
+_STEPS = "ace,unfade,screened_poisson,retinex,msrcr,hue_contrast"
 _WINDOW, _WINDOWS = 512, 15
 
 

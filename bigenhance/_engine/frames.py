@@ -87,7 +87,7 @@ def gaps(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:
 
 
 def picture(plan: Plan, graph: Graph, _: Known) -> tuple[Any, ...]:
-    survey = surveys.picture(plan.program.decoder, plan.whole.shape)
+    survey = surveys.picture(plan.program.decoder, plan.whole.shape, plan.managed_space)
     return identity, _survey(survey, plan, graph, _input(plan, graph))
 
 

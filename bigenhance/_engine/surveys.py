@@ -17,6 +17,7 @@ from bigenhance._formats.base import Level, Samples
 from bigenhance._numerics import borders, shots
 from bigenhance._numerics.cells import Patch, paste
 from bigenhance._numerics.jit import Array
+from bigenhance._numerics.profiles import Space, as_srgb
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Shape, Window, spread
 
@@ -113,11 +114,13 @@ def gaps(decoder: Decoder) -> Survey:
     return _survey("gaps", partial(_has_gaps, decoder), any, bool)
 
 
-def picture(decoder: Decoder, image: Shape) -> Survey:
-    """A survey for what a frame says of its surround, as ``borders.evidence``."""
+def picture(decoder: Decoder, image: Shape, space: Space | None) -> Survey:
+    """A survey for what a frame says of its surround, as ``borders.evidence``, in sRGB values."""
     some = [spread(length, borders.POINTS) for length in image]
     grids = (image[0], some[1]), (some[0], image[1])
-    return _survey("borders", partial(_points, grids, decoder), _paste_each, _picture)
+    return _survey(
+        "borders", partial(_points, grids, decoder), _paste_each, partial(_picture, space)
+    )
 
 
 def border_frames(frames: int) -> list[int]:
@@ -176,8 +179,8 @@ def _paste_each(parts: list[list[Patch]]) -> list[Patch]:
     return [paste(same) for same in zip(*parts, strict=True)]
 
 
-def _picture(found: list[Patch]) -> list[borders.Side] | None:
-    rows, columns = (patch.values.mean(axis=0) for patch in found)
+def _picture(space: Space | None, found: list[Patch]) -> list[borders.Side] | None:
+    rows, columns = (as_srgb(space, patch.values).mean(axis=0) for patch in found)
     return borders.evidence(rows, columns.T)
 
 

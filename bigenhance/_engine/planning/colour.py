@@ -24,10 +24,9 @@ _EXPECT_SRGB = {"unfade", "flatten"}
 _ASK_FOR_VALUES = {"transfer", "lut", "grade"}  # whoever writes these knows what is stored
 
 
-def working_space(details: Details, channels: int, managed: bool) -> Conversion | None:
-    """The conversion that gives the steps sRGB values, if the input needs one."""
-    source = space_of(details.tags, channels) if managed else None
-    return Conversion(source, None, source, True) if source else None
+def managed_space(details: Details, channels: int, managed: bool) -> Space | None:
+    """The input's space, if the steps need it converted to sRGB."""
+    return space_of(details.tags, channels) if managed else None
 
 
 def for_output(

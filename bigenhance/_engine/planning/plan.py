@@ -31,6 +31,7 @@ from bigenhance._formats.base import Axes, Details, Options, Sink, Source, nothi
 from bigenhance._formats.cf import RANGE_ATTRS
 from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
+from bigenhance._numerics.profiles import Conversion, Space
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance.steps._shared.base import NamedFile, Step
 
@@ -85,6 +86,7 @@ class Plan:
     encoder: Encoder
     region: Window  # the picture, which statistics are taken from
     unpacking: Unpacking | None
+    managed_space: Space | None  # the input's, if the steps see it converted to sRGB
     whole_frames: bool  # whether a task takes whole frames: they are small, or are coded together
 
     @property
@@ -235,7 +237,10 @@ def make_plan(source: Source, request: Request) -> Plan:
     picture, numbers = mask.bounds(region) if mask else region, frame_numbers(source)
     colours = source.details, len(decoder.colours), request.managed
     places = request.tile, asked, graded, picture, mask, request.stores
-    setting = Setting(decoder, numbers, *places, request.managed, colour.working_space(*colours))
+    space = colour.managed_space(*colours)
+    setting = Setting(
+        decoder, numbers, *places, request.managed, space and Conversion(space, None, space, True)
+    )
 
     def traced(steps: Sequence[Step]) -> Program:
         # With no steps, floats are copied whatever their range.
@@ -247,7 +252,7 @@ def make_plan(source: Source, request: Request) -> Plan:
     unpacking = _unpacking(source, request.tile) if request.scratch else None
     program = groups.parts[0].program
     encoder = Encoder(decoder, output, colour.for_output(*colours, request.profile, program))
-    return Plan(source, request, program, groups, encoder, region, unpacking, whole_frames)
+    return Plan(source, request, program, groups, encoder, region, unpacking, space, whole_frames)
 
 
 def plan_run(source: Source, request: Request, workspace: Workspace, options: Options) -> RunPlan:

@@ -8,6 +8,7 @@ from bigenhance._engine import surveys
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.frames import Loaded
 from bigenhance._engine.graph import Graph
+from bigenhance._engine.planning.colour import managed_space
 from bigenhance._engine.planning.limits import check_image
 from bigenhance._engine.planning.plan import checked_region
 from bigenhance._engine.reduced import read_reduced, reduced_shape
@@ -72,6 +73,10 @@ def find_region(subject: Subject) -> tuple[Window, str | None]:
 def _evidence(subject: Subject, frame: int, side: int) -> list[borders.Side] | None:
     samples = read_reduced(subject.source, frame, side, decoder=subject.decoder)
     copy, graph = Window.whole(samples.shape[1:]), Graph("", retry=False)
-    survey, reader = surveys.picture(subject.decoder, copy.shape), Loaded(Tile(copy, samples))
+    space = managed_space(subject.source.details, len(subject.decoder.colours), subject.managed)
+    survey, reader = (
+        surveys.picture(subject.decoder, copy.shape, space),
+        Loaded(Tile(copy, samples)),
+    )
     surveys.add_survey(graph, survey, lambda *_: reader, subject.decoder, copy.shape, copy.shape)
     return graph.compute()

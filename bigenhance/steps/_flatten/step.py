@@ -118,7 +118,9 @@ class _Fit:
         cells = Cells(*(_mean(np.array(own)) for own in zip(*captures, strict=True)))
         surface, paper = lighting(cells.ground)
         share = round(float(paper.mean()), 3)
-        if share < _LEAST_PAPER or surface[:, paper].max() < (_DARKEST if len(captures) == 1 else 1e-6):
+        if share < _LEAST_PAPER or surface[:, paper].max() < (
+            _DARKEST if len(captures) == 1 else 1e-6
+        ):
             return [np.ones((len(surface), 1, 1), np.float32), 0, _NO_PAPER]
         if not self.evens:
             surface[:] = np.median(surface[:, paper], axis=1).reshape(-1, 1, 1)
