@@ -39,8 +39,8 @@ def gamma_profile(channels: int, gamma: float, points: Sequence[float] = SRGB_PO
     if channels == 1:
         return _dated(imagecodecs.cms_profile("gray", gamma=gamma))
     white, *primaries = ((*points[n : n + 2], 1) for n in range(0, 8, 2))
-    keys = {"whitepoint": white, "primaries": sum(primaries, ()), "gamma": gamma}
-    return _dated(imagecodecs.cms_profile("rgb", **keys))
+    corners = [n for primary in primaries for n in primary]
+    return _dated(imagecodecs.cms_profile("rgb", whitepoint=white, primaries=corners, gamma=gamma))
 
 
 def _dated(profile: bytes) -> bytes:

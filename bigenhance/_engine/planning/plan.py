@@ -238,9 +238,8 @@ def make_plan(source: Source, request: Request) -> Plan:
     colours = source.details, len(decoder.colours), request.managed
     places = request.tile, asked, graded, picture, mask, request.stores
     space = colour.managed_space(*colours)
-    setting = Setting(
-        decoder, numbers, *places, request.managed, space and Conversion(space, None, space, True)
-    )
+    conversion = Conversion(space, None, space, True) if space else None
+    setting = Setting(decoder, numbers, *places, request.managed, conversion)
 
     def traced(steps: Sequence[Step]) -> Program:
         # With no steps, floats are copied whatever their range.

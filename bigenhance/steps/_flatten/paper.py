@@ -50,7 +50,7 @@ def lighting(ground: Floats) -> tuple[Floats, Array]:
     """The ``(c, y, x)`` light that paper would show in each cell, and the cells that are paper."""
     scale = np.nan_to_num(ground).max() + 1e-12  # a microscope may use little of its range
     logs = np.log(np.nan_to_num(ground).clip(0) / scale + _DARK)
-    grey, present = logs.mean(axis=0), np.isfinite(ground).all(axis=0)
+    grey, present = logs.mean(axis=0), np.isfinite(ground.sum(axis=0))
     hues = logs - grey
     if not (paper := _largest_bright_part(grey, hues, present)).any():
         return np.ones_like(logs), paper

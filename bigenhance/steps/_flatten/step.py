@@ -62,8 +62,7 @@ class Flatten(Step):
 
     def recipe(self, image: Image) -> Image:
         if self.field:
-            gains = self._field_gains(image, self.field)
-            image = self._lit(image, gains, image.whole_frame)
+            image = self._lit(image, self._field_gains(image, self.field), image.whole_frame)
             if self.paper == "keep":
                 return image
         points, size = lattice(image, CELLS * POINTS), 8 * (2 * image.channels + 1) * CELLS**2
@@ -142,7 +141,7 @@ def _mean(captures: Floats) -> Floats:
 def _whitening(cells: Cells, gains: Floats, paper: Array) -> tuple[Floats, str | None]:
     """The further gain of each channel that makes paper white, and any warning."""
     level = np.median((cells.ground * gains)[:, paper], axis=1)
-    white = level * (1 - min(_GRAINS * np.median(cells.grain[paper]), _MOST_GRAIN))
+    white = level * (1 - min(_GRAINS * float(np.median(cells.grain[paper])), _MOST_GRAIN))
     areas, marks = (np.nanquantile(own * gains, 0.998, axis=(1, 2)) for own in cells[::2])
     if (marks > _LIGHT_INK * level).all():
         return np.ones((1, 1, 1)), _NOT_WHITE
