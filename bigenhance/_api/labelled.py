@@ -17,6 +17,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats import cf, datasets
 from bigenhance._formats.axes import find_alpha, infer_axes
 from bigenhance._formats.base import Axes, Coordinate, Details, Header, Source
+from bigenhance._formats.tags import encoded
 from bigenhance._outputs.record import history_line, now
 
 if TYPE_CHECKING:
@@ -43,7 +44,14 @@ def enhance_image(image: Any, pipeline: Pipeline) -> Any:
     if not is_xarray(image, *_LABELLED) and written.nodata != pipeline.input.nodata:
         code = "NaN" if written.nodata is None else f"{written.nodata:g}"
         _log.warning("in the result, missing samples are %s", code)
-    return wrap(result, written)
+    return without_old_profile(wrap(result, written), pipeline)
+
+
+def without_old_profile(result: Any, pipeline: Pipeline) -> Any:
+    recoded = pipeline.output.profile or "transfer" in pipeline.step_classes
+    if recoded and is_xarray(result, "DataArray"):
+        result.encoding = {k: v for k, v in result.encoding.items() if k != "icc_profile"}
+    return result
 
 
 def unwrap(image: Any, keys: Input) -> tuple[Source, Wrap]:
@@ -134,7 +142,9 @@ def _source(image: Any, data: Any, axes: Axes, labels: list[str] | None, keys: I
         for name, own in image.coords.items()
         if own.ndim < 2
     }
-    return _native(data, header, Details(coords=coords))
+    profile = image.encoding.get("icc_profile")
+    tags = {"icc_profile": encoded(profile)} if isinstance(profile, bytes) else {}
+    return _native(data, header, Details(coords=coords, tags=tags))
 
 
 def _native(array: Any, header: Header, details: Details) -> Source:

@@ -12,7 +12,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from bigenhance._api.arrays import solve_array
-from bigenhance._api.labelled import add_history, is_xarray, unwrap
+from bigenhance._api.labelled import add_history, is_xarray, unwrap, without_old_profile
 from bigenhance._api.run import is_path, load_settings
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.pipeline import Input
@@ -23,6 +23,7 @@ from bigenhance._engine.digests import Listing, open_listed
 from bigenhance._engine.planning.limits import check_image
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
+from bigenhance._formats.encoding import profile_of
 from bigenhance._formats.geo.grids import as_coordinates
 from bigenhance._jobs.members import batch_inputs
 from bigenhance._jobs.solve import solve_source
@@ -59,7 +60,8 @@ def open(
     xarray.DataArray
         The stored samples as a dask array, with the input's coordinates and attributes. Missing
         integers equal its ``_FillValue``, and ``encoding["bit_depth"]`` says if they fill only part
-        of their type. Reading fails if the input has changed since it was opened.
+        of their type. ``encoding["icc_profile"]`` has any colour profile. Reading
+        fails if the input has changed since it was opened.
 
     Examples
     --------
@@ -128,7 +130,7 @@ def solve(
             client = cluster.client()
         data, header = solve_array(source, asked, client)
         if is_xarray(input, "DataArray"):
-            return add_history(wrap(data, header), asked)
+            return add_history(without_old_profile(wrap(data, header), asked), asked)
         return add_history(_labelled(replace(source, header=header), data), asked)
 
 
@@ -163,4 +165,6 @@ def _labelled(source: Source, data: Any) -> xr.DataArray:
     result = xr.DataArray(data, coords, axes.names, name, attrs)
     # xarray drops an encoding in arithmetic, after which the depth would be wrong.
     result.encoding = {"bit_depth": header.bits} if header.bits else {}
+    if profile := profile_of(source.details.tags, len(header.colours)):
+        result.encoding["icc_profile"] = profile
     return result

@@ -133,3 +133,11 @@ def test_tables_do_what_littlecms_does(monkeypatch):
     monkeypatch.setattr(profiles, "_tables", lambda space: None)
     assert_allclose(space.to_light(values), light, atol=1e-5)
     assert_allclose([space.from_light(light), back], [values, values], atol=2e-4)
+
+
+def test_an_opened_file_keeps_its_profile_until_it_is_converted(run, tmp_path):
+    expected, icc, _ = run("haze", stored_in("linear", PICTURE), profile("linear"))
+    result = bigenhance.enhance(scan := bigenhance.open(tmp_path / "0.tif"), "haze")
+    assert_allclose(result, expected, atol=1)
+    assert result.encoding["icc_profile"] == icc
+    assert "icc_profile" not in bigenhance.enhance(scan, "copy", set="output.profile=srgb").encoding
