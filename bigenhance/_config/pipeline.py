@@ -198,10 +198,13 @@ class Output(Keys):
     """The side, in pixels, of the square that one task owns."""
     bits: Literal[8, 10, 12, 16] | None = None
     """The bit depth of DPX or FFV1 output, by default the input's."""
-    pyramid: bool | None = None
-    """Whether a TIFF is tiled and has reduced levels. By default, if a side is over 16,384."""
+    pyramid: bool | Literal["pages"] | None = None
+    """Whether a TIFF is tiled and has reduced levels. By default, if a side is over 16,384.
+    `pages` stores the levels as pages, which OpenSlide and IIPImage need."""
+    compression: Literal["none", "deflate", "lzw", "zstd", "jpeg"] | None = None
+    """How a TIFF is compressed. By default `deflate` in a pyramid, and otherwise `none`."""
     quality: int = Field(default=92, ge=1, le=100)
-    """JPEG or H.264 quality."""
+    """The quality of JPEG, in a TIFF too, or of H.264."""
     frame_rate: float | None = Field(default=None, ge=0.01, le=1000)
     """Frames a second in a video, by default the input's or 24. 23.976 means 24000/1001."""
     profile: Literal["srgb"] | NamedFile | None = None

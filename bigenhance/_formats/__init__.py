@@ -31,7 +31,7 @@ class Format:
     suffixes: tuple[str, ...] = ()  # in lower case
     dtypes: tuple[str, ...] = ()  # sample types the sink can write, best first; empty if it decides
     depths: tuple[int, ...] = ()  # the values of ``Header.bits`` that the sink holds
-    pyramids: tuple[bool, ...] = (False,)  # the values of ``Options.pyramid`` that the sink obeys
+    pyramids: tuple[bool | str, ...] = (False,)  # the values of ``Options.pyramid`` that it obeys
     pattern: bytes | None = None  # a regular expression, for a signature that is not at the start
     also: tuple[str, ...] = ()  # further suffixes of inputs
 
@@ -69,7 +69,7 @@ FORMATS = (
         "tiff.source",
         "tiff.sink",
         (".tif", ".tiff"),
-        pyramids=(False, True),
+        pyramids=(False, True, "pages"),
         also=(".btf", ".tf8", ".svs", ".ndpi", ".scn", ".qptiff", ".lsm", ".stk", *CAMERA_SUFFIXES),
     ),
     Format("PNG", (b"\x89PNG\r\n\x1a\n",), "png", "png", (".png",)),
@@ -200,8 +200,10 @@ def _ignored_options(options: Options, chosen: Format, written: Header) -> Itera
     if options.frame_rate and chosen.sink != "video.sink":
         yield "output.frame_rate is for video; this output has the input's rate, if any"
     if options.pyramid not in (None, *chosen.pyramids):
-        fact = "has no reduced levels" if options.pyramid else "is reduced as its size requires"
+        fact = "is reduced as its size requires" if chosen is ZARR else "has no reduced levels"
         yield f"output.pyramid is for TIFF; {chosen.name} output {fact}"
+    if options.compression and chosen.name != "TIFF":
+        yield f"output.compression is for TIFF; {chosen.name} output is stored as usual"
 
 
 def _open_one(path: Path, selection: Selection) -> Source:

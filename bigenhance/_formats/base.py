@@ -26,6 +26,7 @@ Part = tuple[str, Callable[[], None]]
 Stream = Callable[[int, Sequence[Window]], Iterator[Samples]]
 # What an alpha channel stands for. A file does not count a mask or padding among its samples.
 AlphaKind = Literal["opacity", "mask", "padding"]
+Compression = Literal["none", "deflate", "lzw", "zstd", "jpeg"]
 _Item = TypeVar("_Item")
 _SHOWN = 12  # names in an inventory's notice
 
@@ -156,9 +157,10 @@ class Options:
     """The pipeline's ``output`` keys that only some formats use."""
 
     bits: int | None = None
-    pyramid: bool | None = None
+    pyramid: bool | Literal["pages"] | None = None
     quality: int = 92
     frame_rate: float | None = None
+    compression: Compression | None = None
     in_sequence: bool = False  # whether the file is one frame of many; no key sets it
 
 

@@ -83,7 +83,9 @@ class Job:
             origin["statistics"] = tokenize(fixed)
         check_contents(pipeline.named_files)
         workspace = Workspace(target, digest_of_lines(origin.values())[:20], scratch)
-        options = Options(written.bits, written.pyramid, written.quality, written.frame_rate)
+        options = Options(
+            written.bits, written.pyramid, written.quality, written.frame_rate, written.compression
+        )
         plan = plan_run(opened, request_of(pipeline, fixed), workspace, options)
         guards.check_apart(opened, plan.workspace)
         guards.check_unlinked(read, plan.workspace)

@@ -47,8 +47,7 @@ def verify(path: Path, cluster: Cluster) -> tuple[list[str], str]:
 
 
 def unchecked(known: record.Record) -> str:
-    if _is_lossy(known):
-        kind = known["output"]["format"].split()[0]
+    if kind := _lossy_codec(known):
         return f"{kind} is lossy, so its bytes were compared with the record, but not its pixels"
     if known["output"]["format"] == "zarr" and "record_sha256" not in known:
         return "release 1 gave attributes, coordinates and statistics no digests to compare with"
@@ -187,7 +186,7 @@ def _halves(source: Source) -> list[Shape]:
 
 def _checks(path: Path, known: record.Record, pixels: _Pixels) -> list[_Check]:
     written = known["output"]
-    digests = [] if _is_lossy(known) else written["tile_sha256"]
+    digests = [] if _lossy_codec(known) else written["tile_sha256"]
     if is_pattern(path):
         return list(_reel_checks(path, written["file_sha256"], digests, pixels))
     checks: list[_Check] = [partial(_check_part, *part) for part in stored_parts(path)]
@@ -224,8 +223,11 @@ def _reel_checks(
     yield partial(list, [(name, "is not in the record") for name in strays])
 
 
-def _is_lossy(known: record.Record) -> bool:
-    return str(known["output"]["format"]).startswith(("JPEG", "ProRes", "H.264"))
+def _lossy_codec(known: record.Record) -> str | None:
+    kind = str(known["output"]["format"]).partition(" ")[0]
+    if kind == "TIFF" and known["pipeline"]["output"].get("compression") == "jpeg":
+        return "JPEG"
+    return kind if kind in ("JPEG", "ProRes", "H.264") else None
 
 
 def _check_part(name: str, check: Callable[[], None]) -> _Faults:

@@ -22,6 +22,12 @@ def noise(shape, dtype="uint8"):
     return random.integers(limits.min, limits.max, shape, dtype.name, True).astype(dtype)
 
 
+def waves(shape):
+    """Smooth (t, c, y, x) bytes, which JPEG keeps well. No two planes, or tiles, are alike."""
+    t, c, y, x = np.indices(shape, sparse=True)
+    return np.rint(128 + 60 * np.sin(x / 71 + c + t) + 60 * np.sin(y / 53 + 2 * c)).astype(np.uint8)
+
+
 def pixels(source):
     """All frames as (t, c, y, x), having checked awkward windows against the whole."""
     axes = source.header.axes

@@ -61,6 +61,7 @@ def test_a_large_tiff_is_bigtiff_and_streamed(tmp_path, monkeypatch, bands):
     monkeypatch.setattr("bigenhance._formats.tiff.sink._FEWEST_BANDS", bands)
     monkeypatch.setattr(tiff_sink, "CLASSIC_BYTES", 2**20)
     monkeypatch.setattr(tiff_sink, "BAND_BYTES", 2**17)
+    monkeypatch.setattr(tiff_sink, "_STRIP_BYTES", 2**15)  # a band is made of whole strips
     out, frames = tmp_path / "out.tif", noise((1, 3, 1001, 1203))
     (step,) = write(out, frames, tile=300).rounds
     peak = peak_memory(step.tasks()[0])

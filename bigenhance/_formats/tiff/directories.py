@@ -15,6 +15,7 @@ from bigenhance._formats.geo.fields import NAN_IS_NODATA
 from bigenhance._formats.ifd import Field, Flavour
 from bigenhance._formats.sequence import tags as frame_tags
 from bigenhance._formats.tiff.colours import MASK, MIN_IS_BLACK, RGB
+from bigenhance._formats.tiff.compression import Codec
 from bigenhance._formats.tiff.structure import MASK_FLAG, PAGE_FLAG, REDUCED_FLAG
 from bigenhance._formats.tiff.tags import write_tags
 from bigenhance._numerics.windows import Shape
@@ -33,6 +34,20 @@ class Part:
     channels: tuple[int, ...]
     extras: tuple[int, ...] = ()  # the kind of each of the last ones
     is_mask: bool = False
+
+    def layout(self, codec: Codec, header: Header) -> dict[int, Field]:
+        """The fields that say how its segments are compressed."""
+        if self.is_mask:
+            return codec.for_masks.fields(np.dtype(bool), 1)
+        return codec.fields(header.dtype, len(self.channels))
+
+    def encode(
+        self, codec: Codec, header: Header, segment: Samples
+    ) -> bytes | bytearray | memoryview:
+        """A ``(y, x, c)`` strip or tile of its channels, as it is stored."""
+        if self.is_mask:
+            return codec.for_masks.encode(segment > masks.mask_values(header)[0])
+        return codec.encode(segment)
 
 
 @dataclass(frozen=True)
@@ -84,11 +99,6 @@ class Image:
     write: Callable[[Callable[[Any], int]], Iterable[int]]  # writes them, and gives their sizes
     level: int = 0
     below: "list[Image]" = field(default_factory=list)  # its SubIFDs
-
-
-def mask_bits(samples: Samples, header: Header) -> Samples:
-    """Rows of one bit a pixel, from ``(y, x, 1)`` samples."""
-    return np.packbits(samples[..., 0] > masks.mask_values(header)[0], axis=1)
 
 
 def write_file(path: Path, pages: list[Image], first: Mapping[int, Any], big: bool) -> None:

@@ -1,4 +1,4 @@
-"""Writes tiled BigTIFF with reduced levels: as SubIFDs, or as a cloud-optimised GeoTIFF."""
+"""Writes tiled BigTIFF with reduced levels: as SubIFDs, or as pages, as in a cloud GeoTIFF."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 
 from bigenhance._formats import ifd, masks
@@ -17,7 +16,8 @@ from bigenhance._formats.ifd import Field, Flavour
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
 from bigenhance._formats.scratch import NPY_HEADER, Scratch
 from bigenhance._formats.tiff import directories
-from bigenhance._formats.tiff.directories import Contents, Image, Part, mask_bits
+from bigenhance._formats.tiff.compression import Codec
+from bigenhance._formats.tiff.directories import Contents, Image, Part
 from bigenhance._numerics.windows import Shape, Window, count_pieces
 from bigenhance._storage import storage
 
@@ -25,16 +25,10 @@ from bigenhance._storage import storage
 
 _TILE = 256
 _BLOCK_BYTES = 32 * 2**20
-_EFFORT = 3  # deflate level; higher ones gain little on a grainy scan
 
 
 def _level_shape(image: Shape, level: int) -> Shape:
     return -(-image[0] >> level), -(-image[1] >> level)
-
-
-def _predictor(dtype: np.dtype[np.generic]) -> int:
-    """The TIFF predictor for a sample type. Few readers support one on 64-bit integers."""
-    return 3 if dtype.kind == "f" else 2 if dtype.itemsize < 8 else 1
 
 
 @dataclass(frozen=True)
@@ -45,6 +39,7 @@ class LevelEncoder:
     folder: Path
     header: Header
     parts: tuple[Part, ...]
+    codec: Codec
     side: int
     levels: range  # empty for blocks that are not whole tiles
     last: bool
@@ -119,24 +114,22 @@ class LevelEncoder:
             file.seek(0)
             file.write(np.array(edges, "<i8").tobytes())
 
-    def _encoded(self, part: Part, planes: Samples) -> bytes:
+    def _encoded(self, part: Part, planes: Samples) -> bytes | bytearray | memoryview:
+        _, height, width = planes.shape
         tile = np.zeros((_TILE, _TILE, len(part.channels)), planes.dtype)
         for place, channel in enumerate(part.channels):
-            tile[: planes.shape[1], : planes.shape[2], place] = planes[channel]
-        if part.is_mask:
-            tile = mask_bits(tile, self.header)
-        elif (code := _predictor(tile.dtype)) > 1:
-            tile = (imagecodecs.delta_encode if code == 2 else imagecodecs.floatpred_encode)(
-                tile, axis=-2
-            )
-        return bytes(imagecodecs.deflate_encode(tile.tobytes(), _EFFORT))
+            tile[:height, :width, place] = planes[channel]
+        if self.codec.name == "jpeg":  # a step to black would ring into the image's last pixels
+            tile[:height, width:] = tile[:height, width - 1 : width]
+            tile[height:] = tile[height - 1]
+        return part.encode(self.codec, self.header, tile)
 
     def _path(self, frame: int, level: int, row: int, column: int) -> Path:
         return self.folder / f"{frame}-{level}-{row}-{column}"
 
 
 def _plan_encoders(
-    folder: Path, header: Header, parts: tuple[Part, ...], tile: int
+    folder: Path, header: Header, parts: tuple[Part, ...], codec: Codec, tile: int
 ) -> list[LevelEncoder]:
     """The chain of encoders, from the output's tiles down to a level that is one TIFF tile."""
     total = 1
@@ -151,30 +144,35 @@ def _plan_encoders(
         stop = start
         while stop < total and side % (_TILE << (stop - start)) == 0:
             stop += 1
-        place = folder / str(len(encoders))
-        encoders.append(LevelEncoder(place, header, parts, side, range(start, stop), stop == total))
+        place, levels = folder / str(len(encoders)), range(start, stop)
+        encoders.append(LevelEncoder(place, header, parts, codec, side, levels, stop == total))
         start, side = stop, later
     return encoders
 
 
 # --- Planning and assembling the file ---
 
-_DEFLATE = 8
+_INDEX_BYTES = 16  # at most, for each tile in a block's file
 _TILE_RECORD = 128  # bytes that assembly holds for each tile of a level
 
 
 def plan_pyramid(
-    path: Path, contents: Contents, described: int, tile: int, scratch: Path, notices: list[str]
+    path: Path,
+    contents: Contents,
+    codec: Codec,
+    as_pages: bool,
+    described: int,
+    tile: int,
+    scratch: Path,
+    notices: list[str],
 ) -> Sink:
     """Plan a pyramidal TIFF, whose directories have at most ``described`` bytes of tags each."""
     header, parts = contents.header, len(contents.parts)
     axes, pixel = header.axes, header.axes.channels * header.dtype.itemsize
-    encoders = _plan_encoders(scratch, header, contents.parts, tile)
+    encoders = _plan_encoders(scratch, header, contents.parts, codec, tile)
     levels = [level for step in encoders for level in step.levels]
     tiles = [count_pieces(_level_shape(axes.image, level), (_TILE, _TILE)) for level in levels]
-    tile_bytes = (
-        _TILE * _TILE * pixel * 257 // 256 + 64 * parts
-    )  # noise grows a little when deflated
+    tile_bytes = codec.most_bytes(_TILE * _TILE * pixel, parts) + _INDEX_BYTES * parts
     encoded = axes.frames * sum(tiles) * tile_bytes
     images = axes.frames * parts * len(levels)
     first = len(Flavour().encode(contents.first, 0))
@@ -200,7 +198,7 @@ def plan_pyramid(
     memory = 4 * tile_bytes + _TILE_RECORD * tiles[0] + images * directories.IMAGE_BYTES
     memory += 4 * (described + first)
     memory += storage.write_overhead(path, encoded) + storage.read_overhead(scratch)
-    assemble = partial(_assemble, path, encoders, contents)
+    assemble = partial(_assemble, path, encoders, contents, as_pages)
     return Sink(
         format="TIFF",
         header=header,
@@ -225,7 +223,7 @@ def _level_tags(tags: Mapping[str, Any], level: int) -> Mapping[str, Any]:
     return kept
 
 
-def _assemble(path: Path, encoders: list[LevelEncoder], contents: Contents) -> None:
+def _assemble(path: Path, encoders: list[LevelEncoder], contents: Contents, as_pages: bool) -> None:
     def image(frame: int, tags: Mapping[str, Any], full: Shape, part: int, level: int) -> Image:
         size, stored = _level_shape(full, level), contents.parts[part]
         step = next(step for step in encoders if level in step.levels)
@@ -233,9 +231,8 @@ def _assemble(path: Path, encoders: list[LevelEncoder], contents: Contents) -> N
         def write(out: Callable[[Any], int]) -> Iterator[int]:
             return map(out, step.tiles(frame, level, part, size))
 
-        prediction = 1 if stored.is_mask else _predictor(contents.header.dtype)
-        shorts = {259: _DEFLATE, 317: prediction, 322: _TILE, 323: _TILE}
-        layout = {code: Field.of(ifd.SHORT, [value]) for code, value in shorts.items()}
+        side = Field.of(ifd.SHORT, [_TILE])
+        layout = stored.layout(step.codec, contents.header) | {322: side, 323: side}
         fields = partial(contents.fields, _level_tags(tags, level), stored, size, level)
         count = count_pieces(size, (_TILE, _TILE))
         return Image(fields, layout, directories.TILE_OFFSETS, count, write, level)
@@ -246,7 +243,8 @@ def _assemble(path: Path, encoders: list[LevelEncoder], contents: Contents) -> N
             levels = range(encoders[-1].levels.stop)
             page, *page.below = (image(frame, tags, size, part, level) for level in levels)
             pages.append(page)
-    if "geotiff" in contents.tags and contents.header.axes.frames == 1 and not contents.first:
+    is_map = "geotiff" in contents.tags and contents.header.axes.frames == 1 and not contents.first
+    if as_pages or is_map:
         # GDAL's order: the image, its mask, the image's levels, the mask's levels.
         pages += [level for page in pages for level in page.below]
         for page in pages:

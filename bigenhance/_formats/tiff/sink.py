@@ -1,9 +1,10 @@
-"""Plans a TIFF output, and writes the plain form: uncompressed strips, in place or from scratch."""
+"""Plans a TIFF output, and writes the plain form: strips, in place or from scratch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from io import BytesIO
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +20,18 @@ from bigenhance._formats.base import (
     Samples,
     Sink,
     check_tile,
-    nothing_to_do,
 )
 from bigenhance._formats.datasets import says_rgb, with_labels
 from bigenhance._formats.files import StagedTiles, alpha_last, file_sink, interleave, picture_axes
 from bigenhance._formats.geo import fields as geo_fields
 from bigenhance._formats.ifd import Field, Flavour
+from bigenhance._formats.record import RECORD_BYTES
 from bigenhance._formats.scratch import NPY_HEADER, Scratch
 from bigenhance._formats.sequence import tags as frame_tags
 from bigenhance._formats.tags import decoded, left_behind
 from bigenhance._formats.tiff import directories, hyperstacks
 from bigenhance._formats.tiff import tags as tiff_tags
+from bigenhance._formats.tiff.compression import JPEG_BLOCK, JPEG_SIDE, Codec
 from bigenhance._formats.tiff.directories import Contents, Image, Part
 from bigenhance._formats.tiff.pages import ASSOCIATED, UNASSOCIATED
 from bigenhance._formats.tiff.pyramid import plan_pyramid
@@ -52,40 +54,82 @@ def plan_sink(
         raise InputError(f"TIFF cannot hold {axes.channels:,} channels; write .zarr")
     header, details = replace(header, bits=None), with_labels(details, header.axes)
     tiled = options.pyramid or (options.pyramid is None and max(axes.image) > _PLAIN_SIDE)
+    as_pages = options.pyramid == "pages"
+    codec = Codec(options.compression or ("deflate" if tiled else "none"), options.quality)
     height, width = axes.image
     row = width * axes.channels * header.dtype.itemsize
+    # OpenSlide and IIPImage would take a mask's pages for levels.
+    if mask_as_alpha := as_pages and header.alpha_kind == "mask":
+        header = replace(header, alpha_kind="opacity")
 
     is_ome = path.name.lower().endswith(_OME_SUFFIXES)
     if is_ome or "hyperstack" in details.tags:
-        # ImageJ itself opens neither tiles nor BigTIFF.
-        plain = not (is_ome or tiled or axes.frames * height * row > CLASSIC_BYTES * 0.99)
+        # ImageJ itself opens neither tiles nor BigTIFF, and only some compressed files.
+        small = axes.frames * height * row <= CLASSIC_BYTES * 0.99
+        plain = small and codec.name == "none" and not (is_ome or tiled)
         contents, fullest, notices = _stack(header, details, plain)
     else:
         contents, fullest, notices = _pages(header, details)
     if any([*part.channels] != sorted(part.channels) for part in contents.parts):
         notices.append("TIFF output has its alpha channel moved to the end")
+    if mask_as_alpha:
+        notices.append("with its levels as pages, TIFF output holds the mask as alpha")
     contents = replace(contents, header=replace(header, axes=axes))
+    if as_pages:
+        _check_levels_as_pages(contents, is_ome)
+    if codec.name == "jpeg":
+        _check_jpeg(contents, bool(tiled))
+        notices.append(
+            f"JPEG compression is lossy (output.quality is {codec.quality}): "
+            "verify checks this TIFF's bytes, but not its pixels"
+        )
 
     fields = contents.fields(fullest, contents.parts[0], axes.image, 0)
     described = len(Flavour(big=True).encode(fields, 0)) + 256
     if tiled:
-        return plan_pyramid(path, contents, described, tile, scratch, notices)
-    directory = described + 16 * -(-height // _strip_rows(row, height))
-    size = axes.frames * (height * row + len(contents.parts) * directory)
-    size += len(Flavour().encode(contents.first, 0)) + 32
-
-    staged = StagedTiles(Scratch(scratch, (tile, tile)), contents.header)
-    band = min(max(BAND_BYTES // row, 1), height)
-    big = size > CLASSIC_BYTES
-    assemble = partial(_assemble, path, staged, contents, band, big)
-    memory = band * row + axes.frames * len(contents.parts) * directories.IMAGE_BYTES
-    sink = file_sink("TIFF", path, staged, assemble, memory, size, notices)
-    if options.in_sequence or axes.frames * len(contents.parts) > 1 or "page_size" in details.tags:
+        return plan_pyramid(path, contents, codec, as_pages, described, tile, scratch, notices)
+    sink = _plan_strips(path, contents, codec, described, tile, scratch, notices)
+    several = options.in_sequence or axes.frames * len(contents.parts) > 1
+    if several or codec.name != "none" or "page_size" in details.tags:
         return sink
-    directories.write_into(head := BytesIO(), _images(contents, nothing_to_do), contents.first, big)
-    order, start = [*contents.parts[0].channels], len(head.getvalue())
-    writer = InPlace(path, contents.header, order, tile, start, scratch)
-    return writer.sink(sink, head.getvalue()) if writer.suits else sink
+    return _in_place(path, contents, codec, sink, tile, scratch)
+
+
+def _check_levels_as_pages(contents: Contents, is_ome: bool) -> None:
+    if (count := contents.header.axes.frames * len(contents.parts)) > 1:
+        raise InputError(
+            f"output.pyramid: pages is for one image, and this is a stack of {count:,} pages; "
+            "set output.pyramid: true, or give each frame a file, with a name such as %06d.tif"
+        )
+    if is_ome:
+        raise InputError(
+            "OME-TIFF cannot have its levels as pages; "
+            "set output.pyramid: true, or take .ome out of the name"
+        )
+
+
+def _check_jpeg(contents: Contents, tiled: bool) -> None:
+    header, part = contents.header, contents.parts[0]
+    lossless = "set output.compression to deflate, lzw or zstd"
+    if header.dtype != np.uint8:
+        raise InputError(
+            f"JPEG compression cannot hold {header.dtype}; set output.dtype: uint8, or {lossless}"
+        )
+    if header.alpha in part.channels:
+        raise InputError(f"JPEG compression cannot hold alpha; {lossless}")
+    if part.extras:
+        raise InputError(
+            f"JPEG compression holds grey or RGB, not {len(part.channels)} bands; {lossless}"
+        )
+    if header.nodata is not None:
+        raise InputError(
+            f"JPEG compression would change which pixels are nodata ({header.nodata:g}); {lossless}"
+        )
+    if not tiled and (width := header.axes.image[1]) > JPEG_SIDE:
+        raise InputError(
+            f"a JPEG strip may be {JPEG_SIDE:,} pixels wide, not {width:,}; "
+            f"set output.pyramid: true, or {lossless}"
+        )
 
 
 def _pages(header: Header, details: Details) -> tuple[Contents, dict[str, Any], list[str]]:
@@ -150,42 +194,75 @@ def _interleaved(header: Header, details: Details, order: list[int] | None = Non
     return Part(tuple(order), tuple(opacity * (c == header.alpha) for c in order[colours:]))
 
 
-def _strip_rows(row: int, height: int) -> int:
-    return min(max(_STRIP_BYTES // row, 1), height)
+# --- Assembling strips from scratch ---
+
+# Given a frame, a part, its size and a file's ``write``: writes the strips, and gives their sizes.
+_WriteStrips = Callable[[int, Part, Shape, Callable[[Any], int]], Iterable[int]]
 
 
-def _assemble(path: Path, staged: StagedTiles, contents: Contents, band: int, big: bool) -> None:
+def _plan_strips(
+    path: Path,
+    contents: Contents,
+    codec: Codec,
+    described: int,
+    tile: int,
+    scratch: Path,
+    notices: list[str],
+) -> Sink:
+    header, parts = contents.header, len(contents.parts)
+    axes, pixel = header.axes, header.axes.channels * header.dtype.itemsize
+    height, width = axes.image
+    rows = _strip_rows(header, codec, axes.image)
+    strips = -(-height // rows)
+    padded = (n + -n % JPEG_BLOCK * (codec.name == "jpeg") for n in axes.image)
+    size = codec.most_bytes(prod(padded) * pixel, parts * strips)
+    size = axes.frames * (size + parts * (described + 16 * strips))
+    size += len(Flavour().encode(contents.first, 0)) + 32
+
+    staged = StagedTiles(Scratch(scratch, (tile, tile)), header)
+    band = min(max(BAND_BYTES // (width * pixel), rows), height)
+    assemble = partial(_assemble, path, staged, contents, codec, band, size > CLASSIC_BYTES)
+    memory = band * width * pixel + axes.frames * parts * directories.IMAGE_BYTES
+    if codec.name != "none":  # a strip is held predicted and compressed
+        memory += 3 * codec.most_bytes(rows * width * pixel)
+    return file_sink("TIFF", path, staged, assemble, memory, size, notices)
+
+
+def _strip_rows(header: Header, codec: Codec, size: Shape) -> int:
+    height, width = size
+    rows = max(_STRIP_BYTES // (width * header.axes.channels * header.dtype.itemsize), 1)
+    if codec.name == "jpeg":
+        rows = max(min(rows, JPEG_SIDE) // JPEG_BLOCK, 1) * JPEG_BLOCK
+    return min(rows, height)
+
+
+def _assemble(
+    path: Path, staged: StagedTiles, contents: Contents, codec: Codec, band: int, big: bool
+) -> None:
     header = contents.header
-    buffer = np.empty(band * header.axes.image[1] * header.axes.channels, header.dtype)
 
-    def write(frame: int, part: Part, size: Shape, out: Callable[[Any], int]) -> None:
-        for window in Window.whole(size).split((band, size[1])):
-            shape = (*window.shape, len(part.channels))
-            rows = buffer[: np.prod(shape)].reshape(shape)
-            staged.interleave(frame, window, [*part.channels], rows)
-            out((directories.mask_bits(rows, header) if part.is_mask else rows).data)
+    def write(frame: int, part: Part, size: Shape, out: Callable[[Any], int]) -> Iterator[int]:
+        rows = _strip_rows(header, codec, size)
+        buffer = np.empty((max(band // rows, 1) * rows, size[1], len(part.channels)), header.dtype)
+        for window in Window.whole(size).split(buffer.shape[:2]):
+            filled = buffer[: window.shape[0]]
+            staged.interleave(frame, window, [*part.channels], filled)
+            for top in range(0, len(filled), rows):
+                yield out(part.encode(codec, header, filled[top : top + rows]))
 
-    directories.write_file(path, _images(contents, write), contents.first, big)
+    directories.write_file(path, _images(contents, codec, write), contents.first, big)
 
 
-def _images(contents: Contents, write: Callable[..., None]) -> list[Image]:
-    """The file's pages. ``write(frame, part, size, out)`` gives ``out`` the pixels of one."""
-    channels, itemsize = contents.header.axes.channels, contents.header.dtype.itemsize
-
-    def written(strips: list[int], *given: Any) -> list[int]:
-        write(*given)
-        return strips
-
+def _images(contents: Contents, codec: Codec, write: _WriteStrips) -> list[Image]:
+    """The file's pages."""
     pages = []
-    for frame, (tags, (height, width)) in enumerate(contents.frames()):
+    for frame, (tags, size) in enumerate(contents.frames()):
+        rows = _strip_rows(contents.header, codec, size)
         for part in contents.parts:
-            row = -(-width // 8) if part.is_mask else width * len(part.channels) * itemsize
-            rows = _strip_rows(width * channels * itemsize, height)
-            strips = [row * min(rows, height - top) for top in range(0, height, rows)]
-            layout = {259: Field.of(ifd.SHORT, [1]), 278: Field.of(ifd.LONG, [rows])}
-            fields = partial(contents.fields, tags, part, (height, width), 0)
-            pixels = partial(written, strips, frame, part, (height, width))
-            pages.append(Image(fields, layout, directories.STRIP_OFFSETS, len(strips), pixels))
+            layout = part.layout(codec, contents.header) | {278: Field.of(ifd.LONG, [rows])}
+            fields = partial(contents.fields, tags, part, size, 0)
+            count, pixels = -(-size[0] // rows), partial(write, frame, part, size)
+            pages.append(Image(fields, layout, directories.STRIP_OFFSETS, count, pixels))
     return pages
 
 
@@ -196,6 +273,24 @@ def _images(contents: Contents, write: Callable[..., None]) -> list[Image]:
 _MEMORY_PAGE = 2**16  # bytes: the largest in common use
 _FEWEST_BANDS = 4  # with fewer, too few tasks could write at once
 _ROWS = 64  # that are interleaved at a time, within the cache
+
+
+def _in_place(
+    path: Path, contents: Contents, codec: Codec, assembled: Sink, tile: int, scratch: Path
+) -> Sink:
+    """The sink of one uncompressed page, changed to write in place if that suits it."""
+    header, order = contents.header, [*contents.parts[0].channels]
+    height, width = header.axes.image
+    row, rows = (
+        width * len(order) * header.dtype.itemsize,
+        _strip_rows(header, codec, (height, width)),
+    )
+    strips = [row * min(rows, height - top) for top in range(0, height, rows)]
+    pages = _images(contents, codec, lambda *_: strips)
+    big = assembled.size - RECORD_BYTES > CLASSIC_BYTES
+    directories.write_into(head := BytesIO(), pages, contents.first, big)
+    writer = InPlace(path, header, order, tile, len(head.getvalue()), scratch)
+    return writer.sink(assembled, head.getvalue()) if writer.suits else assembled
 
 
 @dataclass(frozen=True)
