@@ -59,15 +59,14 @@ class Codec:
             segment = np.packbits(segment[..., 0], axis=1)
         elif self.name != "none":
             segment = _predicted(segment)
-        data = segment.reshape(-1).view(np.uint8).data
         match self.name:
             case "deflate":
-                return imagecodecs.deflate_encode(data, _EFFORT)
+                return imagecodecs.deflate_encode(segment.tobytes(), _EFFORT)
             case "zstd":
-                return imagecodecs.zstd_encode(data, _EFFORT)
+                return imagecodecs.zstd_encode(segment.tobytes(), _EFFORT)
             case "lzw":
-                return imagecodecs.lzw_encode(data)
-        return data
+                return imagecodecs.lzw_encode(segment.tobytes())
+        return segment.data
 
 
 def _predictor(dtype: np.dtype[Any]) -> int:

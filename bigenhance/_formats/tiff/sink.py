@@ -223,8 +223,8 @@ def _plan_strips(
     band = min(max(BAND_BYTES // (width * pixel), rows), height)
     assemble = partial(_assemble, path, staged, contents, codec, band, size > CLASSIC_BYTES)
     memory = band * width * pixel + axes.frames * parts * directories.IMAGE_BYTES
-    if codec.name != "none":  # a strip is held predicted and compressed
-        memory += 3 * codec.most_bytes(rows * width * pixel)
+    if codec.name != "none":  # a strip is held predicted, as bytes, and compressed
+        memory += 4 * codec.most_bytes(rows * width * pixel)
     return file_sink("TIFF", path, staged, assemble, memory, size, notices)
 
 
