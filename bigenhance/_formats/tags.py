@@ -78,7 +78,8 @@ def per_metre(x: float, y: float) -> dict[str, Any]:
 def calibration_of(tags: Mapping[str, Any]) -> dict[str, Any]:
     """The ``calibration`` tag, or else the pixel size that a slide or a film scan states."""
     stated = tags.get("resolution", {})
-    if "calibration" in tags or not stated.get("unit"):
+    # The tags that frames share lack any part of the resolution in which they differ.
+    if "calibration" in tags or not all(map(stated.get, ("unit", "y", "x"))):
         return dict(tags.get("calibration", {}))
     sizes = {axis: round(1e6 * METRES[stated["unit"]] / stated[axis], 9) for axis in "yx"}
     if max(sizes.values()) > _COARSEST_MEASURED:
