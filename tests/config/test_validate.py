@@ -64,8 +64,8 @@ def test_a_message_names_file_line_key_value_and_fix(write, line, message):
         ("steps: []\noutput: {tile: 64.0}", "from 8 to 16384, not 64.0. Write 64."),
         (
             "steps: []\noutput: {zzz: 1}",
-            "has no key 'zzz'. The keys are: path, dtype, tile, bits, pyramid, quality, "
-            "frame_rate, md5.",
+            "has no key 'zzz'. The keys are: path, dtype, tile, bits, pyramid, compression, "
+            "quality, frame_rate, profile, md5.",
         ),
         ("input:\n  steps: []", "It belongs at the top level, with no indentation."),
         ("cluster: {}", "That key belongs in a config, which is given with -c."),
