@@ -141,3 +141,12 @@ def test_an_opened_file_keeps_its_profile_until_it_is_converted(run, tmp_path):
     assert_allclose(result, expected, atol=1)
     assert result.encoding["icc_profile"] == icc
     assert "icc_profile" not in bigenhance.enhance(scan, "copy", set="output.profile=srgb").encoding
+
+
+@pytest.mark.parametrize("name", ["a.dpx", "a.exr", *slowly("a.mkv")])
+def test_a_format_that_holds_no_profile_names_the_way_out(tmp_path, client, name):
+    tifffile.imwrite(
+        scan := tmp_path / "a.tif", stored_in("wide", PICTURE), iccprofile=profile("wide")
+    )
+    record = bigenhance.run("copy", scan, tmp_path / name, client=client)
+    assert "set output.profile: srgb" in " ".join(record["notices"])

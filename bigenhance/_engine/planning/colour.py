@@ -20,6 +20,7 @@ Profile = Literal["srgb"] | NamedFile | None
 
 _LARGEST_PROFILE = 2**25  # bytes
 _MATTERS = 10 / 255  # how far a profile's greys are from sRGB's, when the papers' methods differ
+_HOLD_NO_PROFILE = "DPX", "OpenEXR", "video"
 _EXPECT_SRGB = {"unfade", "flatten"}
 _ASK_FOR_VALUES = {"transfer", "lut", "grade"}  # whoever writes these knows what is stored
 
@@ -75,6 +76,16 @@ def described(
         details, dropped = recoded(details, encoding)
         notices += dropped
     return details, notices
+
+
+def untagged(details: Details, channels: int, format: str) -> list[str]:
+    """A notice, if an output of this format cannot say that its samples are not sRGB."""
+    if not any(name in format for name in _HOLD_NO_PROFILE) or not space_of(details.tags, channels):
+        return []
+    return [
+        f"{format} output holds no colour profile, so viewers will not know that its samples are "
+        f"{profile_name(details.tags)}. To convert them, set output.profile: srgb"
+    ]
 
 
 def _encoding(program: Program) -> str | None:

@@ -269,6 +269,7 @@ def plan_run(source: Source, request: Request, workspace: Workspace, options: Op
         workspace.output,
         options,
     )
+    notices += colour.untagged(details, len(sink.header.colours), sink.format)
     sink = replace(sink, notices=(*notices, *sink.notices))
     plan = replace(plan, encoder=replace(plan.encoder, header=sink.header))
     if sink.open_run:
