@@ -68,6 +68,9 @@ class Msrcr(Step):
             raise ValueError("has 'max_factor', so it needs 'mode: intensity'")
         return self
 
+    def solves_on_copy(self) -> bool:
+        return True  # at full size, the logarithm of grain in the shadows would set the balance
+
     def recipe(self, image: Image) -> Image:
         lengths = (in_pixels(n, image.shape) for n in (self.small, self.medium, self.large))
         sigmas = [float(np.clip(length, *_SIGMAS)) for length in lengths]

@@ -78,6 +78,10 @@ class Retinex(Step):
     def caveat(self, factor: float, image: Shape) -> str | None:
         return "retinex thresholds differences between neighbours, which a reduced copy changes"
 
+    def suited_megapixels(self) -> float:
+        # Differences across a soft edge shrink as the side grows. The default suits a megapixel.
+        return (3 / max(self.lower, 1e-9)) ** 2
+
     def recipe(self, image: Image) -> Image:
         own = _moments(image, self.log)
         original = image.solve("range", _flatness, own, image.channels)

@@ -26,6 +26,7 @@ from bigenhance.steps._shared.distribution import Counts, Distribution, measure
 from bigenhance.steps._shared.normalize import Line
 from bigenhance.steps._shared.recipe import MIDDLE, Image
 
+_USUAL_LAMBDA = 1e-4  # suits a megapixel
 _LEAST_LAMBDA = 1e-30  # safely above 0 in float32
 _MOST_LAMBDA = 1000  # beyond it the result is the Laplacian, and float32 loses precision
 _FINE_SCALE = 32  # pixels of a reduced copy; at finer scales, lost detail would set the balance
@@ -59,7 +60,7 @@ class ScreenedPoisson(Step):
     @classmethod
     def _default_strength(cls, keys: Any) -> Any:
         if isinstance(keys, dict) and keys.get("lambda") is None and keys.get("scale") is None:
-            return keys | {"lambda": 1e-4}
+            return keys | {"lambda": _USUAL_LAMBDA}
         return keys
 
     @model_validator(mode="after")
@@ -77,6 +78,13 @@ class ScreenedPoisson(Step):
         if self._strength(image) * factor**2 > _FINE_SCALE**-2:
             return "screened_poisson at this scale is balanced by detail that a reduced copy lacks"
         return None
+
+    def solves_on_copy(self) -> bool:
+        # A copy's small print may be clipped with the paper, and its grain is not the page's.
+        return self.normalize == "balance"
+
+    def suited_megapixels(self) -> float:
+        return _USUAL_LAMBDA / self.lambda_ if self.lambda_ else super().suited_megapixels()
 
     def _strength(self, image: Shape) -> float:
         if self.scale is None:

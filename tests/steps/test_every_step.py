@@ -15,6 +15,9 @@ VARIANTS = [
     ("ace", {"weight": "gaussian", "sigma": 1.5}),
     ("msrcr", {"mode": "intensity", "small": 2, "medium": 40}),
     ("retinex", {"normalize": "moments", "log": True}),
+    ("retinex", {"as_megapixels": 0.0003}),
+    ("screened_poisson", {"as_megapixels": 0.0003}),
+    ("msrcr", {"as_megapixels": 0.0003}),
 ]
 MIX_CHANNELS = "hue_contrast", "msrcr", "unfade"
 pytestmark = pytest.mark.filterwarnings("error")

@@ -118,6 +118,10 @@ class TestLargeImages:
             ("screened_poisson", {"lambda": 1e-5}),
             ("screened_poisson", {"scale": "30%"}),
             ("color_balance", {"saturation": 1}),
+            ("ace", {"weight": "gaussian", "sigma": 20, "as_megapixels": 0.01}),
+            ("screened_poisson", {"scale": 40, "as_megapixels": 0.1}),
+            ("screened_poisson", {"scale": 10, "as_megapixels": 0.005}),
+            ("msrcr", {"as_megapixels": 0.005}),
         ],
     )
     def test_lengths_and_tails_match_without_a_pyramid(self, look, tmp_path, large, step, keys):

@@ -28,14 +28,14 @@ from bigenhance._engine.planning.program import (
 from bigenhance._engine.samples import Decoder, surveyed_span
 from bigenhance._errors import InputError
 from bigenhance._numerics import shots
-from bigenhance._numerics.cells import paste
+from bigenhance._numerics.cells import Cells, paste
 from bigenhance._numerics.jit import Array, Floats
 from bigenhance._numerics.profiles import Conversion
 from bigenhance._numerics.tiles import Span, Tile
-from bigenhance._numerics.windows import Window
-from bigenhance.steps._shared import restraint
+from bigenhance._numerics.windows import Shape, Window, rescaled
+from bigenhance.steps._shared import reduction, restraint
 from bigenhance.steps._shared.base import NamedFile, Step, joins_frames, restraint_of
-from bigenhance.steps._shared.recipe import Later, Scope
+from bigenhance.steps._shared.recipe import Image, Later, Scope
 
 # In nanoseconds a sample: an image that takes more to recompute goes to scratch instead, and
 # pointwise maps of integers that take more become one table.
@@ -57,6 +57,27 @@ class Setting:
     scratch: bool  # whether costly images are stored, and not computed again
     managed: bool  # whether the steps see sRGB values, in the input and in the files that they read
     conversion: Conversion | None  # of the input, to that end
+    reduced_frame: Shape | None = None  # the shape of a frame, if this is a copy's setting
+
+    @property
+    def frame(self) -> Window:
+        return Window.whole(self.reduced_frame or self.decoder.header.axes.image)
+
+    def reduced(self, factor: float) -> "Setting":
+        """The setting of a copy in one tile, whose sides are ``factor`` times shorter."""
+        rows, columns = (max(round(n / factor), 1) for n in self.graded.shape)
+        graded = Window(0, 0, rows, columns)
+        frame, picture = (rescaled(own, self.graded, graded) for own in (self.frame, self.picture))
+        corner = -frame.top, -frame.left
+        return replace(
+            self,
+            tile=max(rows, columns),
+            graded=graded.moved(*corner),
+            picture=(picture.overlap(graded) or graded).moved(*corner),
+            mask=self.mask and replace(self.mask, image=frame.shape),
+            scratch=False,
+            reduced_frame=frame.shape,
+        )
 
 
 def trace(steps: Sequence[Step], setting: Setting, fit: bool) -> Program:
@@ -69,16 +90,28 @@ def trace(steps: Sequence[Step], setting: Setting, fit: bool) -> Program:
     for number, step in enumerate(steps):
         tracer.begin(step.name, number, restraint_of(step).scope)
         image = tracer.through(step, image)
+        if warning := reduction.size_warning(step, shape):
+            warnings = tracer.notes.get("warning"), warning
+            tracer.notes["warning"] = image.solve("warning", _joined, *warnings)
         notes.append(tracer.notes)
     if tracer.measured:
         tracer.begin("grain", len(steps), "image")
         notes[-1]["warning"] = restraint.grain_warning(first, image, notes[-1].get("warning"))
-    savings = tuple(dict.fromkeys(saving for step in steps for saving in step.savings()))
+    savings = tuple(dict.fromkeys(saving for step in steps for saving in _savings(step)))
     names, operations = tuple(step.name for step in steps), tuple(tracer.operations)
     given = image.route(), span, names, tuple(notes), tracer.peak, savings
     program = Program(decoder, shape, first.picture, (tile, tile), operations, *given)
     # A step may declare a measurement that is not used.
     return replace(program, operations=tuple(program.reach(program.ends, beyond=True)))
+
+
+def _savings(step: Step) -> list[str]:
+    holds_copy = step.solves_on_copy() and restraint_of(step).as_megapixels
+    return [*step.savings(), *([f"lower {step.name}.as_megapixels"] if holds_copy else [])]
+
+
+def _joined(*warnings: str | None) -> str:
+    return "; and ".join(filter(None, warnings))
 
 
 @dataclass
@@ -89,6 +122,7 @@ class _Tracer:
     survey: Callable[[Tile, Window], Any] | None = None  # to be attached to the first pass
     peak: Later | None = None
     measured: bool = False  # whether any step has gathered
+    copy: Later | None = None  # a reduced copy that stands for the input, held by one task
     # These describe the step that is being traced.
     step: str = "input"
     number: int = 0
@@ -109,6 +143,8 @@ class _Tracer:
             )
 
     def add(self, op: Operation) -> Later:
+        if self.copy and isinstance(op, Pass):
+            op = self._in_one_task(op)
         name, pools = f"{self.step}-{op.name}", isinstance(op, Shared) and op.merge is not None
         if isinstance(op, Shared):  # records keep these names, so they must not change
             self.names[name] += 1
@@ -123,6 +159,16 @@ class _Tracer:
         if pools or (isinstance(op, Solve) and given and self.common.issuperset(given)):
             self.common.add(op)
         return op
+
+    def _in_one_task(self, op: Pass) -> Solve:
+        """A pass over the reduced copy."""
+        maps, whole = op.route.maps, Window.whole(self.setting.graded.shape)
+        transforms, halos = tuple(m.transform for m in maps), tuple(m.halo for m in maps)
+        chain = tasks.Chain(whole.shape, 0, transforms, halos)
+        gather = tasks.Gather(chain, op.summarise, op.merge, op.halo, None, None, op.lines, False)
+        given = [whole], self.copy, [m.given for m in maps], op.given, op.where
+        planes = 2 * len(self.setting.decoder.colours) + max(op.planes, *(m.planes for m in maps))
+        return Solve(op.name, gather, given, None, op.size, int(4 * planes * prod(whole.shape)))
 
     def decoded(self, fit: bool, joins: bool) -> tuple[Span | Later, "_Image"]:
         """The input's span and image. If a step ``joins`` frames, they all get one span."""
@@ -154,10 +200,26 @@ class _Tracer:
             image = image.map(_in_floats, planes=1, cost=0.2, pointwise=True)
         acts = keys.strength < 1 or keys.max_gain is not None or keys.keep_hue or keys.keep_mean
         by_intensity = keys.keep_hue and image.channels > 1
-        result = step.recipe(image.paired(by_intensity) if acts else image)
+        result = self._at_size(step, image.paired(by_intensity) if acts else image)
         result = restraint.restrained(result, keys, by_intensity)
         assert isinstance(result, _Image)
         return result.unpaired() if acts else result
+
+    def _at_size(self, step: Step, image: "_Image") -> Image:
+        """The result of a step's recipe, as it looks at the size that ``as_megapixels`` gives."""
+        factor = reduction.factor_of(step, image.shape)
+        if factor == 1 or not step.solves_on_copy():
+            return reduction.lengthened(step, factor).recipe(image)
+        setting = self.setting.reduced(factor)
+        cells = Cells(image.shape, setting.graded.shape)
+        copy = reduction.reduce(image, cells)
+        image.note("copy_shape", cells.shape)
+        # The two tracers share their operations and notes.
+        stored = _Image(replace(self, setting=setting, copy=copy), None, None, image.channels)
+        small = step.recipe(stored.map(_in_floats, cost=0))
+        whole, size = Window.whole(cells.shape), 4 * image.channels * cells.size
+        result = small.gather("result", tasks.as_patch, paste, within=whole, size=size)
+        return reduction.enlarge(image, cells, copy, result)
 
 
 class _Image:
@@ -170,7 +232,7 @@ class _Image:
             setting.picture.moved(*corner),
             setting.tile,
         )
-        self.whole_frame = Window.whole(setting.decoder.header.axes.image).moved(*corner)
+        self.whole_frame = setting.frame.moved(*corner)
         self.channels, self.integers = channels, False
         self.gaps = setting.decoder.gaps or setting.mask is not None
         self.before = 0  # the channels of the step's input that each tile carries along

@@ -22,6 +22,7 @@ from bigenhance._views.preview.stand_in import StandIn, stand_in
 from bigenhance._views.preview.subject import Subject, find_region
 from bigenhance._views.preview.texture import CELL
 from bigenhance.steps._shared.base import NamedFile, Step
+from bigenhance.steps._shared.reduction import previewed
 
 _TILE = 2048
 _LEAST_SHARE = 0.25  # of the image; a smaller region is shown alone
@@ -87,7 +88,7 @@ class Scene:
         return max(self.full) / max(self.region.shape)
 
     def caveats(self, steps: Sequence[Step]) -> list[str]:
-        found = (step.caveat(self.factor, self.full) for step in steps if self.copy)
+        found = (previewed(step, self.factor, self.full)[1] for step in steps if self.copy)
         advice = "so the run may look different. A small input.region is previewed at full size"
         return [f"{text}, {advice}" for text in found if text]
 
@@ -120,7 +121,7 @@ class Scene:
     ) -> tuple[Samples, list[str]]:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
-        reduced = [step.reduced(self.factor) for step in steps]
+        reduced = [previewed(step, self.factor, self.full)[0] for step in steps]
         result, warnings = as_numpy(self._plan(values, reduced, plain), Work())
         # The planted extremes have set the stretch, and would show as specks, so replace them.
         corner = np.array([0, *region[:2], *region[:2]])

@@ -1,6 +1,8 @@
 """What a step is: declared parameters, and a recipe."""
 
 from inspect import get_annotations
+from math import inf
+from statistics import geometric_mean
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import (
@@ -17,6 +19,7 @@ from bigenhance._numerics.windows import Shape
 from bigenhance.steps._shared.recipe import Image
 
 _FINEST = 2.0  # pixels: the shortest length that a reduced copy can still show
+_USUAL_LENGTH = 100  # pixels, in an image of one megapixel
 
 
 class Keys(BaseModel):
@@ -67,6 +70,8 @@ class Restraint(Keys):
     """Act on the intensity alone, so that hues and tints stay."""
     keep_mean: bool = False
     """Give the result the input's mean brightness."""
+    as_megapixels: float | None = Field(default=None, gt=0)
+    """Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays."""
 
 
 class Step(Restraint):
@@ -99,6 +104,18 @@ class Step(Restraint):
             if in_pixels(length, image) < _FINEST * factor:
                 return f"{self.name}.{name} acts on finer detail than a reduced copy has"
         return None
+
+    def solves_on_copy(self) -> bool:
+        """Whether ``as_megapixels`` runs the recipe on a reduced copy, or only scales lengths."""
+        return self.compares_neighbours
+
+    def suited_megapixels(self) -> float:
+        """Roughly the size of image that its lengths and thresholds in pixels are right for."""
+        lengths = self.lengths().values()
+        pixels = [length for length in lengths if not isinstance(length, str)]
+        if not pixels or len(pixels) < len(lengths):
+            return inf
+        return (geometric_mean(pixels) / _USUAL_LENGTH) ** 2
 
     def lengths(self) -> dict[str, float | str]:
         """The values of the fields of type ``Length`` that are not None, by name."""
