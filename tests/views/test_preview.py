@@ -119,7 +119,6 @@ class TestLargeImages:
             ("screened_poisson", {"scale": "30%"}),
             ("color_balance", {"saturation": 1}),
             ("ace", {"weight": "gaussian", "sigma": 20, "as_megapixels": 0.01}),
-            ("screened_poisson", {"scale": 40, "as_megapixels": 0.1}),
             ("screened_poisson", {"scale": 10, "as_megapixels": 0.005}),
             ("msrcr", {"as_megapixels": 0.005}),
         ],
@@ -130,6 +129,13 @@ class TestLargeImages:
         python = {key.replace("lambda", "lambda_"): value for key, value in keys.items()}
         assert distance(panels["after"], getattr(bigenhance, step)(large, **python)) < 2
         assert not notes
+
+    def test_a_copy_that_is_larger_than_the_preview_gets_a_note(self, look, tmp_path, large):
+        path, keys = write_pyramid(tmp_path / "a.tif", large), {"scale": 100, "as_megapixels": 0.1}
+        panels, notes = look("ace", path, f"steps=[{json.dumps({'screened_poisson': keys})}]")
+        full = means(bigenhance.screened_poisson(large, **keys))
+        assert np.corrcoef(panels["after"][..., 0].ravel(), full.ravel())[0, 1] > 0.999
+        assert "screened_poisson.as_megapixels is more than a preview has" in notes
 
     def test_floats_with_gaps_in_a_region(self, look, tmp_path, large):
         image, inside = large * np.float32(4) - 90, np.s_[96:1024, 203:1400]

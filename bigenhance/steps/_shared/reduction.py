@@ -45,13 +45,12 @@ def lengthened(step: Step, factor: float) -> Step:
 def previewed(step: Step, factor: float, image: Shape) -> tuple[Step, str | None]:
     """The step for a preview whose sides are ``factor`` times shorter, and any caveat."""
     own = factor_of(step, image)
-    if not step.solves_on_copy():
+    if own == 1 or not step.solves_on_copy():
         step = lengthened(step, own)
-    elif own >= factor:  # the preview is large enough to make the same copy
+        return step.reduced(factor), step.caveat(factor, image)
+    if own >= factor:  # the preview is large enough to make the same copy
         return step, None
-    else:
-        factor, image = factor / own, (round(image[0] / own), round(image[1] / own))
-    return step.reduced(factor), step.caveat(factor, image)
+    return step.reduced(factor / own), f"{step.name}.as_megapixels is more than a preview has"
 
 
 def size_warning(step: Step, image: Shape) -> str | None:
