@@ -23,6 +23,7 @@ def ace(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -62,6 +63,8 @@ def ace(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -99,6 +102,7 @@ def screened_poisson(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -130,6 +134,8 @@ def screened_poisson(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -171,6 +177,7 @@ def retinex(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -206,6 +213,8 @@ def retinex(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -245,6 +254,7 @@ def msrcr(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -280,6 +290,8 @@ def msrcr(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -323,6 +335,7 @@ def hue_contrast(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -358,6 +371,8 @@ def hue_contrast(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -394,6 +409,7 @@ def color_balance(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -421,6 +437,8 @@ def color_balance(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -453,6 +471,7 @@ def equalize(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -476,6 +495,8 @@ def equalize(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -514,6 +535,7 @@ def transfer(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -549,6 +571,8 @@ def transfer(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -586,6 +610,7 @@ def unfade(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -617,6 +642,8 @@ def unfade(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -653,6 +680,7 @@ def deflicker(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -680,6 +708,8 @@ def deflicker(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -719,6 +749,7 @@ def grade(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -752,6 +783,8 @@ def grade(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -790,6 +823,7 @@ def lut(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -823,6 +857,8 @@ def lut(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None
@@ -859,6 +895,7 @@ def flatten(
     max_gain: float | None = None,
     keep_hue: bool = False,
     keep_mean: bool = False,
+    as_megapixels: float | None = None,
     dims: Sequence[str] | None = None,
     range: Sequence[float] | None = None,
     nodata: float | None = None,
@@ -888,6 +925,8 @@ def flatten(
         Act on the intensity alone, so that hues and tints stay.
     keep_mean : true or false, default False
         Give the result the input's mean brightness.
+    as_megapixels : a number above 0, default None
+        Lengths and thresholds in pixels act as on a copy reduced to this size. Detail stays.
     dims : a list of 2 or more items, each text, default None
         The names of the axes in their stored order, such as `[c, y, x]`.
     range : a list of 2 items, each a number, default None

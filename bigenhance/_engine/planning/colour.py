@@ -20,7 +20,7 @@ Profile = Literal["srgb"] | NamedFile | None
 
 _LARGEST_PROFILE = 2**25  # bytes
 _MATTERS = 10 / 255  # how far a profile's greys are from sRGB's, when the papers' methods differ
-_HOLD_NO_PROFILE = "DPX", "OpenEXR", "video"
+_HOLD_PROFILES = "zarr", "TIFF", "PNG", "JPEG"
 _EXPECT_SRGB = {"unfade", "flatten"}
 _ASK_FOR_VALUES = {"transfer", "lut", "grade"}  # whoever writes these knows what is stored
 
@@ -80,7 +80,7 @@ def described(
 
 def untagged(details: Details, channels: int, format: str) -> list[str]:
     """A notice, if an output of this format cannot say that its samples are not sRGB."""
-    if not any(name in format for name in _HOLD_NO_PROFILE) or not space_of(details.tags, channels):
+    if format.startswith(_HOLD_PROFILES) or not space_of(details.tags, channels):
         return []
     return [
         f"{format} output holds no colour profile, so viewers will not know that its samples are "
