@@ -347,7 +347,7 @@ def test_a_mark_cannot_run_code(tmp_path):
     "step", ["equalize", "screened_poisson", "hue_contrast", {"ace": {"method": "levels"}}], ids=str
 )
 @pytest.mark.slow
-def test_every_steps_marks_read_back(undisturbed, tmp_path, step):
+def test_every_steps_checkpoints_read_back(undisturbed, tmp_path, step):
     pipeline = PIPELINE | {"steps": ["color_balance", step]}
     fill_the_disk(undisturbed / "in.zarr", tmp_path / "out.zarr", 1, pipeline)
     [scratch] = tmp_path.glob("out.zarr.partial/scratch/*")
@@ -355,7 +355,7 @@ def test_every_steps_marks_read_back(undisturbed, tmp_path, step):
     marks = kept.unchecked()
     assert len(marks) > 3 * TILES
     for name in marks:
-        assert isinstance(kept.mark(name).read(), Written)
+        assert isinstance(kept.checkpoint(name).read(), Written)
 
 
 def test_absent_chunks_are_counted_or_refused(tmp_path):

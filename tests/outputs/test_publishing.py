@@ -169,7 +169,7 @@ def test_a_second_kill_while_the_first_is_mended(scene):
     rng = random.Random(0)
     for first in states_of(scene, lambda: scene.run("new", overwrite=True)):
         scene.restore(first)
-        states = states_of(scene, lambda: scene.run("old"), during="_settle")
+        states = states_of(scene, lambda: scene.run("old"), during="_recover")
         for second in rng.sample(states, min(len(states), 2)):
             scene.restore(second)
             check_next_run(scene, rng.choice(NEXT), old, new)

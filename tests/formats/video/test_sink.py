@@ -245,6 +245,7 @@ def test_a_report_decodes_each_run_once(tmp_path, run, decodes):
             with ThreadPoolExecutor(1) as pool:
                 yield graph, pool.submit(graph.compute).result()
 
+    backwards.threads = 2
     assert np.isfinite(imagery.census("count", backwards).brightness).all()
     assert len(decodes) == 100
     assert max(decodes.values()) <= 2
