@@ -71,7 +71,7 @@ def grade(pictures: Floats, known: Known) -> tuple[Floats, str | None]:
 
 
 def is_blank(pictures: Floats) -> bool:
-    points = pictures.swapaxes(0, 1).reshape(pictures.shape[1], -1)
+    points = _thinned(pictures).swapaxes(0, 1).reshape(pictures.shape[1], -1)
     points = points[:, np.isfinite(points).all(axis=0)]
     if not points.size:
         return True
@@ -119,6 +119,11 @@ def has_surround(pictures: Floats, negative: bool) -> bool:
     return curves.distance(*results) > _MATTERS
 
 
+def _thinned(pictures: Floats) -> Floats:
+    """Many pictures need fewer points each."""
+    return pictures[..., ::2, ::2] if len(pictures) > 8 else pictures
+
+
 def _estimated(pictures: Floats, known: Known) -> tuple[Floats, str | None]:
     if is_blank(pictures):
         found = curves.unchanged(pictures.shape[1])
@@ -127,11 +132,12 @@ def _estimated(pictures: Floats, known: Known) -> tuple[Floats, str | None]:
         return found, _NO_PICTURE if known.negative and known.base is None else None
     if pictures.shape[1] != 3:
         return _stretch(pictures, known.negative), None
+    surrounded, pictures = has_surround(pictures, known.negative), _thinned(pictures)
     found, kind = _trusted(pictures, known)
     result = curves.each_applied(found, pictures.swapaxes(0, 1)).swapaxes(0, 1).clip(0, BLACK)
     chroma = np.nanmean(np.ptp(light.from_density(pictures[..., ::4, ::4]), axis=1))
     signs = {
-        SURROUND_COUNTED: has_surround(pictures, known.negative),
+        SURROUND_COUNTED: surrounded,
         _GONE: (abs(curves.gains(found)) > curves.MOST_GAIN - 0.01).any(),
         _TINTED: kind[2] > 0.5 and 255 * chroma > _CAST,
         _UNSURE: _DOUBTFUL[0] < kind[1] < _DOUBTFUL[1],
@@ -143,7 +149,8 @@ def _estimated(pictures: Floats, known: Known) -> tuple[Floats, str | None]:
 def _trusted(pictures: Floats, known: Known) -> tuple[Floats, Floats]:
     """The estimate, as far as fading is likely; and how likely each kind of film is."""
     if known.black is not None:
-        pictures = np.concatenate([pictures, known.black[np.newaxis]])
+        step = known.black.shape[-1] // pictures.shape[-1]
+        pictures = np.concatenate([pictures, known.black[np.newaxis, :, ::step, ::step]])
     y, x = (abs(np.linspace(-1, 1, n)) / (1 - _MARGIN) for n in pictures.shape[2:])
     inner = np.where(np.add.outer(y**_SQUARE, x**_SQUARE) < 1, pictures, np.nan)
     pictures = np.stack([*map(without_dust, pictures if is_blank(inner) else inner)])

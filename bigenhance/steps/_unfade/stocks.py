@@ -20,6 +20,7 @@ _SPLICE = 18.0  # in deviations, summed over the signatures of different picture
 _WORST = 5.0  # deviations: the most that one number counts, so that an odd picture makes no stock
 _SAME = 5  # levels of 255
 _GREY = 3 / 255  # the chroma of grain
+_MANY_HUES = 3 / 255  # the mean difference between points of one tone
 _ONE_HUE = 0.9  # the probability from which a frame is taken for tinted film
 _GREYER = 0.7  # a grade that suits a frame of one hue leaves at most this share of its chroma
 # Where a stock's own black lies, from 0 at its lightest to 1 at its darkest; and how much the
@@ -89,10 +90,14 @@ def stock_of(stocks: Stocks, frame: int, picture: Floats) -> int | None:
 
     A frame is of the same stock as the voters before and after it, or of the one that it fits best.
     """
-    if not len(stocks.frames) or not np.isfinite(picture).all(axis=0).any() or _is_grey(picture):
+    if not len(stocks.frames) or not np.isfinite(picture).all(axis=0).any():
         return None
     around = np.searchsorted(stocks.frames, [frame + 1, frame]) - [1, 0]
     near = list(dict.fromkeys(stocks.owners[around.clip(0, len(stocks.frames) - 1)].tolist()))
+    if len(near) == 1 and _has_many_hues(picture):  # as most frames have, which spares the network
+        return near[0]
+    if _is_grey(picture):
+        return None
     found = None if fit.is_blank(picture[np.newaxis]) else estimate(picture[np.newaxis])
     if found and found.kind[2] < _ONE_HUE:
         return min(near, key=lambda stock: _misfit(found, stocks.signatures[stock]))
@@ -139,6 +144,14 @@ def _weighted_median(values: Floats, weights: Floats) -> Floats:
 def _chroma(picture: Floats) -> Floats:
     found = np.ptp(light.from_density(picture), axis=0)
     return found[np.isfinite(found)]
+
+
+def _has_many_hues(picture: Floats) -> bool:
+    """Whether the colours vary plainly at a given tone, as those of tinted film do not."""
+    values = light.from_density(picture).reshape(3, -1)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    by_tone = values[:, values.sum(axis=0).argsort(kind="stable")]
+    return bool(abs(np.diff(by_tone)).sum() > _MANY_HUES * by_tone.size)
 
 
 def _is_grey(picture: Floats) -> bool:
