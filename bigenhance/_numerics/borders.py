@@ -12,7 +12,7 @@ import numpy as np
 
 from bigenhance._numerics import network
 from bigenhance._numerics.jit import Array, Floats
-from bigenhance._numerics.windows import Window, spread
+from bigenhance._numerics.windows import Shape, Window, spread
 
 POINTS = 128  # samples along each row and each column
 LINES, DEEPEST = 128, 60  # across an image; and from an edge, that may be surround
@@ -25,6 +25,8 @@ _QUANTILE = 0.6
 # An edge on one side alone is more often a wall or a horizon. It must then score this much, unless
 # another side has a score in this range or above.
 _ALONE, _OTHER_SIDE = 4.0, (1.5, 3.5)
+_BEYOND, _WEDGE = 0.15, 0.1  # of the range; and the share of a line that a wedge takes
+_SKEW = 0.02  # of a side
 _NEAR, _SURE = 3, 0.6  # a side is sure if this share of the belief is within so many lines
 
 SIDES = "top", "left", "bottom", "right"
@@ -35,6 +37,7 @@ class Side(NamedTuple):
 
     scores: Floats  # for each of ``line_places`` but the first: its log odds against no surround
     steps: Floats  # how much each row or column differs from the one outside it
+    lines: Floats  # the outer half of them, from 0 to 1 over the range of the picture's middle
 
 
 class Picture(NamedTuple):
@@ -109,7 +112,8 @@ def evidence(rows: Floats, columns: Floats) -> list[Side] | None:
     for lines in sides_of(rows, columns) or ():
         scores = network.apply("surround", in_context(line_features(lines)))[:, 0]
         steps = abs(np.diff(lines[: len(lines) // 2, _SPANS[0]], axis=0)).mean(axis=1)
-        found.append(Side(scores, np.insert(steps, 0, 0).astype(np.float32)))
+        outer = lines[: len(lines) // 2].astype(np.float32)
+        found.append(Side(scores, np.insert(steps, 0, 0).astype(np.float32), outer))
     return found or None
 
 
@@ -123,7 +127,7 @@ def find_picture(frames: Sequence[list[Side] | None], whole: Window) -> Picture:
     ]
     support = np.array([np.logaddexp.reduce(side.scores[1:]) for side in sides])
     widths, unsure = [], []
-    for n, (name, length, (scores, steps)) in enumerate(
+    for n, (name, length, (scores, steps, _)) in enumerate(
         zip(SIDES, whole.shape * 2, sides, strict=True)
     ):
         against = np.interp(np.delete(support, n).max(), _OTHER_SIDE, [_ALONE, 0])
@@ -132,8 +136,21 @@ def find_picture(frames: Sequence[list[Side] | None], whole: Window) -> Picture:
         widths.append(line and _first_pixel(steps, line_places(length), line))
         if belief[max(line - _NEAR, 0) : line + _NEAR + 1].sum() < _SURE:
             unsure.append(name)
-    top, left, bottom, right = widths
+    top, left, bottom, right = (_past_wedge(sides, widths, n, whole.shape) for n in range(4))
     return Picture(Window(top, left, whole.bottom - bottom, whole.right - right), (*unsure,))
+
+
+def _past_wedge(sides: list[Side], widths: list[int], n: int, shape: Shape) -> int:
+    """A side's width, with the wedge of surround that a skewed edge leaves."""
+    lines, first, along = sides[n].lines, widths[n], 1 - n % 2
+    runs = lines.shape[1]
+    start, end = (-(-widths[other] * runs // shape[along]) for other in (along, along + 2))
+    near = lines[first : first + round(_SKEW * shape[n % 2]) + 1, start : runs - end]
+    if not (first and near.size):
+        return first
+    surround = np.median(lines[max(first - 3, 0)])
+    shares = ((abs(near - 0.5) > 0.5 + _BEYOND) & (abs(near - surround) < 2 * _BEYOND)).mean(axis=1)
+    return first + int(np.argmax(shares < shares.min() + _WEDGE))
 
 
 def _first_pixel(steps: Floats, places: Array, line: int) -> int:

@@ -17,6 +17,7 @@ from bigenhance._errors import InputError
 from bigenhance._numerics import light
 from bigenhance._numerics.cells import Cells as Grid
 from bigenhance._numerics.jit import Array, Floats, kernel
+from bigenhance._numerics.pointwise import quantise
 from bigenhance._numerics.tiles import Tile
 from bigenhance._numerics.windows import Window
 from bigenhance.steps._flatten.paper import CELLS, POINTS, Cells, lighting
@@ -65,7 +66,8 @@ class Flatten(Step):
             image = self._lit(image, self._field_gains(image, self.field), image.whole_frame)
             if self.paper == "keep":
                 return image
-        points, size = lattice(image, CELLS * POINTS), 8 * (2 * image.channels + 1) * CELLS**2
+        points = lattice(image, CELLS * POINTS, block=2)
+        size = 8 * (2 * image.channels + 1) * CELLS**2
         own = image.solve("cells", self._cells, points, size=size, memory=8 * POINTS**2 * size)
         fit = _Fit(self.paper == "white", self.field is None, self.linear)
         found = image.pool("gains", fit, _joined, own, size=size, memory=2**25 + 128 * size)
@@ -75,7 +77,7 @@ class Flatten(Step):
         return self._lit(image, gains, image.picture)
 
     def _lit(self, image: Image, gains: Any, area: Window) -> Image:
-        return image.map(_multiplied, gains, area, self.linear, planes=2, cost=3)
+        return image.map(_multiplied, gains, area, self.linear, planes=2, cost=2, rounds=True)
 
     def _light(self, values: Floats) -> Floats:
         return values if self.linear else light.from_srgb(values)
@@ -150,42 +152,53 @@ def _whitening(cells: Cells, gains: Floats, paper: Array) -> tuple[Floats, str |
     return 1 / np.maximum(white, 1 / _MOST_GAIN).reshape(-1, 1, 1), None
 
 
-def _multiplied(tile: Tile, window: Window, gains: Floats, area: Window, linear: bool) -> Tile:
+def _multiplied(
+    tile: Tile, window: Window, gains: Floats, area: Window, linear: bool, into: Tile | None = None
+) -> Tile:
     """Multiply the light by gains on a grid over an area. Beyond it, they are as at its edge."""
-    grid, result = Grid(area.shape, gains.shape[1:]), tile.blank(window)
+    grid, result = Grid(area.shape, gains.shape[1:]), into or tile.blank(window)
     places = grid.positions(window.moved(-area.top, -area.left))
     # One more cell on each side goes on with the slope, to serve the outer half cells.
     rows, columns = (own.clip(-0.5, n - 0.5) + 1 for own, n in zip(places, grid.shape, strict=True))
     logs = np.pad(
         np.log(gains, dtype=float), ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd"
     )
-    across = columns.astype(np.intp), (columns % 1).astype(np.float32)
-    for channel, own in enumerate(logs):
-        roots = np.exp(own if linear else own / 2.4).astype(np.float32)
-        _expose(tile.values(channel), roots, rows, *across, linear, result.samples[channel])
+    first, span = int(rows[0]), np.array([tile.span.black, tile.span.width], np.float32)
+    for samples, own, out in zip(tile.samples, logs, result.samples, strict=True):
+        lines = np.exp(own[first : int(rows[-1]) + 2] / (1 if linear else 2.4))
+        cells = np.arange(lines.shape[1])
+        roots = np.array([np.interp(columns, cells, line) for line in lines], np.float32)
+        values = np.empty(window.shape, np.float32) if into else out
+        _expose(samples, span, roots, roots**2.4, rows - first, linear, values)
+        if into:
+            quantise(values, np.float32(into.span.white), out)
     return result
 
 
 @kernel
 def _expose(
-    values: Floats,
+    samples: Array,
+    span: Floats,
     roots: Floats,
+    gains: Floats,
     rows: Floats,
-    cells: Array,
-    shares: Floats,
     linear: bool,
     out: Floats,
 ) -> None:
-    """On sRGB's curve, a gain of ``root ** 2.4`` is a slope and an offset, and needs no power."""
+    """On sRGB's curve, a gain is a slope of ``gain ** (1 / 2.4)`` and an offset, with no power."""
     offset, joint, one = np.float32(0 if linear else 0.055), np.float32(0.04045), np.float32(1)
+    black, width = span[0], span[1]
     for y, row in enumerate(rows):
-        line = roots[int(row)] + np.float32(row % 1) * (roots[int(row) + 1] - roots[int(row)])
-        powers = line ** np.float32(2.4)
-        for x, (cell, share) in enumerate(zip(cells, shares)):  # noqa: B905 (numba has no ``strict``)
-            value = values[y, x]
-            lit = (value + offset) * (line[cell] + share * (line[cell + 1] - line[cell])) - offset
-            if not linear and (value <= joint or lit <= joint):
+        at, share, given, line, dark = int(row), np.float32(row % 1), samples[y], out[y], 0
+        above, below = roots[at], roots[at + 1]
+        for x in range(len(line)):  # with no branch, so that it is vectorised
+            value = (np.float32(given[x]) - black) / width
+            lit = (value + offset) * (above[x] + share * (below[x] - above[x])) - offset
+            line[x] = one if lit > one else lit
+            dark += (value <= joint) | (lit <= joint)
+        for x in range(len(line) if dark and not linear else 0):
+            value = (np.float32(given[x]) - black) / width
+            if value <= joint or line[x] <= joint:
                 lit = value / 12.92 if value <= joint else ((value + 0.055) / 1.055) ** 2.4
-                lit *= powers[cell] + share * (powers[cell + 1] - powers[cell])
-                lit = 12.92 * lit if lit <= 0.0031308 else 1.055 * lit ** (1 / 2.4) - 0.055
-            out[y, x] = one if lit > one else lit
+                lit *= gains[at, x] + share * (gains[at + 1, x] - gains[at, x])
+                line[x] = 12.92 * lit if lit <= 0.0031308 else 1.055 * lit ** (1 / 2.4) - 0.055

@@ -9,11 +9,14 @@ from bigenhance.steps._shared.recipe import Image, Later
 _CELLS, _CELL_POINTS = 112, 4  # along a side of the picture, and along a side of one cell
 
 
-def lattice(image: Image, count: int, area: Window | None = None) -> Later:
-    """``(c, count, count)`` values from the picture, or from ``area``. Missing ones are NaN."""
+def lattice(image: Image, count: int, area: Window | None = None, block: int = 4) -> Later:
+    """``(c, count, count)`` values from the picture, or from ``area``. Missing ones are NaN.
+
+    Each is the mean of a square of at most ``block`` pixels a side.
+    """
     where = area or image.picture
     # Large enough to quieten grain, and small enough to keep highlights.
-    side = min(max(min(where.shape) // 256, 2), 4, *where.shape)
+    side = min(max(min(where.shape) // 256, 2), block, *where.shape)
     lines = [spread(n - side + 1, count) + np.arange(side)[:, np.newaxis] for n in where.shape]
     return _sampled(image, where, lines, masked=area is None)
 
