@@ -26,7 +26,12 @@ app = typer.Typer(
 
 def _completing(kind: str) -> Callable[[str], list[str]]:
     """Shipped names. Where none fits, the shell offers files."""
-    return lambda incomplete: [name for name in shipped(kind) if name.startswith(incomplete)]
+
+    def names(incomplete: str) -> list[str]:
+        fitting = (name for name in shipped(kind) if name.startswith(incomplete))
+        return [name for name in fitting if "@" in incomplete or "@" not in name]
+
+    return names
 
 
 Pipeline = Annotated[

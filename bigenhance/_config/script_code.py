@@ -88,6 +88,8 @@ def _parts(value: Any, package: str) -> Iterable[Any]:
 def _class_parts(kind: type) -> Iterator[Any]:
     yield kind.__name__, kind.__bases__
     for name, member in vars(kind).items():
+        if name.startswith("__annotate"):  # from Python 3.14; it holds all of the class's caches
+            continue
         # Python and pydantic keep their caches and tables under such names.
         if isinstance(member, _METHODS) or not name.startswith(("__", "_abc_")):
             yield name, member

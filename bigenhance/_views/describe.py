@@ -11,7 +11,6 @@ from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import printable
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection
-from bigenhance._formats.encoding import profile_name
 from bigenhance._formats.record import is_ours, read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._outputs.finding import describe
@@ -42,6 +41,8 @@ def info(path: Path, selection: Selection, skim: bool = False) -> dict[str, Any]
         return found
     if not storage.exists(path):
         check_finished(path)
+    from bigenhance._formats.encoding import profile_name  # slow, and a record does not need it
+
     source = open_source(path, selection)
     return {
         "location": str(path),

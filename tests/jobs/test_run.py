@@ -43,7 +43,8 @@ def test_shipped_pipelines_run_by_name(scan, tmp_path, name, client):
     bigenhance.run(name, scan[0], tmp_path / "out.zarr", client=client)
     result = pixels(tmp_path / "out.zarr")
     assert_allclose(result.astype(int), bigenhance.enhance(scan[1], name), atol=1)
-    assert (result != scan[1]).mean() > 0.9 or name in ("copy", "deflicker")
+    # The scan has neither flicker nor paper.
+    assert (result != scan[1]).mean() > 0.9 or name in ("copy", "deflicker", "uneven-document")
 
 
 @pytest.mark.parametrize("layout", [{"rowsperstrip": 1}, {"rowsperstrip": 300}])

@@ -19,7 +19,7 @@ VARIANTS = [
     ("screened_poisson", {"as_megapixels": 0.0003}),
     ("msrcr", {"as_megapixels": 0.0003}),
 ]
-MIX_CHANNELS = "hue_contrast", "msrcr", "unfade"
+MIX_CHANNELS = "hue_contrast", "msrcr", "unfade", "flatten"
 pytestmark = pytest.mark.filterwarnings("error")
 each_channel_alone = pytest.mark.parametrize(
     "step", [v for v in VARIANTS if v[0] not in MIX_CHANNELS], ids=str, indirect=True

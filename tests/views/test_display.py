@@ -24,7 +24,8 @@ def shown(samples, span=None, tags=None, **keys):
     ("dtype", "samples", "keys"),
     [
         ("uint16", [0, 13107, 65535], {}),
-        ("uint16", [0, 205, 1023], {"bits": 10, "tags": {"gamma": 0.2, "dpx": {"transfer": 1}}}),
+        ("uint16", [0, 205, 1023], {"bits": 10, "tags": {"dpx": {"transfer": 1}}}),
+        ("uint16", [0, 2170, 65535], {"tags": {"gamma": 1.0}}),
         ("int16", [-32768, -19661, 32767], {}),
         ("float16", [-1, 0.2, 7], {}),
         ("int64", [0, 120, 900], {"span": Span(100, 200)}),
