@@ -7,10 +7,11 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
+from distributed import Client
 from faded import STOCKS, blotched, codes, flickering
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import textured
-from running import command, pixels, prepare
+from running import LOOPBACK, command, pixels, prepare
 from skimage import data
 
 import bigenhance
@@ -252,3 +253,26 @@ def test_a_repaired_frame_reaches_the_pyramid(tmp_path):
     run_reel(tmp_path, [], output="out.zarr")
     assert_array_equal(pixels(tmp_path / "out.zarr"), frames[[0, 0]])
     command("verify", tmp_path / "out.zarr")
+
+
+@pytest.mark.slow
+def test_a_steered_reel_has_the_same_bits_after_a_resume_and_on_worker_processes(tmp_path):
+    write_frames(tmp_path, np.concatenate([0 * REEL[:1], REEL]))
+    tifffile.imwrite(good := tmp_path / "good.tif", data.coffee()[:300, :400])
+    tifffile.imwrite(gate := tmp_path / "gate.tif", 255 * np.tri(6, 8, 6, np.uint8))
+    steps = [
+        {"flatten": {"scope": "all"}},
+        {"unfade": {"scope": "all", "reference": {"file": str(good), "frame": 1}}},
+        {"deflicker": {"local": True}},
+        {"grade": {"lights": [2, 0, -1]}},
+    ]
+    keys = [f"input.mask={gate}", "output.tile=48"]
+    for moment in ("pool-2", "steady-1", "frame-4@"):
+        with pytest.raises(Stopped):
+            run_reel(tmp_path, steps, *keys, stop=moment)
+    resumed = run_reel(tmp_path, steps, *keys)
+    with Client(n_workers=2, threads_per_worker=1, set_as_default=False, **LOOPBACK) as client:
+        places = tmp_path / "in/%d.tif", tmp_path / "other/%d.tif"
+        whole = bigenhance.run({"steps": steps}, *places, set=keys, client=client)
+    assert any(stage["resumed"] for stage in resumed["stages"])
+    assert resumed["output"]["pixels_sha256"] == whole["output"]["pixels_sha256"]
