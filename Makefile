@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-cluster lint reference benchmark
+.PHONY: demo test test-slow test-cluster lint lint-page reference benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python docs/demo.py demo-output
@@ -23,6 +23,11 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The viewer's scripts and styles, which need Node.js only to be checked.
+lint-page:
+	npx --yes @biomejs/biome@2.6.11 check --error-on-warnings
+	npx --yes --package typescript@5.9.3 tsc
 
 # KODAK is the folder of the Kodak suite. ARGS is passed on: ARGS=--quick, ARGS="reel --frames 48".
 benchmark: $(VENV)/.benchmark

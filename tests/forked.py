@@ -40,12 +40,18 @@ def forked_workers():
     return dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
 
 
+def start_forked(arguments, streams, cwd=None):
+    """``streams`` are the paths for its output and its errors."""
+    given = arguments, cwd or os.getcwd(), dict(os.environ), streams
+    process = _SERVER.Process(target=_main, args=given)
+    process.start()
+    return process
+
+
 def run_forked(arguments, cwd=None):
     with tempfile.TemporaryDirectory() as folder:
         streams = Path(folder, "out"), Path(folder, "err")
-        given = arguments, cwd or os.getcwd(), dict(os.environ), streams
-        process = _SERVER.Process(target=_main, args=given)
-        process.start()
+        process = start_forked(arguments, streams, cwd)
         process.join()
         texts = (stream.read_text() for stream in streams)
         return subprocess.CompletedProcess(arguments, process.exitcode, *texts)

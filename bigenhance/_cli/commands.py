@@ -164,6 +164,32 @@ def preview(
 
 
 @app.command()
+def view(
+    subject: Annotated[
+        str,
+        typer.Argument(
+            metavar="PIPELINE|OUT",
+            help="A pipeline to tune, or a finished output to show beside its input.",
+            autocompletion=_completing("pipeline"),
+        ),
+    ],
+    input: Input = None,
+    config: Config = None,
+    set: Set = None,
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="0 takes any free port.")
+    ] = 0,
+    no_browser: Annotated[
+        bool, typer.Option("--no-browser", help="Only print the page's address.")
+    ] = False,
+) -> None:
+    """See the exact result at any zoom in a browser, and tune it, before any run."""
+    from bigenhance._views.viewer.command import view
+
+    view(subject, input, config, set or (), port, not no_browser)
+
+
+@app.command()
 def report(
     finished: Annotated[
         str, typer.Argument(metavar="OUT", help="An output of bigenhance, or a batch's folder.")

@@ -26,7 +26,7 @@ _EXAMPLES = {"pipeline": "steps: [ace]", "config": "cluster: {kind: local}"}
 
 
 def load_pipeline(
-    spec: Spec | Pipeline, overrides: Sequence[str] = (), *, reads_files: bool = True
+    spec: Spec | Pipeline | Node, overrides: Sequence[str] = (), *, reads_files: bool = True
 ) -> Pipeline:
     """A validated pipeline with absolute paths. Each override is `KEY=VALUE`.
 
@@ -52,26 +52,32 @@ def earlier_version(pipeline: Pipeline) -> str | None:
     return next((n for n, path in earlier if load_pipeline(path).steps == pipeline.steps), None)
 
 
-def _keys(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> Node:
-    kind = model.__name__.lower()
-    root: Node | None
-    folder = ""
+def keys_in(model: type[Model], text: str, path: Path) -> Node:
+    """The keys in a file's text, with absolute paths. They are not validated."""
+    if (root := parse(text, str(path))) is None:
+        kind = model.__name__.lower()
+        raise InputError(f"{path} is empty. The shortest {kind} is '{_EXAMPLES[kind]}'.")
+    # A pipe, such as /dev/stdin, has no folder of its own.
+    return with_absolute_paths(model, root, os.path.realpath(path.parent) if path.is_file() else "")
+
+
+def _keys(model: type[Model], spec: Spec | Model | Node, overrides: Sequence[str]) -> Node:
     if isinstance(spec, str | os.PathLike):
-        path = _find(os.fspath(spec), kind)
-        root = parse(read_text(path, kind), str(path))
-        if root is None:
-            raise InputError(f"{path} is empty. The shortest {kind} is '{_EXAMPLES[kind]}'.")
-        # A pipe, such as /dev/stdin, has no folder of its own.
-        folder = os.path.realpath(path.parent) if path.is_file() else ""
+        path = find_file(os.fspath(spec), kind := model.__name__.lower())
+        root = keys_in(model, read_text(path, kind), path)
     else:
-        root = from_python(spec)
-    root = with_absolute_paths(model, root, folder)
+        root = spec if isinstance(spec, Node) else with_absolute_paths(model, from_python(spec))
+    return with_overrides(model, root, overrides)
+
+
+def with_overrides(model: type[Model], root: Node, overrides: Sequence[str]) -> Node:
     for text in [overrides] if isinstance(overrides, str) else overrides:
         root = with_absolute_paths(model, override(root, text))
     return root
 
 
-def _find(spec: str, kind: str) -> Path:
+def find_file(spec: str, kind: str) -> Path:
+    """The path of a pipeline or a config: as it is given, or that of a shipped one."""
     path = os.path.expanduser(spec)
     names = shipped(kind)
     if os.path.exists(path) and not os.path.isdir(path):

@@ -64,7 +64,10 @@ class Builder:
         self._worth_keeping = {*ends, *pending_values(passes)}
         labels = stage_labels(operations) if counted else {}
         for op in operations:
-            if isinstance(op, Pass):
+            if op in program.solved:
+                known_result = DataNode(None, program.solved[op])
+                self._results[op] = graph.group(op.name)(identity, known_result)
+            elif isinstance(op, Pass):
                 self._results[op] = self._pass(op, labels.get(op))
             elif isinstance(op, Solve):
                 self._results[op] = self._solve(op, labels.get(op))

@@ -105,6 +105,13 @@ def own_values(
     return list, List(*values, *([_thumbnail(plan, graph, access)] if with_thumbnail else []))
 
 
+def results(places: Sequence[int], plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
+    """Build the results of the operations at these places in the program."""
+    wanted = [plan.program.operations[place] for place in places]
+    builder = _builder(plan, graph, _input(plan, graph), known, wanted)
+    return list, List(*map(builder.argument, wanted))
+
+
 def solution(plan: Plan, graph: Graph, known: Known) -> tuple[Any, ...]:
     access = _input(plan, graph, counted=True)
     builder = _builder(plan, graph, access, known)

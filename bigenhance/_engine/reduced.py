@@ -87,7 +87,7 @@ def average(
     """
     header, area = decoder.header, covered(level, full, window)
     channels = header.axes.channels
-    precision = np.dtype(np.float32 if header.dtype.itemsize <= 2 else np.float64)
+    precision = _precision(header)
     sums = 0 if area.shape == shape else (1 + decoder.gaps) * precision.itemsize
     block = 0 if level.stream else prod(map(min, level.block, area.shape))
     check_room(header, prod(shape) * sums + (prod(shape) + block) * header.dtype.itemsize)
@@ -102,6 +102,20 @@ def average(
         return copy
     summed = _Summed(_edges(level, full, window, shape), decoder, precision)
     return _means(_walked(walk, summed, watch).values, header)
+
+
+def means_of(samples: Samples, shape: Shape, decoder: Decoder) -> Samples:
+    """``(c, y, x)`` stored samples averaged to ``shape``, in this thread."""
+    whole = Window.whole(samples.shape[1:])
+    if whole.shape == shape:
+        return samples
+    edges = _edges(in_memory(samples), whole.shape, whole, shape)
+    summed = _Summed(edges, decoder, _precision(decoder.header))
+    return _means(summed(Tile(whole, samples)).values, decoder.header)
+
+
+def _precision(header: Header) -> np.dtype[Any]:
+    return np.dtype(np.float32 if header.dtype.itemsize <= 2 else np.float64)
 
 
 def _walked(walk: Walk, summarise: Callable[[Tile], Any], watch: Any) -> Any:

@@ -124,7 +124,10 @@ class OnThreads:
         events: SimpleQueue[tuple[Graph, Key | Future[Any]]] = SimpleQueue()
         sizes: dict[Key, int] = {}  # of the graphs under way
         # dask's local scheduler takes a thread for each graph. All of them share the workers.
-        schedulers, workers = _Daemons(2 * self.threads + 1, 0), _Daemons(self.threads, _PATIENCE)
+        schedulers, workers = (
+            DaemonThreads(2 * self.threads + 1, 0),
+            DaemonThreads(self.threads, _PATIENCE),
+        )
         with schedulers, workers:
 
             def start(graph: Graph) -> None:
@@ -149,7 +152,7 @@ class OnThreads:
                     self._count(graph, event)
 
 
-class _Daemons(Executor):
+class DaemonThreads(Executor):
     """Unlike Python's own pool, this lets a process end while a task still reads a huge file."""
 
     def __init__(self, count: int, patience: float) -> None:

@@ -40,10 +40,11 @@ Saturation = Annotated[
     PlainSerializer(lambda value: list(value) if isinstance(value, tuple) else value),
     WithJsonSchema(
         {
+            "slider": [0, 5],
             "anyOf": [
                 _PERCENTAGE | {"exclusiveMaximum": 50},
                 {"type": "array", "items": _PERCENTAGE, "minItems": 2, "maxItems": 2},
-            ]
+            ],
         }
     ),
 ]

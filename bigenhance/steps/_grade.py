@@ -52,13 +52,17 @@ class Grade(Step):
 
     slope: _Slope | tuple[_Slope, _Slope, _Slope] = 1.0
     """Multiplies the values. Any key but `saturation` may list red, green and blue."""
-    offset: _Offset | tuple[_Offset, _Offset, _Offset] = 0.0
+    offset: _Offset | tuple[_Offset, _Offset, _Offset] = Field(
+        default=0.0, json_schema_extra={"slider": [-0.25, 0.25]}
+    )
     """Is then added, on a scale from 0 for black to 1 for white."""
     power: _Power | tuple[_Power, _Power, _Power] = 1.0
     """The exponent that follows. Above 1 darkens the middle tones."""
     saturation: float = Field(default=1.0, ge=0, le=1000)
     """Comes last. 0 gives grey."""
-    lights: _Lights | tuple[_Lights, _Lights, _Lights] = 0.0
+    lights: _Lights | tuple[_Lights, _Lights, _Lights] = Field(
+        default=0.0, json_schema_extra={"slider": [-12, 12]}
+    )
     """Printer lights, which come first. Each brightens by 0.025 in density, so 12 are a stop."""
 
     def recipe(self, image: Image) -> Image:

@@ -2,8 +2,8 @@
 as small for a hundred gigapixels as for one."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -122,6 +122,7 @@ class Program:
     notes: tuple[dict[str, Any], ...] = ()  # for each step
     peak: Later | None = None  # the greatest stored sample, where it may be far below white
     savings: tuple[str, ...] = ()  # changes to the steps' keys that would save memory
+    solved: Mapping[Later, Any] = field(default_factory=dict)  # results that are known already
 
     @cached_property
     def ends(self) -> list[Later]:
@@ -133,7 +134,7 @@ class Program:
         """The operations that ``wanted`` takes; ``beyond`` shared values, or only up to them."""
         found = set(wanted)
         for op in reversed(self.operations):
-            if op in found and (beyond or not isinstance(op, Shared)):
+            if op in found and op not in self.solved and (beyond or not isinstance(op, Shared)):
                 found.update(needs(op))
         return [op for op in self.operations if op in found]
 

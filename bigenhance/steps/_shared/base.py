@@ -64,7 +64,7 @@ class Restraint(Keys):
     """What one mapping serves: each image, each shot, or a whole reel, stack or batch."""
     strength: float = Field(default=1.0, ge=0, le=1)
     """How far the picture moves towards the step's result. 0 leaves it alone."""
-    max_gain: float | None = Field(default=None, ge=1)
+    max_gain: float | None = Field(default=None, ge=1, json_schema_extra={"slider": [1, 10]})
     """The most that grain may be multiplied by. The strength is lowered until that holds."""
     keep_hue: bool = False
     """Act on the intensity alone, so that hues and tints stay."""

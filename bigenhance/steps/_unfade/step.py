@@ -60,7 +60,7 @@ Patch = Annotated[
     tuple[float, ...] | None,
     PlainValidator(_patch),
     PlainSerializer(lambda value: value and list(value)),
-    WithJsonSchema({"anyOf": [_NUMBERS, {"type": "null"}]}),
+    WithJsonSchema({"anyOf": [_NUMBERS, {"type": "null"}], "format": "patch"}),
 ]
 
 

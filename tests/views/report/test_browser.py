@@ -1,8 +1,6 @@
 """Reports in headless Chromium."""
 
 import json
-import os
-import shutil
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,26 +12,6 @@ from report_pages import enhance, report
 # Markup, quotes, a direction override and a byte that is not UTF-8.
 NAME = "<img src=x onerror=alert(1)>\"'&amp;\u202e\udcff"
 SHOWN = "<img src=x onerror=alert(1)>\"'&amp;\\u202e\\udcff"
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-sync",
-    "--no-first-run",
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("needs chromium on PATH")
-    with api.sync_playwright() as playwright:
-        root = hasattr(os, "geteuid") and os.geteuid() == 0  # Chromium has no sandbox for root
-        yield playwright.chromium.launch(
-            executable_path=chromium, args=QUIET, chromium_sandbox=not root
-        )
 
 
 @pytest.fixture(scope="module")

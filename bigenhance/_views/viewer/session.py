@@ -1,0 +1,309 @@
+"""What the page is looking at, and the work that makes it exact.
+
+Requests replace the ``View``. One thread, in ``Session.work``, solves the newest, and then looks
+at the other shots or images for the strip.
+"""
+
+import logging
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from math import prod
+from typing import Any
+
+from PIL import Image
+
+from bigenhance._engine.planning.frame_groups import shots_of
+from bigenhance._engine.planning.plan import frame_numbers
+from bigenhance._errors import InputError, printable
+from bigenhance._formats.video.timing import frame_rate
+from bigenhance._numerics.windows import Shape, Window
+from bigenhance._storage.faults import message_of
+from bigenhance._views.viewer.iiif import encoded
+from bigenhance._views.viewer.images import QUICK_PIXELS, Layer, Opened, thumbnail
+from bigenhance._views.viewer.memo import Cancelled, Progress
+from bigenhance._views.viewer.stand_in import StandIn
+
+_THUMBNAIL = 160  # pixels on the long side
+_LISTED, _CHECKED = 40, 1000  # items of the strip on each side of the current one
+_CHECKED_PIXELS = 2**27  # a larger image is solved only when it is shown
+_QUIET, _MOST_WAIT = 0.25, 3  # seconds: with no request before heavy work starts; and at most
+_USUAL_RATE = 24
+_log = logging.getLogger("bigenhance")
+
+
+@dataclass
+class View:
+    """One frame of one image or reel, and as much of its result as is known so far."""
+
+    member: int
+    frame: int
+    opened: Opened | None = None  # whatever is shown as "before"
+    version: int = 0
+    born: float = field(default_factory=time.monotonic)
+    progress: Progress = field(default_factory=Progress)
+    stand_in: Callable[[], StandIn] | None = None
+    solve: Callable[["View"], None] = lambda view: None  # fills in the rest
+    cuts: Sequence[int] | None = None  # the index of each frame that starts a new shot
+    region: Window | None = None
+    after: Layer | None = None
+    after_at: Callable[[int], Layer] | None = None  # for any frame of this shot
+    is_complete: bool = False  # whether ``after`` has its reduced levels too
+    is_aside: bool = False  # whether it is for the strip alone
+    stock: int | None = None
+    notices: list[str] = field(default_factory=list)
+    concerns: list[str] = field(default_factory=list)  # notices that call for a look
+    error: str | None = None
+
+    @property
+    def shots(self) -> list[Sequence[int]]:
+        assert self.opened
+        return shots_of(range(self.opened.frames), self.cuts or ())
+
+    @property
+    def shot(self) -> Sequence[int]:
+        return next(shot for shot in self.shots if self.frame in shot)
+
+    @property
+    def exact_pixels(self) -> int:
+        """The largest window of the exact result that can be drawn now."""
+        if self.after is None:
+            return 0
+        return prod(self.after.image) if self.is_complete else QUICK_PIXELS
+
+    def before(self, window: Window, shape: Shape) -> Image.Image:
+        if self.opened is None:
+            raise InputError(self.error)
+        return self.opened.picture(self.frame, window, shape)
+
+    @contextmanager
+    def failing(self) -> Iterator[None]:
+        """Keep any failure for the page to show."""
+        try:
+            yield
+        except Cancelled:
+            raise
+        except Exception as error:
+            _log.debug("the view failed", exc_info=True)
+            self.error = message_of(error)
+
+
+@dataclass(frozen=True)
+class _Look:
+    """What the strip shows of a shot or an image."""
+
+    version: int  # of the view that it was taken beside
+    settings: int
+    concerns: list[str]
+    stock: int | None
+    picture: bytes | None
+
+
+class Session(ABC):
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names  # of the batch's images, or of the one input
+        self.settings = 0  # counts the changes that may alter every result
+        self.lock = threading.Condition()  # guards the replacing of ``view``
+        self._versions, self._looks = count(1), dict[tuple[int, int], _Look]()
+        self._drawing: set[object] = set()
+        self._last_drawn = 0.0
+        self._cuts: Sequence[int] = ()  # the last that were known
+        self.view = View(0, 0)
+
+    @abstractmethod
+    def prepare(self, view: View) -> None:
+        """Open a view's image, and say how it is solved. This reads no pixel."""
+
+    def start(self) -> None:
+        """Show the first image, or the middle of a reel. A lone input that fails is refused."""
+        first = View(0, 0)
+        if len(self.names) == 1:
+            self.prepare(first)
+        self.show(0, first.opened.frames // 2 if first.opened else 0)
+
+    def show(self, member: int, frame: int) -> None:
+        if not 0 <= member < len(self.names):
+            raise InputError(f"there is no image {member}")
+        with self.lock:
+            view = View(member, frame, version=next(self._versions))
+            with view.failing():
+                self.prepare(view)
+            if view.opened and not 0 <= frame < view.opened.frames:
+                raise InputError(f"there is no frame {frame}")
+            view.progress.give_way = partial(self._give_way, view)
+            self.view.progress.cancelled.set()
+            self.view = view
+            self.lock.notify_all()
+
+    def work(self) -> None:
+        """Solve each newest view, until the thread is interrupted."""
+        view = None
+        while True:
+            with self.lock:
+                while view is self.view:
+                    self.lock.wait(0.5)  # wakes, since Windows does not interrupt a wait
+                view = self.view
+            with suppress(Cancelled):
+                self._solve(view)
+                self._look_around(view)
+
+    @contextmanager
+    def drawing(self) -> Iterator[None]:
+        """Within this, the page is waiting for a picture, and heavy work does not start."""
+        self._drawing.add(own := object())
+        try:
+            yield
+        finally:
+            self._last_drawn = time.monotonic()
+            self._drawing.discard(own)
+
+    def _give_way(self, view: View) -> None:
+        while (now := time.monotonic()) < view.born + _MOST_WAIT:
+            if not self._drawing and now > max(self._last_drawn, view.born) + _QUIET:
+                return
+            if view.progress.cancelled.wait(0.02):
+                return
+
+    def _solve(self, view: View) -> None:
+        if not view.error:
+            with view.failing():
+                view.solve(view)
+
+    # --- The strip ---
+
+    def _places(self, view: View) -> list[tuple[int, Sequence[int]]]:
+        """The member and frames of each item of the strip."""
+        if len(self.names) > 1:
+            return [(member, range(1)) for member in range(len(self.names))]
+        if view.opened is None or view.opened.frames == 1:
+            return []
+        if view.cuts is not None:
+            self._cuts = view.cuts
+        return [(0, shot) for shot in shots_of(range(view.opened.frames), self._cuts)]
+
+    def _current(self, view: View, places: list[tuple[int, Sequence[int]]]) -> int:
+        if len(self.names) > 1:
+            return view.member
+        return next((n for n, (_, shot) in enumerate(places) if view.frame in shot), 0)
+
+    def _look_around(self, view: View) -> None:
+        places, settings = self._places(view), self.settings
+        at = self._current(view, places)
+        near = range(max(at - _CHECKED, 0), min(at + _CHECKED + 1, len(places)))
+        for member, shot in (places[n] for n in sorted(near, key=lambda n: abs(n - at))):
+            place = _middle(member, shot)
+            if (old := self._looks.get(place)) and old.settings == settings:
+                continue
+            other = View(*place, is_aside=True, progress=Progress(view.progress.cancelled))
+            other.progress.give_way = partial(self._give_way, other)
+            self._give_way(other)
+            view.progress.check()
+            self._looks[place] = self._look(other, view.version, settings)
+
+    def _look(self, view: View, version: int, settings: int) -> _Look:
+        picture = None
+        with view.failing():
+            self.prepare(view)
+            assert view.opened
+            if prod(view.opened.image) <= _CHECKED_PIXELS:
+                view.solve(view)
+                assert view.after
+                picture = encoded(thumbnail(view.after, _THUMBNAIL), "jpg")
+        concerns = [*filter(None, [view.error]), *view.concerns]
+        return _Look(version, settings, concerns, view.stock, picture)
+
+    def thumbnail(self, member: int, frame: int) -> bytes | None:
+        look = self._looks.get((member, frame))
+        return look.picture if look else None
+
+    def _strip(self, view: View) -> dict[str, Any] | None:
+        if not (places := self._places(view)):
+            return None
+        at, is_batch = self._current(view, places), len(self.names) > 1
+        looks = [self._looks.get(_middle(*place)) for place in places]
+        numbers = frame_numbers(view.opened.source) if view.opened and not is_batch else ()
+
+        def item(index: int) -> dict[str, Any]:
+            (member, shot), look = places[index], looks[index]
+            label = (
+                self.names[member]
+                if is_batch
+                else f"{numbers[shot[0]]}\N{EN DASH}{numbers[shot[-1]]}"
+            )
+            return {
+                "label": printable(label),
+                "place": _middle(member, shot),
+                "stock": look and look.stock,
+                "concerns": [*map(printable, look.concerns)] if look else [],
+                "picture": look.version if look and look.picture else None,
+            }
+
+        listed = range(max(at - _LISTED, 0), min(at + _LISTED + 1, len(places)))
+        return {
+            "kind": "image" if is_batch else "shot",
+            "count": len(places),
+            "current": at,
+            "first": listed.start,
+            "items": [*map(item, listed)],
+            "checked": sum(look.settings == self.settings for look in looks if look),
+            "marked": [
+                _middle(*own)
+                for own, look in zip(places, looks, strict=True)
+                if look and look.concerns
+            ],
+        }
+
+    # --- For the page ---
+
+    def status(self) -> dict[str, Any]:
+        view = self.view
+        is_done = view.is_complete or view.error
+        return {
+            "version": view.version,
+            "settings": self.settings,
+            "place": [view.member, view.frame],
+            "name": printable(self.names[view.member]),
+            "image": view.opened and _image_facts(view, view.opened),
+            "exactPixels": view.exact_pixels,
+            "progress": None if is_done else [view.progress.stage, view.progress.share],
+            "error": view.error and printable(view.error),
+            "notices": [*map(printable, view.notices)],
+            "concerns": [*map(printable, view.concerns)],
+            "strip": self._strip(view),
+        }
+
+    @abstractmethod
+    def opening(self) -> dict[str, Any]:
+        """What the page needs once, when it loads."""
+
+
+def _middle(member: int, shot: Sequence[int]) -> tuple[int, int]:
+    return member, shot[len(shot) // 2]
+
+
+def _image_facts(view: View, opened: Opened) -> dict[str, Any]:
+    facts = {
+        "id": f"{id(opened)} {view.member} {view.frame}",
+        "height": opened.image[0],
+        "width": opened.image[1],
+        "orientation": opened.orientation,
+        "region": view.region,
+        "reel": None,
+    }
+    if opened.frames == 1:
+        return facts
+    numbers, shot = frame_numbers(opened.source), view.shot
+    reel = {
+        "frames": opened.frames,
+        "rate": float(frame_rate(opened.source.details) or _USUAL_RATE),
+        "number": numbers[view.frame],
+        "shot": None if view.cuts is None else [shot[0], shot[-1]],
+        "shotNumbers": [numbers[shot[0]], numbers[shot[-1]]],
+        "cuts": [numbers[cut] for cut in view.cuts or ()],
+    }
+    return facts | {"reel": reel}
