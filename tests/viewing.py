@@ -79,6 +79,7 @@ def viewing(*arguments, cwd=None, flags=("--no-browser",)):
             yield Viewer(printed.read_text().strip(), process, errors)
             assert "Traceback" not in errors.read_text()
         finally:
+            print(errors.read_text())
             if process.is_alive():
                 os.kill(process.pid, signal.SIGINT)
             process.join(30)

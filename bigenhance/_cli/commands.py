@@ -352,7 +352,7 @@ def main() -> None:
         app(prog_name="bigenhance")
     except BaseException as error:
         # An interrupt may arrive as another error, from whatever it cut short.
-        if stops:
+        if stops and getattr(error, "code", None) != 0:  # it is how a viewer ends
             _say("stopped: run the same command to go on")
             sys.exit(128 + stops[0])
         if not isinstance(error, Exception) or os.environ.get("BIGENHANCE_DEBUG"):

@@ -133,6 +133,11 @@ def _rewritten(body: str, old: Any, new: Any) -> str:
         return _dumped([_bare(*new)] if isinstance(new, list) else new)
     if old == new:
         return body
+    last = [*_COMMENT.finditer(body)][-1:]
+    if body.count("\n") == 1 and last and last[0][1]:  # a line's comment stays at its end
+        code = body[: last[0].start()].rstrip()
+        first, _, rest = _rewritten(f"{code}\n", old, new).partition("\n")
+        return first + body[len(code) :] + rest
     tree = _merged(_yaml().load(body), old, new)
     if isinstance(new, list):
         tree[0] = _bare(tree[0])

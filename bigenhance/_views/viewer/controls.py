@@ -20,6 +20,7 @@ def step_controls() -> list[dict[str, Any]]:
             _control(key, field) | {"shared": key in shared}
             for key, field in schema["properties"].items()
         ]
+        keys.sort(key=lambda control: control["shared"])
         summary = " ".join(schema.get("description", "").partition("\n\n")[0].split())
         needs = schema.get("required", [])
         found.append({"name": name, "summary": summary, "needs": needs, "keys": keys})

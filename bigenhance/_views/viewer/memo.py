@@ -218,7 +218,8 @@ class Remembering(Work):
                 stages += [[]] * bool(is_long and stages[-1])
                 stages[-1].append(op)
         for number, stage in enumerate(filter(None, stages), 1):
-            self.progress.begin(f"Measuring the image, pass {number} of {len(stages)}", 1)
+            which = f", pass {number} of {len(stages)}" if len(stages) > 1 else ""
+            self.progress.begin(f"Measuring the image{which}", 1)
             places = [program.operations.index(op) for op in stage]
             for op, value in zip(stage, sweep(partial(frames.results, places)), strict=True):
                 solved[op] = self.memo[keys[op]] = value

@@ -21,11 +21,11 @@ from bigenhance._config.text import MAX_BYTES
 from bigenhance._engine.runner import DaemonThreads
 from bigenhance._errors import InputError, printable
 from bigenhance._numerics.windows import Window
-from bigenhance._storage.faults import as_user_error, message_of
+from bigenhance._storage.faults import as_user_error
 from bigenhance._views.viewer import iiif
 from bigenhance._views.viewer.document import Draft
 from bigenhance._views.viewer.images import QUICK_PIXELS, thumbnail
-from bigenhance._views.viewer.session import Session, View
+from bigenhance._views.viewer.session import Session, View, failure_text
 from bigenhance._views.viewer.tuning import Tuning
 
 HOST = "127.0.0.1"
@@ -165,7 +165,7 @@ class _Handler(web.RequestHandler):
         self.is_closed = True
 
     def log_exception(self, kind: Any, error: Any, trace: Any) -> None:
-        _log.debug("a request failed", exc_info=error)
+        pass  # the page is told, and a log would show the token
 
     def write_error(self, status_code: int, **given: Any) -> None:
         error = as_user_error(given["exc_info"][1])
@@ -174,7 +174,10 @@ class _Handler(web.RequestHandler):
         elif isinstance(error, _Refused):
             status_code, message = error.status, str(error)
         else:
-            status_code, message = 400 if isinstance(error, InputError) else 500, message_of(error)
+            status_code, message = (
+                400 if isinstance(error, InputError) else 500,
+                failure_text(error),
+            )
         self.set_status(status_code)
         self.send(printable(message).encode(), "text/plain; charset=utf-8")
 

@@ -4,9 +4,10 @@ Requests replace the ``View``. One thread, in ``Session.work``, solves the newes
 at the other shots or images for the strip.
 """
 
-import logging
+import os
 import threading
 import time
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -34,7 +35,6 @@ _LISTED, _CHECKED = 40, 1000  # items of the strip on each side of the current o
 _CHECKED_PIXELS = 2**27  # a larger image is solved only when it is shown
 _QUIET, _MOST_WAIT = 0.25, 3  # seconds: with no request before heavy work starts; and at most
 _USUAL_RATE = 24
-_log = logging.getLogger("bigenhance")
 
 
 @dataclass
@@ -89,8 +89,14 @@ class View:
         except Cancelled:
             raise
         except Exception as error:
-            _log.debug("the view failed", exc_info=True)
-            self.error = message_of(error)
+            self.error = failure_text(error)
+
+
+def failure_text(error: Exception) -> str:
+    """The server outlives a failure, so the traceback that the user asked for is printed here."""
+    if os.environ.get("BIGENHANCE_DEBUG"):
+        traceback.print_exception(error)
+    return message_of(error)
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,9 @@ export function say(id, text) {
 export function refill(parent, children) {
   const focused = parent.contains(document.activeElement) && document.activeElement?.id;
   parent.replaceChildren(...children);
-  if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
+  const again = focused && document.getElementById(focused);
+  if (again) again.focus({ preventScroll: true });
+  if (again instanceof HTMLInputElement) again.select();
 }
 
 /**

@@ -3,13 +3,14 @@
 import { same, say } from "./dom.js";
 import { messageOf, newestOnly, put } from "./server.js";
 
+const PAUSE = 1500; // milliseconds
+
 export class Editor {
   /** @type {Draft[]} */
   #undone = [];
   /** @type {Draft[]} */
   #earlier = [];
-  /** @type {object | null} */
-  #gesture = null;
+  #gesture = { name: "", time: 0 };
   #accepted;
   /** The number of changes that the server has not answered. */
   pending = 0;
@@ -17,7 +18,7 @@ export class Editor {
   /**
    * @param {PipelineFile} file
    * @param {(status: Status) => Promise<void>} show ends when the page is ready for another change
-   * @param {(isGesture: boolean) => void} changed
+   * @param {() => void} changed
    */
   constructor(file, show, changed) {
     this.file = file;
@@ -38,15 +39,17 @@ export class Editor {
     return this.#undone.length > 0;
   }
 
-  /** Changes with the same `gesture`, such as one drag of a slider, are undone together.
-   * @param {(draft: Draft) => void} change @param {object | null} [gesture] */
-  edit(change, gesture = null) {
+  /** Changes by one `slider` with no pause between them are undone together.
+   * @param {(draft: Draft) => void} change @param {string} [slider] */
+  edit(change, slider = "") {
     const draft = structuredClone(this.draft);
     change(draft);
     if (same(draft, this.draft)) return;
-    if (!gesture || gesture !== this.#gesture) this.#earlier.push(this.draft);
+    const { name, time } = this.#gesture;
+    const goesOn = slider && slider === name && performance.now() - time < PAUSE;
+    if (!goesOn) this.#earlier.push(this.draft);
     this.#undone = [];
-    this.#adopt(draft, gesture);
+    this.#adopt(draft, slider);
   }
 
   undo() {
@@ -63,13 +66,13 @@ export class Editor {
     if (!same(file.draft, this.draft)) this.#earlier.push(this.draft);
     this.file = file;
     this.draft = this.#accepted = file.draft;
-    this.changed(false);
+    this.changed();
   }
 
   async save() {
     if (this.pending) await this.#send(this.draft);
     this.file = await put("file", this.draft);
-    this.changed(false);
+    this.changed();
   }
 
   /** @param {Draft[]} from @param {Draft[]} to */
@@ -77,16 +80,16 @@ export class Editor {
     const draft = from.pop();
     if (!draft) return;
     to.push(this.draft);
-    this.#adopt(draft, null);
+    this.#adopt(draft, "");
   }
 
-  /** @param {Draft} draft @param {object | null} gesture */
-  #adopt(draft, gesture) {
+  /** @param {Draft} draft @param {string} slider */
+  #adopt(draft, slider) {
     this.draft = draft;
-    this.#gesture = gesture;
+    this.#gesture = { name: slider, time: performance.now() };
     this.pending++;
     say("refusal", null);
-    this.changed(gesture !== null);
+    this.changed();
     this.#send(draft);
   }
 
@@ -104,8 +107,8 @@ export class Editor {
       const at = this.#earlier.indexOf(this.#accepted);
       if (at >= 0) this.#earlier.length = at;
       this.draft = this.#accepted;
-      this.#gesture = null;
-      this.changed(false);
+      this.#gesture.name = "";
+      this.changed();
     }
   });
 }

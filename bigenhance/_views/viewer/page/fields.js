@@ -8,7 +8,7 @@ import { make, same } from "./dom.js";
  * @property {string} name for screen readers, as `ace.alpha`
  * @property {unknown} value
  * @property {boolean} isWritten whether the pipeline has the key
- * @property {(value: unknown, gesture?: object) => void} set `undefined` removes the key
+ * @property {(value: unknown, slider?: string) => void} set `undefined` removes the key
  * @property {() => void} [pick] lets the user pick the value on the picture
  * @property {string[]} files that the key may name
  */
@@ -21,7 +21,7 @@ export function row(control, binding) {
   const [first, ...more] = FIELDS[control.kind](control, binding);
   const reset = make("button", {
     id: `${id}-reset`,
-    className: "plain",
+    className: "plain reset",
     textContent: "↺",
     title: "Reset",
     ariaLabel: `Reset ${name}`,
@@ -29,12 +29,7 @@ export function row(control, binding) {
   });
   const label = make("label", { htmlFor: id, textContent: control.key });
   const className = isWritten ? "row written" : "row";
-  const made = make("div", { className, title: control.help }, label, first, reset, ...more);
-  made.addEventListener("input", (event) => {
-    if (/** @type {HTMLInputElement} */ (event.target).type === "range")
-      made.classList.add("written");
-  });
-  return made;
+  return make("div", { className, title: control.help }, label, first, reset, ...more);
 }
 
 /** @param {Node[]} children @returns {HTMLElement} */
@@ -126,13 +121,9 @@ function slider(control, binding) {
   });
   range.value = `${value}`;
   const box = textBox(binding);
-  let gesture = {};
-  range.onpointerdown = range.onfocus = () => {
-    gesture = {};
-  };
   range.oninput = () => {
     box.value = box.defaultValue = range.value;
-    binding.set(range.valueAsNumber, gesture);
+    binding.set(range.valueAsNumber, range.id);
   };
   return [range, box];
 }
@@ -145,23 +136,25 @@ function colourSliders(control, binding) {
   const mean = Number((each.reduce((sum, own) => sum + own, 0) / each.length).toPrecision(3));
   const toggle = make("button", {
     id: `${id}-apart`,
-    className: "plain",
+    className: isApart ? "plain" : "plain apart",
     textContent: isApart ? "Join R, G and B" : "RGB",
     title: isApart ? "One value for all channels" : "A value for each channel",
     ariaLabel: `${name} by channel`,
     ariaExpanded: `${isApart}`,
     onclick: () => set(isApart ? mean : each),
   });
-  if (!isApart) return [field(...slider(control, binding), toggle)];
+  if (!isApart) return [field(...slider(control, binding)), toggle];
   const channels = CHANNELS.map((channel, n) => {
     /** @type {Binding["set"]} */
-    const setOne = (one, gesture) => {
+    const setOne = (one, sliderId) => {
       each[n] = one ?? control.default;
-      set([...each], gesture);
+      set([...each], sliderId);
     };
     const own = { id: `${id}-${channel}`, name: `${name} ${channel}`, value: each[n], set: setOne };
     const letter = make("span", { textContent: channel[0].toUpperCase() });
-    return field(letter, ...slider(control, { ...binding, ...own }));
+    const made = field(letter, ...slider(control, { ...binding, ...own }));
+    made.classList.add("channel");
+    return made;
   });
   return [field(toggle), ...channels];
 }

@@ -198,8 +198,8 @@ async function open() {
   const opening = await get("opening");
   document.body.classList.toggle("finished", !opening.pipeline);
   if (!opening.pipeline) return;
-  editor = new Editor(opening.pipeline, show, (isGesture) => {
-    if (!isGesture) panel?.draw();
+  editor = new Editor(opening.pipeline, show, () => {
+    panel?.redraw();
     showState();
   });
   panel = new Panel(opening, editor, pointer);

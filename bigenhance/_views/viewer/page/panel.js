@@ -10,6 +10,7 @@ export class Panel {
   #status = null;
   #isForShot = false;
   #opened = new Set();
+  #timer = 0;
 
   /**
    * @param {Opening} opening
@@ -21,6 +22,8 @@ export class Panel {
     this.inputKeys = opening.input;
     this.editor = editor;
     this.pointer = pointer;
+    pointer.regionDragged = (region) =>
+      editor.edit(({ input }) => Object.assign(input, { region }));
   }
 
   get #reel() {
@@ -38,7 +41,7 @@ export class Panel {
     const [old, isFirst] = [shown(), this.#status === null];
     // Until a change is solved as far as the cuts, the shot is taken to be what it was.
     if (isFirst || status.image?.reel?.shot !== null) this.#status = status;
-    if (isFirst || !same(old, shown())) this.draw();
+    if (isFirst || !same(old, shown())) this.redraw();
   }
 
   /** Turn to the current shot's grade, and add that step if there is none. */
@@ -55,7 +58,15 @@ export class Panel {
     document.getElementById(`step-${index}-lights-slider`)?.focus();
   }
 
+  /** Draw once any click, drag or move of the focus is over, since drawing replaces elements. */
+  redraw(delay = 0) {
+    clearTimeout(this.#timer);
+    const draw = () => (byId("panel").matches(":active") ? this.redraw(50) : this.draw());
+    this.#timer = setTimeout(draw, delay);
+  }
+
   draw() {
+    clearTimeout(this.#timer);
     const [{ draft }, reel] = [this.editor, this.#reel];
     const sections = reel?.shot ? [this.#scope(reel)] : [];
     if (!this.#trimmed) sections.push(this.#input());
@@ -148,6 +159,7 @@ export class Panel {
     const mover = (word, sign, to) => {
       const made = button(word, sign, () => {
         editor.edit(({ steps }) => steps.splice(to, 0, ...steps.splice(index, 1)));
+        this.draw();
         const moved = byId(`step-${to}-${sign}`, HTMLButtonElement);
         (moved.disabled ? byId(`step-${to}-on`) : moved).focus();
       });
@@ -171,13 +183,13 @@ export class Panel {
     const [{ editor }, { key }, reel] = [this, control, this.#trimmed];
     const ofReel = key in step.keys ? step.keys[key] : control.default;
     const keys = reel ? (shotOf(editor.draft, reel)?.set?.[step.name] ?? {}) : step.keys;
-    /** @type {(value: unknown, gesture?: object) => void} */
-    const set = (value, gesture) =>
+    /** @type {(value: unknown, slider?: string) => void} */
+    const set = (value, slider) =>
       editor.edit((draft) => {
         const inherited = { ...control, default: ofReel };
         if (reel) editShot(draft, reel, step.name, (own) => write(own, inherited, value));
         else write(draft.steps[index].keys, control, value);
-      }, gesture);
+      }, slider);
     return row(control, {
       id: `step-${index}-${key}`,
       name: `${step.name}.${key}`,
@@ -232,6 +244,7 @@ export class Panel {
       const keys = this.kinds.get(name)?.needs.map((key) => [key, askFor(name, key, files)]) ?? [];
       const step = { name, keys: Object.fromEntries(keys), on: true, origin: null };
       this.editor.edit((draft) => draft.steps.push(step));
+      this.draw();
       byId(`step-${this.editor.draft.steps.length - 1}-on`).focus();
       byId("added").scrollIntoView({ block: "nearest" });
     };

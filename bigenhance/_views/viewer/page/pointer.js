@@ -18,6 +18,8 @@ export class Pointer {
   #drag = null;
   /** @type {Point | null} */
   #read = null;
+  /** @type {((region: Box) => void) | null} If set, the region's edges can be dragged. */
+  regionDragged = null;
 
   /** @param {import("./stage.js").Stage} stage */
   constructor(stage) {
@@ -84,6 +86,7 @@ export class Pointer {
     const { stage, camera } = this;
     stage.canvas.setPointerCapture(event.pointerId);
     let last = event;
+    const [{ region }, edge] = [stage, this.#edgeAt(event)];
     if (this.#picking) {
       const corner = camera.toImage(stage.pointOf(event));
       this.#drag = (now) => {
@@ -95,6 +98,15 @@ export class Pointer {
     } else if (this.#isOnCurtain(event)) {
       this.#drag = (now) => {
         stage.curtain.valueAsNumber = clamp((100 * now.offsetX) / stage.canvas.clientWidth, 0, 100);
+      };
+    } else if (region && edge !== null) {
+      this.#drag = (now) => {
+        const [edges, to] = [[...region], camera.toImage(stage.pointOf(now))];
+        edges[edge] = Math.round(edge % 2 ? to.x : to.y);
+        stage.dragged = camera.boxBetween(
+          { x: edges[1], y: edges[0] },
+          { x: edges[3], y: edges[2] },
+        );
       };
     } else {
       this.#drag = (now) => {
@@ -114,7 +126,9 @@ export class Pointer {
       this.stage.redraw();
       return;
     }
-    this.stage.canvas.style.cursor = !this.#picking && this.#isOnCurtain(event) ? "ew-resize" : "";
+    const onEdge = this.#edgeAt(event) === null ? "" : "move";
+    const cursor = this.#isOnCurtain(event) ? "ew-resize" : onEdge;
+    this.stage.canvas.style.cursor = this.#picking ? "" : cursor;
     this.readValues(this.camera.toImage(this.stage.pointOf(event)));
   }
 
@@ -122,9 +136,11 @@ export class Pointer {
   #release(event) {
     const wasPressed = this.#drag !== null;
     this.#drag = null;
-    if (!(this.#picking && wasPressed)) return;
-    if (this.stage.dragged) this.stopPicking(this.stage.dragged);
-    else if (this.#picking.takesClick) this.stopPicking(this.#patch(this.stage.pointOf(event)));
+    const [{ dragged }, picking] = [this.stage, this.#picking];
+    if (!wasPressed) return;
+    if (dragged && !picking) this.regionDragged?.(dragged);
+    if (dragged) this.stopPicking(dragged);
+    else if (picking?.takesClick) this.stopPicking(this.#patch(this.stage.pointOf(event)));
   }
 
   /** @param {WheelEvent} event */
@@ -163,6 +179,17 @@ export class Pointer {
     const [{ camera }, reach] = [this, PATCH * devicePixelRatio];
     const [a, b] = [-reach, reach].map((by) => camera.toImage({ x: x + by, y: y + by }));
     return camera.boxBetween(a, b);
+  }
+
+  /** The index of the region's edge that is under the pointer. @param {PointerEvent} event */
+  #edgeAt(event) {
+    const [{ region }, { camera }] = [this.stage, this];
+    if (!(region && this.regionDragged)) return null;
+    const { x, y } = camera.toImage(this.stage.pointOf(event));
+    const near = (NEAR * devicePixelRatio) / camera.scale;
+    const inwards = [y - region[0], x - region[1], region[2] - y, region[3] - x];
+    const least = Math.min(...inwards);
+    return Math.abs(least) < near ? inwards.indexOf(least) : null;
   }
 
   /** @param {PointerEvent} event */

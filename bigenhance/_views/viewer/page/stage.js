@@ -48,6 +48,14 @@ export class Stage {
     return this.mode === "after" ? ["after"] : ["before", "after"];
   }
 
+  /** The region, if it is not the whole image. */
+  get region() {
+    const { image } = this;
+    return image?.region && `${image.region}` !== `0,0,${image.height},${image.width}`
+      ? image.region
+      : null;
+  }
+
   /** @param {Status} status */
   follow(status) {
     const [old, image] = [this.camera.image, status.image];
@@ -137,9 +145,7 @@ export class Stage {
   /** @param {CanvasRenderingContext2D} context @param {number} left */
   #drawGuides(context, left) {
     const { camera, sight } = this;
-    const region = this.image?.region;
-    const isWhole = `${region}` === `0,0,${camera.image.height},${camera.image.width}`;
-    const box = this.dragged ?? (isWhole ? null : region);
+    const box = this.dragged ?? this.region;
     const guides = new Path2D();
     if (box) guides.rect(...camera.rectangle(box));
     if (sight) {
