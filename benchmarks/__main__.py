@@ -27,6 +27,7 @@ from benchmarks.simulation import simulation
 from benchmarks.startup import startup
 from benchmarks.tradeoff import tradeoff
 from benchmarks.video import video
+from benchmarks.viewer import viewer
 from benchmarks.windows import windows
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -47,6 +48,7 @@ _OTHERS = (
     scaling,
     simulation,
     video,
+    viewer,
     windows,
 )
 for part in (*_STANDARD, *_OTHERS):

@@ -15,14 +15,14 @@ import psutil
 from benchmarks.timing import Run
 
 BIGENHANCE = (sys.executable, "-m", "bigenhance")
-_AS_INSTALLED = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip caches a package's bytecode
+AS_INSTALLED = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip caches a package's bytecode
 
 
 def command(*arguments: object, status: int = 0) -> Run:
     line, peaks, used, ended = [*BIGENHANCE, *map(str, arguments)], {}, [0.0], Event()
     start = time.perf_counter()
     with subprocess.Popen(
-        line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env=_AS_INSTALLED
+        line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env=AS_INSTALLED
     ) as process:
         watcher = Thread(target=_watch, args=(process.pid, peaks, used, ended))
         watcher.start()
@@ -51,5 +51,9 @@ def _watch(pid: int, peaks: dict[int, int], used: list[float], ended: Event) -> 
             driver = psutil.Process(pid)
             used[0] = sum(driver.cpu_times()[:2])
             for member in (driver, *driver.children(recursive=True)):
-                text = Path(f"/proc/{member.pid}/status").read_text()
-                peaks[member.pid] = 1024 * int(text.partition("VmHWM:")[2].split()[0])
+                peaks[member.pid] = peak_memory(member.pid)
+
+
+def peak_memory(pid: int) -> int:
+    text = Path(f"/proc/{pid}/status").read_text()
+    return 1024 * int(text.partition("VmHWM:")[2].split()[0])

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 import numpy as np
+from dask.local import identity
 from dask.task_spec import DataNode, List
 from PIL import Image
 from zict import LRU
@@ -151,17 +152,23 @@ def _divided(shape: Shape, factor: int) -> Shape:
 
 
 @dataclass(frozen=True)
-class _Blocks:
-    """Reads windows by way of whole cached blocks. A worker gets the plain reader in its place."""
+class LocalReader:
+    """Wraps a reader in this process alone: a cluster's worker gets the plain one."""
 
     reader: Reader
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return identity, (self.reader,)
+
+
+@dataclass(frozen=True)
+class _Blocks(LocalReader):
+    """Reads windows by way of whole cached blocks."""
+
     image: Shape
     block: Shape
     cache: Cache
     pinned: Pinned | None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _itself, (self.reader,)
 
     def read(self, frame: int, window: Window) -> Samples:
         def decoded(block: Window) -> Samples:
@@ -180,10 +187,6 @@ class _Blocks:
             result[:, *part.within(window)] = samples[:, *part.within(block)]
         assert result is not None
         return result
-
-
-def _itself(reader: Reader) -> Reader:
-    return reader
 
 
 @dataclass(frozen=True)

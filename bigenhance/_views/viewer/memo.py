@@ -21,6 +21,9 @@ from bigenhance._engine.planning.plan import Plan
 from bigenhance._engine.planning.program import Exchange, Pass, Program, Shared
 from bigenhance._engine.runner import Runner
 from bigenhance._engine.sweeps import Inputs, Pool, SharedValue, Work
+from bigenhance._formats.base import Samples
+from bigenhance._numerics.windows import Window
+from bigenhance._views.viewer.images import LocalReader
 from bigenhance.steps._shared.recipe import Later
 
 _UNIT = 2**20  # of progress, for one frame
@@ -97,21 +100,31 @@ class Progress:
 class Watched:
     """A runner that tells ``progress`` of every task."""
 
-    def __init__(self, run: Any, progress: Progress, is_heavy: bool) -> None:
+    def __init__(self, run: Any, progress: Progress) -> None:
         self._run: Runner = replace(run, counter=progress)
-        self._progress, self._is_heavy = progress, is_heavy
         self.solves, self.threads, self.in_process = run.solves, run.threads, run.in_process
 
     def __call__(self, graphs: Iterable[Graph]) -> Iterator[tuple[Graph, Any]]:
-        return self._run(map(self._counted, graphs))
+        return self._run(map(_counted, graphs))
 
-    def _counted(self, graph: Graph) -> Graph:
-        if self._is_heavy:
-            self._progress.give_way()
-        self._progress.check()
-        each = graph.parts.get(graph.last, 1) * _UNIT // len(graph.tasks)
-        graph.counted, graph.parts = (dict.fromkeys(graph.tasks, own) for own in ("", each))  # type: ignore[assignment]
-        return graph
+
+def _counted(graph: Graph) -> Graph:
+    """The graph, with the frames that it serves shared out among all its tasks."""
+    each = graph.parts.get(graph.last, 1) * _UNIT // len(graph.tasks)
+    graph.counted, graph.parts = dict.fromkeys(graph.tasks, ""), dict.fromkeys(graph.tasks, each)
+    return graph
+
+
+@dataclass(frozen=True)
+class Yielding(LocalReader):
+    """Before each read, a solve lets the page's pictures go first, and stops if it is cancelled."""
+
+    progress: Progress
+
+    def read(self, frame: int, window: Window) -> Samples:
+        self.progress.give_way()
+        self.progress.check()
+        return self.reader.read(frame, window)
 
 
 @dataclass(frozen=True)
@@ -156,7 +169,7 @@ class Remembering(Work):
             known = {key: self.memo[key] for key in keys if key in self.memo}
             missing = [frame for frame, key in zip(which, keys, strict=True) if key not in known]
             self.progress.begin(_STAGES[label.partition(" ")[0]], len(missing))
-            found = Work.sweep(self, plan, label, build, missing, inputs, name, by_tile)
+            found = self._afresh().sweep(plan, label, build, missing, inputs, name, by_tile)
             for key in keys:
                 if key not in known:
                     known[key] = self.memo[key] = next(found)
@@ -183,7 +196,7 @@ class Remembering(Work):
     ) -> list[tuple[Pool, Sequence[SharedValue]]]:
         def find(pool: Pool) -> Sequence[SharedValue]:
             self.progress.begin(_STAGES["pool"], len(pool.frames) * (1 + plan.whole_frames))
-            return Work.pooled(self, plan, label, name, exchange, inputs, [pool])[0][1]
+            return self._afresh().pooled(plan, label, name, exchange, inputs, [pool])[0][1]
 
         start = self._key_of(plan, exchange)
         return [
@@ -207,7 +220,7 @@ class Remembering(Work):
 
         def sweep(build: frames.Build) -> Any:
             now = replace(program, solved=dict(solved))
-            [result] = Work.sweep(self, plan, "solve", build, [frame], lambda _: (now, known))
+            [result] = self._afresh().sweep(plan, "solve", build, [frame], lambda _: (now, known))
             return result
 
         # A graph for each pass, so that a cancelled solve keeps the passes that it finished.
@@ -224,6 +237,10 @@ class Remembering(Work):
             for op, value in zip(stage, sweep(partial(frames.results, places)), strict=True):
                 solved[op] = self.memo[keys[op]] = value
         return program, sweep(frames.solution)
+
+    def _afresh(self) -> Work:
+        """Work with a new token: a scheduler would take tasks with the same keys for the same."""
+        return Work(self.run, self.pinned)
 
     def _key_of(self, plan: Plan, *what: Any) -> bytes:
         setting = plan.region, plan.graded, plan.request.tile, plan.request.managed

@@ -33,7 +33,7 @@ from bigenhance._views.viewer.stand_in import StandIn
 _THUMBNAIL = 160  # pixels on the long side
 _LISTED, _CHECKED = 40, 1000  # items of the strip on each side of the current one
 _CHECKED_PIXELS = 2**27  # a larger image is solved only when it is shown
-_QUIET, _MOST_WAIT = 0.25, 3  # seconds: with no request before heavy work starts; and at most
+_QUIET, _MOST_WAIT = 0.05, 1  # seconds: with no picture to draw before a solve reads; and at most
 _USUAL_RATE = 24
 
 
@@ -160,7 +160,7 @@ class Session(ABC):
 
     @contextmanager
     def drawing(self) -> Iterator[None]:
-        """Within this, the page is waiting for a picture, and heavy work does not start."""
+        """Within this, the page is waiting for a picture, and the solve pauses."""
         self._drawing.add(own := object())
         try:
             yield
@@ -169,10 +169,9 @@ class Session(ABC):
             self._drawing.discard(own)
 
     def _give_way(self, view: View) -> None:
-        while (now := time.monotonic()) < view.born + _MOST_WAIT:
-            if not self._drawing and now > max(self._last_drawn, view.born) + _QUIET:
-                return
-            if view.progress.cancelled.wait(0.02):
+        end = time.monotonic() + _MOST_WAIT
+        while self._drawing or view.born < self._last_drawn > time.monotonic() - _QUIET:
+            if view.progress.cancelled.wait(0.01) or time.monotonic() > end:
                 return
 
     def _solve(self, view: View) -> None:
@@ -207,7 +206,6 @@ class Session(ABC):
                 continue
             other = View(*place, is_aside=True, progress=Progress(view.progress.cancelled))
             other.progress.give_way = partial(self._give_way, other)
-            self._give_way(other)
             view.progress.check()
             self._looks[place] = self._look(other, view.version, settings)
 

@@ -38,7 +38,15 @@ from bigenhance._storage.faults import retried
 from bigenhance._views.viewer.controls import input_controls, step_controls
 from bigenhance._views.viewer.document import Document, Draft
 from bigenhance._views.viewer.images import QUICK_PIXELS, Cache, Layer, Opened, once, overview
-from bigenhance._views.viewer.memo import Memo, Remembering, Watched, digest, new_memo, remembered
+from bigenhance._views.viewer.memo import (
+    Memo,
+    Remembering,
+    Watched,
+    Yielding,
+    digest,
+    new_memo,
+    remembered,
+)
 from bigenhance._views.viewer.session import Session, View
 from bigenhance._views.viewer.stand_in import ReducedCopy, StandIn
 from bigenhance.steps._shared.base import Step, restraint_of
@@ -124,7 +132,9 @@ class Tuning(Session):
         view.progress.begin("Reading the input", 1)
         own, other = self._memos[::-1] if view.is_aside else self._memos
         memo: Memo = ChainMap(own, other)
-        plan = plan_of(opened.for_passes(), pipeline, self._pooled(pipeline, view, memo))
+        source = opened.for_passes()
+        source = replace(source, reader=Yielding(source.reader, view.progress))
+        plan = plan_of(source, pipeline, self._pooled(pipeline, view, memo))
         with self._runner(view, _requirements(opened, pipeline, plan)) as run:
             name = f"{view.member} {opened.source.path}"
             work = Remembering(run, opened.pinned, memo=memo, progress=view.progress, source=name)
@@ -189,15 +199,14 @@ class Tuning(Session):
 
     @contextmanager
     def _runner(self, view: View, needs: Requirements) -> Iterator[Runner]:
-        is_heavy = not needs.small
         if view.is_aside or self._cluster.config.cluster == Local():
             check_fit_here(needs.stages)
             threads = 1 if view.is_aside else min(OnThreads.of_all_cores().threads, _MOST_THREADS)
-            yield Watched(OnThreads(threads), view.progress, is_heavy)
+            yield Watched(OnThreads(threads), view.progress)
             return
         view.progress.begin("Waiting for the cluster", 1)
         with self._cluster.session(needs) as session:
-            yield Watched(session.runner, view.progress, is_heavy=False)
+            yield Watched(session.runner, view.progress)
 
 
 def _steps_at(pipeline: Pipeline, number: int) -> Sequence[Step]:
@@ -213,7 +222,6 @@ def _requirements(opened: Opened, pipeline: Pipeline, plan: Plan) -> Requirement
         reads={"the input": opened.read} | named_listings(pipeline),
         writes={"the scratch folder": Path(copy.name)} if copy else {},
         packages=step_packages(pipeline),
-        small=plan.frames == 1 and prod(opened.image) <= QUICK_PIXELS,
     )
 
 
