@@ -1,6 +1,6 @@
 """An image, read once, as it looks before and after any steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -26,6 +26,12 @@ from bigenhance.steps._shared.reduction import previewed
 
 _TILE = 2048
 _LEAST_SHARE = 0.25  # of the image; a smaller region is shown alone
+
+Render = Callable[[Plan], tuple[Samples, list[str]]]  # gives a plan's whole result, and notices
+
+
+def _render(plan: Plan) -> tuple[Samples, list[str]]:
+    return as_numpy(plan, Work())
 
 
 @dataclass(frozen=True)
@@ -95,17 +101,19 @@ class Scene:
     def before(self) -> Image.Image:
         return self._shown(self.samples, self.decoder, self.details)
 
-    def after(self, steps: Sequence[Step]) -> tuple[Image.Image, list[str]]:
+    def after(
+        self, steps: Sequence[Step], render: Render = _render
+    ) -> tuple[Image.Image, list[str]]:
         """The result, and the steps' warnings."""
         seen = self.samples[:, *self.region.slices]
         plan = self._plan(seen, steps, self.decoder)
         if self.copy:
-            inner, warnings = self._approximated(self.copy, steps, plan.encoder)
+            inner, warnings = self._approximated(self.copy, steps, plan.encoder, render)
         else:
-            inner, warnings = as_numpy(plan, Work())
+            inner, warnings = render(plan)
         result = inner
         if inner.shape != self.samples.shape:
-            result, _ = as_numpy(self._plan(self.samples, (), self.decoder), Work())
+            result, _ = _render(self._plan(self.samples, (), self.decoder))
             result[:, *self.region.slices] = inner
         details, _ = output_details(plan)
         return self.shown(
@@ -117,12 +125,12 @@ class Scene:
         return self._shown(samples, Decoder(result.header, span), result.details)
 
     def _approximated(
-        self, copy: StandIn, steps: Sequence[Step], encoder: Encoder
+        self, copy: StandIn, steps: Sequence[Step], encoder: Encoder, render: Render
     ) -> tuple[Samples, list[str]]:
         region, values = self.region, copy.values[:, *self.region.slices]
         plain = Decoder(Header(self.decoder.header.axes, values.dtype), Span())
         reduced = [previewed(step, self.factor, self.full)[0] for step in steps]
-        result, warnings = as_numpy(self._plan(values, reduced, plain), Work())
+        result, warnings = render(self._plan(values, reduced, plain))
         # The planted extremes have set the stretch, and would show as specks, so replace them.
         corner = np.array([0, *region[:2], *region[:2]])
         channel, y, x, like_y, like_x = (copy.planted - corner).T

@@ -267,7 +267,7 @@ class Opened:
         for level in usable_levels(self.source, frame, self.decoder):
             block = level.image if level.stream else level.block
             tall, wide = (n * -(-_LEAST_BLOCK // n) for n in block)
-            reader = _Blocks(_OneFrame(level), level.image, (tall, wide), self._blocks, self.pinned)
+            reader = _Blocks(_OneFrame(level), level.image, (tall, wide), self._blocks, None)
             levels.append(Level(level.image, partial(reader.read, frame), (1, 1)))
         if min(max(level.image) for level in levels) > _OVERVIEW:
             held = once(lambda: in_memory(self._overview(frame)))

@@ -48,7 +48,7 @@ from bigenhance._views.viewer.memo import (
     remembered,
 )
 from bigenhance._views.viewer.session import Session, View
-from bigenhance._views.viewer.stand_in import ReducedCopy, StandIn
+from bigenhance._views.viewer.stand_in import ReducedCopy, StandIn, side_for
 from bigenhance.steps._shared.base import Step, restraint_of
 
 # Bytes: of solved values for what is shown, and for the strip; and of results' overviews.
@@ -124,7 +124,8 @@ class Tuning(Session):
 
     def _stand_in(self, opened: Opened, frame: int, pipeline: Pipeline) -> StandIn:
         steps = _steps_at(pipeline, frame_numbers(opened.source)[frame])
-        given = frame, pipeline.input, not any(step.compares_neighbours for step in steps)
+        side = side_for(plan_of(opened.source, pipeline))
+        given = frame, pipeline.input, side, not any(step.compares_neighbours for step in steps)
         copy = self._copies.get((id(opened), *given), partial(ReducedCopy.of, opened, *given))
         return copy.stand_in(steps)
 

@@ -1,5 +1,6 @@
 """What the server shows is what a run gives; and what it solves, saves and leaves alone."""
 
+import io
 import shlex
 import shutil
 from pathlib import Path
@@ -57,20 +58,24 @@ def test_a_saved_pipeline_gives_the_samples_that_were_shown(slide, tmp_path, ste
     }
 
 
-def test_a_large_image_is_reduced_from_its_exact_result_and_has_a_close_stand_in(tmp_path):
-    image = (
-        np.asarray(Image.fromarray(textured((300, 1100, 3)) // 2).resize((4400, 1200)))
-        + textured((1200, 4400, 3)) // 8
-    )
-    zarr.create_array(tmp_path / "in.zarr", data=image, chunks=(512, 512, 3), dimension_names="yxc")
+@pytest.mark.parametrize("has_pyramid", [True, *slowly(False)])
+def test_a_large_image_has_a_close_stand_in_and_exact_reductions(tmp_path, has_pyramid):
+    image = np.asarray(Image.fromarray(textured((300, 1100, 3)) // 2).resize((4400, 1200)))
+    image = image + np.random.default_rng(0).integers(0, 16, image.shape, np.uint8)
+    if has_pyramid:
+        bigenhance.run("copy", image, tmp_path / "in.zarr")
+    else:
+        zarr.create_array(
+            tmp_path / "in.zarr", data=image, chunks=(512, 512, 3), dimension_names="yxc"
+        )
     with viewing("ace", "-i", "in.zarr", cwd=tmp_path) as viewer:
-        _, headers, _ = viewer.ask("iiif/after/full/1100,/0/default.png?quick")
-        assert headers["Bigenhance-Exact"] == "false"
         shown, before = viewer.picture(size="1100,"), viewer.picture("before", size="1100,")
         close = viewer.picture(region="2000,500,300,300")
         run_saved(viewer, tmp_path)
         changed(viewer, step("ace", alpha=5.001))
-        rough = viewer.picture(size="2200,", query="?quick")
+        _, headers, body = viewer.ask("iiif/after/full/2200,/0/default.png?quick")
+        assert headers["Bigenhance-Exact"] == "false"
+        rough = np.asarray(Image.open(io.BytesIO(body)))
     result = pixels(tmp_path / "restored/in.zarr")
     assert_array_equal(close, result[500:800, 2000:2300])
     for found, full in ((shown, result), (before, image)):
