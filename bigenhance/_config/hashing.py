@@ -2,14 +2,13 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
 from typing import Any
 
 from bigenhance._config.named_files import keys_at, places
 from bigenhance._config.pipeline import Pipeline
 from bigenhance.steps._shared.base import Keys
 
-_NOT_PIXELS = {"input": ("path", "absent_chunks"), "output": ("path", "md5")}
+NOT_PIXELS = {"input": ("path", "absent_chunks"), "output": ("path", "md5")}
 # Release 1 hashed all its keys. Any other counts only where it differs from its default.
 _ALWAYS_HASHED = {
     "pipeline": "input steps temporal output",
@@ -50,9 +49,10 @@ def pipeline_hash(pipeline: Pipeline) -> str:
     return digest_of_json(keys)
 
 
-def digest_of_json(value: Mapping[str, Any]) -> str:
-    digest = hashlib.sha256()  # in pieces, since a feature film's record has a hundred megabytes
-    for piece in json.JSONEncoder(sort_keys=True, separators=(",", ":")).iterencode(value):
+def digest_of_json(value: Any, is_large: bool = False) -> str:
+    """A large value is encoded in pieces, which is slow: a feature film's record has 100 MB."""
+    digest, encoder = hashlib.sha256(), json.JSONEncoder(sort_keys=True, separators=(",", ":"))
+    for piece in encoder.iterencode(value) if is_large else [encoder.encode(value)]:
         digest.update(piece.encode())
     return digest.hexdigest()
 
@@ -60,5 +60,5 @@ def digest_of_json(value: Mapping[str, Any]) -> str:
 def _hashed(name: str, keys: Keys) -> dict[str, Any]:
     every = keys.model_dump(mode="json", by_alias=True)
     changed = keys.model_dump(mode="json", by_alias=True, exclude_defaults=True)
-    wanted = {*_ALWAYS_HASHED.get(name, "").split(), *changed} - {*_NOT_PIXELS.get(name, ())}
+    wanted = {*_ALWAYS_HASHED.get(name, "").split(), *changed} - {*NOT_PIXELS.get(name, ())}
     return {key: value for key, value in every.items() if key in wanted}

@@ -75,7 +75,9 @@ class _Batch:
                 overwrite = self.overwrite and made.get("run_id") != run_id
                 if fits(job):
                     made, _ = job.run(host, overwrite, notices.append, run_id)
-                elif overwrite or not (made := job.finished() or {}):
+                elif (seen := job.existing_unlocked(overwrite)) and seen.record:
+                    made = seen.record
+                else:
                     return _Result("later")
         except StopsBatch:
             raise

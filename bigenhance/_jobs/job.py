@@ -32,8 +32,9 @@ from bigenhance._jobs.request import (
     with_cuts,
 )
 from bigenhance._outputs import guards, pools, publishing, record
-from bigenhance._outputs.existing import Existing, Wanted, check_existing, corrected_since
+from bigenhance._outputs.existing import Existing, Overwrite, check_existing
 from bigenhance._outputs.manifests import algorithms, write_manifests
+from bigenhance._outputs.staleness import Wanted
 from bigenhance._storage import storage
 from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.faults import as_user_errors, retried
@@ -55,6 +56,7 @@ class Job:
     read: Listing
     stages: list[Stage]
     origin: dict[str, str]  # the input, pipeline and software, which must match to resume work
+    fixed: FixedStatistics
 
     @classmethod
     def prepare(
@@ -93,7 +95,7 @@ class Job:
         guards.check_writable(target)
         stages = [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()]
         stages += reading_stages(plan, algorithms(pipeline.output.md5))
-        return cls(pipeline, plan, read, stages, origin)
+        return cls(pipeline, plan, read, stages, origin, fixed)
 
     @property
     def output(self) -> Path:
@@ -134,38 +136,41 @@ class Job:
     def _algorithms(self) -> tuple[str, ...]:
         return algorithms(self.pipeline.output.md5)
 
-    def existing(self, overwrite: bool, known: Existing | None = None) -> Existing:
-        """Check the files already at the output's names, and refuse any that are in the way."""
-        given = (
-            self.output,
-            Wanted(self.pipeline, self.read, pools.of_batch(self.plan)),
-            overwrite,
-            known,
-        )
-        return retried(lambda: check_existing(*given))
+    @property
+    def wanted(self) -> Wanted:
+        return Wanted.of(self.pipeline, self.read, pools.of_batch(self.plan))
 
-    def finished(self) -> record.Record | None:
-        """The output's record, if it is up to date and has no workspace beside it."""
-        if retried(lambda: storage.exists(self.plan.workspace.folder)):
+    def existing(self, overwrite: Overwrite, known: Existing | None = None) -> Existing:
+        """Check the files already at the output's names, and refuse any that are in the way."""
+        return retried(lambda: check_existing(self.output, self.wanted, overwrite, known))
+
+    def existing_unlocked(self, overwrite: Overwrite) -> Existing | None:
+        """``existing``, if that may show, without the lock, that there is nothing to do."""
+        if overwrite is True or retried(lambda: storage.exists(self.plan.workspace.folder)):
             return None  # it may be half published, which ``publishing.claimed`` repairs
-        return self.existing(overwrite=False).record
+        return self.existing(overwrite)
 
     def run(
         self,
         host: Cluster | ThisThread,
-        overwrite: bool,
+        overwrite: Overwrite,
         notify: Callable[[str], None] = _log.warning,
         run_id: str | None = None,
+        is_due: bool = False,
     ) -> tuple[record.Record, bool]:
-        """The output's record, and whether this run wrote it."""
+        """The output's record, and whether this run wrote it.
+
+        ``is_due`` means that the caller has just judged the output, and found work to do.
+        """
         workspace = self.plan.workspace
-        if not overwrite and (found := self.finished()):
-            if notice := corrected_since(found, self.pipeline):
-                notify(f"{self.output.name}: {notice}")
-            return found, False
+        seen = None if is_due else self.existing_unlocked(overwrite)
+        if seen and seen.record:
+            if seen.notice:
+                notify(f"{self.output.name}: {seen.notice}")
+            return seen.record, False
         host.check_fit(self.requirements)
         with publishing.claimed(workspace) as check_held:
-            if (old := self.existing(overwrite)).record:
+            if (old := self.existing(overwrite, seen)).record:
                 return old.record, False
             self._check_chunks()
             notices = self.notices
@@ -236,6 +241,7 @@ class Job:
                 "cluster": session.describe(),
                 "stages": session.progress.stages(),
                 "notices": [*notices, *session.notices],
+                "pool": self.fixed.pool,
             }
             result = record.build(
                 self.pipeline, outcome, self.read, run_id=run_id, started=started, **run

@@ -23,6 +23,7 @@ class FixedStatistics:
     region: Window | None = None
     cuts: tuple[int, ...] | None = None
     estimates: Mapping[tuple[str, int], Estimates] | None = None  # of steps corrected since
+    pool: Mapping[str, Any] | None = None  # for the record: where ``pooled`` came from
 
 
 NOTHING_FIXED = FixedStatistics()

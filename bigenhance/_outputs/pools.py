@@ -2,15 +2,50 @@
 
 import base64
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bigenhance._config.hashing import digest_of_json
 from bigenhance._engine.execute import Outcome
 from bigenhance._engine.planning.plan import Plan, frame_numbers
 
 _BATCH = "batch"
 _LISTED = 64  # an array of up to this many finite numbers is written out
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What tells a batch's pool from another. It is the record's ``pool``."""
+
+    values: Mapping[str, str] | None  # the digest of each, by name; None if they are not yet known
+    steps: str | None = None  # a digest of the steps that pool
+    sources: str | None = None  # a digest of the sampled images, and of their pipelines
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Identity":
+        own = record.get("pool") or {}
+        return cls(own.get("values"), own.get("steps"), own.get("sources"))
+
+    def served(self, record: Mapping[str, Any]) -> bool:
+        """Whether an output is known to have taken from its pool what it would take from this."""
+        own = Identity.of(record)
+        if self.sources and self.sources == own.sources:
+            return True
+        if self.values is None:
+            return False
+        taken = digests(recorded(record))
+        offered = taken.keys() | (own.values or {}).keys()
+        return taken.items() <= self.values.items() and self.values.keys() <= offered
+
+
+NONE = Identity({})
+
+
+def digests(values: Mapping[str, Any]) -> dict[str, str]:
+    """The digest of each of these values, which are given as JSON."""
+    return {name: digest_of_json(value) for name, value in values.items()}
 
 
 def entries(outcome: Outcome) -> list[dict[str, Any]]:

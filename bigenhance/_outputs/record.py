@@ -33,6 +33,7 @@ from bigenhance._version import __version__
 from bigenhance.steps._registry import STEPS, packages
 
 VERSION = 1
+_MANY_TILES = 1000
 _LIBRARIES = (
     "av dask distributed imagecodecs llvmlite numba numcodecs numpy opencolorio pillow scipy "
     "tifffile zarr"
@@ -89,10 +90,15 @@ def record_of(path: Path) -> Record:
     )
 
 
+def digest_of(record: Record) -> str:
+    """The record's ``record_sha256``, from its other keys."""
+    rest = {key: value for key, value in record.items() if key != "record_sha256"}
+    return digest_of_json(rest, is_large=len(record["output"]["tile_sha256"]) > _MANY_TILES)
+
+
 def changes(record: Record) -> list[str]:
     """Signs that a record was edited. Records of release 1 have no ``record_sha256``."""
-    rest = {key: value for key, value in record.items() if key != "record_sha256"}
-    if digest_of_json(rest) == record.get("record_sha256"):
+    if digest_of(record) == record.get("record_sha256"):
         return []
     found, written = [], record["output"]
     if digest_of_lines(written["tile_sha256"]) != written["pixels_sha256"]:
@@ -226,4 +232,4 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     if own := pipeline.script_steps:
         notices = [*record["notices"], script_notice(own)]
         record |= {"script_steps": own, "replayable": False, "notices": notices}
-    return record | {"record_sha256": digest_of_json(record)}
+    return record | {"record_sha256": digest_of(record)}

@@ -47,7 +47,8 @@ def test_the_same_run_again_does_nothing(done, tmp_path):
 
 def test_another_pipeline_needs_overwrite(done, tmp_path):
     source, output, record = done
-    refused("differs in 'steps'.*--overwrite", tmp_path, "equalize", source, output)
+    reason = "equalize was added, and the step color_balance was removed.*--update.*--overwrite"
+    refused(reason, tmp_path, "equalize", source, output)
     assert bigenhance.run("equalize", source, output, overwrite=True)["output"] != record["output"]
 
 

@@ -20,7 +20,7 @@ from releases.runs import KILLS, RUNS, arguments
 from running import command, contents, pixels
 
 import bigenhance
-from bigenhance._outputs.existing import corrected_since
+from bigenhance._outputs.differences import Comparison
 from bigenhance._outputs.record import record_of, recorded_pipeline
 
 
@@ -161,7 +161,7 @@ def test_unfinished_work_does_not_stop_a_run_or_change_its_bits(
     killed, whole = (Stored.copied(tmp_path, release, name, out) for out in (folder, "out"))
     [work] = killed.output.parent.glob("*.partial")
     bigenhance.run(*killed.arguments, client=client)
-    if corrected_since(record_of(whole.output), recorded_pipeline(record_of(whole.output))):
+    if Comparison(recorded_pipeline(record := record_of(whole.output))).of_code(record):
         bigenhance.run(*whole.arguments, client=client, overwrite=True)
     assert_array_equal(samples(killed.output), samples(whole.output))
     assert not work.exists()

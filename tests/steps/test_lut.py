@@ -130,7 +130,7 @@ def test_the_files_content_is_what_counts(scan, tmp_path):
 
     write_cube(tmp_path / "one/a.cube", seed=1)
     said = command("run", tmp_path / "one/p.yaml", "-i", scan[0], "-o", out, status=2).stderr
-    assert "its pipeline differs" in said
+    assert "the file of lut, a.cube, has changed" in said
     assert "a.cube has changed" in command("replay", out, "-o", tmp_path / "b.tif", status=2).stderr
     shutil.rmtree(tmp_path / "one")
     command("verify", out)

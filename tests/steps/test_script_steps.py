@@ -156,7 +156,10 @@ def test_a_value_that_the_code_uses_counts(image, use, make):
 def test_a_default_and_a_key_count(image):
     bigenhance.run({"steps": [defined()()]}, "in.tif", "out.tif")
     other = defined(RECENTRE.replace("default=0.5", "default=0.4"))
-    for step, words in ((other(), "has changed"), (defined()(level=0.4), "its pipeline differs")):
+    for step, words in (
+        (other(), "has changed"),
+        (defined()(level=0.4), "level was 0.5, and is 0.4"),
+    ):
         with pytest.raises(bigenhance.InputError, match=words):
             bigenhance.run({"steps": [step]}, "in.tif", "out.tif")
 
