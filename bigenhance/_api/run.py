@@ -13,8 +13,11 @@ from bigenhance._config.overrides import split_overrides
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._errors import InputError
 from bigenhance._jobs.batch import run_batch
+from bigenhance._jobs.batch_pools import kept_pool
+from bigenhance._jobs.collection import Collection
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members, find_members
+from bigenhance._outputs.existing import Overwrite
 from bigenhance._storage import storage
 from bigenhance._storage.faults import as_user_errors
 
@@ -36,6 +39,8 @@ def run(
     client: "Client | None" = None,
     set: Sequence[str] = (),
     overwrite: bool = False,
+    update: bool = False,
+    keep_pool: bool = False,
     progress: bool = False,
 ) -> dict[str, Any]:
     """Run a pipeline on a dask cluster, as ``bigenhance run`` does. It resumes unfinished work.
@@ -56,6 +61,12 @@ def run(
         Changes to the pipeline or the config, each as ``KEY=VALUE``.
     overwrite
         Replace an earlier output of bigenhance. Nothing else is ever replaced.
+    update
+        Replace an earlier output only if it is stale: if its input, a key, a second file, its
+        pool or a step has changed. Nothing that is up to date is touched.
+    keep_pool
+        For steps with ``scope: all``, take the values that a batch's outputs have recorded, and
+        do not pool the images that it has now.
     progress
         Show progress on stderr.
 
@@ -82,6 +93,7 @@ def run(
     ('PNG', [2, 2])
     """
     with as_user_errors(), ExitStack() as stack:
+        replaces = what_to_replace(overwrite, update)
         asked, where = load_settings(pipeline, config, set)
         cluster = Cluster(where, client, progress)
         is_copy = False
@@ -92,19 +104,29 @@ def run(
             if not (target := _output(asked, output)):
                 raise InputError("there is no output: give one, or output.path in the pipeline")
             place = storage.locate(target)
-            if found := find_stored(input, asked.input, place, overwrite):
+            if found := find_stored(input, asked.input, place, bool(replaces)):
                 input, asked = found.path, asked.model_copy(update={"input": found.keys})
             else:
                 copy = stored(input, asked.input, place, cluster.scratch, client)
                 input, is_copy = stack.enter_context(copy), True
         members = _members(asked, input, output)
         stack.enter_context(cluster)
+        collection = Collection.of(asked, members, cluster, is_run=True)
         if members.batch:
-            return run_batch(asked, members, cluster, overwrite)
-        job = Job.prepare(asked, *members.pairs[0], cluster.scratch, is_copy)
-        result, written = job.run(cluster, overwrite)
+            return run_batch(collection, replaces, keep_pool)
+        fixed = kept_pool(collection, keep_pool)
+        job = Job.prepare(asked, *members.pairs[0], cluster.scratch, is_copy, fixed)
+        result, written = job.run(cluster, replaces)
     _log.info("wrote %s" if written else "%s is up to date: nothing to do", job.output)
     return result
+
+
+def what_to_replace(overwrite: bool, update: bool) -> Overwrite:
+    if overwrite and update:
+        raise InputError(
+            "--overwrite makes every output again, and --update only the stale; give one of them"
+        )
+    return "stale" if update else bool(overwrite)
 
 
 def resolve(

@@ -70,7 +70,19 @@ Moved = Annotated[
     str | None, typer.Option("--input", "-i", metavar="IN", help="The input, if it has moved.")
 ]
 Finished = Annotated[str, typer.Argument(metavar="OUT", help="An output of bigenhance.")]
+AllFinished = Annotated[
+    str, typer.Argument(metavar="OUT", help="An output of bigenhance, or a batch's folder or glob.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an output of bigenhance.")]
+Update = Annotated[
+    bool, typer.Option("--update", help="Make only the outputs that are missing or stale.")
+]
+KeepPool = Annotated[
+    bool,
+    typer.Option(
+        "--keep-pool", help="For 'scope: all', take the values that the outputs have recorded."
+    ),
+]
 OverwriteEdited = Annotated[
     bool,
     typer.Option(
@@ -107,11 +119,14 @@ def run(
     config: Config = None,
     set: Set = None,
     overwrite: Overwrite = False,
+    update: Update = False,
+    keep_pool: KeepPool = False,
 ) -> None:
     """Enhance an image, and record how."""
     from bigenhance._api.run import run
 
-    run(pipeline, input, output, config=config, set=set or (), overwrite=overwrite, progress=True)
+    flags = {"overwrite": overwrite, "update": update, "keep_pool": keep_pool}
+    run(pipeline, input, output, config=config, set=set or (), client=None, progress=True, **flags)
 
 
 @app.command()
@@ -122,15 +137,31 @@ def plan(
     config: Config = None,
     set: Set = None,
     overwrite: Overwrite = False,
+    update: Update = False,
+    keep_pool: KeepPool = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print each output's state and its reason, as JSON.")
+    ] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print the same, as CSV.")] = False,
 ) -> None:
-    """Show a run's stages and costs. Reads no pixels, and writes nothing."""
-    from bigenhance._api.run import resolve
+    """Show what is stale, and a run's stages and costs. Writes nothing."""
+    from bigenhance._api.run import resolve, what_to_replace
     from bigenhance._cluster.hosts import Cluster
-    from bigenhance._views.plan import plan_sections
+    from bigenhance._jobs.collection import Collection
+    from bigenhance._views.plan import plan_rows, plan_sections
 
+    if as_json and as_csv:
+        raise InputError("give --json or --csv, not both")
+    replaces = what_to_replace(overwrite, update)
     asked, where, members = resolve(pipeline, input, output, config, set or ())
-    for section in plan_sections(asked, members, Cluster(where), overwrite):
-        print(section, flush=True)
+    with Cluster(where, shown=True) as cluster:
+        given = Collection.of(asked, members, cluster, is_run=False), replaces, keep_pool
+        if as_json or as_csv:
+            for line in plan_rows(*given, as_csv):
+                sys.stdout.buffer.write(line.encode(errors="backslashreplace") + b"\n")
+        else:
+            for section in plan_sections(*given):
+                print(section, flush=True)
 
 
 @app.command()
@@ -165,9 +196,7 @@ def preview(
 
 @app.command()
 def report(
-    finished: Annotated[
-        str, typer.Argument(metavar="OUT", help="An output of bigenhance, or a batch's folder.")
-    ],
+    finished: AllFinished,
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="PAGE", help="An HTML file.")
     ] = "report.html",
@@ -212,7 +241,7 @@ def export(
 
 
 @app.command()
-def verify(output: Finished, config: Config = None, set: Set = None) -> None:
+def verify(output: AllFinished, config: Config = None, set: Set = None) -> None:
     """Read all of an output, and name what is missing or damaged."""
     from bigenhance._api.finished import verified
     from bigenhance._cluster.hosts import Cluster
@@ -225,8 +254,10 @@ def verify(output: Finished, config: Config = None, set: Set = None) -> None:
 
 @app.command()
 def replay(
-    record: Finished,
-    output: Annotated[str, typer.Option("--output", "-o", metavar="NEW", help="The new result.")],
+    record: AllFinished,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="NEW", help="The new result, or their folder.")
+    ],
     input: Moved = None,
     config: Config = None,
     set: Set = None,
@@ -243,23 +274,27 @@ def replay(
 
 
 def _conclude(lines: list[str], failure: str | None) -> None:
-    print(printable("\n".join(lines)))
+    print(printable("\n".join(lines)), flush=True)
     if failure:
         raise BigenhanceError(failure)
 
 
 @app.command()
 def info(
-    path: Annotated[str, typer.Argument(metavar="PATH", help="An input or an output.")],
+    path: Annotated[
+        str,
+        typer.Argument(metavar="PATH", help="An input, an output, or a folder or glob of outputs."),
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print all of it, as JSON.")] = False,
     premis: Annotated[
         bool, typer.Option("--premis", help="Print a record as PREMIS 3 XML.")
     ] = False,
     set: Set = None,
+    config: Config = None,
 ) -> None:
     """Say what an input is, or how an output was made."""
     from bigenhance._formats.base import Selection
-    from bigenhance._outputs.finding import locate_output
+    from bigenhance._outputs.finding import locate_output, names_many
     from bigenhance._views import describe as _describe
 
     if premis:
@@ -271,10 +306,29 @@ def info(
     selection = Selection()
     if set:
         from bigenhance._config.load import load_pipeline
+        from bigenhance._config.overrides import split_overrides
 
-        selection = load_pipeline({"steps": []}, set).input.selection
-    facts = _describe.info(locate_output(path), selection, skim=not as_json)
+        for_input, set = split_overrides(set)
+        selection = load_pipeline({"steps": []}, for_input).input.selection
+    if names_many(place := locate_output(path), path) and not selection.sequence:
+        return _info_of_many(path, config, set or [], as_json)
+    facts = _describe.info(place, selection, skim=not as_json)
     print(json.dumps(facts, indent=2) if as_json else _describe.info_text(facts))
+
+
+def _info_of_many(path: str, config: str | None, set: list[str], as_json: bool) -> None:
+    from bigenhance._api.finished import Findings
+    from bigenhance._cluster.hosts import Cluster
+    from bigenhance._config.load import load_config
+    from bigenhance._views.folders import facts_text, info_all
+
+    with Cluster(load_config(config, set), shown=True) as cluster:
+        facts, tally = info_all(path, cluster)
+    findings = Findings.of(tally, facts_text(facts))
+    as_one = (
+        [json.dumps({"outputs": facts, "failures": tally.failures}, indent=2)] if as_json else []
+    )
+    _conclude(as_one or findings.lines, findings.failure)
 
 
 @app.command("list")

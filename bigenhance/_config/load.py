@@ -10,7 +10,7 @@ from bigenhance._config.hints import did_you_mean
 from bigenhance._config.overrides import override
 from bigenhance._config.parse import parse
 from bigenhance._config.paths import with_absolute_paths, with_digests
-from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.pipeline import Origin, Pipeline
 from bigenhance._config.script_steps import script_steps
 from bigenhance._config.shipped import shipped
 from bigenhance._config.shots import check_shots
@@ -34,11 +34,30 @@ def load_pipeline(
     """
     with STEPS.including(own := script_steps(spec)):
         root = _keys(Pipeline, spec, overrides)
-        if reads_files:
-            root = with_digests(Pipeline, root)
-        pipeline = build(Pipeline, root)
-        check_shots(pipeline, root)
-    return pipeline.with_script_code(own)
+        pipeline = _built(root, reads_files)
+    return pipeline.with_script_code(own).with_origin(Origin(_name(spec), root))
+
+
+def changed(pipeline: Pipeline, overrides: Sequence[str]) -> Pipeline:
+    """The pipeline that `load_pipeline` gave, with more overrides. Its file is not read again."""
+    root, own = pipeline.origin.written, pipeline.script_steps
+    assert root
+    with STEPS.including({name: pipeline.step_classes[name] for name in own}):
+        result = _built(_overridden(Pipeline, root, overrides), reads_files=True)
+    return result.with_script_code(own).with_origin(pipeline.origin)
+
+
+def _built(root: Node, reads_files: bool) -> Pipeline:
+    root = with_digests(Pipeline, root) if reads_files else root
+    pipeline = build(Pipeline, root)
+    check_shots(pipeline, root)
+    return pipeline
+
+
+def _name(spec: Spec | Pipeline) -> str | None:
+    if isinstance(spec, Pipeline):
+        return spec.origin.name
+    return Path(spec).name if isinstance(spec, str | os.PathLike) else None
 
 
 def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Config:
@@ -65,7 +84,10 @@ def _keys(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> N
         folder = os.path.realpath(path.parent) if path.is_file() else ""
     else:
         root = from_python(spec)
-    root = with_absolute_paths(model, root, folder)
+    return _overridden(model, with_absolute_paths(model, root, folder), overrides)
+
+
+def _overridden(model: type[Model], root: Node, overrides: Sequence[str]) -> Node:
     for text in [overrides] if isinstance(overrides, str) else overrides:
         root = with_absolute_paths(model, override(root, text))
     return root

@@ -1,6 +1,8 @@
 """The keys of a pipeline: what happens to the pixels."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
@@ -21,6 +23,7 @@ from pydantic_core import PydanticCustomError
 
 from bigenhance._config.named_files import BY_STEP, keys_at, places
 from bigenhance._config.script_code import Code, code_of
+from bigenhance._config.tree import Node
 from bigenhance._formats.base import Details, Selection
 from bigenhance._formats.timelines import Clock, read_cuts
 from bigenhance._storage import storage
@@ -54,8 +57,13 @@ def _read_step(written: Any) -> Step:
 def _step_of(step: type[Step], keys: Any) -> Step:
     name = step.name
     keys = with_tuples(step, keys) if isinstance(keys, dict) else or_empty(keys)
-    # Validating under the step's name puts that name in the path of an error.
-    return TypeAdapter(dict[str, step]).validate_python({name: keys})[name]  # type: ignore[valid-type]
+    return _validator(step).validate_python({name: keys})[name]
+
+
+@lru_cache(maxsize=64)
+def _validator(step: type[Step]) -> TypeAdapter[dict[str, Step]]:
+    """Validating under the step's name puts that name in the path of an error."""
+    return TypeAdapter(dict[str, step])  # type: ignore[valid-type]
 
 
 def _write_step(step: Step, info: SerializationInfo) -> dict[str, Any]:
@@ -245,6 +253,17 @@ class Shot(Keys):
         return step_keys(step) | (self.set or {}).get(step.name, {})
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Where a pipeline came from, which makes no two pipelines differ."""
+
+    name: str | None = field(default=None, compare=False)  # of the shipped one, or of its file
+    written: Node | None = field(default=None, compare=False)  # before they were validated
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Origin, (self.name,)  # workers need no more
+
+
 class Pipeline(Keys):
     """What happens to the pixels."""
 
@@ -260,6 +279,16 @@ class Pipeline(Keys):
     """The image to write."""
 
     _script_code: dict[str, Code] = PrivateAttr(default_factory=dict)
+    _origin: Origin = PrivateAttr(default=Origin())
+
+    @property
+    def origin(self) -> Origin:
+        return self._origin
+
+    def with_origin(self, origin: Origin) -> Self:
+        result = self.model_copy()
+        result._origin = origin
+        return result
 
     def with_script_code(self, names: Iterable[str]) -> Self:
         """This pipeline with the code of these steps as it is now, for workers to agree on."""

@@ -6,26 +6,28 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import starmap
 from math import prod
 from pathlib import Path
 from typing import Any
 
 from bigenhance._cluster.capacity import Workers, memory_needed
 from bigenhance._cluster.fingerprint import FileFingerprint
-from bigenhance._cluster.hosts import TYPICAL_TASK, Cluster, Requirements, ThisThread
+from bigenhance._cluster.hosts import Cluster, ThisThread
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import run_each
-from bigenhance._errors import BatchError
+from bigenhance._errors import BatchError, InputError
 from bigenhance._formats.record import read_record
 from bigenhance._jobs import failure_lists
-from bigenhance._jobs.job import FixedStatistics, Job, for_reels, named_listings
-from bigenhance._jobs.members import Members
-from bigenhance._jobs.pooling import Pool, pool_batch, pools_over_batch
+from bigenhance._jobs.batch_pools import BatchPools, reuse_of
+from bigenhance._jobs.collection import Collection
+from bigenhance._jobs.job import FixedStatistics, Job, for_reels
+from bigenhance._jobs.judging import is_settled, judge_all
+from bigenhance._outputs.existing import Overwrite, is_made, notice_of
 from bigenhance._outputs.guards import counted_files
-from bigenhance._outputs.record import step_packages
+from bigenhance._outputs.staleness import MISSING
+from bigenhance._storage import storage
 from bigenhance._storage.faults import StopsBatch, as_user_errors, message_of, retried
 from bigenhance._storage.locks import Busy
 from bigenhance._storage.versions import Versions
@@ -47,36 +49,39 @@ class _Result:
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _Order:
+    """One member's job, yet to be planned."""
+
     pipeline: Pipeline
+    source: Path
+    target: Path
     scratch: Path | None
-    overwrite: bool
-    token: uuid.UUID
     fixed: FixedStatistics
+    pooled_as: Versions | None
+    overwrite: Overwrite
+    is_due: bool  # whether its output has just been found missing or stale
+    run_id: str
 
     def enhance(
-        self,
-        source: Path,
-        target: Path,
-        pooled_as: Versions | None,
-        host: Cluster | ThisThread,
-        fits: Callable[[Job], bool] = lambda job: True,
+        self, host: Cluster | ThisThread, fits: Callable[[Job], bool] = lambda job: True
     ) -> _Result:
-        """Run one member's job, and return its failure as a result."""
+        """Run the job, and return its failure as a result."""
         notices: list[str] = []
-        run_id = str(uuid.uuid5(self.token, ascii(str(target))))
         try:
             with as_user_errors():
-                job = Job.prepare(self.pipeline, source, target, self.scratch, fixed=self.fixed)
-                if pooled_as:
-                    job.read.check_against(pooled_as)
-                # A worker may have been lost after it published, and before it said so.
-                made = retried(lambda: read_record(job.output)) or {}
-                overwrite = self.overwrite and made.get("run_id") != run_id
+                given = self.pipeline, self.source, self.target, self.scratch
+                job = Job.prepare(*given, fixed=self.fixed)
+                if self.pooled_as:
+                    job.read.check_against(self.pooled_as)
                 if fits(job):
-                    made, _ = job.run(host, overwrite, notices.append, run_id)
-                elif (seen := job.existing_unlocked(overwrite)) and seen.record:
-                    made = seen.record
+                    how = self.overwrite, notices.append, self.run_id, self.is_due
+                    made, _ = job.run(host, *how)
+                elif (
+                    not self.is_due
+                    and (seen := job.existing_unlocked(self.overwrite))
+                    and seen.record
+                ):
+                    made, notices = seen.record, [seen.notice] if seen.notice else []
                 else:
                     return _Result("later")
         except StopsBatch:
@@ -85,13 +90,15 @@ class _Batch:
             # A worker that the scheduler has dropped may hold its lock for a little longer.
             waits = isinstance(error, Busy) and isinstance(host, ThisThread)
             return _Result("later" if waits else "failed", message_of(error))
-        state = "written" if made["run_id"] == run_id else "up_to_date"
+        # A worker may have been lost after it published, and before it said so.
+        state = "written" if made["run_id"] == self.run_id else "up_to_date"
         claim = job.output, made["run_id"], made["output"]["data_bytes"]
-        return _Result(state, notices=tuple(notices), claim=claim)
+        said = tuple(notice.removeprefix(f"{job.output.name}: ") for notice in notices)
+        return _Result(state, notices=said, claim=claim)
 
-    def on_worker(self, source: FileFingerprint, *rest: Any) -> _Result:
-        """``enhance``, if this worker sees the file that the driver does."""
-        return self.enhance(source.root, *rest) if source.is_seen() else _Result("later")
+    def on_worker(self, seen: list[FileFingerprint], *rest: Any) -> _Result:
+        """``enhance``, if this worker sees the files that the driver does."""
+        return self.enhance(*rest) if all(own.is_seen() for own in seen) else _Result("later")
 
 
 def _fits(workers: Workers, most_pixels: int, job: Job) -> bool:
@@ -106,30 +113,15 @@ def _is_confirmed(result: _Result) -> bool:
     if result.claim is None:
         return result.state == "failed"
     output, run_id, size = result.claim
+    if not storage.is_local(output):  # every worker has shown that it writes to this store
+        return True
     found = retried(lambda: read_record(output)) or {}
     files = retried(lambda: counted_files(Listing.of_output(output)))
     return found.get("run_id") == run_id and sum(files.values()) == size
 
 
-def batch_requirements(pipeline: Pipeline, members: Members, scratch: Path | None) -> Requirements:
-    folders = {"the outputs' folder": members.folder, "the scratch folder": scratch}
-    inputs = (FileFingerprint.at(source) for source, _ in members.pairs)
-    first = next((fingerprint for fingerprint in inputs if fingerprint.files), None)
-    reads = {"the input": Listing.of(first.root)} if first else {}
-    return Requirements(
-        [Stage("images", len(members.pairs), TYPICAL_TASK, side_by_side=2**10)],
-        reads=reads | named_listings(pipeline),
-        writes={what: folder for what, folder in folders.items() if folder},
-        packages=step_packages(pipeline),
-        name=members.name,
-        processes=True,
-        tolerant=True,
-    )
-
-
-def run_batch(
-    pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
-) -> dict[str, Any]:
+def run_batch(collection: Collection, overwrite: Overwrite, keep_pool: bool) -> dict[str, Any]:
+    pipeline, members = collection.pipeline, collection.members
     for notice in members.notices:
         _log.warning(notice)
     by_shot = any(restraint_of(step).scope == "shot" for step in pipeline.steps)
@@ -142,7 +134,7 @@ def run_batch(
     counts: Counter[str] = Counter()
     notices: Counter[str] = Counter()
     failures = []
-    for index, result in _results(pipeline, members, cluster, overwrite):
+    for index, result in _results(collection, overwrite, keep_pool):
         counts[result.state] += 1
         notices.update(n for n in result.notices if n in notices or len(notices) < _MOST_SHOWN)
         if result.state == "failed":
@@ -171,40 +163,66 @@ def run_batch(
 
 
 def _results(
-    pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
+    collection: Collection, overwrite: Overwrite, keep_pool: bool
 ) -> Iterator[tuple[int, _Result]]:
-    cluster.shared = True
-    needs, later = batch_requirements(pipeline, members, cluster.scratch), {}
-    with cluster.session(needs) as session:
-        pool = Pool()
-        if pools_over_batch(pipeline):
-            _log.info("pooling statistics over the batch")
-            pool = pool_batch(
-                pipeline, [source for source, _ in members.pairs], session.runner, cluster.scratch
-            )
-        batch = _Batch(
-            pipeline, cluster.scratch, overwrite, uuid.uuid4(), FixedStatistics(pool.values)
+    """Judge every output, and give a job to those members that need one."""
+    pairs, token = collection.members.pairs, uuid.uuid4()
+    pools = BatchPools(collection, reuse_of(overwrite, keep_pool))
+    judged = [None] * len(pairs) if overwrite is True else judge_all(collection, pools.identity)
+    due = []
+    for index, found in enumerate(judged):
+        try:
+            if not is_settled(found) or is_made(pairs[index][1], found, overwrite):
+                due.append(index)
+            else:
+                notice = notice_of(found)
+                yield index, _Result("up_to_date", notices=(notice,) if notice else ())
+        except InputError as error:
+            yield index, _Result("failed", str(error))
+
+    def order(index: int) -> _Order:
+        (source, target), pipeline = pairs[index], collection.pipelines[index]
+        is_due = is_settled(found := judged[index])
+        return _Order(
+            pipeline,
+            source,
+            target,
+            collection.cluster.scratch,
+            pools.fixed(pipeline),
+            pools.versions.get(source),
+            True if is_due and found != MISSING else overwrite,
+            is_due,
+            str(uuid.uuid5(token, ascii(str(target)))),
         )
+
+    for index in due:  # pooling has a session of its own
+        pools.fixed(collection.pipelines[index])
+    yield from _made(collection, due, order) if due else ()
+
+
+def _made(
+    collection: Collection, due: list[int], order: Callable[[int], _Order]
+) -> Iterator[tuple[int, _Result]]:
+    cluster, needs, later = collection.cluster, collection.requirements("images", len(due)), {}
+    with cluster.session(needs) as session:
         workers = cluster.workers(needs)
         assert workers
-        many = len(members.pairs) >= 4 * workers.count * workers.threads
+        many = len(due) >= 4 * workers.count * workers.threads
         fits = partial(_fits, workers, _SMALL_AMONG_MANY if many else _SMALL)
 
-        def job(source: Path, target: Path) -> Callable[[], _Result]:
-            given = target, pool.versions.get(source), ThisThread(session.describe()), fits
-            return partial(batch.on_worker, FileFingerprint.at(source), *given)
+        def job(index: int) -> Callable[[], _Result]:
+            own, host = order(index), ThisThread(session.describe())
+            return partial(own.on_worker, collection.on_disks(index), host, fits)
 
-        jobs = starmap(job, members.pairs)
-        for index, result in run_each(session.runner, "images", jobs, counted=True):
+        for n, result in run_each(session.runner, "images", map(job, due), counted=True):
             if isinstance(result, Exception):
-                yield index, _Result("failed", str(result))
+                yield due[n], _Result("failed", str(result))
             elif _is_confirmed(result):
-                yield index, result
+                yield due[n], result
             else:
-                later[index] = result
+                later[due[n]] = result
     for index, result in sorted(later.items()):
         if not _is_confirmed(result):  # a shared disk may be slow to show a new file
-            source, target = members.pairs[index]
-            _log.info("%s", source)
-            result = batch.enhance(source, target, pool.versions.get(source), cluster)
+            _log.info("%s", collection.members.pairs[index][0])
+            result = order(index).enhance(cluster)
         yield index, result

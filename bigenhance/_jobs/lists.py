@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from bigenhance._config.text import decode
 from bigenhance._errors import InputError
@@ -31,6 +32,35 @@ _Rows = list[tuple[int, list[str]]]  # each with its line's number
 
 
 @dataclass(frozen=True)
+class Table:
+    """What the rows of a list share."""
+
+    path: Path
+    line: int  # of the headings
+    headings: list[str]
+    paths: set[int]  # the columns of the input and the output
+    separator: str
+    find: Callable[[Path], Path]
+
+    def beside(self, cell: str) -> str:
+        absolute = "://" in cell or cell.startswith(("~", "/")) or Path(cell).is_absolute()
+        return cell if absolute else f"{self.path.parent}/{cell}"
+
+    def file(self, cell: str) -> Path:
+        """The file that a cell names."""
+        found = self.find(storage.locate(self.beside(cell)))
+        if "\\" in cell and not storage.exists(found):  # the list was written on Windows
+            return self.file(cell.replace("\\", "/"))
+        return found
+
+
+class Row(NamedTuple):
+    table: Table
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
 class Member:
     """One input, with whatever is known of its output."""
 
@@ -38,6 +68,7 @@ class Member:
     fields: Mapping[str, str]  # for the template, besides the parts of its name
     target: Path | None = None
     template: str | None = None  # its own, in place of the batch's
+    row: Row | None = None
 
 
 def read_list(path: Path) -> tuple[list[Member], list[str]]:
@@ -65,18 +96,17 @@ def read_list(path: Path) -> tuple[list[Member], list[str]]:
 
 def _members(path: Path, text: str) -> tuple[list[Member], list[str]]:
     declared = re.match(r"sep=(.)\n", text)
-    tables = [
-        _rows(path, text, mark)[bool(declared) :] for mark in (declared[1] if declared else ",;\t|")
-    ]
+    marks = declared[1] if declared else ",;\t|"
+    tables = {mark: _rows(path, text, mark)[bool(declared) :] for mark in marks}
     starts = [
-        (rows, at, column)
-        for rows in tables
+        (rows, at, column, mark)
+        for mark, rows in tables.items()
         for at, (_, header) in enumerate(rows[:_TITLE_ROWS])
         if (column := _input_column([cell.casefold() for cell in header]))
     ]
     notices: list[str] = []
     if starts:
-        rows, at, column = max(starts, key=lambda start: _heading_score(*start))
+        rows, at, column, mark = max(starts, key=lambda start: _heading_score(*start[:3]))
         (line, header), rows = rows[at], rows[at + 1 :]
         names = [cell.casefold() for cell in header]
         output = "output" if "output" in names else next(filter(_OTHER_OUTPUT.fullmatch, names), "")
@@ -94,11 +124,13 @@ def _members(path: Path, text: str) -> tuple[list[Member], list[str]]:
                 )
     else:
         rows = _rows(path, text, "\t")[bool(declared) :]
-        names, column, output = ["input"], "input", ""
+        line, header, mark = 0, ["input"], "\t"
+        names, column, output = header, "input", ""
 
     respelt: list[Path] = []
-    find = _finder(respelt)
-    found = [_row(path, line, names, cells, column, output, find) for line, cells in rows]
+    paths = {at for at, name in enumerate(names) if name in (column, output)}
+    table = Table(path, line, header, paths, mark, _finder(respelt))
+    found = [_member(Row(table, *row), names, column, output) for row in rows]
     if found and not (starts or _is_image(str(found[0].source)) or storage.exists(found[0].source)):
         raise InputError(
             f"{path}: there is no column 'input', and the first line is not an image's path"
@@ -163,15 +195,9 @@ def _finder(respelt: list[Path]) -> Callable[[Path], Path]:
     return find
 
 
-def _row(
-    path: Path,
-    line: int,
-    names: list[str],
-    cells: list[str],
-    column: str,
-    output: str,
-    find: Callable[[Path], Path],
-) -> Member:
+def _member(row: Row, names: list[str], column: str, output: str) -> Member:
+    table, line, cells = row
+    path = table.path
     if any(cells[len(names) :]):
         raise InputError(
             f"{path}:{line}: more cells than columns; quote a path that holds the separator"
@@ -179,17 +205,10 @@ def _row(
     fields = dict(zip(names, cells, strict=False))
     if not fields.get(column):
         raise InputError(f"{path}:{line}: the column '{column}' is empty")
-
-    def beside(cell: str) -> str:
-        absolute = "://" in cell or cell.startswith("~") or Path(cell).is_absolute()
-        return cell if absolute else f"{path.parent}/{cell}"
-
-    source = find(storage.locate(beside(fields[column])))
-    if "\\" in fields[column] and not storage.exists(source):  # the list was written on Windows
-        source = find(storage.locate(beside(fields[column].replace("\\", "/"))))
+    source = table.file(fields[column])
     if not (cell := fields.get(output, "").replace("\\", "/") if output else ""):
-        return Member(source, fields)
+        return Member(source, fields, row=row)
     known = {"stem", "name", "suffix", *fields}
     if any(name.casefold() in known for name in TEMPLATE_FIELD.findall(cell)):
-        return Member(source, fields, template=beside(cell))
-    return Member(source, fields, storage.locate(beside(cell)))
+        return Member(source, fields, template=table.beside(cell), row=row)
+    return Member(source, fields, storage.locate(table.beside(cell)), row=row)

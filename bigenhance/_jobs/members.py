@@ -1,21 +1,26 @@
 """From ``-i`` and ``-o`` to pairs of input and output: one, or a batch."""
 
 import glob
+import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from pathlib import Path, PurePosixPath
+from functools import cache, cached_property
+from pathlib import Path
+from typing import NamedTuple
 
+from bigenhance._config.pipeline import Pipeline
 from bigenhance._errors import InputError
 from bigenhance._formats import CAMERA_SUFFIXES, SUFFIXES, VIDEO
 from bigenhance._formats.geo import sidecars
 from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._formats.zarr.metadata import is_store
-from bigenhance._jobs.lists import TEMPLATE_FIELD, Member, read_list
+from bigenhance._jobs.columns import settings_of
+from bigenhance._jobs.lists import TEMPLATE_FIELD, Member, Row, read_list
 from bigenhance._storage import storage
 from bigenhance._storage.digests import digest_of_lines
 
@@ -29,15 +34,27 @@ class Members:
     batch: bool = False
     notices: tuple[str, ...] = ()
     name: str = ""  # a batch's id: a hash of its input and template
+    rows: Sequence[Row] = ()  # of a list, one for each pair
 
-    @property
+    @cached_property
     def folder(self) -> Path:
         """The deepest folder that holds every output."""
         folder = self.pairs[0][1].parent
-        for _, target in self.pairs:
+        for target in {os.path.dirname(str(path)): path for _, path in self.pairs}.values():
             while folder not in target.parents and folder != folder.parent:
                 folder = folder.parent
         return folder
+
+    def pipelines(self, pipeline: Pipeline) -> list[Pipeline]:
+        """The pipeline of each pair, with the keys that its row sets."""
+        if not self.rows:
+            return [pipeline] * len(self.pairs)
+        return [own.pipeline for own in settings_of(self.rows, pipeline)]
+
+
+class BatchInput(NamedTuple):
+    source: Path
+    overrides: list[str]  # from its row of a list, as KEY=VALUE
 
 
 def find_members(source: str, template: str | None, sequence: bool = False) -> Members:
@@ -49,12 +66,22 @@ def find_members(source: str, template: str | None, sequence: bool = False) -> M
     found, notices = _batch(source)
     if not found:
         return Members([(place, _target(Member(place, {}), template))])
-    pairs = [(item.source, _target(item, template)) for item in found]
-    if not _is_list(place) and (earlier := _earlier_results(pairs)):
-        pairs = [pair for pair in pairs if pair[0] not in earlier]
-    _check_distinct(pairs)
+    rows = [item.row for item in found if item.row]
+    pairs = paired(found, template, may_be_results=not rows)
     name = digest_of_lines([str(place), str(template and storage.locate(template))])[:8]
-    return Members(pairs, batch=True, notices=tuple(notices), name=name)
+    return Members(pairs, batch=True, notices=tuple(notices), name=name, rows=rows)
+
+
+def paired(
+    items: Sequence[Member], template: str | None, may_be_results: bool = False
+) -> list[tuple[Path, Path]]:
+    """Each input with its output, if none clash. Inputs that are earlier results are left out."""
+    key, pairs = _keyer(), ((item.source, _target(item, template)) for item in items)
+    keyed = [_Keyed(source, target, key(source), key(target)) for source, target in pairs]
+    if may_be_results and (earlier := _earlier_results(keyed)):
+        keyed = [pair for pair in keyed if pair.source not in earlier]
+    _check_distinct(keyed)
+    return [(pair.source, pair.target) for pair in keyed]
 
 
 def batch_inputs(source: str, sequence: bool) -> list[Path]:
@@ -62,6 +89,17 @@ def batch_inputs(source: str, sequence: bool) -> list[Path]:
     if _is_reel(storage.locate(source), sequence):
         return []
     return [item.source for item in _batch(source)[0]]
+
+
+def batch_overrides(source: str, pipeline: Pipeline) -> list[BatchInput]:
+    """``batch_inputs``, each with what its row sets in a pipeline from ``load_pipeline``."""
+    if _is_reel(storage.locate(source), pipeline.input.sequence):
+        return []
+    found = _batch(source)[0]
+    if not (rows := [item.row for item in found if item.row]):
+        return [BatchInput(item.source, []) for item in found]
+    settings = zip(found, settings_of(rows, pipeline), strict=True)
+    return [BatchInput(item.source, [*own.overrides]) for item, own in settings]
 
 
 def _is_reel(place: Path, sequence: bool) -> bool:
@@ -126,7 +164,7 @@ def _images(root: Path, patterns: Sequence[str]) -> tuple[list[Member], list[str
             (images if name.endswith(tuple(SUFFIXES)) else rest).append(entry)
     # A camera's raw file beside its developed twin is no second picture.
     raw = {entry for entry in images if entry.suffix.lower() in CAMERA_SUFFIXES}
-    developed = {entry.with_suffix("") for entry in images if entry not in raw}
+    developed = {entry.with_suffix("") for entry in images if raw and entry not in raw}
     twins = {entry for entry in raw if entry.with_suffix("") in developed}
     # Each image's own job uses its sidecars, or names them.
     theirs = {*sidecars.sidecars_of(map(str, images), map(str, rest), SUFFIXES)}
@@ -172,39 +210,54 @@ def _target(item: Member, template: str | None) -> Path:
         value = fields.get(field[1].casefold())
         if value == "" and field[1] != "suffix":
             raise InputError(f"{field[0]} is empty for {source}, and the output's name needs it")
-        if value and ".." in PurePosixPath(value).parts:
+        if value and ".." in value.split("/"):
             raise InputError(f"{field[0]} is {value!r} for {source}, which would leave the folder")
         return field[0] if value is None else value
 
     target = storage.locate(TEMPLATE_FIELD.sub(fill, template).replace("/./", "/"))
-    if is_pattern(target) and not is_pattern(storage.locate(template)):
+    if is_pattern(target) and not (is_pattern(storage.locate(template)) or is_pattern(source)):
         raise InputError(f"{target.name} would be taken for a pattern of frames; rename {source}")
     return target
 
 
-def _key(path: Path) -> str:
-    """A key that is equal for all names of a file, ignoring case and Unicode normalisation."""
-    return unicodedata.normalize("NFC", storage.real(path)).casefold()
+class _Keyed(NamedTuple):
+    source: Path
+    target: Path
+    source_key: str
+    target_key: str
 
 
-def _earlier_results(pairs: list[tuple[Path, Path]]) -> set[Path]:
+def _keyer() -> Callable[[Path], str]:
+    """Gives keys that are equal for all names of a file, in any case or Unicode normalisation."""
+    real_folder = cache(os.path.realpath)
+
+    def key(path: Path) -> str:
+        folder, name = os.path.split(text := str(path))
+        if storage.is_local(path):
+            is_plain = name != ".." and not os.path.islink(text)
+            text = os.path.join(real_folder(folder), name) if is_plain else storage.real(path)
+        return unicodedata.normalize("NFC", text).casefold()
+
+    return key
+
+
+def _earlier_results(pairs: list[_Keyed]) -> set[Path]:
     """The files among the inputs that are this batch's own earlier outputs."""
-    makers = {_key(target): source for source, target in pairs if _key(source) != _key(target)}
+    makers = {pair.target_key: pair.source for pair in pairs if pair.source_key != pair.target_key}
 
     def made_by(source: Path, maker: Path) -> bool:
         with suppress(LookupError, TypeError):
             return Path((read_record(source) or {})["input"]["location"]).name == maker.name
         return False
 
-    return {s for s, _ in pairs if (maker := makers.get(_key(s))) and made_by(s, maker)}
+    return {s for s, _, key, _ in pairs if (maker := makers.get(key)) and made_by(s, maker)}
 
 
-def _check_distinct(pairs: list[tuple[Path, Path]]) -> None:
+def _check_distinct(pairs: list[_Keyed]) -> None:
     """Refuse outputs that clash with each other, or that are, hold or lie in any input."""
-    sources = {_key(source): source for source, _ in pairs}
+    sources = {pair.source_key: pair.source for pair in pairs}
     taken: dict[str, tuple[Path, Path]] = {}
-    for source, target in pairs:
-        name = _key(target)
+    for source, target, _, name in pairs:
         if name in taken:
             raise InputError(
                 f"{taken[name][0]} and {source} would both be written to {target}. Give -o a "
@@ -221,7 +274,9 @@ def _check_distinct(pairs: list[tuple[Path, Path]]) -> None:
 
 def _with_parents(name: str) -> Iterator[str]:
     """A path, and each folder above it."""
-    return (name[: match.start()] for match in re.finditer("/|$", name))
+    while name:
+        yield name
+        name = name.rpartition("/")[0]
 
 
 # --- Globs on any storage. Hidden folders, zarr stores and unfinished work are not entered ---

@@ -19,7 +19,8 @@ def fixed_by(made: Record, plan: Plan | None = None) -> FixedStatistics:
     """With the ``plan`` of the record's pipeline, this includes ``unfade``'s earlier estimates."""
     cuts = None if made["cuts"] is None else tuple(made["cuts"])
     estimates = _first_curves(made, plan) if plan and revision_in(made, "unfade") == 1 else None
-    return FixedStatistics(pools.taken_by(made), Window(*made["region"]), cuts, estimates or None)
+    region = Window(*made["region"])
+    return FixedStatistics(pools.taken_by(made), region, cuts, estimates or None, made.get("pool"))
 
 
 def _first_curves(made: Record, plan: Plan) -> dict[tuple[str, int], Estimates]:

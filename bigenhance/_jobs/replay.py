@@ -2,17 +2,18 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import cache, partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from bigenhance._cluster.hosts import Cluster
+from bigenhance._cluster.hosts import Cluster, ThisThread
 from bigenhance._config.named_files import content_digest, keys_at, places
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
+from bigenhance._formats.sequence.names import frame_names, is_pattern
 from bigenhance._jobs.job import Job
 from bigenhance._jobs.recorded import fixed_by
 from bigenhance._outputs import record
@@ -22,7 +23,13 @@ _log = logging.getLogger("bigenhance")
 
 
 def replay(
-    path: Path, source: Path | None, target: Path, cluster: Cluster, overwrite: bool
+    path: Path,
+    source: Path | None,
+    target: Path,
+    host: Cluster | ThisThread,
+    scratch: Path | None,
+    overwrite: bool,
+    notify: Callable[[str], None] = _log.warning,
 ) -> tuple[record.Record, list[str], bool]:
     """Run a record again. Gives the new one, lines that compare them, and if the pixels agree."""
     before = record.record_of(path)
@@ -35,7 +42,7 @@ def replay(
         raise InputError(f"the recorded input, {source}, is not there; give its new place with -i")
     moves = (before["output"]["location"], path), (before["input"]["location"], source)
     pipeline = record.recorded_pipeline(before | {"pipeline": _as_run(before["pipeline"], moves)})
-    prepare = partial(Job.prepare, pipeline, source, target, cluster.scratch)
+    prepare = partial(Job.prepare, pipeline, source, target, scratch)
     job = prepare(fixed=fixed_by(before))
     if storage.real(job.output) == storage.real(path):
         raise InputError(f"{path} is the output to compare with; give -o a new name")
@@ -44,13 +51,12 @@ def replay(
         raise InputError(f"{source} has changed: its SHA-256 is {digest}, not {recorded}")
     if (fixed := fixed_by(before, job.plan)).estimates:
         job = prepare(fixed=fixed)
-    after, computed = job.run(cluster, overwrite)
+    after, computed = job.run(host, overwrite, notify)
     if not computed:
         raise InputError(
             f"{job.output} exists, so nothing was computed or compared. "
             "Choose another name, or use --overwrite"
         )
-    _log.info("wrote %s", job.output)
 
     old, new = before["software"], after["software"]
     lines = [
@@ -100,6 +106,16 @@ def _as_run(recorded: dict[str, Any], moves: Sequence[tuple[str, Path]]) -> dict
         if place[-1] == "lut" and "set" not in place:
             named.setdefault("clamp", False)  # release 2 had no such key, and did not clamp
     return keys
+
+
+def moved_to(recorded: str, folder: Path) -> str:
+    """The file under ``folder`` with the longest tail of the recorded path, or else that path."""
+    parts = PurePosixPath(recorded).parts[1:]
+    for start in range(len(parts)):
+        path = folder.joinpath(*parts[start:])
+        if storage.exists(path) or (is_pattern(path) and frame_names(path)):
+            return str(path)
+    return recorded
 
 
 def _moved(file: str, old: str, new: Path) -> str:

@@ -1,10 +1,12 @@
 """Finds an output, and describes an image. ``info`` needs no more, so this loads little."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from bigenhance._formats.base import Header
 from bigenhance._formats.sequence.names import is_pattern
+from bigenhance._formats.zarr.metadata import is_store
 from bigenhance._storage import storage
 
 _ENDS = ".provenance.json", ".partial"
@@ -17,6 +19,16 @@ def locate_output(text: str) -> Path:
     ours = [name for name in names if name.endswith(_ENDS)]
     found = [*{path / n.removesuffix(end) for n in ours for end in _ENDS if n.endswith(end)}]
     return found[0] if len(found) == 1 and is_pattern(found[0]) else path
+
+
+def names_many(place: Path, text: str) -> bool:
+    """Whether ``text``, which ``locate_output`` found at ``place``, is a batch's outputs."""
+    if storage.is_folder(place):
+        return not is_store(place)
+    if not re.search(r"[*?[]|\{[^{}/]+\}", text):  # a glob, or a template
+        return False
+    names = (place.name + end for end in ("", *_ENDS))
+    return not any(storage.exists(place.parent / name) for name in names)
 
 
 def describe(header: Header) -> dict[str, Any]:

@@ -31,24 +31,26 @@ from bigenhance._storage.versions import Version
 
 Occupants = dict[str, dict[str, Version]]  # the listing of each name that is taken
 _PAGE = 1000  # keys in the reply to one request
+_KEYS_A_NAME = 50
 
 
 def listed(paths: Iterable[Path]) -> dict[Path, Occupants]:
-    """For each folder in an object store, all that has a name starting like one of ``paths``."""
+    """For each folder in an object store, all that has a name with the stem of one of ``paths``."""
     starts = defaultdict(set)
     for path in paths:
         if not storage.is_local(path):
-            starts[path.parent].add(path.name)
+            starts[path.parent].add(path.stem)
     return {folder: _starting(folder, names) for folder, names in starts.items()}
 
 
 def _starting(folder: Path, starts: set[str]) -> Occupants:
-    """One listing serves all the names, unless it would take more requests than one for each."""
-    most = _PAGE * len(starts) if len(starts) > 1 else None
+    """One listing serves all the names, unless far more lies among them."""
+    most = _PAGE + _KEYS_A_NAME * len(starts) if len(starts) > 1 else None
     common = os.path.commonprefix([*starts])  # noqa: RUF071, since these are not paths
     keys = list(islice(s3.under(folder, common), most))
     if len(keys) == most:
-        keys = [key for start in starts for key in s3.under(folder, start)]
+        each = parallel.thread_map(lambda start: [*s3.under(folder, start)], starts)
+        keys = [key for own in each for key in own]
     found: Occupants = {}
     for key, version in keys:
         name, _, below = key.partition("/")
@@ -85,7 +87,8 @@ def inspected(output: Path, files: Occupants, thorough: bool) -> tuple[Record | 
     """
     if not files:
         return None, None
-    if not thorough and (record := _untouched(output, files)):
+    record = _untouched(output, files)
+    if record and (not thorough or file_digest(output) == record["output"]["sha256"]):
         return record, None
     record = read_record(output)
     frames = frame_names(output) if is_pattern(output) else []
@@ -100,6 +103,14 @@ def inspected(output: Path, files: Occupants, thorough: bool) -> tuple[Record | 
     if thorough or not is_there:
         check_replaceable(output, record)
     return (record, _check_ours(output, record, thorough)) if is_there else (None, None)
+
+
+def sound_record(output: Path, files: Occupants) -> Record | None:
+    """The record of an output that is ours and undamaged."""
+    with suppress(InputError, LookupError, TypeError, AttributeError):
+        record, damage = inspected(output, files, thorough=False)
+        return None if damage else record
+    return None
 
 
 def foreign(output: Path, reason: str) -> InputError:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from bigenhance._config.hashing import digest_of_json, pipeline_hash
 from bigenhance._config.load import load_pipeline
-from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.pipeline import Origin, Pipeline
 from bigenhance._engine.digests import Listing, combine
 from bigenhance._engine.execute import Outcome
 from bigenhance._engine.planning.plan import frame_numbers, output_details
@@ -127,7 +127,7 @@ def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
     if names := record.get("script_steps"):
         shots = [_without(names, shot) for shot in keys["shots"]]
         keys = _without(names, keys) | {"shots": shots}
-    return load_pipeline(keys, reads_files=False)
+    return load_pipeline(keys, reads_files=False).with_origin(Origin(record.get("pipeline_name")))
 
 
 def _without(names: Collection[str], keys: dict[str, Any]) -> dict[str, Any]:
@@ -194,6 +194,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "finished": finished,
         "history": f"{history_line(pipeline, finished)} of {' '.join(source.path.name.split())}",
         "pipeline": pipeline.model_dump(mode="json", by_alias=True),
+        "pipeline_name": pipeline.origin.name,
         "pipeline_hash": pipeline_hash(pipeline),
         "input": {
             "location": str(source.path),

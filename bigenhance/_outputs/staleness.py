@@ -53,7 +53,7 @@ def judge(
         try:
             record, damage = ownership.inspected(output, files, thorough=wanted is None)
         except InputError as error:
-            return _in_the_way(error), None
+            return in_the_way(error), None
         if record is None:
             return MISSING, None
         if wanted is None:
@@ -63,13 +63,13 @@ def judge(
             try:
                 ownership.check_replaceable(output, record)
             except InputError as error:
-                return _in_the_way(error), None
+                return in_the_way(error), None
         return found, record
     except (LookupError, TypeError, AttributeError):
-        return _in_the_way(ownership.foreign(output, "has a damaged record")), None
+        return in_the_way(ownership.foreign(output, "has a damaged record")), None
 
 
-def _in_the_way(error: InputError) -> Judgement:
+def in_the_way(error: InputError) -> Judgement:
     return Judgement("blocked", "something is in the way", str(error))
 
 

@@ -71,6 +71,7 @@ def info_text(facts: Mapping[str, Any]) -> str:
         rows += [(f"  {name}", part[name]) for name in ("sha256", "profile") if part.get(name)]
         if is_ours(earlier := part.get("provenance")):
             rows += [("  made by", earlier["history"])]
+    rows += [("pipeline", name)] if (name := facts.get("pipeline_name")) else []
     first, *others = facts["statistics"]
     steps, shots = facts["pipeline"]["steps"], facts["pipeline"].get("shots", [])
     # The first frame may be in a shot that has steps of its own.

@@ -1,39 +1,49 @@
 """``plan``: what a run would do and cost, as text."""
 
-from collections.abc import Iterator
-from math import prod
+import csv
+import io
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import get_args
 
 from dask.utils import format_bytes
 
 from bigenhance._cluster.capacity import Workers, driver_memory, memory_needed
 from bigenhance._cluster.connect import job_script
-from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.hashing import pixel_keys
-from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.planning.scratch import scratch_bytes
-from bigenhance._errors import BigenhanceError, InputError, printable
-from bigenhance._formats.record import read_record
-from bigenhance._jobs.batch import batch_requirements
-from bigenhance._jobs.job import FixedStatistics, Job
+from bigenhance._errors import BigenhanceError, printable
+from bigenhance._jobs.batch_pools import kept_pool
+from bigenhance._jobs.collection import Collection
+from bigenhance._jobs.forecast import Forecast, forecast, judged
+from bigenhance._jobs.job import Job
 from bigenhance._jobs.members import Members
-from bigenhance._jobs.pooling import pools_over_batch
-from bigenhance._outputs import pools, publishing, record
-from bigenhance._storage.faults import NoPermission, message_of
+from bigenhance._outputs import record
+from bigenhance._outputs.existing import Overwrite, is_made, notice_of
+from bigenhance._outputs.staleness import State
 from bigenhance._views.describe import aligned, counted, shape_text, step_text
 
+_EXAMPLES = 3
+_COLUMNS = "input", "output", "state", "reason"
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # what makes a spreadsheet compute a cell
 
-def plan_sections(
-    pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
-) -> Iterator[str]:
+
+def plan_sections(collection: Collection, overwrite: Overwrite, keep_pool: bool) -> Iterator[str]:
     """Yield the plan's text in sections, then raise any error with which ``run`` would refuse."""
+    members, cluster = collection.members, collection.cluster
     if members.batch:
-        totals, job = _batch_text(pipeline, members, cluster, overwrite)
-        yield totals
-        if job is None:
+        found = forecast(collection, overwrite, keep_pool)
+        yield _batch_text(members, found, overwrite)
+        if found.largest is None:
             return
-        workers = cluster.workers(batch_requirements(pipeline, members, cluster.scratch))
+        index = found.largest
+        job = Job.prepare(collection.pipelines[index], *members.pairs[index], cluster.scratch)
+        workers = cluster.workers(collection.requirements("images", 0))
     else:
-        job = Job.prepare(pipeline, *members.pairs[0], cluster.scratch)
+        fixed = kept_pool(collection, keep_pool)
+        job = Job.prepare(collection.pipeline, *members.pairs[0], cluster.scratch, fixed=fixed)
         workers = cluster.workers(job.requirements)
     alone = not members.batch and cluster.runs_without_cluster(job.requirements)
     yield _job_text(job, None if alone else cluster.config.cluster.kind, None if alone else workers)
@@ -42,18 +52,39 @@ def plan_sections(
             yield f"\nThe script of each job:\n\n{printable(script)}"
     except BigenhanceError as error:
         yield f"\nThe script of each job cannot be shown: {printable(str(error))}"
-    if not members.batch and _is_up_to_date(job, overwrite):
-        yield f"\n{printable(str(job.output))} is up to date: run would do nothing"
-    else:
-        cluster.check_fit(job.requirements)
+    if not members.batch:
+        state = judged(job, overwrite)
+        if not is_made(job.output, state, overwrite):
+            left = notice_of(state)
+            said = f"is stale: {left}" if left else "is up to date: run would do nothing"
+            yield printable(f"\n{job.output} {said}")
+            return
+        if state.state == "stale":
+            yield printable(f"\n{job.output} is stale: {state.reason}. Run would make it again")
+    cluster.check_fit(job.requirements)
 
 
-def _is_up_to_date(job: Job, overwrite: bool) -> bool:
-    publishing.check_ours(job.plan.workspace)
-    # Only a run may repair a half-published output, and until then its state is unknown.
-    return not publishing.is_interrupted(job.plan.workspace) and bool(
-        job.existing(overwrite).record
-    )
+def plan_rows(
+    collection: Collection, overwrite: Overwrite, keep_pool: bool, as_csv: bool
+) -> Iterator[str]:
+    """The lines of a table or a JSON array, with a row for each output."""
+    found = forecast(collection, overwrite, keep_pool)
+    every = zip(collection.members.pairs, found.outputs, found.judgements, strict=True)
+    rows = ((str(pair[0]), str(output), own.state, own.reason) for pair, output, own in every)
+    if as_csv:
+        yield from map(_csv_line, chain([_COLUMNS], rows))
+        return
+    last = len(found.judgements) - 1
+    yield "["
+    for n, row in enumerate(rows):
+        yield f"  {json.dumps(dict(zip(_COLUMNS, row, strict=True)))}{',' * (n < last)}"
+    yield "]"
+
+
+def _csv_line(cells: Sequence[str]) -> str:
+    texts = ("'" * cell.startswith(_FORMULA) + cell for cell in cells)
+    csv.writer(line := io.StringIO()).writerow(texts)
+    return line.getvalue().removesuffix("\r\n")
 
 
 def _job_text(job: Job, kind: str | None, workers: Workers | None) -> str:
@@ -94,34 +125,41 @@ def _job_text(job: Job, kind: str | None, workers: Workers | None) -> str:
     return "\n\n".join([aligned(facts), "\n".join(table), aligned(totals)])
 
 
-def _batch_text(
-    pipeline: Pipeline, members: Members, cluster: Cluster, overwrite: bool
-) -> tuple[str, Job | None]:
-    """A batch's totals, and its most demanding job."""
-    largest, pixels, size, files, done, faults = None, 0, 0, 0, 0, []
-    for pair in members.pairs:
-        try:
-            job = Job.prepare(pipeline, *pair, cluster.scratch)
-            if pools_over_batch(pipeline):  # only a run can tell whether the pool has changed
-                pooled = pools.taken_by(read_record(job.output) or {})
-                job = Job.prepare(pipeline, *pair, cluster.scratch, fixed=FixedStatistics(pooled))
-            done += _is_up_to_date(job, overwrite)
-        except (InputError, NoPermission) as error:
-            faults.append(("will fail", message_of(error)))
-            continue
-        pixels += job.plan.frames * prod(job.plan.program.shape)
-        size, files = size + job.plan.sink.size, files + job.files
-        if largest is None or memory_needed(job.stages, 1) > memory_needed(largest.stages, 1):
-            largest = job
-    batch = f"{counted(len(members.pairs), 'image')}, {pixels / 1e6:,.1f} Mpx"
-    rows = [
-        ("batch", batch + (f"; {done:,} up to date" if done else "")),
-        ("writes", _writes(files, size)),
+def _batch_text(members: Members, found: Forecast, overwrite: Overwrite) -> str:
+    """A batch's totals, and its outputs by reason."""
+    states = Counter(state.state for state in found.judgements)
+    counts = ", ".join(f"{states[state]:,} {state}" for state in get_args(State) if states[state])
+    rows = [("batch", f"{counted(len(members.pairs), 'image')}: {counts}")]
+    rows += _reasons(found)
+    stale = [state for state in found.judgements if state.state == "stale" and not overwrite]
+    if left := sum(state.is_correction for state in stale):
+        rows.append(("left", f"{left:,} that are stale only by a correction, without --update"))
+    if refused := len(stale) - left:
+        rows.append(("will fail", f"{refused:,} that are stale, without --update or --overwrite"))
+    rows += [
+        ("makes", f"{counted(found.made, 'image')}, {found.pixels / 1e6:,.1f} Mpx"),
+        ("writes", _writes(found.files, found.size)),
         *(("notice", notice) for notice in members.notices),
-        *faults,
     ]
-    after = "\n\nThe image that needs the most memory:\n" if largest else ""
-    return aligned(rows) + after, largest
+    after = "" if found.largest is None else "\n\nThe image that needs the most memory:\n"
+    return aligned(rows) + after
+
+
+def _reasons(found: Forecast) -> Iterator[tuple[str, str]]:
+    kinds = defaultdict(list)
+    for index, state in enumerate(found.judgements):
+        if state.state != "up to date":
+            kinds[state.state, state.kind].append(index)
+    ordered = sorted(kinds, key=lambda key: (get_args(State).index(key[0]), -len(kinds[key])))
+    for name, kind in ordered:
+        indices = kinds[name, kind]
+        yield name, f"{len(indices):,}: {kind}" if kind else f"{len(indices):,}"
+        for index in indices[:_EXAMPLES]:
+            output, reason = found.outputs[index], found.judgements[index].reason
+            if name == "blocked":
+                yield "  will fail", reason
+            else:
+                yield "", f"  {output.name}: {reason}" if reason else f"  {output.name}"
 
 
 def _writes(files: int, size: int) -> str:

@@ -13,7 +13,7 @@ from PIL import Image
 
 from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.cluster import Config
-from bigenhance._config.load import load_config
+from bigenhance._config.load import changed, load_config
 from bigenhance._config.overrides import split_overrides
 from bigenhance._config.pipeline import Input, Pipeline
 from bigenhance._engine.digests import Listing, open_listed
@@ -21,7 +21,7 @@ from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Source
 from bigenhance._jobs.job import named_listings
-from bigenhance._jobs.members import batch_inputs
+from bigenhance._jobs.members import BatchInput, batch_overrides
 from bigenhance._numerics.windows import Window
 from bigenhance._outputs.guards import check_apart, check_named
 from bigenhance._storage import storage
@@ -42,8 +42,9 @@ class _Chosen:
     """The image or reel to draw, opened for each ``input`` section in a sweep."""
 
     subjects: Mapping[Input, Subject]
-    batch: Sequence[Path] = ()
+    batch: Sequence[BatchInput] = ()
     member: str | None = None  # its position in the batch
+    overrides: Sequence[str] = ()  # from its row of a list
 
 
 @dataclass(frozen=True)
@@ -85,12 +86,26 @@ class Preview:
     def of_path(self, text: str | None, target: Path | None = None) -> _Chosen:
         if not (text := text or self.pipeline.input.path):
             raise InputError("there is no input: give -i, or input.path in the pipeline")
-        if not (batch := batch_inputs(text, self.pipeline.input.sequence)):
+        if not (batch := batch_overrides(text, self.pipeline)):
             return self.of_sources(partial(_opened, storage.locate(text)))
         batch = _without_preview(batch, target) if target else batch
         number = chosen(self.frame, len(batch), 0, "the batch")
-        subjects = replace(self, frame=None).of_sources(partial(_opened, batch[number])).subjects
-        return _Chosen(subjects, batch, f"image {number} of 0 to {len(batch) - 1}")
+        source, overrides = batch[number]
+        own = replace(self.with_row(overrides), frame=None)
+        subjects = own.of_sources(partial(_opened, source)).subjects
+        return _Chosen(subjects, batch, f"image {number} of 0 to {len(batch) - 1}", overrides)
+
+    def with_row(self, overrides: Sequence[str]) -> "Preview":
+        """This preview with the keys that a list's row sets. A sweep of one of them prevails."""
+        if not overrides:
+            return self
+
+        def own(variant: Variant) -> Variant:
+            settings = variant.settings
+            return Variant(settings, changed(variant.pipeline, [*overrides, *settings]))
+
+        table = [[*map(own, row)] for row in self.table]
+        return replace(self, title=" ".join([self.title, *overrides]), table=table)
 
     def of_sources(self, opened: Callable[[Input], tuple[Source, Listing | None]]) -> _Chosen:
         every = dict.fromkeys(variant.pipeline.input for variant in self.variants)
@@ -107,6 +122,9 @@ class Preview:
         self, chosen: _Chosen, client: Any = None, progress: bool = False
     ) -> tuple[Image.Image, dict[str, Any]]:
         """The sheet, and its title, panels and notes."""
+        if chosen.overrides:
+            own = self.with_row(chosen.overrides)
+            return own.draw(replace(chosen, overrides=()), client, progress)
         every, subjects = self.variants, chosen.subjects
         first = subjects[self.pipeline.input]
         for notice in first.source.notices:
@@ -163,7 +181,7 @@ def write_preview(
         chosen = asked.of_path(input, target)
         for subject in chosen.subjects.values():
             check_apart(subject.source, Workspace(target, "preview", None))
-        for variant in asked.variants:
+        for variant in asked.with_row(chosen.overrides).variants:
             check_named(
                 named_listings(variant.pipeline).values(), Workspace(target, "preview", None)
             )
@@ -205,9 +223,9 @@ def _check_not_the_result(pipeline: Pipeline, target: Path) -> None:
         raise InputError(f"{target} is the pipeline's output.path; give the preview another name")
 
 
-def _without_preview(paths: Sequence[Path], target: Path) -> list[Path]:
-    others = [path for path in paths if storage.real(path) != storage.real(target)]
-    if len(others) < len(paths):
+def _without_preview(batch: Sequence[BatchInput], target: Path) -> list[BatchInput]:
+    others = [one for one in batch if storage.real(one.source) != storage.real(target)]
+    if len(others) < len(batch):
         if not (others and file.PREVIEW.state(target) == "untouched"):
             raise InputError(f"{target} is an input, which is never written to; choose another -o")
         _log.warning("%s lies among the inputs: move it, or a run will enhance it too", target)

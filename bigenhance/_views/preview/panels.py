@@ -14,6 +14,7 @@ from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.samples import Decoder
 from bigenhance._engine.solving import solve, surveyed
 from bigenhance._engine.sweeps import Work
+from bigenhance._jobs.members import BatchInput
 from bigenhance._jobs.pooling import pool_batch, pools_over_batch
 from bigenhance._jobs.request import NOTHING_FIXED, FixedStatistics, plan_of, region_notices
 from bigenhance._jobs.solve import solve_source
@@ -66,7 +67,7 @@ def crop_panels(
     subjects: Mapping[Input, Subject],
     crop: Window,
     cluster: Cluster,
-    batch: Sequence[Path],
+    batch: Sequence[BatchInput],
 ) -> tuple[list[Panel], list[str]]:
     """A window of the input, and the same of each variant's exact result; and notes."""
     panels: list[Panel] = []

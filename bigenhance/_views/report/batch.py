@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from bigenhance._cluster.hosts import Cluster
 from bigenhance._config.cluster import Config
 from bigenhance._engine.digests import Listing
 from bigenhance._errors import InputError
-from bigenhance._formats.sequence.names import frame_names, is_pattern
+from bigenhance._jobs.replay import moved_to
 from bigenhance._outputs.verify import Running
 from bigenhance._storage import parallel, storage
 from bigenhance._storage.faults import message_of
@@ -64,7 +64,7 @@ def examine_member(path: Path, moved: Path | None, running: Running = _IN_THREAD
     """Examine one output. Any error becomes its row's fault, so that the batch goes on."""
     try:
         run = FinishedRun.of(path)
-        source = _moved_to(run.source, moved) if moved else run.source
+        source = moved_to(run.source, moved) if moved else run.source
         found = examine(run, source, running)
         undone: list[str] = []
         for look in casts_left, flicker_left:
@@ -105,16 +105,6 @@ def _thumbnails(path: Path, source: str | None) -> list[Picture] | str:
         return [pictures.draw(side, frame, orientation, THUMBNAIL)[0] for side in sides]
     except Exception as error:
         return message_of(error)
-
-
-def _moved_to(recorded: str, folder: Path) -> str:
-    """The file under ``folder`` with the longest tail of the recorded path, or else that path."""
-    parts = PurePosixPath(recorded).parts[1:]
-    for start in range(len(parts)):
-        path = folder.joinpath(*parts[start:])
-        if storage.exists(path) or (is_pattern(path) and frame_names(path)):
-            return str(path)
-    return recorded
 
 
 _ROWS, _THUMBNAILS, _PROBLEMS, _OTHERS = 10_000, 200, 1000, 40

@@ -1,23 +1,21 @@
 """Finds what to report on: one output, or a batch's outputs and failures."""
 
-import glob
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from bigenhance._engine.workspace import work_folder
 from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, open_source
-from bigenhance._formats.record import read_record, sidecar
+from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence.names import frame_names, is_pattern
-from bigenhance._formats.zarr.metadata import has_metadata, is_store
+from bigenhance._formats.zarr.metadata import has_metadata
 from bigenhance._jobs.failure_lists import lists_in
 from bigenhance._jobs.lists import TEMPLATE_FIELD
 from bigenhance._jobs.members import glob_matches, natural_order, split_glob
-from bigenhance._outputs.finding import locate_output
+from bigenhance._outputs.finding import locate_output, names_many
 from bigenhance._storage import parallel, storage
 
 # Suffixes of the files that show an output to be ours, even if it is lost or unfinished.
@@ -38,16 +36,19 @@ class Outputs:
     paths: list[Path]
     failures: list[Failure]
     notices: list[str]
+    unfinished: Sequence[Path] = ()  # those that are there, and have a workspace beside them too
 
 
 def find_outputs(text: str) -> Path | Outputs:
     """Find the outputs that ``text`` names: one output, a folder tree, a glob or a template."""
-    place = locate_output(text)
-    if storage.is_folder(place) and not is_store(place):
-        return _batch(place, place, ["**"], "*")
-    known = any(map(storage.exists, (place, sidecar(place), work_folder(place))))
-    if known or not (glob.has_magic(text) or TEMPLATE_FIELD.search(text)):
+    if not names_many(place := locate_output(text), text):
         return place
+    return find_many(text)
+
+
+def find_many(text: str) -> Outputs:
+    if storage.is_folder(place := storage.locate(text)):
+        return _batch(place, place, ["**"], "*")
     root, parts = split_glob(place)
     *folders, name = (
         "**" if part == "{folder}" else re.sub(r"\*?(\0\*?)+", "*", TEMPLATE_FIELD.sub("\0", part))
@@ -81,7 +82,9 @@ def _batch(asked: Path, root: Path, folders: list[str], name: str) -> Outputs:
     if others := sorted(images - recorded - frames, key=natural_order):
         some = ", ".join(path.name for path in others[:5])
         notices.append(f"images with no record are left out: {some} ({len(others):,} in all)")
-    return Outputs(asked, root, sorted(paths, key=natural_order), failures, notices)
+    begun = {entry.with_suffix("") for entry in entries if entry.suffix == ".partial"}
+    unfinished = sorted(begun & images, key=natural_order)
+    return Outputs(asked, root, sorted(paths, key=natural_order), failures, notices, unfinished)
 
 
 def _may_be_ours(store: Path) -> bool:
@@ -111,7 +114,7 @@ def _failures(root: Path, entries: Iterable[Path], name: str, notices: list[str]
             ]
         except (ValueError, LookupError, TypeError, RecursionError, PermissionError):
             if not above:
-                notices.append(f"{path} cannot be read, so failures may be missing from this page")
+                notices.append(f"{path} cannot be read, so failures may be missing here")
             continue
         start = f"{root}/" if above else ""
         failures += [

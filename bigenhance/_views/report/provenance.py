@@ -25,7 +25,7 @@ class StageTime:
 
 @dataclass(frozen=True)
 class Provenance:
-    steps: str  # their names, in order
+    steps: str  # their names in order, and the pipeline's if it has another
     pipeline_hash: str
     started: datetime
     finished: datetime
@@ -47,8 +47,10 @@ def summarise(known: Record) -> Provenance:
             ("Software", _listed(known["software"])),
         ],
     }
+    steps = ", ".join(name for step in known["pipeline"]["steps"] for name in step) or "copy"
+    name = known.get("pipeline_name") or steps
     return Provenance(
-        ", ".join(name for step in known["pipeline"]["steps"] for name in step) or "copy",
+        steps if name == steps else f"{steps} ({name})",
         str(known["pipeline_hash"]),
         datetime.fromisoformat(known["started"]).astimezone(UTC),
         datetime.fromisoformat(known["finished"]).astimezone(UTC),
@@ -78,7 +80,8 @@ def _side(part: Record) -> Rows:
 
 def _pipeline(known: Record) -> Rows:
     keys = known["pipeline"]
-    rows = [(f"Step {n}", step_text(step)) for n, step in enumerate(keys["steps"], start=1)]
+    rows = [("Name", name)] if (name := known.get("pipeline_name")) else []
+    rows += [(f"Step {n}", step_text(step)) for n, step in enumerate(keys["steps"], start=1)]
     for part in ("input", "temporal", "output"):
         given = {k: v for k, v in keys[part].items() if k != "path" and v is not None}
         rows.append((part.capitalize(), _listed(given)))
