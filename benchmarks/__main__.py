@@ -12,6 +12,7 @@ from benchmarks.batch import batch
 from benchmarks.bench import Bench
 from benchmarks.chunks import chunks
 from benchmarks.cluster import cluster
+from benchmarks.collection import collection
 from benchmarks.feature import feature
 from benchmarks.growth import growth
 from benchmarks.hue import hue
@@ -36,6 +37,7 @@ _OTHERS = (
     batch,
     chunks,
     cluster,
+    collection,
     feature,
     growth,
     hue,
@@ -65,6 +67,7 @@ def documented(context: typer.Context) -> None:
     growth(context)
     windows(context)
     batch(context)
+    collection(context)
     scaling(context)
 
 

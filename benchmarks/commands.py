@@ -18,11 +18,20 @@ BIGENHANCE = (sys.executable, "-m", "bigenhance")
 _AS_INSTALLED = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip caches a package's bytecode
 
 
-def command(*arguments: object, status: int = 0) -> Run:
+def command(
+    *arguments: object,
+    status: int = 0,
+    environment: dict[str, str] | None = None,
+    expected: str = "",
+) -> Run:
+    """Run it with more ``environment`` variables. It must print what is ``expected``."""
     line, peaks, used, ended = [*BIGENHANCE, *map(str, arguments)], {}, [0.0], Event()
     start = time.perf_counter()
     with subprocess.Popen(
-        line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env=_AS_INSTALLED
+        line,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=_AS_INSTALLED | (environment or {}),
     ) as process:
         watcher = Thread(target=_watch, args=(process.pid, peaks, used, ended))
         watcher.start()
@@ -32,7 +41,7 @@ def command(*arguments: object, status: int = 0) -> Run:
         finally:
             ended.set()
             watcher.join()
-    if process.returncode != status:
+    if process.returncode != status or expected.encode() not in said:
         raise SystemExit(f"failed: {shlex.join(line)}\n{said.decode(errors='replace')}")
     return Run(seconds, list(peaks.values()), used[0])
 

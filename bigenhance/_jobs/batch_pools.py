@@ -80,13 +80,12 @@ class BatchPools:
 
     def _pool(self, pipeline: Pipeline) -> dict[str, Any]:
         _log.info("pooling statistics over the batch")
-        size = sum(image.size + _POOLING_COST for image in self._images)
-        if (collection := self._collection).is_run:
-            scratch = collection.cluster.scratch
-            pooling_session = collection.cluster.session(collection.requirements("pool", 0))
-        else:
-            scratch, pooling_session = None, collection.reading("pool", 0, size)
-        with pooling_session as session:
+        collection, size = self._collection, sum(one.size + _POOLING_COST for one in self._images)
+        host, scratch = collection.reading("pool", 0, size), None
+        if collection.is_run:
+            needs, scratch = collection.requirements("pool", 0), collection.cluster.scratch
+            host = collection.cluster.session(needs)
+        with host as session:
             run = session.runner
             self._images = pooling.with_contents(self._images, pooling.is_unfetched, run)
             pool = pooling.pool_images(pooling_steps(pipeline), self._images, run, scratch)
@@ -113,13 +112,15 @@ class BatchPools:
         size = sum(image.size for image in images if image.digest is None)
         with collection.reading("pool", 0, size) as session:
             self._images = pooling.with_contents(images, _has_no_digest, session.runner)
+        taken = [own for _, own in found if own and self._reuse != "never"]
         for key, pipeline in self._examples.items():
-            sources = self._sources_digest(pipeline)
-            same = [own for _, own in found if own and own.pool.sources == sources]
-            same = [] if self._reuse == "never" else same
-            self._identities[key] = same[0].pool if same else pools.Identity(None, key, sources)
-            same = [own for own in same if own.pool == same[0].pool]
-            self._holders[key] = {name: own.output for own in same for name in own.digests}
+            new = pools.Identity(None, key, self._sources_digest(pipeline))
+            pool = next((own.pool for own in taken if own.pool.sources == new.sources), new)
+            values = (pool.values or {}).items()
+            self._identities[key] = pool
+            self._holders[key] = {
+                name: own.output for own in taken for name, _ in own.digests.items() & values
+            }
 
     def _sources_digest(self, pipeline: Pipeline) -> str:
         steps = pooling_steps(pipeline)
@@ -233,7 +234,9 @@ def _values(holders: dict[str, Path], pool: pools.Identity) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for output in dict.fromkeys(holders.values()):
         record = retried(partial(read_record, output))
-        found |= pools.recorded(record or {})
+        found |= {
+            n: own for n, own in pools.recorded(record or {}).items() if holders.get(n) == output
+        }
     if pools.digests(found) != pool.values:
-        raise BigenhanceError(f"{output} changed during the run; run the same command again")
+        raise BigenhanceError("the outputs changed during the run; run the same command again")
     return {name: pools.decoded(value) for name, value in found.items()}

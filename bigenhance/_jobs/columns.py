@@ -9,6 +9,7 @@ from decimal import Decimal
 from difflib import get_close_matches
 from functools import cache
 from math import inf
+from typing import Any
 
 from bigenhance._config.cluster import Config
 from bigenhance._config.hints import did_you_mean
@@ -197,50 +198,51 @@ def _value(cell: str, schema: Schema, table: Table) -> str:
         return text
     is_timeline = any(option.get("pattern") == r"\." for option in options)
     if any(map(is_named_file, options)) or (is_timeline and re.search(r"\.[^\W\d]", text)):
-        return json.dumps(str(table.file(cell)), ensure_ascii=False)
-    if ("number" in kinds or "integer" in kinds) and (number := _number(text, options, table)):
+        return _quoted(str(table.file(cell)))
+    if number := _number(text, options, table):
         return number
-    if arrays := [option for option in options if option.get("type") == "array"]:
-        items = _items(text, table)
-        if len(items) > 1 or text.startswith("[") or not {"string", "number"} & {*map(str, kinds)}:
-            return f"[{', '.join(_item(item, arrays, table) for item in items)}]"
+    arrays = (option for option in options if option.get("type") == "array")
+    schemas = (array.get("items") or array["prefixItems"][0] for array in arrays)
+    if inner := [option for schema in schemas for option in branches(schema)]:
+        items = _items(text, [option.get("type") for option in inner], table)
+        numbers = [_number(item, inner, table) for item in items]
+        if len(items) > 1 or text.startswith("[") or any(numbers):
+            each = zip(numbers, items, strict=True)
+            return f"[{', '.join(number or _quoted(item) for number, item in each)}]"
+    return _quoted(text)
+
+
+def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def _items(text: str, table: Table) -> list[str]:
+def _items(text: str, kinds: list[Any], table: Table) -> list[str]:
     """Commas part a list's items, unless semicolons or spaces do and the commas may be decimal."""
     text = text.strip("[]() ")
-    if ";" in text:
-        return [item.strip() for item in text.split(";")]
+    if ";" in text or "string" in kinds:
+        return [item.strip(" '\"") for item in text.split(";" if ";" in text else ",")]
     spaced = re.split(r",?\s+", text)
-    if len(spaced) > 1 and table.separator != "," and all(n.count(",") < 2 for n in spaced):
+    has_decimals = "number" in kinds and table.separator != ","
+    if has_decimals and len(spaced) > 1 and all(item.count(",") < 2 for item in spaced):
         return spaced
     return re.findall(r"[^,\s]+", text)
 
 
-def _item(text: str, arrays: list[Schema], table: Table) -> str:
-    schemas = (array.get("items") or array.get("prefixItems", [{}])[0] for array in arrays)
-    options = [option for schema in schemas for option in branches(schema)]
-    is_text = all(option.get("type") == "string" for option in options)
-    # 1.0 stays a float where whole numbers mean something else, as in unfade.neutral.
-    number = None if is_text else _number(text, options, table)
-    return number or json.dumps(text.strip("'\""), ensure_ascii=False)
-
-
 def _number(text: str, options: list[Schema], table: Table) -> str | None:
+    """1.0 is made whole only where no fraction is allowed: ``unfade.neutral`` tells them apart."""
     kinds = [option.get("type") for option in options]
-    is_share, is_whole = text.endswith("%"), "integer" in kinds and "number" not in kinds
+    if "number" not in kinds and "integer" not in kinds:
+        return None
+    is_share, is_whole = text.endswith("%"), "number" not in kinds
     digits = text.removesuffix("%").strip()
-    if grouped := re.fullmatch(r"[-+]?[1-9][0-9]{0,2}(([ ',.])[0-9]{3})(\2[0-9]{3})*", digits):
-        mark = grouped[2]
-        if is_whole or mark in " '" or grouped[3]:
-            digits = digits.replace(mark, "")
-        elif (mark == ".") == (table.separator == ";"):  # not the usual decimal mark of such files
-            whole, decimal = digits.replace(mark, ""), digits.replace(mark, ".")
-            if _allows(options, float(whole)):
-                raise InputError(
-                    f"{text} may be a thousand times what it seems. Write {whole} or {decimal}0"
-                )
+    if grouped := re.fullmatch(r"[-+]?[1-9][0-9]{0,2}([ ',.])([0-9]{3})(\1[0-9]{3})*", digits):
+        mark, whole = grouped[1], digits.replace(grouped[1], "")
+        is_decimal = mark == ("," if table.separator == ";" else ".")  # as is usual in such files
+        if mark in " '" or grouped[3] or (is_whole and not is_decimal and grouped[2] != "000"):
+            digits = whole
+        elif not is_decimal and _allows(options, float(whole)):
+            decimal = digits.replace(mark, ".")
+            raise InputError(f"{text} may be read in two ways. Write {whole} or {decimal}0")
     digits = digits.replace(",", ".")
     if not re.fullmatch(NUMBER, digits) or abs((number := Decimal(digits)).adjusted()) > 99:
         return None

@@ -27,6 +27,8 @@ def names_many(place: Path, text: str) -> bool:
         return not is_store(place)
     if not re.search(r"[*?[]|\{[^{}/]+\}", text):  # a glob, or a template
         return False
+    if is_pattern(place) and storage.is_folder(place.parent):
+        return False
     names = (place.name + end for end in ("", *_ENDS))
     return not any(storage.exists(place.parent / name) for name in names)
 

@@ -7,6 +7,7 @@ import stat
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -62,22 +63,29 @@ def _starting(folder: Path, starts: set[str]) -> Occupants:
 
 def occupants(output: Path, folder: Occupants | None = None) -> Occupants:
     """What lies at an output's names. ``folder`` is from ``listed``, if the caller has that."""
-    names = [output.name, *(path.name for path in companions(output))]
+    names = [output.name + end for end in _ends(output.suffix)]
     if is_pattern(output):
         frames = frame_names(output)
         if not storage.is_local(output):
             folder = _starting(output.parent, {output.name.partition("%")[0]})
         names += frames
     if storage.is_local(output):
-        parent = output.parent
-        start = f"{parent}{os.sep}"
-        taken = [name for name in names if os.path.lexists(start + name)]
-        spread = parallel.thread_map if len(taken) > parallel.THREADS else map
-        listings = spread(lambda name: storage.listing(parent / name), taken)
-        return dict(zip(taken, listings, strict=True))
+        start = str(output).removesuffix(output.name)
+        found: Occupants = {name: {} for name in names if os.path.lexists(start + name)}
+        for path, version in storage.listing_of(output.parent, found).items():
+            name, _, below = path.partition("/")
+            found[name][below] = version
+        return found
     if folder is None:
         folder = _starting(output.parent, {output.name})
     return {name: folder[name] for name in names if name in folder}
+
+
+@cache
+def _ends(suffix: str) -> list[str]:
+    """What each of the names of an output with this suffix adds to its own."""
+    output = Path(f"output{suffix}")
+    return ["", *(path.name.removeprefix(output.name) for path in companions(output))]
 
 
 def inspected(output: Path, files: Occupants, thorough: bool) -> tuple[Record | None, str | None]:
@@ -147,7 +155,6 @@ def _untouched(output: Path, files: Occupants) -> Record | None:
             and sizes == {own: found[""][0] for own, found in files.items()}
             and _predates(output, noted)
             and storage.read_bytes(listing) == lines
-            and not changes(record)
         ):
             return record
     return None
