@@ -72,7 +72,9 @@ class Folders:
             return None
         if "" not in whole.files:
             tops = {name.partition("/")[0] for name in whole.files}
-            is_known = not parts or tops <= {part.partition("/")[0] for part in parts}
+            if not parts or "." in parts:
+                return whole
+            is_known = tops <= {part.partition("/")[0] for part in parts}
             return Listing.of(source, parts) if is_known else None
         beside = self._sidecars(source)
         if not (beside or parts):

@@ -27,6 +27,7 @@ _CODE_PAGES |= {"cp1251": "Windows-1251", "cp932": "Shift JIS", "gbk": "GBK", "c
 _CODE_PAGES |= {"cp949": "Windows-949", "utf-8": "UTF-8 all the same"}
 _LIST_BYTES = 64_000_000
 _TITLE_ROWS = 10
+_FENCE = "```"  # around a list that was copied from Markdown
 
 _Rows = list[tuple[int, list[str]]]  # each with its line's number
 
@@ -149,7 +150,7 @@ def _rows(path: Path, text: str, delimiter: str) -> _Rows:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{path}:{reader.line_num}: {error}; look for an unclosed quote") from None
-    return [(line, cells) for line, cells in rows if any(cells)]
+    return [(line, cells) for line, cells in rows if any(cells) and cells[0][:3] != _FENCE]
 
 
 def _input_column(names: list[str]) -> str | None:

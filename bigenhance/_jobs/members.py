@@ -49,7 +49,11 @@ class Members:
         """The pipeline of each pair, with the keys that its row sets."""
         if not self.rows:
             return [pipeline] * len(self.pairs)
-        return [own.pipeline for own in settings_of(self.rows, pipeline)]
+        settings = settings_of(self.rows, pipeline)
+        distinct = {own.overrides: own.pipeline for own in settings if own.overrides}
+        if files := {named.file for own in distinct.values() for named in own.named_files}:
+            _check_spared(files, self.pairs)
+        return [own.pipeline for own in settings]
 
 
 class BatchInput(NamedTuple):
@@ -270,6 +274,18 @@ def _check_distinct(pairs: list[_Keyed]) -> None:
     for name, inner in sources.items():
         for source, target in (taken[part] for part in _with_parents(name) if part in taken):
             raise InputError(f"{target}, the output of {source}, holds the input {inner}")
+
+
+def _check_spared(files: Collection[str], pairs: list[tuple[Path, Path]]) -> None:
+    """Refuse an output that is or holds a row's second file. A job guards only its own row's."""
+    key = _keyer()
+    named = {part: file for file in files for part in _with_parents(key(storage.locate(file)))}
+    for source, target in pairs:
+        if file := named.get(key(target)):
+            raise InputError(
+                f"{target}, the output of {source}, is or holds {file}, which a row names; "
+                "choose another output"
+            )
 
 
 def _with_parents(name: str) -> Iterator[str]:

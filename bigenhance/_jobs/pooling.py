@@ -181,15 +181,17 @@ def is_unfetched(image: Sampled) -> bool:
 
 
 def pool_batch(
-    pipeline: Pipeline, inputs: Sequence[BatchInput], run: Runner, scratch: Path | None
+    pipeline: Pipeline, inputs: Sequence[Path | BatchInput], run: Runner, scratch: Path | None
 ) -> Pool:
     """The pool that a member with this pipeline takes, without a look at any output."""
-    chosen = sample(inputs, "batch")
-    folders = Folders([(source, source) for source, _ in chosen], uuid.uuid4())
-    images = [
-        retried(partial(Sampled.of, source, changed(pipeline, overrides), folders, len(chosen)))
-        for source, overrides in chosen
+    chosen = [
+        (one.source, changed(pipeline, one.overrides))
+        if isinstance(one, BatchInput)
+        else (one, pipeline)
+        for one in sample(inputs, "batch")
     ]
+    folders = Folders([(source, source) for source, _ in chosen], uuid.uuid4())
+    images = [retried(partial(Sampled.of, *one, folders, len(chosen))) for one in chosen]
     images = with_contents(images, is_unfetched, run)
     return pool_images(pooling_steps(pipeline), images, run, scratch)
 

@@ -119,6 +119,15 @@ def test_a_bad_cell_is_refused_with_its_place(read, heading, cell, words):
         read(f"input,{heading}\na.tif,\nb.tif,{cell}\n")
 
 
+def test_one_rows_output_is_never_anothers_second_file(tmp_path):
+    (tmp_path / "mask.png").touch()
+    (tmp_path / "list.csv").write_text(
+        "input,output,input.mask\na.tif,mask.png,\nb.tif,c.png,mask.png"
+    )
+    with pytest.raises(InputError, match=r"mask\.png, which a row names"):
+        bigenhance.run("ace", tmp_path / "list.csv", update=True)
+
+
 def test_each_distinct_row_is_loaded_once(tmp_path, monkeypatch):
     loads, real = [], columns.changed
     monkeypatch.setattr(columns, "changed", lambda *given: loads.append(0) or real(*given))

@@ -16,6 +16,7 @@ TABLE = "input,output\r\nfa\xe7ade/\xe9glise.png,o/a.tif\r\n"
         ("a.csv", TABLE.replace(",", ";").encode("cp1252"), "Windows-1252"),
         ("a.csv", TABLE.replace("\n", "").encode("mac_roman"), "Mac Roman"),
         ("a.csv", TABLE.replace("\xe9", "e\u0301").replace("\xe7", "c\u0327").encode(), "accents"),
+        ("a.csv", f"```csv\n{TABLE}```\n".encode(), None),
         ("a.tsv", TABLE.replace(",", "\t").encode(), None),
         ("a.txt", TABLE.replace(",", "\t").encode("utf-16"), None),
         ("a.csv", f"Source,Museum catalogue\nExported,2026\n\n{TABLE}".encode(), "line 4"),
