@@ -49,10 +49,9 @@ def pipeline_hash(pipeline: Pipeline) -> str:
     return digest_of_json(keys)
 
 
-def digest_of_json(value: Any, is_large: bool = False) -> str:
-    """A large value is encoded in pieces, which is slow: a feature film's record has 100 MB."""
-    digest, encoder = hashlib.sha256(), json.JSONEncoder(sort_keys=True, separators=(",", ":"))
-    for piece in encoder.iterencode(value) if is_large else [encoder.encode(value)]:
+def digest_of_json(value: Any) -> str:
+    digest = hashlib.sha256()  # in pieces, since a feature film's record has a hundred megabytes
+    for piece in json.JSONEncoder(sort_keys=True, separators=(",", ":")).iterencode(value):
         digest.update(piece.encode())
     return digest.hexdigest()
 

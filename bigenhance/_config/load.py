@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from bigenhance._config.tree import Node, from_python
 from bigenhance._config.validate import Model, build
 from bigenhance._errors import InputError
 from bigenhance.steps._registry import STEPS
+from bigenhance.steps._shared.base import Step
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -66,9 +68,14 @@ def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Co
 
 
 def earlier_version(pipeline: Pipeline) -> str | None:
-    """The name of the shipped pipeline of an earlier release that has these steps, if any does."""
-    earlier = ((name, path) for name, path in shipped("pipeline").items() if "@" in name)
-    return next((n for n, path in earlier if load_pipeline(path).steps == pipeline.steps), None)
+    """The name of an earlier release's shipped pipeline with these steps, if they have changed."""
+    return next((name for name, steps in _earlier_steps().items() if steps == pipeline.steps), None)
+
+
+@cache
+def _earlier_steps() -> dict[str, tuple[Step, ...]]:
+    every = {name: load_pipeline(path).steps for name, path in shipped("pipeline").items()}
+    return {name: own for name, own in every.items() if own != every[name.partition("@")[0]]}
 
 
 def _keys(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> Node:

@@ -33,7 +33,6 @@ from bigenhance._version import __version__
 from bigenhance.steps._registry import STEPS, packages
 
 VERSION = 1
-_MANY_TILES = 1000
 _LIBRARIES = (
     "av dask distributed imagecodecs llvmlite numba numcodecs numpy opencolorio pillow scipy "
     "tifffile zarr"
@@ -92,8 +91,7 @@ def record_of(path: Path) -> Record:
 
 def digest_of(record: Record) -> str:
     """The record's ``record_sha256``, from its other keys."""
-    rest = {key: value for key, value in record.items() if key != "record_sha256"}
-    return digest_of_json(rest, is_large=len(record["output"]["tile_sha256"]) > _MANY_TILES)
+    return digest_of_json({key: value for key, value in record.items() if key != "record_sha256"})
 
 
 def changes(record: Record) -> list[str]:
