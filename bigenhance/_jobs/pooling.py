@@ -191,7 +191,7 @@ def pool_batch(
         for one in sample(inputs, "batch")
     ]
     folders = Folders([(source, source) for source, _ in chosen], uuid.uuid4())
-    images = [retried(partial(Sampled.of, *one, folders, len(chosen))) for one in chosen]
+    images = [retried(partial(Sampled.of, path, own, folders, len(chosen))) for path, own in chosen]
     images = with_contents(images, is_unfetched, run)
     return pool_images(pooling_steps(pipeline), images, run, scratch)
 
