@@ -12,6 +12,7 @@ from benchmarks.batch import batch
 from benchmarks.bench import Bench
 from benchmarks.chunks import chunks
 from benchmarks.cluster import cluster
+from benchmarks.collection import collection
 from benchmarks.feature import feature
 from benchmarks.growth import growth
 from benchmarks.hue import hue
@@ -37,6 +38,7 @@ _OTHERS = (
     batch,
     chunks,
     cluster,
+    collection,
     feature,
     growth,
     hue,
@@ -67,6 +69,7 @@ def documented(context: typer.Context) -> None:
     growth(context)
     windows(context)
     batch(context)
+    collection(context)
     scaling(context)
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from bigenhance._config.hints import did_you_mean
 from bigenhance._config.overrides import override
 from bigenhance._config.parse import parse
 from bigenhance._config.paths import with_absolute_paths, with_digests
-from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.pipeline import Origin, Pipeline
 from bigenhance._config.script_steps import script_steps
 from bigenhance._config.shipped import shipped
 from bigenhance._config.shots import check_shots
@@ -19,6 +20,7 @@ from bigenhance._config.tree import Node, from_python
 from bigenhance._config.validate import Model, build
 from bigenhance._errors import InputError
 from bigenhance.steps._registry import STEPS
+from bigenhance.steps._shared.base import Step
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -34,11 +36,30 @@ def load_pipeline(
     """
     with STEPS.including(own := script_steps(spec)):
         root = _keys(Pipeline, spec, overrides)
-        if reads_files:
-            root = with_digests(Pipeline, root)
-        pipeline = build(Pipeline, root)
-        check_shots(pipeline, root)
-    return pipeline.with_script_code(own)
+        pipeline = _built(root, reads_files)
+    return pipeline.with_script_code(own).with_origin(Origin(_name(spec), root))
+
+
+def changed(pipeline: Pipeline, overrides: Sequence[str]) -> Pipeline:
+    """The pipeline that `load_pipeline` gave, with more overrides. Its file is not read again."""
+    root, own = pipeline.origin.written, pipeline.script_steps
+    assert root
+    with STEPS.including({name: pipeline.step_classes[name] for name in own}):
+        result = _built(with_overrides(Pipeline, root, overrides), reads_files=True)
+    return result.with_script_code(own).with_origin(pipeline.origin)
+
+
+def _built(root: Node, reads_files: bool) -> Pipeline:
+    root = with_digests(Pipeline, root) if reads_files else root
+    pipeline = build(Pipeline, root)
+    check_shots(pipeline, root)
+    return pipeline
+
+
+def _name(spec: Spec | Pipeline | Node) -> str | None:
+    if isinstance(spec, Pipeline):
+        return spec.origin.name
+    return Path(spec).name if isinstance(spec, str | os.PathLike) else None
 
 
 def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Config:
@@ -47,9 +68,14 @@ def load_config(spec: Spec | Config | None, overrides: Sequence[str] = ()) -> Co
 
 
 def earlier_version(pipeline: Pipeline) -> str | None:
-    """The name of the shipped pipeline of an earlier release that has these steps, if any does."""
-    earlier = ((name, path) for name, path in shipped("pipeline").items() if "@" in name)
-    return next((n for n, path in earlier if load_pipeline(path).steps == pipeline.steps), None)
+    """The name of an earlier release's shipped pipeline with these steps, if they have changed."""
+    return next((name for name, steps in _earlier_steps().items() if steps == pipeline.steps), None)
+
+
+@cache
+def _earlier_steps() -> dict[str, tuple[Step, ...]]:
+    every = {name: load_pipeline(path).steps for name, path in shipped("pipeline").items()}
+    return {name: own for name, own in every.items() if own != every[name.partition("@")[0]]}
 
 
 def keys_in(model: type[Model], text: str, path: Path) -> Node:

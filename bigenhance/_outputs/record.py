@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from bigenhance._config.hashing import digest_of_json, pipeline_hash
 from bigenhance._config.load import load_pipeline
-from bigenhance._config.pipeline import Pipeline
+from bigenhance._config.pipeline import Origin, Pipeline
 from bigenhance._engine.digests import Listing, combine
 from bigenhance._engine.execute import Outcome
 from bigenhance._engine.planning.plan import frame_numbers, output_details
@@ -89,10 +89,14 @@ def record_of(path: Path) -> Record:
     )
 
 
+def digest_of(record: Record) -> str:
+    """The record's ``record_sha256``, from its other keys."""
+    return digest_of_json({key: value for key, value in record.items() if key != "record_sha256"})
+
+
 def changes(record: Record) -> list[str]:
     """Signs that a record was edited. Records of release 1 have no ``record_sha256``."""
-    rest = {key: value for key, value in record.items() if key != "record_sha256"}
-    if digest_of_json(rest) == record.get("record_sha256"):
+    if digest_of(record) == record.get("record_sha256"):
         return []
     found, written = [], record["output"]
     if digest_of_lines(written["tile_sha256"]) != written["pixels_sha256"]:
@@ -121,7 +125,7 @@ def recorded_pipeline(record: Mapping[str, Any]) -> Pipeline:
     if names := record.get("script_steps"):
         shots = [_without(names, shot) for shot in keys["shots"]]
         keys = _without(names, keys) | {"shots": shots}
-    return load_pipeline(keys, reads_files=False)
+    return load_pipeline(keys, reads_files=False).with_origin(Origin(record.get("pipeline_name")))
 
 
 def _without(names: Collection[str], keys: dict[str, Any]) -> dict[str, Any]:
@@ -188,6 +192,7 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
         "finished": finished,
         "history": f"{history_line(pipeline, finished)} of {' '.join(source.path.name.split())}",
         "pipeline": pipeline.model_dump(mode="json", by_alias=True),
+        "pipeline_name": pipeline.origin.name,
         "pipeline_hash": pipeline_hash(pipeline),
         "input": {
             "location": str(source.path),
@@ -226,4 +231,4 @@ def build(pipeline: Pipeline, outcome: Outcome, read: Listing, **run: Any) -> Re
     if own := pipeline.script_steps:
         notices = [*record["notices"], script_notice(own)]
         record |= {"script_steps": own, "replayable": False, "notices": notices}
-    return record | {"record_sha256": digest_of_json(record)}
+    return record | {"record_sha256": digest_of(record)}

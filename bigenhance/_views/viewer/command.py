@@ -17,7 +17,7 @@ from bigenhance._engine.allocator import keep_freed_memory
 from bigenhance._errors import InputError
 from bigenhance._formats import SUFFIXES, VIDEO
 from bigenhance._formats.base import Source
-from bigenhance._jobs.members import batch_inputs
+from bigenhance._jobs.members import BatchInput, batch_overrides
 from bigenhance._storage import storage
 from bigenhance._storage.faults import as_user_errors
 from bigenhance._views.report.outputs import Outputs, find_outputs
@@ -25,7 +25,7 @@ from bigenhance._views.viewer.document import Document
 from bigenhance._views.viewer.finished import Finished
 from bigenhance._views.viewer.server import Server
 from bigenhance._views.viewer.session import Session
-from bigenhance._views.viewer.tuning import Member, Tuning
+from bigenhance._views.viewer.tuning import Tuning
 
 _log = logging.getLogger("bigenhance")
 
@@ -77,8 +77,8 @@ def _tuning(document: Document, input: str | None, cluster: Cluster) -> Tuning:
     pipeline = document.pipeline()
     if not (text := input or pipeline.input.path):
         raise InputError("there is no input: give -i, or input.path in the pipeline")
-    batch = batch_inputs(text, pipeline.input.sequence)
-    members = [Member(path) for path in batch or [storage.locate(text)]]
+    batch = batch_overrides(text, pipeline)
+    members = batch or [BatchInput(storage.locate(text), [])]
     session = Tuning(document, members, bool(batch), cluster)
     session.start()
     if input:

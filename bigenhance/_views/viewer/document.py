@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from bigenhance._config.editing import EditedStep, edited, text_of
-from bigenhance._config.load import find_file, keys_in, load_pipeline, with_overrides
+from bigenhance._config.load import changed, find_file, keys_in, load_pipeline, with_overrides
 from bigenhance._config.named_files import keys_at, places
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._config.shipped import shipped
@@ -96,10 +96,11 @@ class Document:
         }
 
     def pipeline(self, overrides: Sequence[str] = ()) -> Pipeline:
-        return self._loaded(self.draft, overrides)
+        pipeline = self._loaded(self.draft)
+        return changed(pipeline, overrides) if overrides else pipeline
 
     def change(self, draft: Draft) -> None:
-        self._loaded(draft, ())
+        self._loaded(draft)
         self.draft = draft
 
     def text(self) -> str:
@@ -129,7 +130,7 @@ class Document:
         keys = self._first | draft.model_dump() | {"steps": steps, "shots": shots}
         return {name: value for name, value in keys.items() if value or name == "steps"}
 
-    def _loaded(self, draft: Draft, overrides: Sequence[str]) -> Pipeline:
+    def _loaded(self, draft: Draft) -> Pipeline:
         # As the loader reads them, so that no other spelling of a key escapes the checks.
         keys = from_python(deepcopy(self._keys(draft))).plain()
         given, first = keys.get("input", {}), self._first.get("input") or {}
@@ -148,7 +149,7 @@ class Document:
             if named["file"] not in self._digests:
                 raise _not_named(named["file"])
             holder[last] = named | {"sha256": self._digests[named["file"]]}  # type: ignore[index]
-        return load_pipeline(keys, overrides, reads_files=bool(overrides))
+        return load_pipeline(keys, reads_files=False)
 
 
 def _without(shot: dict[str, Any], steps: set[str]) -> dict[str, Any] | None:

@@ -4,7 +4,7 @@ import uuid
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 
 from bigenhance._cluster.hosts import TYPICAL_TASK, Cluster, Requirements
 from bigenhance._config.cluster import Local
+from bigenhance._config.load import changed
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import open_listed
 from bigenhance._engine.graph import Graph
@@ -29,7 +30,8 @@ from bigenhance._engine.solving import Solved, notices, solve, surveyed
 from bigenhance._errors import InputError
 from bigenhance._formats.base import Level
 from bigenhance._jobs.job import named_listings
-from bigenhance._jobs.pooling import pool_batch, pools_over_batch
+from bigenhance._jobs.members import BatchInput
+from bigenhance._jobs.pooling import as_pooled, pool_batch, pooling_steps, pools_over_batch
 from bigenhance._jobs.request import NOTHING_FIXED, FixedStatistics, plan_of, region_notices
 from bigenhance._numerics import shots
 from bigenhance._numerics.windows import Window
@@ -49,7 +51,7 @@ from bigenhance._views.viewer.memo import (
 )
 from bigenhance._views.viewer.session import Session, View
 from bigenhance._views.viewer.stand_in import ReducedCopy, StandIn, side_for
-from bigenhance.steps._shared.base import Step, restraint_of
+from bigenhance.steps._shared.base import Step
 
 # Bytes: of solved values for what is shown, and for the strip; and of results' overviews.
 _MEMO, _MEMO_ASIDE, _OVERVIEWS = 2**27, 2**26, 2**27
@@ -57,17 +59,11 @@ _MOST_THREADS = 8  # a login node is shared
 _STRETCH = 512  # frames whose cuts are kept if the search is cancelled
 
 
-@dataclass(frozen=True)
-class Member:
-    path: Path
-    overrides: Sequence[str] = ()  # from its row of a list
-
-
 class Tuning(Session):
     def __init__(
-        self, document: Document, members: Sequence[Member], is_batch: bool, cluster: Cluster
+        self, document: Document, members: Sequence[BatchInput], is_batch: bool, cluster: Cluster
     ) -> None:
-        super().__init__([member.path.name for member in members])
+        super().__init__([member.source.name for member in members])
         self.document, self._members, self._is_batch = document, members, is_batch
         self._cluster = cluster
         self._opened, self._copies = Cache(1, lambda _: 1), Cache(1, lambda _: 1)
@@ -90,10 +86,12 @@ class Tuning(Session):
 
         def opened() -> Opened:
             keys = pipeline.input
-            source, read = retried(lambda: open_listed(member.path, keys.selection))
+            source, read = retried(lambda: open_listed(member.source, keys.selection))
             decoder = Decoder.of(source.header, keys.range, keys.nodata)
             return Opened(source, decoder, read, self._cluster.scratch)
 
+        if member.overrides:
+            view.notices.append(f"its row sets {', '.join(member.overrides)}, which prevails")
         is_other = view.is_aside and view.member != self.view.member
         view.opened = opened() if is_other else self._opened.get(view.member, opened)
         view.stand_in = once(partial(self._stand_in, view.opened, view.frame, pipeline))
@@ -175,17 +173,18 @@ class Tuning(Session):
     def _pooled(self, pipeline: Pipeline, view: View, memo: Memo) -> FixedStatistics:
         if not (self._is_batch and pools_over_batch(pipeline)):
             return NOTHING_FIXED
-        last = max(n for n, step in enumerate(pipeline.steps) if restraint_of(step).scope == "all")
-        pipeline = pipeline.model_copy(update={"steps": pipeline.steps[: last + 1]})
-        paths = [member.path for member in self._members]
+        members, pooling = self._members, pooling_steps(pipeline)
 
         def pooled() -> FixedStatistics:
-            view.progress.begin("Measuring the batch", len(sample(paths, "batch")))
-            needs = Requirements([Stage("pool", len(paths), TYPICAL_TASK)], tolerant=True)
+            view.progress.begin("Measuring the batch", len(sample(members, "batch")))
+            needs = Requirements([Stage("pool", len(members), TYPICAL_TASK)], tolerant=True)
             with self._runner(view, needs) as run:
-                return FixedStatistics(pool_batch(pipeline, paths, run, None).values)
+                return FixedStatistics(pool_batch(pipeline, members, run, None).values)
 
-        return remembered(memo, digest(pipeline.model_dump_json()), pooled)
+        # Neither this member's row nor any later step has a part in the pool.
+        common = as_pooled(changed(pipeline, ()), pooling)
+        common = common.model_copy(update={"steps": common.steps[: max(pooling) + 1]})
+        return remembered(memo, digest(common.model_dump_json()), pooled)
 
     def _cuts_of(self, plan: Plan, work: Remembering) -> list[int]:
         groups, axes, found = plan.frame_groups, plan.source.header.axes, list[int]()

@@ -145,10 +145,10 @@ def test_each_frame_of_a_reel_is_the_runs(reel, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_pooled_batch_is_the_runs(reel, tmp_path):
-    with viewing(
-        "faded-slide", "-i", f"{reel}/11[0-4].png", "--set", "unfade.scope=all", cwd=tmp_path
-    ) as viewer:
+def test_a_pooled_list_is_the_runs_with_each_rows_keys(reel, tmp_path):
+    rows = [f"{reel}/{110 + n}.png,{'0.6' * (n == 3)}" for n in range(5)]
+    (tmp_path / "list.csv").write_text("\n".join(["input,unfade.strength", *rows]))
+    with viewing("faded-slide", "-i", "list.csv", "--set=unfade.scope=all", cwd=tmp_path) as viewer:
         viewer.put("place", [3, 0])
         shown = viewer.picture()
         run_saved(viewer, tmp_path)
