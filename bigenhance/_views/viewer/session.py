@@ -292,7 +292,7 @@ def _middle(member: int, shot: Sequence[int]) -> tuple[int, int]:
 
 def _image_facts(view: View, opened: Opened) -> dict[str, Any]:
     facts = {
-        "id": f"{id(opened)} {view.member} {view.frame}",
+        "id": f"{view.member} {view.frame}",
         "height": opened.image[0],
         "width": opened.image[1],
         "orientation": opened.orientation,

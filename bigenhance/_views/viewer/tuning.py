@@ -2,7 +2,7 @@
 
 import uuid
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -21,6 +21,7 @@ from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.frame_groups import sample
 from bigenhance._engine.planning.memory import check_fit_here
 from bigenhance._engine.planning.plan import Plan, frame_numbers
+from bigenhance._engine.planning.program import Program
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.reduced import in_memory
 from bigenhance._engine.runner import OnThreads, Runner
@@ -94,7 +95,9 @@ class Tuning(Session):
             view.notices.append(f"its row sets {', '.join(member.overrides)}, which prevails")
         is_other = view.is_aside and view.member != self.view.member
         view.opened = opened() if is_other else self._opened.get(view.member, opened)
-        view.stand_in = once(partial(self._stand_in, view.opened, view.frame, pipeline))
+        view.stand_in = once(
+            partial(self._stand_in, view.opened, view.member, view.frame, pipeline)
+        )
         view.solve = partial(self._solve_exactly, view.opened, pipeline)
 
     def colour_before(self, step: int, window: Window) -> list[float]:
@@ -113,21 +116,24 @@ class Tuning(Session):
             "output": pipeline.output.model_copy(update=encoding),
         }
         view = View(shown.member, shown.frame, shown.opened, is_aside=True)
-        self._solve_exactly(shown.opened, pipeline.model_copy(update=changes), view)
+        self._solve_exactly(shown.opened, pipeline.model_copy(update=changes), view, draws=False)
         assert view.after
         tile = view.after.levels[0].read(window)[view.after.decoder.colours]
         if not np.isfinite(tile).any(axis=(1, 2)).all():
             raise InputError("that patch has no samples; pick another")
         return np.nanmean(tile, axis=(1, 2), dtype=float).clip(0, 1).round(4).tolist()
 
-    def _stand_in(self, opened: Opened, frame: int, pipeline: Pipeline) -> StandIn:
+    def _stand_in(self, opened: Opened, member: int, frame: int, pipeline: Pipeline) -> StandIn:
         steps = _steps_at(pipeline, frame_numbers(opened.source)[frame])
         side = side_for(plan_of(opened.source, pipeline))
         given = frame, pipeline.input, side, not any(step.compares_neighbours for step in steps)
-        copy = self._copies.get((id(opened), *given), partial(ReducedCopy.of, opened, *given))
+        copy = self._copies.get((member, *given), partial(ReducedCopy.of, opened, *given))
         return copy.stand_in(steps)
 
-    def _solve_exactly(self, opened: Opened, pipeline: Pipeline, view: View) -> None:
+    def _solve_exactly(
+        self, opened: Opened, pipeline: Pipeline, view: View, draws: bool = True
+    ) -> None:
+        """Fill a view in. If it ``draws``, a large result is also reduced, for zooming out."""
         view.progress.begin("Reading the input", 1)
         own, other = self._memos[::-1] if view.is_aside else self._memos
         memo: Memo = ChainMap(own, other)
@@ -142,33 +148,24 @@ class Tuning(Session):
             view.cuts = self._cuts_of(plan, work)
             solved = solve(plan, work, view.shot, view.cuts)
             program, solved.held[view.frame] = work.solved_frame(plan, view.frame, solved.inputs)
-            _note(view, pipeline, solved)
-            stocks = (
-                program.solved.get(notes["stock"]) for notes in program.notes if "stock" in notes
-            )
-            if (stock := next(stocks, 0)) is None:
-                view.concerns.append(
-                    "unfade leaves this as it is: it seems blank, black-and-white or tinted"
-                )
-            view.stock = stock or None
+            _note(view, pipeline, solved, program)
 
             shown = _reading(solved, opened.reader)
-            view.after_at = partial(_layer, shown)
-            view.after = after = _layer(shown, view.frame)
-            if prod(after.image) > QUICK_PIXELS:
-                view.progress.begin("Drawing the whole image", 1)
-                read = partial(_for_one_frame(solved, view.frame).read, view.frame)
-                graph = Graph(uuid.uuid4().hex)
-                draw = partial(overview, read, after.image, after.decoder, run, graph)
-                key = digest(name, view.frame, pipeline.model_dump_json())
-                found = draw() if view.is_aside else remembered(self._overviews, key, draw)
-                levels = (
-                    [in_memory(found)]
-                    if found.shape[1:] == after.image
-                    else [*after.levels, in_memory(found)]
-                )
-                view.after = replace(after, levels=levels)
+            view.after_at, view.after = partial(_layer, shown), _layer(shown, view.frame)
+            if draws and prod(opened.image) > QUICK_PIXELS:
+                view.after = self._with_overview(view, pipeline, solved, run)
         view.is_complete = True
+
+    def _with_overview(self, view: View, pipeline: Pipeline, solved: Solved, run: Runner) -> Layer:
+        after, graph = _layer(solved, view.frame), Graph(uuid.uuid4().hex)
+        read = partial(_for_one_frame(solved, view.frame).read, view.frame)
+        draw = partial(overview, read, after.image, after.decoder, run, graph)
+        key = digest(view.member, view.frame, pipeline.model_dump_json())
+        view.progress.begin("Drawing the whole image", 1)
+        level = in_memory(draw() if view.is_aside else remembered(self._overviews, key, draw))
+        assert view.after
+        finer = [own for own in view.after.levels if own.image != level.image]
+        return replace(after, levels=[*finer, level])
 
     def _pooled(self, pipeline: Pipeline, view: View, memo: Memo) -> FixedStatistics:
         if not (self._is_batch and pools_over_batch(pipeline)):
@@ -225,8 +222,14 @@ def _requirements(opened: Opened, pipeline: Pipeline, plan: Plan) -> Requirement
     )
 
 
-def _note(view: View, pipeline: Pipeline, solved: Solved) -> None:
+def _note(view: View, pipeline: Pipeline, solved: Solved, program: Program) -> None:
     plan = solved.plan
+    stocks = [program.solved.get(notes["stock"]) for notes in program.notes if "stock" in notes]
+    view.stock = next(iter(stocks), None)
+    if stocks and view.stock is None:
+        view.concerns.append(
+            "unfade leaves this as it is: it seems blank, black-and-white or tinted"
+        )
     view.concerns += notices(plan, {view.frame: solved.held[view.frame].findings})
     view.notices += plan.source.notices
     of_region = view.concerns if plan.request.unsure_sides else view.notices
@@ -242,8 +245,8 @@ def _reading(solved: Solved, reader: Any) -> Solved:
 
 def _for_one_frame(solved: Solved, frame: int) -> Solved:
     """No more of a result than a worker needs for rendering a frame that is solved."""
-    own: Mapping[int, Any] = {frame: solved.held[frame]._replace(reader=None)}
-    return replace(solved, plan=solved.plan.for_tasks(), shared=(), held=dict(own), _recent={})
+    held = {frame: solved.held[frame]._replace(reader=None)}
+    return replace(solved, plan=solved.plan.for_tasks(), shared=(), held=held, _recent={})
 
 
 def _layer(solved: Solved, frame: int) -> Layer:

@@ -280,7 +280,8 @@ def test_a_third_partys_step_has_controls_and_a_stand_in_until_it_is_solved(
         (tmp_path / "hold-5").unlink()
         settled(page)
         expect(page.locator("#progress")).to_be_hidden()
-        assert_allclose(rough, drawn(page), atol=1)
+        # The stand-in's input, its fit and its result are each rounded to 8 bits.
+        assert_allclose(rough, drawn(page), atol=2)
 
 
 def test_a_reel_plays_and_its_shots_are_trimmed_and_cut(browser, reel, tmp_path):
