@@ -18,6 +18,7 @@ WEED = os.environ.get("WEED", "weed")
 KEY, SECRET = "dummy-key", "dummy-secret-that-must-never-leak"
 _LOOPBACK = "127.0.0.1"
 _SERVICES = "master", "volume", "filer", "s3"
+_SETTLING = 15  # seconds for which a new server holds writes up, so that clients repeat them
 
 
 def settings_for(endpoint: str, secret: str = SECRET) -> dict[str, str]:
@@ -59,6 +60,7 @@ def seaweedfs(folder: Path) -> Iterator[str]:
     ):
         try:
             await_port(server, ports["s3.port"])
+            time.sleep(_SETTLING)
             yield f"http://{_LOOPBACK}:{ports['s3.port']}"
         finally:
             server.kill()

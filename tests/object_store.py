@@ -6,7 +6,6 @@ import os
 import socket
 import subprocess
 import sys
-import time
 import urllib.request
 import uuid
 from pathlib import Path
@@ -14,9 +13,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from bigenhance._storage import s3, storage
+from benchmarks.s3_servers import SECRET as SECRET
+from benchmarks.s3_servers import await_port, settings_for
+from bigenhance._storage import cache, s3, storage
 
-SECRET = "dummy-secret-that-must-never-leak"
 _running = []  # pytest makes a fixture anew for each module that imports it
 
 
@@ -35,27 +35,12 @@ def object_store():
     environment = os.environ | {"AWS_EC2_METADATA_DISABLED": "true"}
     with subprocess.Popen(command, env=environment, **quiet) as server:
         try:
-            _await(server, port)
+            await_port(server, port)
             _running.append(f"http://127.0.0.1:{port}")
             yield _running[0]
         finally:
             _running.clear()
             server.kill()
-
-
-def settings_for(endpoint, secret=SECRET):
-    """An environment in which clients reach this endpoint and nothing else."""
-    return {
-        "AWS_ACCESS_KEY_ID": "dummy-key",
-        "AWS_SECRET_ACCESS_KEY": secret,
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "BOTO_CONFIG": os.devnull,
-        "no_proxy": "*",
-    }
 
 
 @pytest.fixture
@@ -164,6 +149,7 @@ def memory_bucket(monkeypatch):
     """An empty bucket that only this process has."""
     pytest.importorskip("s3fs")
     client = _InMemory()
+    cache.clear()  # of an earlier test's objects, which had the same URLs
     monkeypatch.setattr(s3, "_connect", lambda *_: client)
     return storage.locate("s3://memory")
 
@@ -175,13 +161,3 @@ def upload(folder, root):
 def copy_files(pairs):
     for source, target in pairs:
         storage.write_bytes(target, storage.read_bytes(source))
-
-
-def _await(server, port):
-    deadline = time.monotonic() + 60
-    while server.poll() is None and time.monotonic() < deadline:
-        with socket.socket() as client:
-            if client.connect_ex(("127.0.0.1", port)) == 0:
-                return
-        time.sleep(0.05)
-    pytest.fail("the moto server did not start")

@@ -13,6 +13,7 @@ from bigenhance._errors import InputError
 
 IDLE_MEMORY = 300 * 2**20  # a worker with its libraries and compiled kernels loaded
 _THREADS = 4  # in one process; with more, they start to queue for Python's lock
+_REMOTE_THREADS = 6  # for each core, if tasks spend most of their time waiting for requests
 # Fitted, to within 5%, to the command's peak RSS in five runs of ace on Linux, with two workers
 # and tiles of 16 pixels. tests/engine/test_limits.py lists them.
 _DRIVER_BASE, _DRIVER_TASK, _DRIVER_FRAME = 165 * 2**20, 13_000, 3_100
@@ -71,6 +72,17 @@ def size_local(
     ]
     fitting = [choice for choice in choices if _fits(stages, choice)]
     return max(fitting, key=lambda choice: choice.count * choice.threads, default=choices[-1])
+
+
+def overlapping(stages: Sequence[Stage], workers: Workers) -> Workers:
+    """Local workers with more threads than cores, so that some compute while others wait.
+
+    The threads must fit in half the memory: a batch's images are not known when its workers start.
+    """
+    half = workers.memory and workers.memory // 2
+    counts = (workers.threads * times for times in range(_REMOTE_THREADS, 1, -1))
+    fitting = (n for n in counts if _fits(stages, replace(workers, threads=n, memory=half)))
+    return replace(workers, threads=next(fitting, workers.threads))
 
 
 def size_jobs(

@@ -43,15 +43,20 @@ class _Opened:
 
 
 def planned_workers(
-    config: Config, stages: Sequence[Stage], *, processes: bool = False
+    config: Config, stages: Sequence[Stage], *, processes: bool = False, remote: bool = False
 ) -> Workers | None:
-    """The workers that a run would start. `processes` is for work that holds Python's lock."""
+    """The workers that a run would start.
+
+    `processes` is for work that holds Python's lock, and `remote` for work on an object store.
+    """
     keys = config.cluster
     if isinstance(keys, Scheduler):
         return None
     sizes = keys.threads_per_worker or (1 if processes else None), keys.memory_per_worker
     if isinstance(keys, Local):
-        return capacity.size_local(stages, keys.workers, *sizes, processes=processes)
+        workers = capacity.size_local(stages, keys.workers, *sizes, processes=processes)
+        waits = remote and not keys.threads_per_worker
+        return capacity.overlapping(stages, workers) if waits else workers
     return capacity.size_jobs(stages, keys.max_workers or keys.workers, *sizes)
 
 

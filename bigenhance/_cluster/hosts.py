@@ -19,7 +19,7 @@ from bigenhance._engine.planning.memory import check_fit_here
 from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.runner import OnThreads, Runner
 from bigenhance._errors import BigenhanceError
-from bigenhance._storage import storage
+from bigenhance._storage import cache, storage
 from bigenhance._storage.faults import retried
 
 if TYPE_CHECKING:
@@ -46,6 +46,12 @@ class Requirements:
     @property
     def tasks(self) -> dict[str, int]:
         return {stage.name: stage.tasks for stage in self.stages}
+
+    @property
+    def remote(self) -> bool:
+        """Whether tasks wait for an object store."""
+        places = [*(files.root for files in self.reads.values()), *self.writes.values()]
+        return not all(map(storage.is_local, places))
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,7 @@ class Cluster(ExitStack):
         self._started: tuple[Connection, CheckedWorkers] | None = None
         alone = asdict(Workers(1, 1, None, in_process=True))
         self._here = ThisThread({"kind": "local", "workers": alone}, shown)
+        self.callback(cache.clear)
 
     @property
     def scratch(self) -> Path | None:
@@ -101,7 +108,9 @@ class Cluster(ExitStack):
             return self._started[0].workers
         if self._client:
             return None
-        return planned_workers(self.config, needs.stages, processes=needs.processes)
+        return planned_workers(
+            self.config, needs.stages, processes=needs.processes, remote=needs.remote
+        )
 
     def check_fit(self, needs: Requirements) -> None:
         """Refuse work that cannot fit, without starting anything."""

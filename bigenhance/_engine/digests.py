@@ -86,9 +86,12 @@ class Listing:
         return parallel.batches(sizes, max(_BATCH_BYTES, self.size // _MOST_BATCHES), _BATCH_FILES)
 
 
+@storage.snapshot()
 def open_listed(path: Path, selection: Selection) -> tuple[Source, Listing]:
     """Open an input and list its files, making sure that its headers came from those versions."""
     opened: set[tuple[str, Version | None]] = set()
+    if not storage.is_local(path) and path.suffix:
+        storage.files_starting(path.parent, path.stem)  # one listing finds it and its sidecars
     with observed(lambda file, version: opened.add((file, version))):
         source = open_source(path, selection)
     listing = Listing.of_source(source)

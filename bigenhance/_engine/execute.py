@@ -107,7 +107,8 @@ def _carry_out(
     )
     hashed, learnt, last = {}, {}, None
     # A reel's files are hashed about when their frames are read, and so come from the cache.
-    graphs = merge(_hashing(listing, work, plan.frames), writing, key=attrgetter("frame"))
+    hashing = () if plan.hashes_frames else _hashing(listing, work, plan.frames)
+    graphs = merge(hashing, writing, key=attrgetter("frame"))
     counting = Graph(work.token)
     counting.group("input-chunks")(retried, plan.source.absent_chunks)
     for graph, result in work.results(plan, chain([counting], graphs)):
@@ -121,6 +122,8 @@ def _carry_out(
         files |= result.files
         for frame, own in result.value:
             last = learnt[frame] = own.sharing(last)
+            if own.input_digest:
+                hashed[plan.source.parts[frame]] = own.input_digest
             retried(partial(plan.sink.free_frame, frame))
     if work.outdated:
         notify(

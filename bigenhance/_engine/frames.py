@@ -22,6 +22,7 @@ from bigenhance._formats.base import Reader, Samples, Stream
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.tiles import Span, Tile
 from bigenhance._numerics.windows import Shape, Window
+from bigenhance._storage.digests import file_digest
 from bigenhance.steps._shared.recipe import Later
 
 _MOST_INPUTS = 256  # of one task
@@ -53,6 +54,7 @@ class Frame:
     peak: float | None
     statistics: dict[str, Any]  # as in the record
     tile_digests: list[str]
+    input_digest: str | None = None  # of its file, if ``RunPlan.hashes_frames``
 
     @property
     def findings(self) -> Findings:
@@ -67,7 +69,7 @@ class Frame:
             _shared(other.span, self.span),
             _shared(other.statistics, self.statistics),
         )
-        return Frame(span, self.peak, statistics, self.tile_digests)
+        return Frame(span, self.peak, statistics, self.tile_digests, self.input_digest)
 
 
 def _shared(old: Any, new: Any) -> Any:
@@ -149,7 +151,9 @@ def output(plan: RunPlan, graph: Graph, known: Known) -> tuple[Any, ...]:
         )
     notes = [[*own.items()] for own in program.notes]
     found = map(builder.argument, (program.span, program.peak, program.steps, notes))
-    return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles
+    file_of = plan.source.frame_file if plan.hashes_frames else None
+    digest = Task(None, file_digest, file_of(graph.frame)) if file_of else None
+    return _finish, plan.workspace, plan.sink.finish_frame, graph.frame, *found, tiles, digest
 
 
 def _renderer(plan: Plan, builder: Builder) -> Any:
@@ -266,12 +270,13 @@ def _finish(
     steps: Sequence[str],
     notes: list[list[tuple[str, Any]]],
     tiles: Written,
+    input_digest: str | None,
 ) -> Written:
     """Finish a frame. If that joins its tiles into a file, the file's receipt replaces theirs."""
     files = workspace.writing(finish, frame).files or tiles.files
     named = [{name: _plain(dict(own))} for name, own in zip(steps, notes, strict=True)]
     statistics = {"input_range": [span.black, span.white], "steps": named}
-    return Written(Frame(span, peak, statistics, tiles.value), files)
+    return Written(Frame(span, peak, statistics, tiles.value, input_digest), files)
 
 
 def _plain(value: Any) -> Any:

@@ -36,6 +36,7 @@ from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.faults import retried
 
 _MOST_FRAMES, _MOST_PIXELS = 64, 2**26  # that one task takes, unless they are decoded together
+_REMOTE_RUN = 8  # frames that share a checkpoint in an object store, where each costs requests
 _CARRIED = 2**16  # bytes: a shared value up to this size travels in the tasks that take it
 
 
@@ -140,6 +141,8 @@ class Work:
                 yield graph
             return
         bare = plan.for_tasks()
+        if not (build is frames.output and isinstance(plan, RunPlan) and plan.sink.open_run):
+            runs = self._joined(plan, runs)
         for some in _shares(runs, self.run.threads, prod(plan.whole.shape)):
             graph, jobs, count = Graph(f"{self.token} {name}", some[0][0], retry=False), [], 0
             for run in some:
@@ -177,7 +180,7 @@ class Work:
             if plan.whole_frames:
                 # Progress counts the frames served, and each sampled run stands for its share.
                 add = graph.group(label, label, checkpointed=True)
-                runs = _runs(plan.source.run_starts, pool.sampled)
+                runs = self._joined(plan, _runs(plan.source.run_starts, pool.sampled))
                 for index, run in enumerate(runs):
                     given = {frame: self.arguments(inputs, frame) for frame in run}
                     share = len(pool.frames[index :: len(runs)])
@@ -220,6 +223,12 @@ class Work:
             return Task(None, recall_cached, self._checkpoint(shared.checkpoint), shared.token)
         return DataNode(None, shared.value)
 
+    def _joined(self, plan: Plan, runs: Sequence[Sequence[int]]) -> Sequence[Sequence[int]]:
+        """The runs of frames that each get one checkpoint."""
+        if self.journal is None or storage.is_local(self.journal.workspace.scratch):
+            return runs
+        return _at_least(min(_REMOTE_RUN, _MOST_PIXELS // prod(plan.whole.shape)), runs)
+
     def _checkpoint(self, name: str) -> Checkpoint | None:
         return self.journal.checkpoint(name) if self.journal else None
 
@@ -240,12 +249,18 @@ class Work:
 
 def output_runs(plan: RunPlan) -> list[Sequence[int]]:
     """All frames, in runs that suit both the source and the sink."""
-    runs: list[list[int]] = []
-    for run in _runs(plan.source.run_starts, range(plan.frames)):
-        if not runs or len(runs[-1]) >= plan.sink.least_run:
-            runs.append([])
-        runs[-1] += run
+    runs = _at_least(plan.sink.least_run, _runs(plan.source.run_starts, range(plan.frames)))
     return [range(run[0], run[-1] + 1) for run in runs]
+
+
+def _at_least(count: int, runs: Iterable[Sequence[int]]) -> list[list[int]]:
+    """Join runs, so that each but the last has this many frames."""
+    joined: list[list[int]] = []
+    for run in runs:
+        if not joined or len(joined[-1]) >= count:
+            joined.append([])
+        joined[-1] += run
+    return joined
 
 
 def _runs(starts: Sequence[int], which: Sequence[int]) -> list[Sequence[int]]:

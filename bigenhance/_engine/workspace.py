@@ -63,10 +63,11 @@ class Workspace:
     identity: str
     elsewhere: Path | None = None
     machine: str = field(default_factory=platform.node)  # the driver's
+    temporary: Path | None = None  # a local folder that stands in for ``OUT.partial``
 
     @property
     def folder(self) -> Path:
-        return work_folder(self.output)
+        return self.temporary or work_folder(self.output)
 
     @property
     def new(self) -> Path:
@@ -108,7 +109,7 @@ class Workspace:
 
     def _sent(self, place: Path, receipt: Receipt) -> Receipt:
         """Flush a file, or leave that to the driver, which can flush only its own machine's."""
-        if not storage.is_local(path := receipt.file(place)):
+        if self.temporary or not storage.is_local(path := receipt.file(place)):
             return receipt
         span = receipt.piece or range(receipt.size)
         if (
@@ -171,7 +172,7 @@ class Workspace:
 
     def discard(self) -> None:
         """Delete the work. Stopping halfway is harmless: resumed work is always checked first."""
-        for place in (self.all_scratch, self.folder / _SCRATCH, self.folder / NEW):
+        for place in dict.fromkeys([self.all_scratch, self.folder / _SCRATCH, self.folder / NEW]):
             storage.remove(place)
         storage.remove(self.folder / NOTE)
 
@@ -187,5 +188,5 @@ def of_output(files: Files) -> dict[str, Receipt]:
 
 
 def _others(folder: Path, own: Workspace) -> list[Path]:
-    found = storage.entries(folder) if storage.is_folder(folder) else {}
+    found = storage.names_if_any(folder)
     return [folder / name for name in found if name != own.identity and name.isalnum()]

@@ -113,6 +113,7 @@ _MOST_SAMPLES = 2**50
 _OF_RASTERS = ("geotiff", "gdal", "channels")  # tags that show every channel to be a band
 
 
+@storage.snapshot()
 def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
     """Recognise an input by its content and read its headers. No pixel is decoded."""
     with reading_header(path):

@@ -253,6 +253,7 @@ class Source:
     run_starts: Sequence[int] = ()
     # A short cut for long reels: the tags of another file if all else is the same, or else None.
     tags_of_alike: Callable[[Path], Mapping[str, Any] | None] = nothing_to_do
+    frame_file: Callable[[int], Path] | None = None  # of a sequence; picklable
 
     def full_level(self, frame: int) -> Level:
         stream = partial(self.stream, frame) if self.stream else None

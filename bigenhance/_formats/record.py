@@ -28,6 +28,7 @@ def is_ours(record: Mapping[str, Any] | None) -> bool:
     return record is not None and record.get("format") == FORMAT
 
 
+@storage.snapshot()
 def read_record(path: Path, skim: bool = False) -> dict[str, Any] | None:
     """The record of an output, or None if there is none that is a JSON object.
 

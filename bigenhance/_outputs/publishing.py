@@ -9,6 +9,8 @@ A record leaves first and arrives last, so a mix of files never passes for an ou
 that fails, or that the next run finds, is finished if every new file has arrived. Otherwise it is
 undone, back to "built", and whatever stands there then must be checked again. Undoing moves only
 files that have the listed checksums, and never moves one onto another.
+
+A small output for an object store is built on a disk instead, and is placed from there.
 """
 
 import json
@@ -38,12 +40,14 @@ _OUR_NAMES = {
     "ready",
 }  # names that show that a folder is ours
 _STORE_ROOT = "zarr.json"  # holds a store's record
+_CHECKED_AT_ONCE = 256  # names in an object store that one listing finds free, just before use
 _log = logging.getLogger("bigenhance")
 
 # The files of one file or store, by path below it: size, checksum if known, and stamp.
 _Content = Mapping[str, tuple[int, int | None, str]]
 
 
+@storage.snapshot(fresh=True)
 def check_ours(workspace: Workspace) -> None:
     folder = workspace.folder
     names = [name for name in _names(folder) if not _is_temporary(name)]
@@ -58,11 +62,17 @@ def is_interrupted(workspace: Workspace) -> bool:
 
 
 @contextmanager
-def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
-    """Lock the output and settle any interrupted publishing. Yields a check of the lock."""
-    retried(partial(check_ours, workspace))
-    with locks.held(workspace.folder) as check_held:
-        retried(partial(_recover, workspace))
+def claimed(workspace: Workspace, unused: bool = False) -> Iterator[Callable[[], None]]:
+    """Lock the output and settle any interrupted publishing. Yields a check of the lock.
+
+    ``unused`` is for an object store that the caller has found to hold no workspace, and where it
+    will only ``publish`` what it has built elsewhere.
+    """
+    if not unused:
+        retried(partial(check_ours, workspace))
+    with locks.held(workspace.folder, unused) as check_held:
+        if not unused:
+            retried(partial(_recover, workspace))
         try:
             yield check_held
         except Exception:
@@ -70,27 +80,40 @@ def claimed(workspace: Workspace) -> Iterator[Callable[[], None]]:
                 check_held()
                 _clear_if_empty(workspace)
             raise
-        retried(partial(_clear_if_empty, workspace))
+        if not unused:
+            retried(partial(_clear_if_empty, workspace))
 
 
-def publish(workspace: Workspace, files: Mapping[str, Receipt], old: Collection[str]) -> None:
-    """Put the new ``files`` in place of the ``old`` names, which the caller has just checked."""
+def publish(
+    workspace: Workspace,
+    files: Mapping[str, Receipt],
+    old: Collection[str],
+    built: Path | None = None,
+) -> None:
+    """Put the new ``files`` in place of the ``old`` names, which the caller has just checked.
+
+    They are in the workspace or, for an object store, in the local folder ``built``.
+    """
     folder, final = workspace.folder, workspace.output.parent
     retried(partial(_flush, workspace.new, files))
     # Only an object's stamp is a checksum.
-    found = {} if storage.is_local(final) else retried(lambda: storage.listing(workspace.new))
+    new = built or workspace.new
+    found = {} if storage.is_local(new) else retried(lambda: storage.listing(new))
     listed = {n: (own.size, own.crc32, found[n][1] if found else "") for n, own in files.items()}
     note = json.dumps({"identity": workspace.identity, "files": listed}).encode()
     try:
         _move(workspace, old, final, folder / _PREVIOUS)
         retried(lambda: _write_note(folder / _PLACING, note))
-        _move(workspace, _by_entry(listed), workspace.new, final)
+        _move(workspace, _by_entry(listed), new, final, checked=bool(built and not old))
     except BaseException:
         with suppress(Exception):  # the first error says more, and the next run tries again
             _recover(workspace)
         raise
     try:
-        retried(partial(_finish, workspace))
+        if built and not old:
+            retried(lambda: storage.remove_objects(folder, [_PLACING]))
+        else:
+            retried(partial(_finish, workspace))
     except OSError as error:
         _log.warning("the output is whole, but %s could not be removed: %s", folder, error)
 
@@ -151,22 +174,24 @@ def _restore(workspace: Workspace) -> None:
                 f"{final / name} is in the way of the earlier output, which an interrupted run "
                 f"left in {aside}; move it"
             )
-    _move(workspace, back, aside, final, onto_itself=True)
+    _move(workspace, back, aside, final, checked=True)
     storage.remove(aside)
 
 
 def _finish(workspace: Workspace) -> None:
     folder = workspace.folder
-    if storage.exists(folder / _PREVIOUS):
-        _write_note(folder / _PLACED, b"")  # a half-deleted output must never be restored
-        storage.remove(folder / _PREVIOUS)
-    for name in _OF_RELEASE_1:
-        storage.remove(folder / name)
-    _clear(workspace)
-    for name in (_PLACING, _PLACED):
-        storage.remove(folder / name)
+    with storage.snapshot(fresh=True):
+        if _PREVIOUS in _names(folder):
+            _write_note(folder / _PLACED, b"")  # a half-deleted output must never be restored
+            storage.remove(folder / _PREVIOUS)
+        for name in _OF_RELEASE_1:
+            storage.remove(folder / name)
+        _clear(workspace)
+        storage.remove(folder / _PLACING)
+    storage.remove(folder / _PLACED)
 
 
+@storage.snapshot(fresh=True)
 def _clear_if_empty(workspace: Workspace) -> None:
     """Empty the workspace, unless it holds an interrupted publishing, or a run's finished tasks."""
     begun = not {NOTE, *_OF_RELEASE_1}.isdisjoint(_names(workspace.folder))
@@ -185,22 +210,65 @@ def _move(
     names: Collection[str],
     source: Path,
     target: Path,
-    onto_itself: bool = False,
+    checked: bool = False,
 ) -> None:
-    """Move files and stores to or from the output's folder, where they take only free names."""
+    """Move files and stores to or from the output's folder.
+
+    There they take only free names, unless the caller has ``checked`` what has those names.
+    """
     arriving = target == workspace.output.parent
 
-    def move(name: str) -> None:
-        if arriving and not onto_itself and retried(lambda: storage.exists(target / name)):
-            raise InputError(f"{target / name} has just appeared, and is not ours; move it")
-        retried(lambda: storage.move(source / name, target / name, _STORE_ROOT))
+    def check(some: list[str]) -> None:
+        if arriving and not checked:
+            retried(partial(_check_free, target, some))
+
+    def rename(name: str) -> None:
+        check([name])
+        retried(lambda: storage.move(source / name, target / name))
 
     records = [path.name for path in companions(workspace.output) if path.name in names]
-    groups = [[name] for name in records] + [[name for name in names if name not in records]]
+    groups = [[name] for name in records] + [sorted(name for name in names if name not in records)]
     for group in reversed(groups) if arriving else groups:
-        parallel.thread_map(move, group)
+        if storage.is_local(target):
+            parallel.thread_map(rename, group)
+            continue
+        for start in range(0, len(group), _CHECKED_AT_ONCE):
+            check(some := group[start : start + _CHECKED_AT_ONCE])
+            # What arrives is deleted with the rest of the workspace.
+            _move_objects(some, source, target, keep=arriving)
     if names:
         storage.flush(target)
+
+
+@storage.snapshot(fresh=True)
+def _check_free(folder: Path, names: list[str]) -> None:
+    storage.look_up(folder, names)
+    for place in filter(storage.exists, (folder / name for name in names)):
+        raise _appeared(place)
+
+
+def _appeared(place: Path | str) -> InputError:
+    return InputError(f"{place} has just appeared, and is not ours; move it")
+
+
+def _move_objects(names: list[str], source: Path, target: Path, keep: bool) -> None:
+    """Copy to an object store, and then delete. If interrupted, it may be repeated or reversed.
+
+    A store's root is copied last and deleted first, so a store that has it is whole.
+    """
+    found = retried(lambda: storage.listing_of(source, names))
+    sizes = {path: size for path, (size, _) in found.items()}
+    stores = [name for name in names if name not in sizes]
+    roots = {path: sizes.pop(path) for path in {f"{n}/{_STORE_ROOT}" for n in stores} & {*sizes}}
+    try:
+        storage.copy_objects(source, target, sizes)
+        storage.copy_objects(source, target, roots)
+    except FileExistsError as error:
+        raise _appeared(error.filename) from None
+    if not keep:
+        retried(lambda: storage.remove_objects(source, [*roots, *sizes.keys() & names]))
+        for name in stores:
+            retried(partial(storage.remove, source / name))
 
 
 def _write_note(place: Path, text: bytes) -> None:
@@ -226,7 +294,9 @@ def _by_entry(files: _Content) -> dict[str, _Content]:
     return {**entries}
 
 
+@storage.snapshot(fresh=True)
 def _contents(folder: Path, names: Collection[str]) -> dict[str, _Content]:
+    storage.look_up(folder, names)
     found = parallel.thread_map(lambda name: storage.listing(folder / name), names)
     return {
         name: {path: (size, None, stamp) for path, (size, stamp) in files.items()}
@@ -253,7 +323,7 @@ def _is_subset(place: Path, part: _Content, whole: _Content, other: Path | None 
 
 
 def _names(folder: Path) -> list[str]:
-    return list(storage.entries(folder)) if storage.is_folder(folder) else []
+    return storage.names_if_any(folder)
 
 
 def _is_temporary(name: str) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 
-from bigenhance._storage import parallel, storage
+from bigenhance._storage import objects, parallel, storage
 from bigenhance._storage.versions import Version
 
 _WORTH_REMEMBERING = 2**22  # bytes
@@ -18,7 +18,7 @@ def digest_of_lines(lines: Iterable[str]) -> str:
 
 def file_digest(path: Path, algorithm: str = "sha256") -> str:
     digest = hashlib.new(algorithm, usedforsecurity=False)
-    with storage.open_file(path) as file:
+    with storage.open_file(path, objects.RUN) as file:
         storage.expect(file, [(0, file.seek(0, os.SEEK_END))])
         file.seek(0)
         while block := file.read(2**19):

@@ -32,15 +32,16 @@ class Busy(InputError):
 
 
 @contextmanager
-def held(folder: Path) -> Iterator[Callable[[], None]]:
+def held(folder: Path, unused: bool = False) -> Iterator[Callable[[], None]]:
     """Lock a folder, and afterwards remove it if it is empty.
 
-    Yields a function that raises if the lock has since been lost.
+    Yields a function that raises if the lock has since been lost. ``unused`` says that an object
+    store had no such folder a moment ago, so that any lease in it is a living run's.
     """
     file = _locked(folder / _FILE) if storage.is_local(folder) else None
     try:
         # The system holds a file's lock for as long as the process lives.
-        with nullcontext(lambda: None) if file else _leased(folder / _LEASES) as confirm:
+        with nullcontext(lambda: None) if file else _leased(folder / _LEASES, unused) as confirm:
             yield confirm
     finally:
         # Delete the file while it is locked, so that no other run locks it in between. Remove the
@@ -82,12 +83,12 @@ def _busy(lock: Path) -> Busy:
 
 
 @contextmanager
-def _leased(leases: Path) -> Iterator[Callable[[], None]]:
+def _leased(leases: Path, unused: bool) -> Iterator[Callable[[], None]]:
     """Hold a lock without file locks, by rewriting a numbered lease file at intervals.
 
     A run takes over by creating the next number, which only one run can do.
     """
-    latest = _latest(leases)
+    latest, started = 0 if unused else _latest(leases), time.monotonic()
     if latest and _alive(leases / str(latest)):
         raise _busy(leases)
     ours = leases / str(latest + 1)
@@ -103,8 +104,12 @@ def _leased(leases: Path) -> Iterator[Callable[[], None]]:
                 if _latest(leases) == latest + 1:
                     storage.write_bytes(ours, _holder())
 
+    def is_new() -> bool:
+        """Whether this is the only lease, and too young to have been taken over."""
+        return unused and time.monotonic() - started < _RENEWAL_SECONDS
+
     def confirm() -> None:
-        if _latest(leases) != latest + 1:
+        if not is_new() and _latest(leases) != latest + 1:
             raise BigenhanceError(
                 f"another run took {leases.parent} over while this one was silent"
             )
@@ -117,12 +122,15 @@ def _leased(leases: Path) -> Iterator[Callable[[], None]]:
         stop.set()
         thread.join()
         with suppress(Exception):  # a lease that is left behind only delays the next run
-            retried(confirm)
-            retried(lambda: storage.remove(leases))
+            if is_new():
+                retried(lambda: storage.remove_objects(leases, [ours.name]))
+            else:
+                retried(confirm)
+                retried(lambda: storage.remove(leases))
 
 
 def _latest(leases: Path) -> int:
-    return max((int(name) for name in storage.listing(leases) if name.isdigit()), default=0)
+    return max((int(name) for name in storage.names_if_any(leases) if name.isdigit()), default=0)
 
 
 def _machine() -> list[object]:

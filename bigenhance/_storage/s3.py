@@ -9,13 +9,10 @@ key, which zarr reads as the fill value. It has no copy in parts, which publishi
 """
 
 import errno
-import io
 import os
 import threading
 import time
-from bisect import bisect_right
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -86,13 +83,25 @@ def under(
             page = client.call_s3(
                 "list_objects_v2", Bucket=bucket, Prefix=prefix + start, **options
             )
-        for entry in page.get("Contents", ()):
-            yield entry["Key"][len(prefix) :], (entry["Size"], entry["ETag"])
-        for entry in page.get("CommonPrefixes", ()):
-            yield entry["Prefix"][len(prefix) :], None
+        yield from _entries(page, prefix)
         if not page.get("IsTruncated"):
             return
         options["ContinuationToken"] = page["NextContinuationToken"]
+
+
+def beside(place: Path) -> dict[str, tuple[int, str] | None] | None:
+    """As ``under``, the names in a place's folder that start with its own; None if too many."""
+    bucket, key = _address(place)
+    with _client(place) as client:
+        page = client.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, Delimiter="/")
+    return None if page.get("IsTruncated") else dict(_entries(page, key[: key.rfind("/") + 1]))
+
+
+def _entries(page: dict[str, Any], prefix: str) -> Iterator[tuple[str, tuple[int, str] | None]]:
+    for entry in page.get("Contents", ()):
+        yield entry["Key"][len(prefix) :], (entry["Size"], entry["ETag"])
+    for entry in page.get("CommonPrefixes", ()):
+        yield entry["Prefix"][len(prefix) :], None
 
 
 def put(place: Path, data: bytes, **conditions: str) -> None:
@@ -126,9 +135,24 @@ def upload(file: Path, place: Path) -> None:
         client.put_file(str(file), "/".join(_address(place)), chunksize=part, max_concurrency=2)
 
 
-def copy(source: Path, target: Path) -> None:
+def upload_new(file: Path, place: Path) -> None:
+    """As ``upload``, but raise ``FileExistsError`` if the store says that the name is taken."""
+    if file.stat().st_size >= 2 * PART:
+        return upload(file, place)
+    data = file.read_bytes()
+    try:
+        _call(place, "put_object", Body=data, IfNoneMatch="*")
+    except FileExistsError:
+        if get(place)[0] != data:  # a request that was retried finds its own object
+            raise
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        put(place, data)
+
+
+def copy(source: Path, target: Path, size: int) -> None:
     origin = dict(zip(("Bucket", "Key"), _address(source), strict=True))
-    size = _call(source, "head_object")["ContentLength"]
     part = max(_COPIED_PART, part_size(size))
     if size <= part:
         _call(target, "copy_object", CopySource=origin)
@@ -151,12 +175,10 @@ def copy(source: Path, target: Path) -> None:
         raise
 
 
-def remove(place: Path) -> None:
-    names = [name for name, _ in under(place)]
+def remove(folder: Path, names: list[str]) -> None:
+    """Delete the objects with these keys below a folder."""
     for start in range(0, len(names), _MOST_DELETIONS):
-        _remove_below(place, names[start : start + _MOST_DELETIONS])
-    if head(place):
-        _call(place, "delete_object")
+        _remove_below(folder, names[start : start + _MOST_DELETIONS])
 
 
 def _remove_below(place: Path, names: list[str]) -> None:
@@ -166,6 +188,8 @@ def _remove_below(place: Path, names: list[str]) -> None:
         with suppress(FileNotFoundError), _client(place) as client:
             client.call_s3("delete_object", Bucket=bucket, Key=prefix + name)
 
+    if len(names) == 1:
+        return remove_one(names[0])
     batch = {"Objects": [{"Key": prefix + name} for name in names], "Quiet": True}
     try:
         with _client(place) as client:
@@ -176,6 +200,11 @@ def _remove_below(place: Path, names: list[str]) -> None:
             raise
         left = names  # some stores have no bulk delete, or want a Content-MD5 that is not sent
     parallel.thread_map(remove_one, left)
+
+
+def url(place: Path) -> str:
+    """The one spelling of a place, with no slash at its end."""
+    return f"s3://{'/'.join(_address(place))}".removesuffix("/")
 
 
 def _address(place: Path) -> tuple[str, str]:
@@ -234,83 +263,3 @@ def _new_client(*, unsigned: bool) -> Any:
     )
     client.connect()
     return client
-
-
-# --- An object as a seekable file, read by range requests ---
-
-READ_BLOCK = (
-    2**16
-)  # the least fetched for a read not passed to ``expect``: headers are read in bits
-_GAP = 2**18  # ranges this close are merged: the gap costs less than another request
-_RUN = 2**23  # the most that one request fetches
-READ_MEMORY = 4 * _RUN  # two runs are kept, and one arrives in pieces that are then joined
-
-
-class S3File(io.RawIOBase):
-    def __init__(self, place: Path, first: int) -> None:
-        self.name, self._place, self._position = place.name, place, 0
-        data, self.size, self.etag = get(place, f"0-{first - 1}" if first > 0 else str(first))
-        self._held = deque([(0 if first > 0 else self.size - len(data), data)], maxlen=2)
-        self._runs: list[tuple[int, int]] = []
-        self._fault: OSError | None = None
-
-    def expect(self, spans: Iterable[tuple[int, int]]) -> None:
-        runs: list[tuple[int, int]] = []
-        for start, stop in sorted(spans):
-            if runs and start - runs[-1][1] <= _GAP and stop - runs[-1][0] <= _RUN:
-                runs[-1] = runs[-1][0], max(stop, runs[-1][1])
-            else:
-                runs += [(at, min(at + _RUN, stop)) for at in range(start, stop, _RUN)]
-        self._runs = runs
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        position = int(offset) + (0, self._position, self.size)[whence]
-        if position < 0:
-            raise ValueError("an offset lies before the start of the file")
-        self._position = position
-        return position
-
-    def readall(self) -> bytes:
-        return self.read(max(self.size - self._position, 0)) or b""
-
-    def readinto(self, buffer: Any) -> int:
-        rest, begin = memoryview(buffer).cast("B"), self._position
-        while rest and self._position < self.size:
-            start, data = self._around(self._position, len(rest))
-            found = memoryview(data)[self._position - start :][: len(rest)]
-            rest[: len(found)] = found
-            rest = rest[len(found) :]
-            self._position += len(found)
-        return self._position - begin
-
-    def __exit__(self, *details: Any) -> None:
-        self._held.clear()
-        self.close()
-        # tifffile treats a failed read as damage and carries on, so raise the fault again here.
-        if self._fault:
-            raise self._fault
-
-    def _around(self, at: int, wanted: int) -> tuple[int, bytes]:
-        for start, data in self._held:
-            if start <= at < start + len(data):
-                return start, data
-        start, stop = at, at + min(max(wanted, READ_BLOCK), _RUN)
-        run = bisect_right(self._runs, at, key=lambda run: run[0]) - 1
-        if run >= 0 and at < self._runs[run][1]:
-            start, stop = self._runs[run]
-        stop = min(stop, self.size)
-        try:
-            data, _, etag = get(self._place, f"{start}-{stop - 1}")
-            if etag != self.etag or len(data) != stop - start:
-                raise OSError(errno.ESTALE, "changed while it was read", str(self._place))
-        except OSError as error:
-            self._fault = error
-            raise
-        self._held.append((start, data))
-        return start, data

@@ -14,9 +14,9 @@ import tempfile
 import time
 import uuid
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from importlib.util import find_spec
 from io import BytesIO, RawIOBase
 from itertools import islice, takewhile
@@ -24,8 +24,10 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias, cast
 
 from bigenhance._errors import InputError
-from bigenhance._storage import archives, parallel, receipts, s3, versions
+from bigenhance._storage import archives, objects, parallel, receipts, s3, snapshots, versions
 from bigenhance._storage.faults import is_storage_fault as is_storage_fault
+from bigenhance._storage.faults import retried
+from bigenhance._storage.snapshots import snapshot as snapshot
 
 Place: TypeAlias = Path
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
@@ -78,7 +80,7 @@ def below(place: Place, name: str) -> Place:
 def is_file(place: Place) -> bool:
     if zipped := _zipped(place):
         return zipped.member() is not None
-    return stat.S_ISREG(_mode(place)) if is_local(place) else s3.head(place) is not None
+    return stat.S_ISREG(_mode(place)) if is_local(place) else objects.version(place) is not None
 
 
 def is_link(place: Place) -> bool:
@@ -91,12 +93,15 @@ def is_folder(place: Place) -> bool:
         return bool(zipped.entries())
     if is_local(place):
         return stat.S_ISDIR(_mode(place))
-    return next(s3.under(place, MaxKeys=1), None) is not None
+    return snapshots.is_folder(place)
 
 
 def exists(place: Place) -> bool:
     """Whether anything has this name, even a broken symbolic link."""
-    return os.path.lexists(place) if is_local(place) else is_file(place) or is_folder(place)
+    if is_local(place):
+        return os.path.lexists(place)
+    with snapshot():
+        return is_file(place) or is_folder(place)
 
 
 def entries(place: Place) -> dict[str, bool]:
@@ -107,7 +112,7 @@ def entries(place: Place) -> dict[str, bool]:
         with os.scandir(place) as scan:
             found = {e.name: os.path.isdir(e) if e.is_symlink() else e.is_dir() for e in scan}
         return {name: found[name] for name in sorted(found)}
-    keys = ((name.rstrip("/"), not file) for name, file in s3.under(place, Delimiter="/"))
+    keys = ((name.rstrip("/"), not file) for name, file in snapshots.entries(place).items())
     return dict(sorted(entry for entry in keys if entry[0]))
 
 
@@ -116,10 +121,19 @@ def names(folder: Place) -> list[str]:
     return os.listdir(folder) if is_local(folder) else list(entries(folder))
 
 
+def names_if_any(folder: Place) -> list[str]:
+    """As ``names``, in order; none if there is no such folder."""
+    if is_local(folder):
+        with suppress(FileNotFoundError):
+            return sorted(os.listdir(folder)) if is_folder(folder) else []
+        return []
+    return list(entries(folder))
+
+
 def files_starting(folder: Place, start: str) -> list[str]:
     """The files in a folder whose names start so; on a disk, in any case, if it may be listed."""
     if not is_local(folder):
-        return [name for name, file in s3.under(folder, start, Delimiter="/") if file]
+        return [name for name, file in snapshots.entries(folder, start).items() if file]
     try:
         changed = folder.stat().st_mtime_ns
         # A batch asks once for each file. But a folder may change twice within its clock's tick.
@@ -147,15 +161,27 @@ def listing(place: Place) -> dict[str, tuple[int, str]]:
         return zipped.listing()
     if is_local(place):
         return _walk(os.fspath(place), "", (), {})
-    # Consoles mark a folder with an empty object whose key ends in a slash.
-    files = {name: file for name, file in s3.under(place) if file and name[-1:] not in ("", "/")}
-    return {"": itself} if not files and (itself := s3.head(place)) else files
+    with snapshot():
+        inside = s3.under(place) if snapshots.may_be_folder(place) else ()
+        # Consoles mark a folder with an empty object whose key ends in a slash.
+        files = {name: file for name, file in inside if file and name[-1:] not in ("", "/")}
+        return {"": itself} if not files and (itself := objects.version(place)) else files
 
 
-def listing_of(folder: Place, parts: Iterable[str]) -> dict[str, tuple[int, str]]:
+def look_up(folder: Place, names: Collection[str]) -> None:
+    """Within a ``snapshot``, find what has these names in a folder, all in one listing."""
+    tops = {name.partition("/")[0] for name in names} - {"", "."}
+    if len(tops) > 1 and not (is_local(folder) or _zipped(folder)):
+        snapshots.entries(folder, os.path.commonprefix([*tops]))  # noqa: RUF071
+
+
+@snapshot()
+def listing_of(folder: Place, parts: Collection[str]) -> dict[str, tuple[int, str]]:
     """The ``listing`` of some of a folder's files and subfolders, by path below the folder."""
     found: dict[str, tuple[int, str]] = {}
     local, start = is_local(folder), f"{folder}{os.sep}"
+    if not local:
+        look_up(folder, parts)
     for part in parts:
         own = "" if part == "." else part
         if local and own:  # a reel may have millions, and a Path for each would double the time
@@ -177,27 +203,31 @@ def read_bytes(place: Place, span: slice | None = None) -> bytes:
             start, stop, _ = span.indices(file.seek(0, os.SEEK_END))
             file.seek(start)
             return file.read(max(stop - start, 0))
-    if span is None:
-        return s3.get(place)[0]
-    if span.stop is not None and span.stop <= span.start:
+    if span and span.stop is not None and span.stop <= span.start:
         return b""
-    last = "" if span.stop is None else span.stop - 1
-    return s3.get(place, str(span.start) if span.start < 0 else f"{span.start}-{last}")[0]
+    return objects.read(place, span)[0]
 
 
-def open_file(place: Place, first: int = s3.READ_BLOCK) -> BinaryIO:
+def open_file(place: Place, first: int = objects.READ_BLOCK) -> BinaryIO:
     """Open for unbuffered reading. The ``first`` bytes, or the last if it is negative, come with
     the request that opens an object."""
     if zipped := _zipped(place):
         return zipped.open()
     if is_local(place):
         return _open_local(place, buffering=0)
-    return cast(BinaryIO, s3.S3File(place, first))
+    return cast(BinaryIO, objects.S3File(place, first))
+
+
+def prefetch(place: Place) -> None:
+    """Announce that a task will read all of an input's file, so that few requests fetch it."""
+    if not is_local(place) and versions.are_enforced():
+        with suppress(FileNotFoundError):  # which the reader puts into words
+            open_file(place, objects.RUN).close()
 
 
 def expect(file: BinaryIO, spans: Iterable[tuple[int, int]]) -> None:
     """Announce the byte ranges of coming reads, so that nearby ones share an S3 request."""
-    if isinstance(file, s3.S3File):
+    if isinstance(file, objects.S3File):
         file.expect(spans)
 
 
@@ -213,15 +243,15 @@ def read_into(file: BinaryIO, offset: int, buffer: memoryview) -> None:
 
 def version(file: BinaryIO) -> tuple[int | str, ...]:
     """A value that changes when the open file is replaced or rewritten."""
-    if isinstance(file, s3.S3File):
-        return file.size, file.etag
+    if isinstance(file, objects.S3File):
+        return file.version
     found = os.fstat(file.fileno())
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def read_overhead(place: Place) -> int:
     """Bytes of memory that an open file may use for buffers."""
-    return 0 if is_local(place) else s3.READ_MEMORY
+    return 0 if is_local(place) else objects.READ_MEMORY
 
 
 def write_overhead(place: Place, size: int) -> int:
@@ -300,30 +330,41 @@ def flush(place: Place) -> None:
         os.close(descriptor)
 
 
-def move(source: Place, target: Place, root: str) -> None:
-    """Rename a file or a tree.
+def move(source: Path, target: Path) -> None:
+    """Rename a file or a tree on a disk."""
+    make_folder(target.parent)
+    source.replace(target)
 
-    An object store can only copy and then delete. The file ``root`` is copied last and deleted
-    first, so a tree that has it is whole. An interrupted move may be repeated, or reversed.
+
+def copy_objects(source: Place, target: Place, sizes: Mapping[str, int]) -> None:
+    """Copy files, given by their paths below ``source``, to a folder of an object store.
+
+    From a disk, ``FileExistsError`` is raised if the store says that a name is taken.
     """
-    if is_local(source):
-        make_folder(target.parent)
-        source.replace(target)
-        return
-    files = set(listing(source))
-    parallel.thread_map(
-        lambda name: s3.copy(below(source, name), below(target, name)), files - {root}
-    )
-    if root in files:
-        s3.copy(source / root, target / root)
-        s3.remove(source / root)
-    remove(source)
+
+    def copy(name: str) -> None:
+        if is_local(source):
+            s3.upload_new(source / name, target / name)
+        else:
+            s3.copy(source / name, target / name, sizes[name])
+
+    parallel.thread_map(lambda name: retried(partial(copy, name)), sizes)
+
+
+def remove_objects(folder: Place, names: Iterable[str]) -> None:
+    """Delete objects, given by their paths below a folder, a thousand to a request."""
+    s3.remove(folder, [*names])
 
 
 def remove(place: Place) -> None:
     """Delete a file or a tree, if there is one. Links are not followed."""
     if not is_local(place):
-        return s3.remove(place)
+        with snapshot():
+            if snapshots.may_be_folder(place):
+                s3.remove(place, [name for name, _ in s3.under(place)])
+            if snapshots.version(place):
+                s3.remove(place.parent, [place.name])
+        return
     while os.path.lexists(place):  # another process may be deleting the same tree
         with suppress(FileNotFoundError):
             if stat.S_ISDIR(place.lstat().st_mode):

@@ -8,7 +8,7 @@ import hashlib
 import os
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,7 @@ Observer: TypeAlias = Callable[[str, Version | None], None]
 
 _HASH = 8  # bytes
 _observer: ContextVar[Observer | None] = ContextVar("versions", default=None)
+_enforced: ContextVar["Versions | None"] = ContextVar("planned", default=None)
 # Inputs of which this worker was found to have its own true copy, whose stamps are not the planned.
 copied_inputs: set[str] = set()
 
@@ -48,19 +49,46 @@ class Versions:
         """Raise if a file of the input has another version than the planned one."""
         if (name := _name_below(self.root, path)) is None or self.root in copied_inputs:
             return
-        key, starts = _hash(name), range(0, len(self.table), 2 * _HASH)
-        at = starts.step * bisect_left(starts, key, key=lambda at: self.table[at : at + _HASH])
-        if self.table[at : at + _HASH] == key:
-            planned = self.table[at + _HASH : at + 2 * _HASH]
+        if planned := self._planned(name):
             changed = version is None or _version_hash(version) != planned
         else:
             changed = self.complete and version is not None
         if changed:
             raise InputChanged(f"{path} changed during the run")
 
-    def enforced(self) -> AbstractContextManager[None]:
+    def has(self, path: str, version: Version) -> bool:
+        name = _name_below(self.root, path)
+        return name is not None and self._planned(name) == _version_hash(version)
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
         """Within this, opening a file of the input raises if the file has changed."""
-        return observed(self.check)
+        token = _enforced.set(self)
+        try:
+            with observed(self.check):
+                yield
+        finally:
+            _enforced.reset(token)
+
+    def _planned(self, name: str) -> bytes | None:
+        key, starts = _hash(name), range(0, len(self.table), 2 * _HASH)
+        at = starts.step * bisect_left(starts, key, key=lambda at: self.table[at : at + _HASH])
+        pair = self.table[at : at + 2 * _HASH]
+        return pair[_HASH:] if pair.startswith(key) else None
+
+
+def are_enforced() -> bool:
+    return _enforced.get() is not None
+
+
+def is_planned(place: Path, version: Version) -> bool:
+    """Whether this is a file of the input whose versions are enforced here, as it was planned."""
+    planned = _enforced.get()
+    return planned is not None and planned.has(str(place), version)
+
+
+def are_same(one: Version | None, other: Version) -> bool:
+    return one is not None and _version_hash(one) == _version_hash(other)
 
 
 @contextmanager

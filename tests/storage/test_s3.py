@@ -19,7 +19,7 @@ from bigenhance._formats.base import Coordinate, Details, Options
 from bigenhance._formats.record import read_record
 from bigenhance._formats.scratch import Scratch
 from bigenhance._numerics.windows import Window
-from bigenhance._storage import faults, s3, storage
+from bigenhance._storage import cache, faults, s3, storage
 
 IMAGE = noise((70, 90, 3))
 DATASET = xr.Dataset({"v": (("y", "x", "c"), IMAGE.astype("int16"))})
@@ -192,6 +192,7 @@ def test_a_failed_request_is_not_taken_for_damage(tmp_path, root, monkeypatch):
         return get(place, span)
 
     monkeypatch.setattr(s3, "get", failing)
+    cache.clear()
     for attempt in (lambda: open_source(root), lambda: interleaved(source)):
         with pytest.raises(OSError, match="fault") as caught:
             attempt()

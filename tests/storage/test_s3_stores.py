@@ -36,10 +36,10 @@ def test_a_huge_object_is_copied_within_the_limits_of_s3(monkeypatch, size):
             spans[given["PartNumber"]] = range(first, last + 1)
         completed.extend(given.get("MultipartUpload", {}).get("Parts", ()))
         tag = {"ETag": given.get("PartNumber")}
-        return {"ContentLength": size, "UploadId": "id", "CopyPartResult": tag}
+        return {"UploadId": "id", "CopyPartResult": tag}
 
     monkeypatch.setattr(s3, "_call", answer)
-    s3.copy(storage.locate("s3://b/from"), storage.locate("s3://b/to"))
+    s3.copy(storage.locate("s3://b/from"), storage.locate("s3://b/to"), size)
     assert completed == [{"PartNumber": n + 1, "ETag": n + 1} for n in range(len(spans))]
     parts = [spans[part["PartNumber"]] for part in completed]
     assert len(parts) <= 10_000
@@ -79,7 +79,7 @@ def test_a_copy_in_parts_has_the_same_bytes_and_a_failed_one_leaves_none(root, m
         monkeypatch.setattr(s3, name, 5 * MIB)
     data, call = os.urandom(11 * MIB), s3._call
     s3.put(root / "é [1] #a", data)
-    s3.copy(root / "é [1] #a", root / "to")
+    s3.copy(root / "é [1] #a", root / "to", len(data))
     assert s3.get(root / "to")[0] == data
 
     def failing(place, method, **given):
@@ -89,7 +89,7 @@ def test_a_copy_in_parts_has_the_same_bytes_and_a_failed_one_leaves_none(root, m
 
     monkeypatch.setattr(s3, "_call", failing)
     with pytest.raises(OSError, match="fault"):
-        s3.copy(root / "to", root / "again")
+        s3.copy(root / "to", root / "again", len(data))
     with s3._client(root) as client:
         assert "Uploads" not in client.call_s3("list_multipart_uploads", Bucket=root.drive)
 

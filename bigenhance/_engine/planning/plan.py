@@ -33,6 +33,7 @@ from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._numerics.profiles import Conversion, Space
 from bigenhance._numerics.windows import Shape, Window, count_pieces
+from bigenhance._storage import storage
 from bigenhance.steps._shared.base import NamedFile, Step
 
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
@@ -203,6 +204,12 @@ class RunPlan(Plan):
         """The number of image files that the output's manifest lists."""
         output = self.workspace.output
         return (self.frames if is_pattern(output) else 1) if companions(output) else 0
+
+    @property
+    def hashes_frames(self) -> bool:
+        """Whether the task that writes a frame hashes its input file, to spare fetching it."""
+        source = self.source
+        return bool(self.whole_frames and source.frame_file) and not storage.is_local(source.path)
 
     def changed(self, request: Request) -> "RunPlan":
         return plan_run(self.source, request, self.workspace, self.options)

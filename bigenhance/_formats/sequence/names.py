@@ -44,7 +44,7 @@ def _numbered_frames(pattern: Path) -> list[tuple[int, str]]:
 
 
 def files_in(folder: Path) -> list[str]:
-    if not storage.is_folder(folder):
+    if storage.is_local(folder) and not storage.is_folder(folder):
         return []
     return [name for name, is_folder in storage.entries(folder).items() if not is_folder]
 

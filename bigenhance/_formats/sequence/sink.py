@@ -1,9 +1,10 @@
 """Writes one file a frame, through the sink of any single-file format."""
 
 import json
+import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ class SequenceWriter:
     scratch: Path
     options: Options
     direct: bool  # whether a frame is one tile, whose file is written without going through scratch
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # of this plan's tables
 
     def write(self, frame: int, window: Window, samples: Samples) -> None:
         sink = self._frame(frame)
@@ -73,7 +75,8 @@ class SequenceWriter:
 
     def _frame(self, frame: int) -> Sink:
         common, (numbers, columns) = (
-            json.loads(storage.read_bytes(self._table(name))) for name in ("common", frame // _PAGE)
+            json.loads(_stored(self._table(name), self.token))
+            for name in ("common", frame // _PAGE)
         )
         number = numbers[at := frame % _PAGE]
         coords = [Coordinate(("t",), np.array([own[at]], object), attrs) for attrs, own in columns]
@@ -82,6 +85,11 @@ class SequenceWriter:
         scratch = self.scratch / f"frame-{frame}"
         header = _page(self.header, page_size(details.tags, self.header.axes.image))
         return self.plan(path, header, details, self.tile, scratch, self.options)
+
+
+@lru_cache(maxsize=32)
+def _stored(table: Path, token: str) -> bytes:
+    return storage.read_bytes(table)
 
 
 def plan_sink(

@@ -20,7 +20,7 @@ from bigenhance._formats.record import read_record
 from bigenhance._formats.sequence import tags as sequence_tags
 from bigenhance._formats.sequence.names import Reel, find_reel, first_few
 from bigenhance._numerics.windows import Shape, Window
-from bigenhance._storage import parallel
+from bigenhance._storage import parallel, storage
 
 Opener = Callable[[Path, Selection], Source]
 
@@ -31,8 +31,14 @@ class SequenceReader:
     open: Opener
     selection: Selection
     form: str
+    image: Shape
+
+    def file(self, frame: int) -> Path:
+        return self.reel.folder / self.reel.name(frame)
 
     def read(self, frame: int, window: Window) -> Samples:
+        if window.shape == self.image:
+            storage.prefetch(self.file(frame))
         return self._source(frame).reader.read(0, window)
 
     def stream(self, frame: int, windows: Sequence[Window]) -> Iterator[Samples]:
@@ -46,7 +52,7 @@ class SequenceReader:
 
     def _source(self, frame: int) -> Source:
         # Frames may differ in byte order, offsets and compression, so each needs its own header.
-        source = self.open(self.reel.folder / self.reel.name(frame), self.selection)
+        source = self.open(self.file(frame), self.selection)
         if (form := _format_text(source.header)) != self.form:
             raise InputError(f"{source.path}: it has changed from {self.form} to {form}")
         return source
@@ -127,7 +133,7 @@ def open_source(
         )
     notices += sidecars.of_frames(reel.folder, names, suffixes).notices()
     notices += dict.fromkeys(notice for frame in frames for notice in frame.notices)
-    reader = SequenceReader(reel, open_one, each, frames[0].form)
+    reader = SequenceReader(reel, open_one, each, frames[0].form, axes.image)
     return Source(
         path=path,
         format=f"{first.format} sequence",
@@ -141,6 +147,7 @@ def open_source(
         notices=tuple(notices),
         stream=reader.stream if any(frame.streams for frame in frames) else None,
         levels=reader.levels,
+        frame_file=reader.file,
         folder=reel.folder,
         pattern=reel.pattern.removesuffix(Path(names[0]).suffix),
     )

@@ -99,10 +99,6 @@ class _FailingOnce:
 def opened(path: Path) -> Iterator[Any]:
     """Open a container for reading, wherever it is stored."""
     with storage.open_file(path) as file:
-        if not storage.is_local(path):
-            size = file.seek(0, 2)
-            storage.expect(file, [(0, size)])
-            file.seek(0)
         options = {"format_whitelist": _CONTAINERS}
         # A plain file is left as it is, since Ctrl-C can be lost in Python that FFmpeg calls.
         data = file if isinstance(file, FileIO) else _FailingOnce(file)
