@@ -224,7 +224,7 @@ def _move(
 
     def rename(name: str) -> None:
         check([name])
-        retried(lambda: storage.move(source / name, target / name))
+        retried(lambda: storage.move(source / name, target / name, _STORE_ROOT))
 
     records = [path.name for path in companions(workspace.output) if path.name in names]
     groups = [[name] for name in records] + [sorted(name for name in names if name not in records)]
@@ -252,21 +252,16 @@ def _appeared(place: Path | str) -> InputError:
 
 
 def _move_objects(names: list[str], source: Path, target: Path, keep: bool) -> None:
-    """Copy to an object store, and then delete. If interrupted, it may be repeated or reversed.
-
-    A store's root is copied last and deleted first, so a store that has it is whole.
-    """
-    found = retried(lambda: storage.listing_of(source, names))
-    sizes = {path: size for path, (size, _) in found.items()}
-    stores = [name for name in names if name not in sizes]
-    roots = {path: sizes.pop(path) for path in {f"{n}/{_STORE_ROOT}" for n in stores} & {*sizes}}
+    """As ``storage.move`` for each name, but with one listing, and one request to delete files."""
+    files = retried(lambda: storage.listing_of(source, names))
+    stores = [name for name in names if name not in files]
+    roots = files.keys() & {f"{name}/{_STORE_ROOT}" for name in stores}
     try:
-        storage.copy_objects(source, target, sizes)
-        storage.copy_objects(source, target, roots)
+        storage.copy_objects(source, target, files, last=roots)
     except FileExistsError as error:
         raise _appeared(error.filename) from None
     if not keep:
-        retried(lambda: storage.remove_objects(source, [*roots, *sizes.keys() & names]))
+        retried(lambda: storage.remove_objects(source, roots | (files.keys() & names)))
         for name in stores:
             retried(partial(storage.remove, source / name))
 

@@ -330,25 +330,38 @@ def flush(place: Place) -> None:
         os.close(descriptor)
 
 
-def move(source: Path, target: Path) -> None:
-    """Rename a file or a tree on a disk."""
-    make_folder(target.parent)
-    source.replace(target)
+def move(source: Place, target: Place, root: str) -> None:
+    """Rename a file or a tree.
+
+    An object store can only copy and then delete. The file ``root`` is copied last and deleted
+    first, so a tree that has it is whole. An interrupted move may be repeated, or reversed.
+    """
+    if is_local(source):
+        make_folder(target.parent)
+        source.replace(target)
+        return
+    copy_objects(source, target, files := listing(source), last=[root])
+    remove_objects(source, files.keys() & {root})
+    remove(source)
 
 
-def copy_objects(source: Place, target: Place, sizes: Mapping[str, int]) -> None:
-    """Copy files, given by their paths below ``source``, to a folder of an object store.
+def copy_objects(
+    source: Place, target: Place, files: Mapping[str, versions.Version], last: Iterable[str]
+) -> None:
+    """Copy the files of a listing to an object store, those that are named in ``last`` at the end.
 
     From a disk, ``FileExistsError`` is raised if the store says that a name is taken.
     """
 
     def copy(name: str) -> None:
         if is_local(source):
-            s3.upload_new(source / name, target / name)
+            s3.upload_new(below(source, name), below(target, name))
         else:
-            s3.copy(source / name, target / name, sizes[name])
+            s3.copy(below(source, name), below(target, name), files[name][0])
 
-    parallel.thread_map(lambda name: retried(partial(copy, name)), sizes)
+    later = files.keys() & last
+    for names in (files.keys() - later, later):
+        parallel.thread_map(lambda name: retried(partial(copy, name)), names)
 
 
 def remove_objects(folder: Place, names: Iterable[str]) -> None:

@@ -38,16 +38,12 @@ def test_files_and_folders(root):
         os.utime(unfinished, (1, 1))
     assert not unfinished.exists()
     assert storage.listing(root / "a/x")[""] != before["x"]
-    if storage.is_local(root):
-        storage.move(root / "a/[x]", root / "b/[x]")
-    else:
-        storage.copy_objects(root / "a", root / "b", {"[x]": 3})
-        storage.remove_objects(root / "a", ["[x]"])
-    assert storage.read_bytes(root / "b/[x]") == b"one"
+    storage.move(root / "a/[x]", root / "b/[y]", "root")
+    assert storage.read_bytes(root / "b/[y]") == b"one"
     assert list(storage.listing(root / "a")) == ["x"]
     for _ in range(2):
         storage.remove(root / "a")
-    assert sorted(storage.listing(root)) == ["a.partial/b", "b/[x]", "empty"]
+    assert sorted(storage.listing(root)) == ["a.partial/b", "b/[y]", "empty"]
     assert SECRET.encode() not in pickle.dumps(root)
 
 
