@@ -256,7 +256,7 @@ def _recognise(path: Path) -> Format:
         if storage.is_local(path) and path.exists():
             raise InputError("an input is read more than once, so it cannot be a pipe or a device")
         raise InputError("no such file or folder; check input.path or -i")
-    with storage.open_file(path, SIGNATURE_BYTES) as file:
+    with storage.open_file(path) as file:
         start = file.read(SIGNATURE_BYTES)
     if not start:
         raise InputError("the file is empty; copy it again from its source")

@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from dask.base import tokenize
 
@@ -24,6 +26,8 @@ from bigenhance._engine.planning.stages import Stage
 from bigenhance._engine.workspace import Workspace, of_output
 from bigenhance._errors import BigenhanceError, InputError
 from bigenhance._formats.base import Options, Source
+from bigenhance._formats.record import companions
+from bigenhance._formats.sequence.names import is_pattern
 from bigenhance._jobs.request import (
     NOTHING_FIXED,
     FixedStatistics,
@@ -42,9 +46,19 @@ from bigenhance._storage.receipts import Receipt
 from bigenhance._storage.versions import InputChanged
 
 SMALL = 2**22  # pixels: a single tile of this many is done before a cluster would have started
+_MOST_BUILT_APART = 2**28  # bytes of an output: for a larger one, resuming is worth its requests
 _MOST_STRETCHES = 6  # in a notice
 _BRIEF = 2**20  # pixels: a frame of fewer spends much of its time in Python
 _log = logging.getLogger("bigenhance")
+
+
+@dataclass(frozen=True)
+class _Built:
+    """A new output that is whole, but not yet published."""
+
+    record: dict[str, Any]
+    files: dict[str, Receipt]
+    workspace: Workspace
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,7 @@ class Job:
     fixed: FixedStatistics
 
     @classmethod
+    @storage.snapshot(fresh=True)
     def prepare(
         cls,
         pipeline: Pipeline,
@@ -93,8 +108,8 @@ class Job:
         guards.check_unlinked(read, plan.workspace)
         guards.check_named(named_listings(pipeline).values(), plan.workspace)
         guards.check_writable(target)
-        stages = [Stage("input-digest", len(read.batches()), 2**24), *plan.stages()]
-        stages += reading_stages(plan, algorithms(pipeline.output.md5))
+        stages = [] if plan.hashes_frames else [Stage("input-digest", len(read.batches()), 2**24)]
+        stages += plan.stages() + reading_stages(plan, algorithms(pipeline.output.md5))
         return cls(pipeline, plan, read, stages, origin, fixed)
 
     @property
@@ -169,34 +184,60 @@ class Job:
                 notify(f"{self.output.name}: {seen.notice}")
             return seen.record, False
         host.check_fit(self.requirements)
+        run_id = run_id or str(uuid.uuid4())
+        if self._is_built_apart(host) and (old := self._if_no_workspace(overwrite, seen)):
+            if old.record:
+                return old.record, False
+            with self._apart() as local:
+                built = local._build(host, run_id, notify)
+                with publishing.claimed(workspace, unused=not old.files) as check_held:
+                    return self._publish(built, overwrite, old, check_held)
         with publishing.claimed(workspace) as check_held:
             if (old := self.existing(overwrite, seen)).record:
                 return old.record, False
-            self._check_chunks()
-            notices = self.notices
-            for notice in notices:
-                notify(notice)
+            with _resumable(workspace):
+                built = self._build(host, run_id, notify)
+                return self._publish(built, overwrite, old, check_held)
 
-            def tell(notice: str) -> None:
-                if notice not in notices:  # a run starts again if it loses its workers
-                    notices.append(notice)
-                    notify(notice)
+    def _is_built_apart(self, host: Cluster | ThisThread) -> bool:
+        """Whether a small output for an object store is built on this machine's disk."""
+        if storage.is_local(self.output) or is_pattern(self.output):
+            return False
+        is_here = isinstance(host, ThisThread) or host.runs_without_cluster(self.requirements)
+        return is_here and self.plan.sink.size <= _MOST_BUILT_APART
 
-            with _resumable(workspace), holding(self.pipeline.script_classes):
-                with host.session(self.requirements) as session:
-                    for notice in retried(lambda: [*workspace.begin(self.origin)]):
-                        tell(notice)
-                    result, files = self._build(session, run_id or str(uuid.uuid4()), notices, tell)
-                try:  # a run may last all night: the name must still be free, or ours
-                    old = self.existing(overwrite, old)
-                except InputError as error:
-                    raise BigenhanceError(str(error)) from None
-                if old.record:
-                    workspace.discard()
-                    return old.record, False
-                retried(check_held)
-                publishing.publish(workspace, files, list(old.files))
-        return result, True
+    def _if_no_workspace(self, overwrite: Overwrite, known: Existing | None) -> Existing | None:
+        """``existing``, unless another run is at work or has left something to repair."""
+        names = self.output, *companions(self.output)
+        with storage.snapshot(fresh=True):
+            is_free = retried(lambda: not any(map(storage.exists, names)))
+            if retried(lambda: storage.exists(self.plan.workspace.folder)):
+                return None
+        return Existing({}) if is_free else self.existing(overwrite, known)
+
+    @contextmanager
+    def _apart(self) -> Iterator["Job"]:
+        """This job, with a temporary folder as its workspace."""
+        plan, scratch = self.plan, self.plan.workspace.elsewhere
+        parent = scratch if scratch and storage.is_local(scratch) and scratch.is_dir() else None
+        with TemporaryDirectory(prefix="bigenhance-", dir=parent) as folder:
+            workspace = replace(plan.workspace, elsewhere=None, temporary=Path(folder))
+            yield replace(self, plan=plan_run(plan.source, plan.request, workspace, plan.options))
+
+    def _publish(
+        self, built: _Built, overwrite: Overwrite, old: Existing, check_held: Callable[[], None]
+    ) -> tuple[record.Record, bool]:
+        try:  # a run may last all night: the name must still be free, or ours
+            old = self.existing(overwrite, old)
+        except InputError as error:
+            raise BigenhanceError(str(error)) from None
+        if old.record:
+            built.workspace.discard()
+            return old.record, False
+        retried(check_held)
+        local = built.workspace.new if built.workspace.temporary else None
+        publishing.publish(self.plan.workspace, built.files, list(old.files), local)
+        return built.record, True
 
     def _check_chunks(self) -> None:
         source, refused = self.plan.source, self.pipeline.input.absent_chunks == "error"
@@ -220,38 +261,55 @@ class Job:
             ) from None
 
     def _build(
+        self, host: Cluster | ThisThread, run_id: str, notify: Callable[[str], None]
+    ) -> _Built:
+        self._check_chunks()
+        notices = self.notices
+        for notice in notices:
+            notify(notice)
+
+        def tell(notice: str) -> None:
+            if notice not in notices:  # a run starts again if it loses its workers
+                notices.append(notice)
+                notify(notice)
+
+        with holding(self.pipeline.script_classes), host.session(self.requirements) as session:
+            for notice in retried(lambda: [*self.plan.workspace.begin(self.origin)]):
+                tell(notice)
+            return self._build_on(session, run_id, notices, tell)
+
+    def _build_on(
         self, session: Session, run_id: str, notices: list[str], tell: Callable[[str], None]
-    ) -> tuple[record.Record, dict[str, Receipt]]:
-        """The record and the files of the new output, whole and on disk but not yet published."""
+    ) -> _Built:
         started = record.now()
         try:
             outcome = execute(self.plan, self.read, session.runner, self._algorithms, tell)
         except (InputError, InputChanged):  # a file that is being overwritten looks damaged
             self._check_unchanged()
             raise
-        self._check_unchanged()
         plan, workspace = outcome.plan, self.plan.workspace
-        found = dict(enumerate(frame.findings for frame in outcome.frames))
-        said = solving.notices(plan, found) + region_notices(self.pipeline, plan)
-        for notice in said + _stock_notices(outcome):
-            tell(notice)
-
-        def seal() -> record.Record:
+        with storage.snapshot(fresh=True):  # the record takes in any record beside the input
+            self._check_unchanged()
+            found = dict(enumerate(frame.findings for frame in outcome.frames))
+            said = solving.notices(plan, found) + region_notices(self.pipeline, plan)
+            for notice in said + _stock_notices(outcome):
+                tell(notice)
             run = {
+                "run_id": run_id,
+                "started": started,
                 "cluster": session.describe(),
                 "stages": session.progress.stages(),
                 "notices": [*notices, *session.notices],
                 "pool": self.fixed.pool,
             }
-            result = record.build(
-                self.pipeline, outcome, self.read, run_id=run_id, started=started, **run
-            )
+            result = retried(lambda: record.build(self.pipeline, outcome, self.read, **run))
+
+        def seal() -> None:
             plan.sink.seal(result)
             write_manifests(workspace.staged, outcome.file_digests)
-            return result
 
         sealed = retried(lambda: workspace.writing(seal))
-        return sealed.value, outcome.files | of_output(sealed.files)
+        return _Built(result, outcome.files | of_output(sealed.files), workspace)
 
 
 def named_listings(pipeline: Pipeline) -> dict[str, Listing]:

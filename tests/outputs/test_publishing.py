@@ -11,20 +11,21 @@ from pathlib import Path
 
 import pytest
 import zarr
-from object_store import bucket, object_store  # noqa: F401
+from object_store import bucket, intercept, memory_bucket, object_store  # noqa: F401
 from pictures import textured
 from running import slowly
 
 from bigenhance import BigenhanceError, InputError
 from bigenhance._cluster.hosts import ThisThread
 from bigenhance._config.load import load_pipeline
+from bigenhance._jobs import job as jobs
 from bigenhance._jobs.job import Job
 from bigenhance._outputs import publishing
 from bigenhance._storage import locks, parallel, s3, storage
 
 OPERATIONS = [
     *((os, name) for name in ("replace", "unlink", "rmdir", "mkdir", "fsync")),
-    *((s3, name) for name in ("put", "upload", "copy", "remove")),
+    *((s3, name) for name in ("put", "upload", "upload_new", "copy", "remove")),
 ]
 NEIGHBOUR, OWN = {"neighbour.txt": b"the user's"}, b"the user's own"
 
@@ -69,7 +70,11 @@ def scene(request, tmp_path, monkeypatch):
     for which, numbers in chosen.items():
         zarr.create_array(tmp_path / f"{which}.zarr", data=frames[numbers], dimension_names="tyx")
     monkeypatch.setattr(locks, "_alive", lambda lease: False)  # its holder is this very process
-    base = request.getfixturevalue("bucket") if place == "moto" else tmp_path
+    store, _, staged = place.partition("-")
+    if staged:  # as a large output is: in the bucket, and not on a disk
+        monkeypatch.setattr(jobs, "_MOST_BUILT_APART", 0)
+    fixtures = {"disk": "tmp_path", "moto": "bucket", "memory": "memory_bucket"}
+    base = request.getfixturevalue(fixtures[store])
     return Scene(tmp_path, storage.locate(f"{base}/out"), name)
 
 
@@ -144,25 +149,27 @@ def started(scene, has_old):
 
 
 ON_DISK = ["disk out.zarr", "disk out.tif", "disk %d.png"]
+IN_BUCKETS = [
+    *("memory out.zarr", "memory %d.png", "memory-staged out.tif"),
+    *("moto-staged out.zarr", "moto %d.png"),
+]
 NEXT = ["again", "new", "old", "own"]
 
 
 @pytest.mark.parametrize("has_old", [False, True])
-@pytest.mark.parametrize(
-    "scene", [*ON_DISK, *slowly("moto out.zarr", "moto %d.png")], indirect=True
-)
+@pytest.mark.parametrize("scene", [*ON_DISK, "memory out.tif", *slowly(*IN_BUCKETS)], indirect=True)
 def test_a_kill_at_every_operation(scene, has_old):
     old, new = started(scene, has_old)
     states = states_of(scene, lambda: scene.run("new", overwrite=True))
-    assert len(states) >= 8
+    assert len(states) >= 8 or (len(states) == 7 and not has_old)  # built on a disk, for a bucket
     hows = cycle(random.Random(len(states)).sample(NEXT, len(NEXT)))
     for state in states:
-        for _ in NEXT if storage.is_local(scene.root) else "1":
+        for _ in "1" if str(scene.root).startswith("s3://test-") else NEXT:  # moto is slow
             scene.restore(state)
             check_next_run(scene, next(hows), old, new)
 
 
-@pytest.mark.parametrize("scene", ON_DISK, indirect=True)
+@pytest.mark.parametrize("scene", [*ON_DISK, "memory out.tif"], indirect=True)
 @pytest.mark.slow
 def test_a_second_kill_while_the_first_is_mended(scene):
     old, new = started(scene, has_old=True)
@@ -188,7 +195,9 @@ def test_a_damaged_note_leaves_a_store_whole(scene, has_old):
         assert without_record(scene.files()) == new
 
 
-@pytest.mark.parametrize("scene", [ON_DISK[1], *slowly(*ON_DISK[::2])], indirect=True)
+@pytest.mark.parametrize(
+    "scene", [ON_DISK[1], *slowly(*ON_DISK[::2], "memory out.tif")], indirect=True
+)
 def test_an_error_at_any_operation_leaves_one_whole_output_at_once(scene):
     old, new = started(scene, has_old=True)
     for failing in count():
@@ -230,6 +239,63 @@ def test_the_new_output_is_on_disk_before_the_old_one_moves(scene, monkeypatch):
     made = [path for path in scene.root.rglob("*") if path.name not in NEIGHBOUR]
     assert {path.stat().st_ino for path in made} <= at_first_move[0]
     assert scene.root.stat().st_ino in flushed
+
+
+def at_each_request(scene, monkeypatch, start, intrude):
+    """Run again and again, and ``intrude`` one request later each time. Yields any error."""
+    due = []
+
+    def handle(method, keys, send):
+        if due and due.pop():
+            intrude()
+        return send()
+
+    intercept(monkeypatch, handle)
+    for number in count():
+        scene.restore(start)
+        due[:], failure = [True] + [False] * number, None
+        try:
+            scene.run("new")
+        except BigenhanceError as error:
+            failure = error
+        if due:
+            return
+        yield failure
+
+
+@pytest.mark.parametrize("scene", ["memory out.tif"], indirect=True)
+@pytest.mark.parametrize("name", ["out.tif", "out.tif.provenance.json"])
+def test_a_file_that_appears_at_any_moment_in_a_bucket_is_kept(scene, monkeypatch, name):
+    made = []
+
+    def create():
+        made.append(storage.create_exclusive(scene.root / name, OWN))
+
+    for failure in at_each_request(scene, monkeypatch, NEIGHBOUR, create):
+        assert bool(failure) == made[-1]
+        assert not failure or scene.files() == NEIGHBOUR | {name: OWN}
+    assert set(made) == {True, False}
+
+
+@pytest.mark.parametrize("scene", ["memory out.tif"], indirect=True)
+def test_of_two_runs_in_a_bucket_one_leaves_its_whole_output(scene, monkeypatch):
+    old, new = started(scene, has_old=True)
+    monkeypatch.setattr(locks, "_alive", lambda lease: True)
+    won = []
+
+    def rival():
+        try:
+            won.append(bool(scene.run("old")))
+        except InputError:
+            won.append(False)
+
+    for failure in at_each_request(scene, monkeypatch, NEIGHBOUR, rival):
+        assert bool(failure) == won[-1]
+        found = {name: data for name, data in scene.files().items() if not name.endswith(".md5")}
+        assert found["out.tif"] == (old if failure else new)["out.tif"]
+        assert found.keys() == new.keys()
+        scene.run("old" if failure else "new")  # which finds it up to date
+    assert set(won) == {True, False}
 
 
 @pytest.mark.parametrize("number", [errno.ENOSYS, 524])
