@@ -19,6 +19,7 @@ from benchmarks.commands import command
 from benchmarks.s3_servers import Proxy, proxy_to, seaweedfs, settings_for
 from benchmarks.scans import rgb_scan
 from benchmarks.tables import Table, duration
+from bigenhance._formats.record import companions
 from bigenhance._storage import parallel, storage
 
 _DELAY = 0.03  # seconds
@@ -64,6 +65,8 @@ def write_inputs(folder: Path, count: int, width: int) -> None:
         imagecodecs.imwrite(folder / f"stills/{n:06}.tif", picture)
     for name in ("frames/%06d.dpx", "reel.mkv"):
         bigenhance.run("copy", folder / "stills/%06d.tif", folder / name)
+    for path in companions(folder / "frames/%06d.dpx"):
+        path.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -4,11 +4,13 @@ import pickle
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from math import prod
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -308,12 +310,24 @@ class _Run:
         results = []
         for frame, (program, known) in self.inputs.items():
             graph = Graph("", frame, scope=self.scope, retry=False, solves=1)
-            graph.conclude("result", None, *_build(plan, graph, self.build, program, known))
-            with receipts.collected():  # what it keeps in scratch is of no use to a later run
+            # What it keeps in scratch is of no use to another task, or to a later run.
+            with self._with_scratch(plan, program) as own, receipts.collected():
+                graph.conclude("result", None, *_build(own, graph, self.build, program, known))
                 results.append(_numbered(frame, graph.compute))
-            if program.stored_planes and plan.request.scratch:
-                storage.remove(plan.request.scratch / self.scope)
         return all_written(results)
+
+    @contextmanager
+    def _with_scratch(self, plan: Plan, program: Program) -> Iterator[Plan]:
+        """The plan for one frame, whose stored images stay out of any object store."""
+        scratch = plan.request.scratch
+        if not (scratch and program.stored_planes):
+            yield plan
+        elif storage.is_local(scratch):
+            yield plan
+            storage.remove(scratch / self.scope)
+        else:
+            with TemporaryDirectory(prefix="bigenhance-") as folder:
+                yield replace(plan, request=replace(plan.request, scratch=Path(folder)))
 
 
 def _build(

@@ -27,6 +27,8 @@ Stream = Callable[[int, Sequence[Window]], Iterator[Samples]]
 # What an alpha channel stands for. A file does not count a mask or padding among its samples.
 AlphaKind = Literal["opacity", "mask", "padding"]
 Compression = Literal["none", "deflate", "lzw", "zstd", "jpeg"]
+# Pixels, as in 4K film. In an object store, one task takes a frame of up to this size whole.
+MOST_REMOTE_FRAME = 2**24
 _Item = TypeVar("_Item")
 _SHOWN = 12  # names in an inventory's notice
 

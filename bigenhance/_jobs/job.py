@@ -190,7 +190,7 @@ class Job:
                 return old.record, False
             with self._apart() as local:
                 built = local._build(host, run_id, notify)
-                with publishing.claimed(workspace, unused=not old.files) as check_held:
+                with publishing.claimed(workspace, unused=True) as check_held:
                     return self._publish(built, overwrite, old, check_held)
         with publishing.claimed(workspace) as check_held:
             if (old := self.existing(overwrite, seen)).record:

@@ -24,7 +24,7 @@ from pathlib import Path
 from bigenhance._engine.checkpoints import holds_work
 from bigenhance._engine.workspace import NOTE, Workspace
 from bigenhance._errors import InputError
-from bigenhance._formats.record import companions, read_record
+from bigenhance._formats.record import companions, read_record, sidecar
 from bigenhance._storage import locks, parallel, storage
 from bigenhance._storage.digests import file_digest
 from bigenhance._storage.faults import retried
@@ -217,6 +217,9 @@ def _move(
     There they take only free names, unless the caller has ``checked`` what has those names.
     """
     arriving = target == workspace.output.parent
+    records = [path.name for path in companions(workspace.output) if path.name in names]
+    groups = [[name] for name in records] + [sorted(name for name in names if name not in records)]
+    groups = groups[::-1] if arriving else groups
 
     def check(some: list[str]) -> None:
         if arriving and not checked:
@@ -226,16 +229,15 @@ def _move(
         check([name])
         retried(lambda: storage.move(source / name, target / name, _STORE_ROOT))
 
-    records = [path.name for path in companions(workspace.output) if path.name in names]
-    groups = [[name] for name in records] + [sorted(name for name in names if name not in records)]
-    for group in reversed(groups) if arriving else groups:
-        if storage.is_local(target):
+    if storage.is_local(target):
+        for group in groups:
             parallel.thread_map(rename, group)
-            continue
-        for start in range(0, len(group), _CHECKED_AT_ONCE):
-            check(some := group[start : start + _CHECKED_AT_ONCE])
+    else:
+        ordered = [name for group in groups for name in group]
+        for start in range(0, len(ordered), _CHECKED_AT_ONCE):
+            check(some := ordered[start : start + _CHECKED_AT_ONCE])
             # What arrives is deleted with the rest of the workspace.
-            _move_objects(some, source, target, keep=arriving)
+            _move_objects(some, source, target, sidecar(workspace.output).name, keep=arriving)
     if names:
         storage.flush(target)
 
@@ -251,17 +253,18 @@ def _appeared(place: Path | str) -> InputError:
     return InputError(f"{place} has just appeared, and is not ours; move it")
 
 
-def _move_objects(names: list[str], source: Path, target: Path, keep: bool) -> None:
-    """As ``storage.move`` for each name, but with one listing, and one request to delete files."""
+def _move_objects(names: list[str], source: Path, target: Path, record: str, keep: bool) -> None:
+    """As ``storage.move`` for each name, in few requests. ``record`` is treated as a root is."""
     files = retried(lambda: storage.listing_of(source, names))
     stores = [name for name in names if name not in files]
-    roots = files.keys() & {f"{name}/{_STORE_ROOT}" for name in stores}
+    roots = files.keys() & {record, *(f"{name}/{_STORE_ROOT}" for name in stores)}
     try:
         storage.copy_objects(source, target, files, last=roots)
     except FileExistsError as error:
         raise _appeared(error.filename) from None
     if not keep:
-        retried(lambda: storage.remove_objects(source, roots | (files.keys() & names)))
+        for some in (roots, (files.keys() & names) - roots):
+            retried(partial(storage.remove_objects, source, some))
         for name in stores:
             retried(partial(storage.remove, source / name))
 

@@ -8,30 +8,40 @@ from request_counts import check_counts
 from running import slowly
 
 import bigenhance
-from benchmarks.object_storage import CASES, write_inputs
+from benchmarks.object_storage import CASES, Case, write_inputs
 from bigenhance._storage import cache
 
-COUNT = 16
+POOLED, REEL, TILED = "equalize.scope=all", "input.sequence=true", "output.tile=48"
+BATCHES = {"quick": Case("equalize", "stills", "{stem}.tif", (POOLED,))}
+REELS = {
+    "quick": Case("equalize", "frames", "%06d.dpx", (POOLED, REEL)),
+    "several tiles": Case("equalize", "frames", "%06d.dpx", (POOLED, REEL, TILED)),
+    "stored images": Case("retinex", "frames", "%06d.tif", (REEL, TILED)),
+}
 
 
-@pytest.fixture(scope="module")
-def inputs(tmp_path_factory):
-    write_inputs(folder := tmp_path_factory.mktemp("inputs"), COUNT, 64)
-    return folder
+@pytest.fixture
+def check(object_store, tmp_path, client):  # noqa: F811
+    def check(case, count):
+        write_inputs(tmp_path / "in", count, 64)
+        run = partial(bigenhance.run, client=client)
+        check_counts(object_store, case, tmp_path / "in", count, tmp_path, run)
+
+    return check
 
 
-@pytest.mark.parametrize(
-    "name", ["pooled batch", "reel of DPX frames", *slowly("batch", "FFV1 video")]
-)
-def test_requests_and_fetches(object_store, inputs, tmp_path, client, name):  # noqa: F811
-    run = partial(bigenhance.run, client=client)
-    check_counts(object_store, CASES[name], inputs, COUNT, tmp_path, run)
+@pytest.mark.parametrize("name", ["quick", *slowly("batch", "pooled batch")])
+def test_a_batch(check, name):
+    check((CASES | BATCHES)[name], 8)
+
+
+@pytest.mark.parametrize("name", ["quick", *slowly("several tiles", "stored images", "FFV1 video")])
+def test_a_reel(check, name):
+    check((CASES | REELS)[name], 32)
 
 
 @pytest.mark.slow
-def test_a_reel_that_outgrows_the_cache(object_store, tmp_path, client, monkeypatch):  # noqa: F811
-    """A long one, since a share of its frames is also read for their borders and for the pool."""
-    write_inputs(inputs := tmp_path / "in", 300, 64)
-    monkeypatch.setattr(cache, "MOST_BYTES", 20 * (inputs / "frames/000000.dpx").stat().st_size)
-    run = partial(bigenhance.run, client=client)
-    check_counts(object_store, CASES["reel of DPX frames"], inputs, 300, tmp_path, run)
+def test_a_reel_that_outgrows_the_cache(check, monkeypatch):
+    """A long one, since some of its frames are also read for their borders and for the pool."""
+    monkeypatch.setattr(cache, "MOST_BYTES", 2**18)
+    check(CASES["reel of DPX frames"], 128)

@@ -27,7 +27,15 @@ from bigenhance._engine.surveys import border_frames
 from bigenhance._engine.workspace import Workspace
 from bigenhance._errors import InputError
 from bigenhance._formats import default_dtype, plan_sink
-from bigenhance._formats.base import Axes, Details, Options, Sink, Source, nothing_to_do
+from bigenhance._formats.base import (
+    MOST_REMOTE_FRAME,
+    Axes,
+    Details,
+    Options,
+    Sink,
+    Source,
+    nothing_to_do,
+)
 from bigenhance._formats.cf import RANGE_ATTRS
 from bigenhance._formats.record import companions
 from bigenhance._formats.sequence.names import is_pattern
@@ -279,7 +287,8 @@ def plan_run(source: Source, request: Request, workspace: Workspace, options: Op
     notices += colour.untagged(details, len(sink.header.colours), sink.format)
     sink = replace(sink, notices=(*notices, *sink.notices))
     plan = replace(plan, encoder=replace(plan.encoder, header=sink.header))
-    if sink.open_run:
+    is_far = source.frame_file and not storage.is_local(source.path)
+    if sink.open_run or (is_far and prod(plan.whole.shape) <= MOST_REMOTE_FRAME):
         plan = replace(plan, unpacking=None, whole_frames=True)
     return RunPlan(**vars(plan), sink=sink, workspace=workspace, options=options)
 

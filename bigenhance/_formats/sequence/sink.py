@@ -3,14 +3,24 @@
 import json
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bigenhance._formats.base import Coordinate, Details, Header, Options, Samples, Sink
+from bigenhance._formats.base import (
+    MOST_REMOTE_FRAME,
+    Coordinate,
+    Details,
+    Header,
+    Options,
+    Samples,
+    Sink,
+)
 from bigenhance._formats.files import StagedTiles, picture_axes, reel_axes
 from bigenhance._formats.masks import page_size
 from bigenhance._formats.record import RECORD_BYTES, write_sidecar
@@ -21,6 +31,7 @@ from bigenhance._storage import parallel, storage
 
 Planner = Callable[[Path, Header, Details, int, Path, Options], Sink]
 _PAGE = 128  # frames whose numbers and tags share a file in scratch
+_GATHERED_RUN = 4  # frames that share a checkpoint, if their tiles are gathered in memory
 _FRAMES_UNDER_WAY = 16  # an estimate, for sizing scratch; the engine sets the real number
 
 
@@ -87,6 +98,26 @@ class SequenceWriter:
         return self.plan(path, header, details, self.tile, scratch, self.options)
 
 
+class _Gathering:
+    """Gathers each frame's tiles in memory, and writes it once it has them all."""
+
+    def __init__(self, writer: SequenceWriter) -> None:
+        axes = writer.header.axes
+        self._writer, self._whole, self._pixels = writer, Window.whole(axes.image), 0
+        self._samples = np.empty((axes.channels, *axes.image), writer.header.dtype)
+
+    def write(self, frame: int, window: Window, samples: Samples) -> None:
+        self._samples[:, *window.slices] = samples
+        self._pixels += prod(window.shape)
+        if self._pixels == prod(self._whole.shape):
+            self._writer.write(frame, self._whole, self._samples)
+            self._pixels = 0
+
+
+def _open_run(writer: SequenceWriter, frames: range) -> AbstractContextManager[_Gathering]:
+    return nullcontext(_Gathering(writer))
+
+
 @lru_cache(maxsize=32)
 def _stored(table: Path, token: str) -> bytes:
     return storage.read_bytes(table)
@@ -113,11 +144,15 @@ def plan_sink(
     page = _page(header, axes.image)
     one = plan(path, page, replace(fullest, coords=lost), tile, scratch, options)
 
-    direct = (
-        max(axes.image) <= tile and isinstance(one.writer, StagedTiles) and len(one.rounds) == 1
-    )
+    is_assembled = isinstance(one.writer, StagedTiles) and len(one.rounds) == 1
+    # Tiles that waited in an object store would cost many requests.
+    is_far = not storage.is_local(scratch) and prod(axes.image) <= MOST_REMOTE_FRAME
+    if gathers := is_assembled and is_far and max(axes.image) > tile:
+        tile = max(axes.image)
+        one = plan(path, page, replace(fullest, coords=lost), tile, scratch, options)
+    direct = is_assembled and max(axes.image) <= tile
     writer = SequenceWriter(plan, path, header, tile, scratch, options, direct)
-    assembly = max(step.memory for step in one.rounds)
+    assembly = max(step.memory for step in one.rounds) + gathers * one.scratch
     row = 32 + sum(_table_bytes(coordinate) for coordinate in tagged)
     tables = axes.frames * row + len(json.dumps(dict(details.tags)))
     return Sink(
@@ -140,6 +175,8 @@ def plan_sink(
         finish_frame=writer.finish,
         free_frame=writer.free,
         frame_memory=0 if direct else assembly,
+        open_run=partial(_open_run, writer) if gathers else None,
+        least_run=_GATHERED_RUN if gathers else 1,
     )
 
 
