@@ -63,6 +63,11 @@ class Session:
     describe: Callable[[], dict[str, Any]]  # for the record
     notices: Sequence[str] = ()  # those already shown to the user
 
+    @property
+    def has_local_processes(self) -> bool:
+        """Whether the workers are other processes, all on this machine."""
+        return not self.runner.in_process and self.describe()["kind"] == "local"
+
 
 @dataclass(frozen=True)
 class ThisThread:

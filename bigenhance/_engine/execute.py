@@ -5,11 +5,15 @@ The caller then adds the record and publishes the output.
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from heapq import merge
 from itertools import chain
 from operator import attrgetter
+from pathlib import Path
+from shutil import disk_usage
+from tempfile import TemporaryDirectory, gettempdir
 from typing import Any
 
 from bigenhance._engine import frames
@@ -24,12 +28,14 @@ from bigenhance._engine.sweeps import Pool, Work, output_runs
 from bigenhance._engine.workspace import Files
 from bigenhance._errors import BigenhanceError
 from bigenhance._formats.base import Source
+from bigenhance._storage import storage
 from bigenhance._storage.digests import digest_of_lines
 from bigenhance._storage.faults import retried
 from bigenhance._storage.receipts import Receipt
 
 _BATCHES_A_GRAPH = 16
 _MOST_FUTILE_LOSSES = 4  # in a row, of all workers, with no task finished between them
+_MOST_IN_TMPDIR = 2**30  # bytes of a video's copy, which a kill would leave there
 _ABSENT_ADVICE = "they read as the fill value. To refuse that, set input.absent_chunks: error"
 _log = logging.getLogger("bigenhance")
 
@@ -51,10 +57,12 @@ def execute(
     run: Runner,
     algorithms: Sequence[str],
     notify: Callable[[str], None],
+    copy: Path | None = None,
 ) -> Outcome:
     """Run the tasks that have no checkpoint, starting again whenever all workers are lost.
 
     When the last worker dies dask loses every result, and would recompute the whole graph.
+    ``copy`` is from ``video_copy``.
     """
     journal, futile = Journal(plan.workspace), 0
     while True:
@@ -68,7 +76,7 @@ def execute(
                     "and are made again"
                 )
             stamps = frame_stamps(plan.source, listing)
-            pinned = Pinned.of(listing.versions(plan.source), plan.workspace)
+            pinned = Pinned.of(replace(listing.versions(plan.source), copy=copy), plan.workspace)
             brief = plan.tiles * plan.frames == 1
             work = Work(run, pinned, journal, stamps, brief)
             return _carry_out(plan, listing, work, algorithms, notify)
@@ -79,6 +87,31 @@ def execute(
                 f"all workers were lost {futile} times before any task had ended. Raise "
                 "cluster.memory_per_worker or, for a queue, cluster.walltime; or lower output.tile"
             )
+
+
+@contextmanager
+def video_copy(plan: RunPlan, listing: Listing, on_one_machine: bool) -> Iterator[Path | None]:
+    """A copy of a video from an object store, if there is a disk that all workers share.
+
+    Otherwise each process fetches its part in each pass, and one fetches all of it for the digest.
+    """
+    source, workspace = plan.source, plan.workspace
+    if storage.is_local(source.path) or not source.run_starts or source.folder:
+        yield None
+        return
+    has_disk = workspace.elsewhere and storage.is_local(workspace.elsewhere)
+    if parent := workspace.scratch / "input" if has_disk else None:
+        storage.remove(parent)  # what a killed run left
+        storage.make_folder(parent)
+    is_short = on_one_machine and listing.size <= _MOST_IN_TMPDIR
+    needed = 2 * listing.size + plan.sink.scratch
+    if not (parent or is_short) or disk_usage(parent or gettempdir()).free < needed:
+        yield None
+        return
+    with TemporaryDirectory(prefix="bigenhance-", dir=parent, ignore_cleanup_errors=True) as folder:
+        with listing.versions().enforced():
+            storage.download(listing.root, listing.size, copy := Path(folder, "input"))
+        yield copy
 
 
 def absent_notice(absent: int, total: int) -> str | None:

@@ -19,7 +19,7 @@ from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine import solving
 from bigenhance._engine.checkpoints import holding, holds_work
 from bigenhance._engine.digests import Listing, open_listed
-from bigenhance._engine.execute import Outcome, absent_notice, execute
+from bigenhance._engine.execute import Outcome, absent_notice, execute, video_copy
 from bigenhance._engine.finishing import reading_stages
 from bigenhance._engine.planning.plan import RunPlan, frame_numbers, plan_run
 from bigenhance._engine.planning.stages import Stage
@@ -283,7 +283,9 @@ class Job:
     ) -> _Built:
         started = record.now()
         try:
-            outcome = execute(self.plan, self.read, session.runner, self._algorithms, tell)
+            with video_copy(self.plan, self.read, session.has_local_processes) as copy:
+                given = self.plan, self.read, session.runner, self._algorithms
+                outcome = execute(*given, tell, copy)
         except (InputError, InputChanged):  # a file that is being overwritten looks damaged
             self._check_unchanged()
             raise

@@ -215,7 +215,23 @@ def open_file(place: Place, first: int = objects.READ_BLOCK) -> BinaryIO:
         return zipped.open()
     if is_local(place):
         return _open_local(place, buffering=0)
+    if copy := versions.planned_copy(place):
+        with suppress(FileNotFoundError):
+            return open(copy, "rb", buffering=0)
     return cast(BinaryIO, objects.S3File(place, first))
+
+
+def download(place: Place, size: int, target: Path) -> None:
+    """Copy an object to a disk, several ranges at a time."""
+
+    def fetch(start: int) -> None:
+        data = retried(partial(read_bytes, place, slice(start, start + objects.RUN)))
+        with target.open("r+b") as file:
+            file.seek(start)
+            file.write(data)
+
+    target.touch()
+    parallel.thread_map(fetch, range(0, size, objects.RUN))
 
 
 def prefetch(place: Place) -> None:

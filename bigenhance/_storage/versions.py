@@ -39,6 +39,7 @@ class Versions:
     root: str
     table: bytes  # sorted pairs of hashes: of a path below the root, and of its version
     complete: bool  # whether any other file below the root is a change, as in a zarr store
+    copy: Path | None = None  # of a root that is one object, on a disk that workers may share
 
     @classmethod
     def of(cls, root: Path, files: Mapping[str, Version], complete: bool = False) -> "Versions":
@@ -85,6 +86,11 @@ def is_planned(place: Path, version: Version) -> bool:
     """Whether this is a file of the input whose versions are enforced here, as it was planned."""
     planned = _enforced.get()
     return planned is not None and planned.has(str(place), version)
+
+
+def planned_copy(place: Path) -> Path | None:
+    planned = _enforced.get()
+    return planned.copy if planned and planned.root == str(place) else None
 
 
 def are_same(one: Version | None, other: Version) -> bool:
