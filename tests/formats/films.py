@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import subprocess
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -51,8 +52,10 @@ def copy(source, path, tile=64, **options):
         frames = np.rint(frames * (new / old)).astype(sink.header.dtype)
     sink.create()
     for number, frame in enumerate(frames):
-        for window in Window.whole(frame.shape[1:]).split((tile, tile)):
-            sent(sink.writer).write(number, window, frame[:, *window.slices])
+        run = sent(sink.open_run)(range(number, number + 1)) if sink.open_run else nullcontext()
+        with run as own:
+            for window in Window.whole(frame.shape[1:]).split((tile, tile)):
+                (own or sent(sink.writer)).write(number, window, frame[:, *window.slices])
         for _ in range(2):
             sent(sink.finish_frame)(number)
         sink.free_frame(number)

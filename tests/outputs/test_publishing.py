@@ -164,7 +164,7 @@ def test_a_kill_at_every_operation(scene, has_old):
     assert len(states) >= 8 or (len(states) == 7 and not has_old)  # built on a disk, for a bucket
     hows = cycle(random.Random(len(states)).sample(NEXT, len(NEXT)))
     for state in states:
-        for _ in "1" if str(scene.root).startswith("s3://test-") else NEXT:  # moto is slow
+        for _ in NEXT if storage.is_local(scene.root) else "1":
             scene.restore(state)
             check_next_run(scene, next(hows), old, new)
 
