@@ -113,6 +113,7 @@ _MOST_SAMPLES = 2**50
 _OF_RASTERS = ("geotiff", "gdal", "channels")  # tags that show every channel to be a band
 
 
+@storage.snapshot()
 def open_source(path: Path, selection: Selection = _WHOLE) -> Source:
     """Recognise an input by its content and read its headers. No pixel is decoded."""
     with reading_header(path):
@@ -255,7 +256,7 @@ def _recognise(path: Path) -> Format:
         if storage.is_local(path) and path.exists():
             raise InputError("an input is read more than once, so it cannot be a pipe or a device")
         raise InputError("no such file or folder; check input.path or -i")
-    with storage.open_file(path, SIGNATURE_BYTES) as file:
+    with storage.open_file(path) as file:
         start = file.read(SIGNATURE_BYTES)
     if not start:
         raise InputError("the file is empty; copy it again from its source")

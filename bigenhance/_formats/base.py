@@ -27,6 +27,8 @@ Stream = Callable[[int, Sequence[Window]], Iterator[Samples]]
 # What an alpha channel stands for. A file does not count a mask or padding among its samples.
 AlphaKind = Literal["opacity", "mask", "padding"]
 Compression = Literal["none", "deflate", "lzw", "zstd", "jpeg"]
+# Pixels, as in 4K film. In an object store, one task takes a frame of up to this size whole.
+MOST_REMOTE_FRAME = 2**24
 _Item = TypeVar("_Item")
 _SHOWN = 12  # names in an inventory's notice
 
@@ -253,6 +255,7 @@ class Source:
     run_starts: Sequence[int] = ()
     # A short cut for long reels: the tags of another file if all else is the same, or else None.
     tags_of_alike: Callable[[Path], Mapping[str, Any] | None] = nothing_to_do
+    frame_file: Callable[[int], Path] | None = None  # of a sequence; picklable
 
     def full_level(self, frame: int) -> Level:
         stream = partial(self.stream, frame) if self.stream else None
