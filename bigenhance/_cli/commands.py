@@ -93,6 +93,16 @@ OverwriteEdited = Annotated[
 ]
 
 
+def _be_verbose(asked: bool) -> None:
+    if asked:
+        logging.getLogger("bigenhance").setLevel(logging.DEBUG)
+
+
+Verbose = Annotated[
+    bool, typer.Option("--verbose", "-v", callback=_be_verbose, help="Show every inner stage.")
+]
+
+
 def _version(asked: bool) -> None:
     if asked:
         print(f"bigenhance {__version__}")
@@ -121,6 +131,7 @@ def run(
     overwrite: Overwrite = False,
     update: Update = False,
     keep_pool: KeepPool = False,
+    verbose: Verbose = False,
 ) -> None:
     """Enhance an image, and record how."""
     from bigenhance._api.run import run
@@ -143,6 +154,7 @@ def plan(
         bool, typer.Option("--json", help="Print each output's state and its reason, as JSON.")
     ] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the same, as CSV.")] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Show what is stale, and a run's stages and costs. Writes nothing."""
     from bigenhance._api.run import resolve, what_to_replace

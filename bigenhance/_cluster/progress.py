@@ -3,10 +3,12 @@
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any
+
+from bigenhance._engine.planning.phases import is_solve, phases
 
 _LINE_EVERY = 30  # seconds
 _LEAST_TASKS, _LEAST_SECONDS = 8, 5  # of a stage, before its pace means anything
@@ -114,11 +116,40 @@ class _Bars(Progress):
         self.bars.update(self._rows[stage], completed=reached, left=shown)
 
 
+class _ByPhase(Progress):
+    """Counts by stage, for the record, and shows the counts by phase."""
+
+    def __init__(
+        self, totals: Mapping[str, int], display: Callable[[Counter[str]], Progress]
+    ) -> None:
+        super().__init__(totals)
+        every = phases(totals).items()
+        self._phases = {stage: own for stage, own in every if own == stage or not is_solve(stage)}
+        summed: Counter[str] = Counter()
+        for stage, phase in self._phases.items():
+            summed[phase] += totals[stage]
+        self.display = display(summed)
+
+    def advance(self, stage: str, count: int = 1) -> None:
+        super().advance(stage, count)
+        if stage in self._phases:
+            self.display.advance(self._phases[stage], count)
+
+    def skip(self, stage: str, count: int) -> None:
+        super().skip(stage, count)
+        if stage in self._phases:
+            self.display.skip(self._phases[stage], count)
+
+    def start_again(self) -> None:
+        super().start_again()
+        self.display.start_again()
+
+
 @contextmanager
 def tracking(totals: Mapping[str, int], shown: bool) -> Iterator[Progress]:
-    if shown and sys.stderr.isatty():
-        bars = _Bars(totals)
-        with bars.bars:
-            yield bars
-    else:
-        yield _Lines(totals) if shown else Progress(totals)
+    if not shown:
+        yield Progress(totals)
+        return
+    progress = _ByPhase(totals, _Bars if sys.stderr.isatty() else _Lines)
+    with progress.display.bars if isinstance(progress.display, _Bars) else nullcontext():
+        yield progress

@@ -231,7 +231,7 @@ def _input(plan: Plan, graph: Graph, counted: bool = False) -> Access:
 def _reader(plan: Plan, graph: Graph, counted: bool) -> Any:
     """The reader that tile tasks use, or the task that gives it."""
     reader, whole = plan.source.reader, plan.whole
-    if plan.tiles == 1 or plan.whole_frames:
+    if plan.loads_frames:
         return graph.group("input-read")(Loaded.of, reader, graph.frame, whole)
     if plan.unpacking is None:
         return reader

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 _BAND = 32  # rows that are transposed at once, within the cache
 
@@ -26,7 +26,9 @@ class Shares:
         share = (np.diff(cuts) / np.diff(edges)[cell]).astype(dtype)
         places = cell - cell[0], cuts[:-1].astype(np.int64) - pixels.start
         shape = cell[-1] + 1 - cell[0], pixels.stop - pixels.start
-        return cls(slice(int(cell[0]), int(cell[-1]) + 1), csr_array((share, places), shape))
+        return cls(
+            slice(int(cell[0]), int(cell[-1]) + 1), scipy.sparse.csr_array((share, places), shape)
+        )
 
 
 def area_sums(plane: NDArray[Any], rows: Shares, columns: Shares) -> NDArray[Any]:

@@ -89,6 +89,7 @@ class _Cache(caching.FunctionCache):
 def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Compile on first use, release the GIL, and keep NaN semantics: NaN marks missing data."""
     options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options["no_cfunc_wrapper"] = True  # none is passed as a value, and that takes time to compile
     compiled: Any = numba.njit(function, **options)
     with suppress(RuntimeError, OSError):  # no folder to cache in, as in a read-only container
         compiled._cache = _Cache(function)

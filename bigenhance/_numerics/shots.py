@@ -6,8 +6,8 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import uniform_filter
 
 from bigenhance._numerics.jit import Array, Floats
 
@@ -46,11 +46,11 @@ def cell_means(values: Floats, cells: int) -> Floats:
 def detail(grey: Floats) -> Array:
     """A square picture's fine pattern, which neither exposure nor uneven light changes."""
     cells = cell_means(grey.astype(float), _CELLS)
-    fine = cells - uniform_filter(cells, 3)
+    fine = cells - scipy.ndimage.uniform_filter(cells, 3)
     # Straight bars and borders are common to all shots, so they must not count.
     fine -= np.median(fine, axis=0)
     fine -= np.median(fine, axis=1, keepdims=True)
-    size = np.sqrt(uniform_filter(fine**2, 5).clip(0)) + _FAINTEST
+    size = np.sqrt(scipy.ndimage.uniform_filter(fine**2, 5).clip(0)) + _FAINTEST
     return np.rint(127 * np.tanh(fine / size)).astype(np.int8)
 
 

@@ -13,7 +13,9 @@ from dask.utils import format_bytes
 from bigenhance._cluster.capacity import Workers, driver_memory, memory_needed
 from bigenhance._cluster.connect import job_script
 from bigenhance._config.hashing import pixel_keys
+from bigenhance._engine.planning.phases import phases
 from bigenhance._engine.planning.scratch import scratch_bytes
+from bigenhance._engine.planning.stages import Stage
 from bigenhance._errors import BigenhanceError, printable
 from bigenhance._jobs.batch_pools import kept_pool
 from bigenhance._jobs.collection import Collection
@@ -106,11 +108,6 @@ def _job_text(job: Job, kind: str | None, workers: Workers | None) -> str:
         ("tiles", f"{tiles:,} of {plan.request.tile} pixels"),
         ("cluster", cluster),
     ]
-    width = max(len(stage.name) for stage in job.stages)
-    table = [f"{'stage':{width}}  {'tasks':>9}  {'memory per worker':>17}"]
-    for stage in job.stages:
-        memory = format_bytes(memory_needed([stage], threads))
-        table.append(f"{stage.name:{width}}  {stage.tasks:9,}  {memory:>17}")
     memory = f"{format_bytes(memory_needed(job.stages, threads))} per worker"
     if kind:
         memory += f", and {format_bytes(driver_memory(plan))} for the driver (this command)"
@@ -122,7 +119,19 @@ def _job_text(job: Job, kind: str | None, workers: Workers | None) -> str:
         ("scratch", f"up to about {format_bytes(scratch)} in {plan.workspace.scratch}"),
         *(("notice", notice) for notice in job.notices),
     ]
-    return "\n\n".join([aligned(facts), "\n".join(table), aligned(totals)])
+    return "\n\n".join([aligned(facts), _stage_table(job.stages, threads), aligned(totals)])
+
+
+def _stage_table(stages: Sequence[Stage], threads: int) -> str:
+    by_phase, phase_of = defaultdict(list), phases(stage.name for stage in stages)
+    for stage in stages:
+        by_phase[phase_of[stage.name]].append(stage)
+    width = max(map(len, ["stage", *by_phase]))
+    table = [f"{'stage':{width}}  {'tasks':>9}  {'memory per worker':>17}"]
+    for phase, own in by_phase.items():
+        tasks, memory = sum(stage.tasks for stage in own), format_bytes(memory_needed(own, threads))
+        table.append(f"{phase:{width}}  {tasks:9,}  {memory:>17}")
+    return "\n".join(table)
 
 
 def _batch_text(members: Members, found: Forecast, overwrite: Overwrite) -> str:

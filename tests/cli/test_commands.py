@@ -22,12 +22,16 @@ def test_plan_run_and_info(scan, tmp_path):
     arguments = "ace", "-i", "scan.tif", "-o", "new [é]/out.zarr", "--set", "output.tile=64"
     before = contents(tmp_path)
     plan = command("plan", *arguments, cwd=tmp_path).stdout
-    assert all(word in plan for word in ("ace-histogram", "memory per worker", "files", "bytes"))
+    assert all(word in plan for word in ("measure for ace", "memory per worker", "files", "bytes"))
+    assert "ace-histogram" not in plan
+    assert "ace-histogram" in command("plan", *arguments, "--verbose", cwd=tmp_path).stdout
     assert list(tmp_path.iterdir()) == list(before)
 
     done = command("run", *arguments, cwd=tmp_path)
     assert done.stdout == ""
     assert "write: 12/12 tasks" in done.stderr
+    shown = [line.partition(":")[0] for line in done.stderr.splitlines() if " tasks" in line]
+    assert sorted(shown) == ["hash the input", "measure for ace", "write"]
     assert "\x1b" not in done.stderr
     assert "Warning" not in done.stderr
     assert "up to date" in command("run", *arguments, cwd=tmp_path).stderr

@@ -6,7 +6,7 @@ from bigenhance._errors import InputError
 from bigenhance._formats.base import Axes
 from bigenhance._numerics.windows import count_pieces
 
-_MOST_PIXELS = 2**38  # in one image
+_MOST_PIXELS = 2**40  # in one image
 _MOST_CHANNELS = 2**16
 _MOST_FRAMES = 2**22  # two days of film
 _MOST_TILES = 2**18  # in one image: past this, the scheduler needs more memory than the workers

@@ -45,6 +45,7 @@ from bigenhance._storage import storage
 from bigenhance.steps._shared.base import NamedFile, Step
 
 _MOST_DECODES = 3  # of each stored sample in one pass; beyond it the input is unpacked once
+_MOST_LOADED = 4  # tiles
 _UNPACK_BYTES = 2**25
 
 
@@ -115,6 +116,13 @@ class Plan:
     @property
     def frames(self) -> int:
         return self.source.header.axes.frames
+
+    @property
+    def loads_frames(self) -> bool:
+        """Whether a frame is read once, whole, and held in memory for all its passes."""
+        return (
+            self.tiles == 1 or self.whole_frames or _is_best_loaded(self.source, self.request.tile)
+        )
 
     @property
     def halo(self) -> int:
@@ -193,7 +201,11 @@ class Plan:
 
         read_memory = 0 if self.unpacking else self.source.read_memory
         *stages, render = program_stages(program, read_memory, operations)
-        return [*unpack, *stages, self._last_stage(render)]
+        stages = [*unpack, *stages, self._last_stage(render)]
+        if self.tiles > 1 and self.loads_frames and not self.whole_frames:
+            frame = prod(self.whole.shape) * header.axes.channels * header.dtype.itemsize
+            stages = [replace(stage, held=stage.held + frame) for stage in stages]
+        return stages
 
     def _last_stage(self, render: Stage) -> Stage:
         return replace(render, tasks=0)  # windows are rendered only when they are read
@@ -327,6 +339,13 @@ def checked_region(axes: Axes, edges: tuple[int, int, int, int] | None) -> Windo
     return region
 
 
+def _is_best_loaded(source: Source, tile: int) -> bool:
+    """Whether an image has few tiles, and is stored whole or in strips that they would share."""
+    image = source.header.axes.image
+    is_in_rows = source.block[1] >= image[1] and not isinstance(source.reader, ChunkReader)
+    return is_in_rows and count_pieces(image, (tile, tile)) <= _MOST_LOADED
+
+
 def _unpacking(source: Source, tile: int) -> Unpacking | None:
     header = source.header
     image = header.axes.image
@@ -335,7 +354,7 @@ def _unpacking(source: Source, tile: int) -> Unpacking | None:
         min(n, tile + b - gcd(tile, b)) / min(n, tile)
         for b, n in zip((tall, wide), image, strict=True)
     )
-    if decodes <= _MOST_DECODES or source.run_starts:
+    if decodes <= _MOST_DECODES or source.run_starts or _is_best_loaded(source, tile):
         return None
     if source.stream:
         tall = 1

@@ -8,9 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+import scipy
 
 from bigenhance._numerics.jit import Array, Floats
 
@@ -77,15 +75,17 @@ def _largest_bright_part(grey: Floats, hues: Floats, present: Array) -> Array:
     steps = np.vstack([grey.ravel() / _STEP, hues.reshape(len(hues), -1) / _HUE_STEP])
     joined = abs(steps[:, one] - steps[:, other]).max(axis=0) < 1
     joined &= present.ravel()[one] & present.ravel()[other]
-    links = sparse.coo_array((joined[joined], (one[joined], other[joined])), (grey.size,) * 2)
-    _, parts = connected_components(links, directed=False)
+    links = scipy.sparse.coo_array((joined[joined], (one[joined], other[joined])), (grey.size,) * 2)
+    _, parts = scipy.sparse.csgraph.connected_components(links, directed=False)
     worth = np.bincount(parts, (present * np.exp(1.5 * grey)).ravel())
     return present & (parts == worth.argmax()).reshape(grey.shape)
 
 
 def _spline(planes: Any, weights: Floats, stiffness: float) -> Floats:
     """The surfaces that best trade their weighted distance from the planes against bending."""
-    solver = splu((sparse.diags_array(weights.ravel()) + stiffness * _bending()).tocsc())
+    solver = scipy.sparse.linalg.splu(
+        (scipy.sparse.diags_array(weights.ravel()) + stiffness * _bending()).tocsc()
+    )
     found = [solver.solve((weights * plane).ravel()) for plane in planes]
     return np.reshape(found, (-1, CELLS, CELLS))
 
@@ -93,8 +93,8 @@ def _spline(planes: Any, weights: Floats, stiffness: float) -> Floats:
 @cache
 def _bending() -> Any:
     """A thin plate's energy, with a trace of tension so that a few cells still decide it."""
-    same = sparse.eye_array(CELLS)
-    slope, curve = (sparse.csr_array(np.diff(np.eye(CELLS), n, axis=0)) for n in (1, 2))
+    same = scipy.sparse.eye_array(CELLS)
+    slope, curve = (scipy.sparse.csr_array(np.diff(np.eye(CELLS), n, axis=0)) for n in (1, 2))
     terms = (curve, same, 1), (same, curve, 1), (slope, slope, 2)
     tension = (slope, same, 1e-7), (same, slope, 1e-7)
-    return sum(share * sparse.kron(y.T @ y, x.T @ x) for y, x, share in (*terms, *tension))
+    return sum(share * scipy.sparse.kron(y.T @ y, x.T @ x) for y, x, share in (*terms, *tension))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bigenhance._errors import InputError
 from bigenhance._numerics import light
@@ -97,7 +97,7 @@ class Flatten(Step):
             )
         # An odd reflection keeps the slope at the edges.
         padded = np.pad(sheet, ((0, 0), (4, 4), (4, 4)), "reflect", reflect_type="odd")
-        sheet = ndimage.gaussian_filter(padded, (0, 1, 1))[:, 4:-4, 4:-4]
+        sheet = scipy.ndimage.gaussian_filter(padded, (0, 1, 1))[:, 4:-4, 4:-4]
         levels = np.quantile(sheet, _LEVEL, axis=(1, 2), keepdims=True) + 1e-9
         gains = levels / np.maximum(sheet, levels / _MOST_GAIN)
         return np.broadcast_to(gains, (image.channels, *sheet.shape[1:]))

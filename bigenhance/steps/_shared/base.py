@@ -26,7 +26,12 @@ class Keys(BaseModel):
     """A mapping that users write: no unknown keys, no silent conversions, no NaN."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,  # a run uses few of the models
     )
 
 

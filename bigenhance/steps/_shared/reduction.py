@@ -12,7 +12,7 @@ from math import inf, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bigenhance._numerics.areas import Shares, area_sums
 from bigenhance._numerics.cells import Cells, Patch, paste
@@ -131,7 +131,7 @@ def _fitted(before: Floats, after: Floats) -> Floats:
         return np.zeros((2, *before.shape), np.float32)
     deviation = before[~missing].std(dtype=float)
     if missing.any():
-        nearest = ndimage.distance_transform_edt(missing, None, False, return_indices=True)
+        nearest = scipy.ndimage.distance_transform_edt(missing, None, False, return_indices=True)
         before, after = before[*nearest], after[*nearest]
     variance, covariance = _covariance(before, before), _covariance(before, after)
     flat = (_FLAT * deviation) ** 2 + 1e-12
@@ -142,7 +142,7 @@ def _fitted(before: Floats, after: Floats) -> Floats:
 
 def _covariance(first: Floats, second: Floats) -> Floats:
     def mean(plane: Array) -> Floats:
-        return ndimage.gaussian_filter(plane, _REACH, output=float)
+        return scipy.ndimage.gaussian_filter(plane, _REACH, output=float)
 
     return mean(np.multiply(first, second, dtype=float)) - mean(first) * mean(second)
 
