@@ -325,10 +325,10 @@ def _info_of_many(path: str, config: str | None, set: list[str], as_json: bool) 
     with Cluster(load_config(config, set), shown=True) as cluster:
         facts, tally = info_all(path, cluster)
     findings = Findings.of(tally, facts_text(facts))
-    as_one = (
-        [json.dumps({"outputs": facts, "failures": tally.failures}, indent=2)] if as_json else []
-    )
-    _conclude(as_one or findings.lines, findings.failure)
+    lines = findings.lines
+    if as_json:
+        lines = [json.dumps({"outputs": facts, "failures": tally.failures}, indent=2)]
+    _conclude(lines, findings.failure)
 
 
 @app.command("list")

@@ -45,7 +45,7 @@ def changed(pipeline: Pipeline, overrides: Sequence[str]) -> Pipeline:
     root, own = pipeline.origin.written, pipeline.script_steps
     assert root
     with STEPS.including({name: pipeline.step_classes[name] for name in own}):
-        result = _built(_overridden(Pipeline, root, overrides), reads_files=True)
+        result = _built(with_overrides(Pipeline, root, overrides), reads_files=True)
     return result.with_script_code(own).with_origin(pipeline.origin)
 
 
@@ -91,10 +91,10 @@ def _keys(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> N
         folder = os.path.realpath(path.parent) if path.is_file() else ""
     else:
         root = from_python(spec)
-    return _overridden(model, with_absolute_paths(model, root, folder), overrides)
+    return with_overrides(model, with_absolute_paths(model, root, folder), overrides)
 
 
-def _overridden(model: type[Model], root: Node, overrides: Sequence[str]) -> Node:
+def with_overrides(model: type[Model], root: Node, overrides: Sequence[str]) -> Node:
     for text in [overrides] if isinstance(overrides, str) else overrides:
         root = with_absolute_paths(model, override(root, text))
     return root

@@ -74,16 +74,14 @@ class _Order:
                 if self.pooled_as:
                     job.read.check_against(self.pooled_as)
                 if fits(job):
-                    how = self.overwrite, notices.append, self.run_id, self.is_due
-                    made, _ = job.run(host, *how)
-                elif (
-                    not self.is_due
-                    and (seen := job.existing_unlocked(self.overwrite))
-                    and seen.record
-                ):
-                    made, notices = seen.record, [seen.notice] if seen.notice else []
+                    made, _ = job.run(
+                        host, self.overwrite, notices.append, self.run_id, self.is_due
+                    )
                 else:
-                    return _Result("later")
+                    seen = None if self.is_due else job.existing_unlocked(self.overwrite)
+                    if not (seen and seen.record):
+                        return _Result("later")
+                    made, notices = seen.record, [seen.notice] if seen.notice else []
         except StopsBatch:
             raise
         except Exception as error:  # one file's error must not stop the rest
@@ -183,6 +181,7 @@ def _results(
     def order(index: int) -> _Order:
         (source, target), pipeline = pairs[index], collection.pipelines[index]
         is_due = is_settled(found := judged[index])
+        is_stale = is_due and found != MISSING  # so it need not be compared again
         return _Order(
             pipeline,
             source,
@@ -190,14 +189,15 @@ def _results(
             collection.cluster.scratch,
             pools.fixed(pipeline),
             pools.versions.get(source),
-            True if is_due and found != MISSING else overwrite,
+            True if is_stale else overwrite,
             is_due,
             str(uuid.uuid5(token, ascii(str(target)))),
         )
 
     for index in due:  # pooling has a session of its own
         pools.fixed(collection.pipelines[index])
-    yield from _made(collection, due, order) if due else ()
+    if due:
+        yield from _made(collection, due, order)
 
 
 def _made(

@@ -108,11 +108,12 @@ class BatchPools:
             return image, _taken(target, record)
 
         found = folders.map(lambda index: retried(partial(look, index)), chosen)
-        images = [image for image, _ in found]
-        size = sum(image.size for image in images if image.digest is None)
-        with collection.reading("pool", 0, size) as session:
-            self._images = pooling.with_contents(images, _has_no_digest, session.runner)
+        self._images = [image for image, _ in found]
         taken = [own for _, own in found if own and self._reuse != "never"]
+        if taken or collection.is_run:  # a first plan has nothing to compare digests with
+            size = sum(image.size for image in self._images if _has_no_digest(image))
+            with collection.reading("pool", 0, size) as session:
+                self._images = pooling.with_contents(self._images, _has_no_digest, session.runner)
         for key, pipeline in self._examples.items():
             new = pools.Identity(None, key, self._sources_digest(pipeline))
             pool = next((own.pool for own in taken if own.pool.sources == new.sources), new)
@@ -234,9 +235,8 @@ def _values(holders: dict[str, Path], pool: pools.Identity) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for output in dict.fromkeys(holders.values()):
         record = retried(partial(read_record, output))
-        found |= {
-            n: own for n, own in pools.recorded(record or {}).items() if holders.get(n) == output
-        }
+        values = pools.recorded(record or {})
+        found |= {name: values[name] for name in values if holders.get(name) == output}
     if pools.digests(found) != pool.values:
         raise BigenhanceError("the outputs changed during the run; run the same command again")
     return {name: pools.decoded(value) for name, value in found.items()}

@@ -193,7 +193,7 @@ def test_an_update_spares_what_an_overwrite_does(box, run):
     assert touched(was, box / "out") == {"c", "bigenhance-failures"}
 
 
-@pytest.mark.parametrize("cause", ["revision", "package"])
+@pytest.mark.parametrize("cause", ["revision", *slowly("package")])
 def test_a_correction_is_told_once_and_left_until_an_update(run, monkeypatch, caplog, cause):
     version = {"equalize": {"package": "theirs", "version": "1.0"}}
     monkeypatch.setattr("bigenhance._outputs.record.packages", lambda _: version)
@@ -264,6 +264,14 @@ def test_a_kept_pool_serves_new_images_and_leaves_the_rest(box, run):
     assert run(POOLED, update=True)["written"] == 3
 
 
+@pytest.mark.slow
+def test_plan_tells_of_a_changed_pool_and_of_a_kept_one(box, run):
+    line = "plan", "color_balance", "--set=color_balance.scope=all", "-i", "in", "-o", "out/"
+    run(POOLED, "in/[ab].tif")
+    assert "2: the pool changed" in command(*line).stdout
+    assert "2 up to date, 1 missing" in command(*line, "--keep-pool").stdout
+
+
 def test_there_must_be_one_pool_to_keep(box, run):
     with pytest.raises(InputError, match="no step has 'scope: all'"):
         run("copy", keep_pool=True)
@@ -277,6 +285,7 @@ def test_there_must_be_one_pool_to_keep(box, run):
         run(POOLED, keep_pool=True, update=True)
 
 
+@pytest.mark.slow
 def test_records_that_do_not_identify_their_pool_are_judged_by_its_values(box, run):
     run(POOLED)
     for output in box.glob("out/*.tif"):
@@ -290,6 +299,7 @@ def test_records_that_do_not_identify_their_pool_are_judged_by_its_values(box, r
     assert run(POOLED, update=True)["written"] == 4
 
 
+@pytest.mark.slow
 def test_an_image_that_a_change_of_the_pool_spares_is_not_pooled_again(box, run, monkeypatch):
     tifffile.imwrite(box / "in/grey.tif", textured((9, 9)))
     run(POOLED)
@@ -300,6 +310,7 @@ def test_an_image_that_a_change_of_the_pool_spares_is_not_pooled_again(box, run,
     assert run(POOLED) == {"written": 1, "up_to_date": 3, "failures": []}
 
 
+@pytest.mark.slow
 def test_a_row_that_changes_a_pooled_step_gets_what_the_whole_batch_would(box, run, client):
     cells = "a.tif,5,", "b.tif,,0.5", "c.tif,,"
     heading = "input,color_balance.saturation,color_balance.strength"

@@ -41,6 +41,7 @@ def test_verify_lists_every_failure_and_what_it_left_out(made):
     bigenhance.verify("out/**/*.zarr")
 
 
+@pytest.mark.slow
 def test_workers_take_the_small_and_share_the_large(made, client, monkeypatch):
     monkeypatch.setattr(folders, "_SMALL", 12 * 16)
     (made / "box/0.png").unlink()
