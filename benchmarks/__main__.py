@@ -26,6 +26,7 @@ from benchmarks.reel import reel
 from benchmarks.scaling import scaling
 from benchmarks.simulation import simulation
 from benchmarks.startup import startup
+from benchmarks.terapixel import terapixel
 from benchmarks.tradeoff import tradeoff
 from benchmarks.video import video
 from benchmarks.viewer import viewer
@@ -49,6 +50,7 @@ _OTHERS = (
     reel,
     scaling,
     simulation,
+    terapixel,
     video,
     viewer,
     windows,

@@ -1,6 +1,7 @@
 """Whether a real scheduler keeps hundreds of threads busy, if their work is replaced by sleeps."""
 
 import os
+import shutil
 import time
 from pathlib import Path
 from typing import Annotated
@@ -18,17 +19,23 @@ from benchmarks.tables import Table, duration, megapixels
 from bigenhance._cluster.start import LOOPBACK, settings
 from bigenhance._engine.allocator import spare_the_collector
 
+_MOST_LINKS = 60_000  # to one file, on ext4
 _PORTS = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
 
 def linked_scan(path: Path, side: int) -> int:
-    """A store whose shards are all links to one, so that it takes no room. Returns their count."""
+    """A store whose shards are links to a few equal ones, to save room. Returns their count."""
     across, shards = -(-side // TILE), path / "image/c/0"
     array: zarr.Array = blank(path, (side, side))
     array[:, :TILE, :TILE] = scan((TILE, TILE), slice(None), slice(None), array.dtype.type)
+    original = shards / "0/0"
     for n in range(1, across**2):
         (shards / str(n // across)).mkdir(exist_ok=True)
-        os.link(shards / "0/0", shards / f"{n // across}/{n % across}")
+        place = shards / f"{n // across}/{n % across}"
+        if n % _MOST_LINKS:
+            os.link(original, place)
+        else:
+            original = shutil.copy(original, place)
     return across**2
 
 

@@ -74,7 +74,7 @@ def test_a_dask_array_has_a_limit_of_its_own():
 @pytest.mark.parametrize(
     ("shape", "settings", "words"),
     [
-        ((1, 2**24, 2**24), [], "275 gigapixels"),
+        ((1, 2**24, 2**24), [], "1.1 terapixels"),
         ((2**30, 8, 8), [], "limit of 65,536"),
         ((5000, 4000, 4000), [], "does not fit.*fewer channels"),
         ((5000, 40_000, 40_000), [], "does not fit.*fewer channels"),

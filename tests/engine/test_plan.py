@@ -51,9 +51,14 @@ def test_a_hundred_gigapixels_fit_in_four_gibibytes(tmp_path, step):
     assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]
 
 
+@pytest.mark.parametrize("step", ["ace", "screened_poisson", "retinex", "grade"])
+def test_a_terapixel_fits_in_eight_gibibytes(tmp_path, step):
+    assert capacity.memory_needed(planned(tmp_path, 2**20, [step]).stages, 1) <= 8 * GIB
+
+
 def test_input_past_the_limits_is_refused(tmp_path):
-    with pytest.raises(bigenhance.InputError, match="limit of 275 gigapixels"):
-        planned(tmp_path, 600_000, ["ace"])
+    with pytest.raises(bigenhance.InputError, match=r"limit of 1\.1 terapixels"):
+        planned(tmp_path, 2**20 + 1, ["ace"])
     with pytest.raises(bigenhance.InputError, match=r"raise output\.tile"):
         planned(tmp_path, 300_000, ["ace"], "output.tile=256")
 

@@ -18,7 +18,7 @@ def check_image(axes: Axes) -> None:
     """Refuse an input of which even one frame is too large."""
     if prod(axes.image) > _MOST_PIXELS:
         raise InputError(
-            f"{_size(axes)} is past the limit of {_MOST_PIXELS / 1e9:.0f} gigapixels an image"
+            f"{_size(axes)} is past the limit of {_MOST_PIXELS / 1e12:.1f} terapixels an image"
         )
     if axes.channels > _MOST_CHANNELS:
         raise InputError(
