@@ -195,6 +195,32 @@ def preview(
 
 
 @app.command()
+def view(
+    subject: Annotated[
+        str,
+        typer.Argument(
+            metavar="PIPELINE|OUT",
+            help="A pipeline to tune, or a finished output to show beside its input.",
+            autocompletion=_completing("pipeline"),
+        ),
+    ],
+    input: Input = None,
+    config: Config = None,
+    set: Set = None,
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="0 takes any free port.")
+    ] = 0,
+    no_browser: Annotated[
+        bool, typer.Option("--no-browser", help="Only print the page's address.")
+    ] = False,
+) -> None:
+    """See the exact result at any zoom in a browser, and tune it, before any run."""
+    from bigenhance._views.viewer.command import view
+
+    view(subject, input, config, set or (), port, not no_browser)
+
+
+@app.command()
 def report(
     finished: AllFinished,
     output: Annotated[
@@ -325,10 +351,10 @@ def _info_of_many(path: str, config: str | None, set: list[str], as_json: bool) 
     with Cluster(load_config(config, set), shown=True) as cluster:
         facts, tally = info_all(path, cluster)
     findings = Findings.of(tally, facts_text(facts))
-    as_one = (
-        [json.dumps({"outputs": facts, "failures": tally.failures}, indent=2)] if as_json else []
-    )
-    _conclude(as_one or findings.lines, findings.failure)
+    lines = findings.lines
+    if as_json:
+        lines = [json.dumps({"outputs": facts, "failures": tally.failures}, indent=2)]
+    _conclude(lines, findings.failure)
 
 
 @app.command("list")
@@ -380,7 +406,7 @@ def main() -> None:
         app(prog_name="bigenhance")
     except BaseException as error:
         # An interrupt may arrive as another error, from whatever it cut short.
-        if stops:
+        if stops and getattr(error, "code", None) != 0:  # it is how a viewer ends
             _say("stopped: run the same command to go on")
             sys.exit(128 + stops[0])
         if not isinstance(error, Exception) or os.environ.get("BIGENHANCE_DEBUG"):

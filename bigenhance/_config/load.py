@@ -28,7 +28,7 @@ _EXAMPLES = {"pipeline": "steps: [ace]", "config": "cluster: {kind: local}"}
 
 
 def load_pipeline(
-    spec: Spec | Pipeline, overrides: Sequence[str] = (), *, reads_files: bool = True
+    spec: Spec | Pipeline | Node, overrides: Sequence[str] = (), *, reads_files: bool = True
 ) -> Pipeline:
     """A validated pipeline with absolute paths. Each override is `KEY=VALUE`.
 
@@ -45,7 +45,7 @@ def changed(pipeline: Pipeline, overrides: Sequence[str]) -> Pipeline:
     root, own = pipeline.origin.written, pipeline.script_steps
     assert root
     with STEPS.including({name: pipeline.step_classes[name] for name in own}):
-        result = _built(_overridden(Pipeline, root, overrides), reads_files=True)
+        result = _built(with_overrides(Pipeline, root, overrides), reads_files=True)
     return result.with_script_code(own).with_origin(pipeline.origin)
 
 
@@ -56,7 +56,7 @@ def _built(root: Node, reads_files: bool) -> Pipeline:
     return pipeline
 
 
-def _name(spec: Spec | Pipeline) -> str | None:
+def _name(spec: Spec | Pipeline | Node) -> str | None:
     if isinstance(spec, Pipeline):
         return spec.origin.name
     return Path(spec).name if isinstance(spec, str | os.PathLike) else None
@@ -78,29 +78,32 @@ def _earlier_steps() -> dict[str, tuple[Step, ...]]:
     return {name: own for name, own in every.items() if own != every[name.partition("@")[0]]}
 
 
-def _keys(model: type[Model], spec: Spec | Model, overrides: Sequence[str]) -> Node:
-    kind = model.__name__.lower()
-    root: Node | None
-    folder = ""
+def keys_in(model: type[Model], text: str, path: Path) -> Node:
+    """The keys in a file's text, with absolute paths. They are not validated."""
+    if (root := parse(text, str(path))) is None:
+        kind = model.__name__.lower()
+        raise InputError(f"{path} is empty. The shortest {kind} is '{_EXAMPLES[kind]}'.")
+    # A pipe, such as /dev/stdin, has no folder of its own.
+    return with_absolute_paths(model, root, os.path.realpath(path.parent) if path.is_file() else "")
+
+
+def _keys(model: type[Model], spec: Spec | Model | Node, overrides: Sequence[str]) -> Node:
     if isinstance(spec, str | os.PathLike):
-        path = _find(os.fspath(spec), kind)
-        root = parse(read_text(path, kind), str(path))
-        if root is None:
-            raise InputError(f"{path} is empty. The shortest {kind} is '{_EXAMPLES[kind]}'.")
-        # A pipe, such as /dev/stdin, has no folder of its own.
-        folder = os.path.realpath(path.parent) if path.is_file() else ""
+        path = find_file(os.fspath(spec), kind := model.__name__.lower())
+        root = keys_in(model, read_text(path, kind), path)
     else:
-        root = from_python(spec)
-    return _overridden(model, with_absolute_paths(model, root, folder), overrides)
+        root = spec if isinstance(spec, Node) else with_absolute_paths(model, from_python(spec))
+    return with_overrides(model, root, overrides)
 
 
-def _overridden(model: type[Model], root: Node, overrides: Sequence[str]) -> Node:
+def with_overrides(model: type[Model], root: Node, overrides: Sequence[str]) -> Node:
     for text in [overrides] if isinstance(overrides, str) else overrides:
         root = with_absolute_paths(model, override(root, text))
     return root
 
 
-def _find(spec: str, kind: str) -> Path:
+def find_file(spec: str, kind: str) -> Path:
+    """The path of a pipeline or a config: as it is given, or that of a shipped one."""
     path = os.path.expanduser(spec)
     names = shipped(kind)
     if os.path.exists(path) and not os.path.isdir(path):

@@ -9,6 +9,7 @@ from typing import Self, TypeVar
 
 from bigenhance._cluster.fingerprint import FileFingerprint
 from bigenhance._cluster.hosts import TYPICAL_TASK, Cluster, Requirements, Session, ThisThread
+from bigenhance._config.cluster import Config, JobQueue
 from bigenhance._config.pipeline import Pipeline
 from bigenhance._engine.digests import Listing
 from bigenhance._engine.planning.stages import Stage
@@ -75,10 +76,19 @@ class Collection:
             count=count,
         )
 
+    @cached_property
+    def _readers(self) -> Cluster:
+        """A plan submits no job, so this machine's workers stand in for a queue's."""
+        if self.is_run or not isinstance(self.cluster.config.cluster, JobQueue):
+            return self.cluster
+        local = self.cluster.enter_context(Cluster(Config(), shown=self.cluster.shown))
+        local.shared = True
+        return local
+
     def reading(self, stage: str, count: int, size: int) -> AbstractContextManager[Session]:
         """A session that writes nothing: in this thread, unless ``size`` bytes justify workers."""
         if size > WORTH_A_CLUSTER:
-            return self.cluster.session(self.requirements(stage, count, writes=False))
+            return self._readers.session(self.requirements(stage, count, writes=False))
         return ThisThread({}).session(Requirements([Stage(stage, count, 0)]))
 
 
