@@ -1,6 +1,8 @@
 """Requests and bytes with input and output in a bucket, and what a slow network costs."""
 
 import os
+import subprocess
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +17,7 @@ import typer
 
 import bigenhance
 from benchmarks.bench import Bench
-from benchmarks.commands import command
+from benchmarks.commands import BIGENHANCE
 from benchmarks.s3_servers import Proxy, proxy_to, seaweedfs, settings_for
 from benchmarks.scans import rgb_scan
 from benchmarks.tables import Table, duration
@@ -102,7 +104,7 @@ def object_storage(
         for name, case in CASES.items():
             size = case.upload(inputs, bucket)
             proxy.requests.clear()
-            command(*case.arguments(bucket, "out"))  # which also caches the kernels
+            _run(case, proxy, bucket)  # which also caches the kernels
             counts = f"{len(proxy.requests) / count:.1f}", f"{proxy.fetched('in/') / size:.2f}"
             near, far = (_seconds(case, proxy, bucket, delay) for delay in (0, _DELAY))
             rows.append([name, *counts, duration(near), f"{far / near:.2f}"])
@@ -117,4 +119,15 @@ def object_storage(
 def _seconds(case: Case, proxy: Proxy, bucket: str, delay: float) -> float:
     storage.remove(storage.locate(bucket) / "out")
     with patch.object(proxy, "delay", delay):
-        return command(*case.arguments(bucket, "out")).seconds
+        start = time.perf_counter()
+        _run(case, proxy, bucket)
+        return time.perf_counter() - start
+
+
+def _run(case: Case, proxy: Proxy, bucket: str) -> None:
+    # Not ``commands.command``: its environment is that of start-up, which has no endpoint.
+    environment = os.environ | settings_for(proxy.endpoint) | {"PYTHONDONTWRITEBYTECODE": ""}
+    line = [*BIGENHANCE, *case.arguments(bucket, "out")]
+    done = subprocess.run(line, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
