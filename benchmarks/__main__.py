@@ -18,6 +18,7 @@ from benchmarks.growth import growth
 from benchmarks.hue import hue
 from benchmarks.in_memory import memory
 from benchmarks.kills import kills
+from benchmarks.object_storage import object_storage
 from benchmarks.on_disk import disk
 from benchmarks.peers import peers
 from benchmarks.preview import preview
@@ -44,6 +45,7 @@ _OTHERS = (
     growth,
     hue,
     kills,
+    object_storage,
     peers,
     preview,
     quality,
