@@ -40,11 +40,21 @@ _CHANGES = [
 # Types a value, and gives the seconds until every tile in view shows it.
 _CHANGE = """async ([name, value]) => {
   const [box, start] = [document.querySelector(`[aria-label="${name}"]`), performance.now()];
+  box.focus();
   box.value = value;
   box.dispatchEvent(new Event("change"));
-  do await new Promise(requestAnimationFrame);
-  while (document.getElementById("exactness").dataset.state === "waiting");
+  const label = document.getElementById("exactness");
+  await new Promise((done) => {
+    const check = () => label.dataset.state !== "waiting" && done();
+    new MutationObserver(check).observe(label, { attributes: true });
+  });
+  await new Promise(requestAnimationFrame);
   return (performance.now() - start) / 1000;
+}"""
+# Whether the input is drawn just to the left of the curtain, above the middle.
+_HAS_PICTURE = """() => {
+  const { width, height } = picture;
+  return picture.getContext("2d").getImageData(width / 2 - 9, height / 3, 1, 1).data[3] > 0;
 }"""
 # Frames that are drawn in each second, over five.
 _RATE = """async () => {
@@ -57,18 +67,22 @@ _RATE = """async () => {
 
 
 @contextmanager
-def _opened(browser: Any, pipeline: str, source: Path) -> Iterator[tuple[Any, int, float]]:
-    """The page, the server's process, and the seconds from the command to a result's picture."""
+def _opened(browser: Any, pipeline: str, source: Path) -> Iterator[tuple[Any, int, list[float]]]:
+    """The page, the server's process, and the seconds to the first picture and the first result."""
     page = browser.new_page(viewport={"width": 1440, "height": 800})
     page.set_default_timeout(600_000)
+    page.wait_for_timeout(2500)  # for the browser's own start to end
     line, start = [*BIGENHANCE, "view", pipeline, "-i", source, "--no-browser"], time.perf_counter()
     streams: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(line, text=True, env=AS_INSTALLED, **streams) as server:
         try:
             assert server.stdout
             page.goto(server.stdout.readline())
+            while not page.evaluate(_HAS_PICTURE):
+                page.wait_for_timeout(50)
+            first = time.perf_counter() - start
             _wait(page, "stand-in", "exact")
-            yield page, server.pid, time.perf_counter() - start
+            yield page, server.pid, [first, time.perf_counter() - start]
         finally:
             page.close()
             server.send_signal(signal.SIGINT)
@@ -89,7 +103,7 @@ def _change(browser: Any, source: Path, steps: str, key: str, values: list[float
         for value in values:
             page.wait_for_timeout(1500)  # so that the exact solve is under way
             times.append(page.evaluate(_CHANGE, [key, value]))
-    return [steps, key, duration(first), duration(median(times)), ", ".join(map(duration, times))]
+    return [steps, key, *map(duration, [*first, median(times)]), ", ".join(map(duration, times))]
 
 
 def _browse(browser: Any, source: Path, minutes: float) -> list[list[str]]:
@@ -98,7 +112,7 @@ def _browse(browser: Any, source: Path, minutes: float) -> list[list[str]]:
     with _opened(browser, str(pipeline), source) as (page, server, first):
         start = time.perf_counter()
         _wait(page, "exact")
-        solved = first + time.perf_counter() - start
+        solved = first[1] + time.perf_counter() - start
         while time.perf_counter() < start + 60 * minutes:
             page.mouse.move(*rng.uniform(100, 700, 2))
             page.mouse.wheel(0, rng.choice([-300, -200, 200, 290]))
@@ -150,7 +164,7 @@ def viewer(
         os.sync()
         rows = [_change(browser, source, *change) for change in _CHANGES]
         title = f"The viewer: {megapixels(side, side)} of 8-bit RGB zarr with a pyramid"
-        headings = ["steps", "key", "first picture of the result", "change shown", "each change"]
+        headings = ["steps", "key", "first picture", "first result", "change shown", "each change"]
         bench.add(Table(title, headings, rows, ["The window has 1440 x 800 pixels."]))
         rows = _browse(browser, source, minutes) + _play(browser, folder, frames)
         bench.add(Table("Browsing and playing", ["", "measured"], rows, []))

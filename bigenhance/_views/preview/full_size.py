@@ -90,7 +90,13 @@ def _each_block(outer: np.ufunc, values: Samples, tops: Samples, lefts: Samples)
 
 
 def probes(
-    full: Level, channels: int, patches: list[Window], values: Floats, view: Window, region: Window
+    full: Level,
+    channels: int,
+    patches: list[Window],
+    values: Floats,
+    view: Window,
+    region: Window,
+    share: float,
 ) -> list[Window]:
     """Windows to read at full size, within a budget: the patches, then likely extremes.
 
@@ -108,10 +114,10 @@ def probes(
     size = (_PROBE, _PROBE)
     if _PROBE < max(full.block) <= 4 * _PROBE:
         size = max(full.block[0], _PROBE), max(full.block[1], _PROBE)
-    chosen, spent = dict.fromkeys(patches), min(spent, PROBED_SAMPLES // 4)
+    chosen, spent = dict.fromkeys(patches), min(spent, share * PROBED_SAMPLES / 4)
     for window in _likeliest(values, view, size):
         if (part := window.overlap(region)) and part not in chosen:
-            if (spent := spent + cost(part)) > PROBED_SAMPLES:
+            if (spent := spent + cost(part)) > share * PROBED_SAMPLES:
                 break
             chosen[part] = None
     return list(chosen)

@@ -45,7 +45,7 @@ def stand_in(subject: Subject, view: Window, region: Window, shape: Shape, rough
     """Reduce ``view`` to ``shape``, in whole cells. With ``rough``, texture is put back."""
     source, decoder = subject.source, subject.decoder
     full, image = source.full_level(subject.frame), source.header.axes.image
-    maker = _Maker(decoder, full, view, region, shape, rough)
+    maker = _Maker(decoder, full, view, region, shape, rough, subject.probed_share)
     if prod(view.shape) * source.header.axes.channels > READ_WHOLE:
         levels = [
             level
@@ -69,6 +69,7 @@ class _Maker:
     region: Window
     shape: Shape
     rough: bool
+    probed_share: float
 
     @property
     def inside(self) -> Window:
@@ -87,7 +88,13 @@ class _Maker:
         means = average(level, self.full.image, self.view, self.shape, self.decoder)
         copy = self._plain(means, seen)
         windows = probes(
-            self.full, len(means), [*seen.patches], copy.values, self.view, self.region
+            self.full,
+            len(means),
+            [*seen.patches],
+            copy.values,
+            self.view,
+            self.region,
+            self.probed_share,
         )
         if not windows:
             caveat = (

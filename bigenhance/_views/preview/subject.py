@@ -36,6 +36,7 @@ class Subject:
     read: Listing | None  # the input's files
     mask: NamedFile | None
     managed: bool
+    probed_share: float = 1  # of the full-size samples that a reduced copy is usually checked with
 
     @classmethod
     def of(cls, source: Source, read: Listing | None, keys: Input, frame: int | None) -> "Subject":

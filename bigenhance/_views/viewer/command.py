@@ -20,9 +20,7 @@ from bigenhance._formats.base import Source
 from bigenhance._jobs.members import BatchInput, batch_overrides
 from bigenhance._storage import storage
 from bigenhance._storage.faults import as_user_errors
-from bigenhance._views.report.outputs import Outputs, find_outputs
 from bigenhance._views.viewer.document import Document
-from bigenhance._views.viewer.finished import Finished
 from bigenhance._views.viewer.server import Server
 from bigenhance._views.viewer.session import Session
 from bigenhance._views.viewer.tuning import Tuning
@@ -103,7 +101,10 @@ def _suggested_output(source: Source | None, is_batch: bool) -> str:
     return f"restored/{stem}{suffix}"
 
 
-def _finished(subject: str, moved: str | None) -> Finished:
+def _finished(subject: str, moved: str | None) -> Session:
+    from bigenhance._views.report.outputs import Outputs, find_outputs  # which are slow to load
+    from bigenhance._views.viewer.finished import Finished
+
     found = find_outputs(subject)
     if isinstance(found, Outputs) and not found.paths:
         raise InputError(

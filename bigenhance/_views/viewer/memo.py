@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from math import prod
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -70,7 +71,7 @@ class Progress:
     """What a solve is doing. As a runner's counter, it stops the runner once it is cancelled."""
 
     cancelled: threading.Event = field(default_factory=threading.Event)
-    give_way: Callable[[], None] = lambda: None  # waits until the page has its pictures
+    give_way: Callable[[int], None] = lambda pixels: None  # until the page has its pictures
     stage: str = "Starting"
     done: int = 0
     total: int = 1
@@ -122,7 +123,7 @@ class Yielding(LocalReader):
     progress: Progress
 
     def read(self, frame: int, window: Window) -> Samples:
-        self.progress.give_way()
+        self.progress.give_way(prod(window.shape))
         self.progress.check()
         return self.reader.read(frame, window)
 

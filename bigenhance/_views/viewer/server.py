@@ -67,6 +67,7 @@ class Server:
                 f"port {port} cannot be used: {error.strerror}. Choose another, or leave --port out"
             ) from None
         server = cls(session, bound)
+        server.painters.submit(session.prepare_stand_in)  # while a browser starts
         threading.Thread(target=lambda: asyncio.run(server._serve()), daemon=True).start()
         return server
 

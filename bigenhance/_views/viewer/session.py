@@ -5,6 +5,7 @@ at the other shots or images for the strip.
 """
 
 import os
+import sys
 import threading
 import time
 import traceback
@@ -34,7 +35,9 @@ _THUMBNAIL = 160  # pixels on the long side
 _LISTED, _CHECKED = 40, 1000  # items of the strip on each side of the current one
 _CHECKED_PIXELS = 2**27  # a larger image is solved only when it is shown
 _QUIET, _MOST_WAIT = 0.05, 1  # seconds: with no picture to draw before a solve reads; and at most
+_ASKED = 0.3  # seconds after a change, by which the page has asked for its pictures
 _USUAL_RATE = 24
+_NICENESS = 15  # so that a long task of a solve does not hold up the page
 
 
 @dataclass
@@ -148,6 +151,8 @@ class Session(ABC):
 
     def work(self) -> None:
         """Solve each newest view, until the thread is interrupted."""
+        if sys.platform == "linux":  # where it lowers only this thread, and those that it starts
+            os.nice(_NICENESS)
         view = None
         while True:
             with self.lock:
@@ -168,8 +173,17 @@ class Session(ABC):
             self._last_drawn = time.monotonic()
             self._drawing.discard(own)
 
-    def _give_way(self, view: View) -> None:
+    def prepare_stand_in(self) -> None:
+        view = self.view
+        if view.stand_in and view.opened and prod(view.opened.image) > QUICK_PIXELS:
+            with self.drawing():
+                view.stand_in()
+
+    def _give_way(self, view: View, pixels: int) -> None:
+        """Wait before reading so many pixels. A large read also waits for the page to ask."""
         end = time.monotonic() + _MOST_WAIT
+        if pixels > QUICK_PIXELS // 4 and view.opened and prod(view.opened.image) > QUICK_PIXELS:
+            view.progress.cancelled.wait(max(view.born + _ASKED - time.monotonic(), 0))
         while self._drawing or view.born < self._last_drawn > time.monotonic() - _QUIET:
             if view.progress.cancelled.wait(0.01) or time.monotonic() > end:
                 return

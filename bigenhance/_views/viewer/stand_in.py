@@ -32,6 +32,7 @@ from bigenhance.steps._shared.base import Step
 # The steps see four times as many pixels a side.
 _SIDE, _SIDE_IF_SLOW = 192, 112
 _SLOW = 40  # nanoseconds, as steps declare their maps' cost
+_PROBED_SHARE = 0.2  # of a preview's samples at full size, since the exact result will follow
 _THREADS = 2
 _MEMO = 2**25  # bytes
 _CODES, _CODES_A_KNOT = 256, 4
@@ -39,9 +40,11 @@ _REACH = 1.5  # pixels: the deviation of the weights of a line's fit
 _FLAT = 4  # codes: where the input varies less, the curve's own slope holds
 
 
-def side_for(plan: Plan) -> int:
-    is_slow = any(own.cost >= _SLOW for own in plan.program.result.maps)
-    return _SIDE_IF_SLOW if is_slow else _SIDE
+def copy_for(plan: Plan, steps: Sequence[Step]) -> tuple[int, bool]:
+    """The side of the copy that suits some steps, and whether it gets grain."""
+    if any(own.cost >= _SLOW for own in plan.program.result.maps):
+        return _SIDE_IF_SLOW, False
+    return _SIDE, not any(step.compares_neighbours for step in steps)
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,9 @@ class ReducedCopy:
     def of(cls, opened: Opened, frame: int, keys: Input, side: int, rough: bool) -> "ReducedCopy":
         subject = Subject.of(opened.browsed(frame), opened.read, keys, frame)
         region = subject.region or find_region(subject)[0]
-        scene = Scene.read(replace(subject, region=region), side, 0, rough)
+        scene = Scene.read(
+            replace(subject, region=region, probed_share=_PROBED_SHARE), side, 0, rough
+        )
         graded = subject.whole if subject.grades_outside else region
         return cls(scene, graded, _graded_part(scene, scene.before()), new_memo(_MEMO))
 

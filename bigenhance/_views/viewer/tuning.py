@@ -51,7 +51,7 @@ from bigenhance._views.viewer.memo import (
     remembered,
 )
 from bigenhance._views.viewer.session import Session, View
-from bigenhance._views.viewer.stand_in import ReducedCopy, StandIn, side_for
+from bigenhance._views.viewer.stand_in import ReducedCopy, StandIn, copy_for
 from bigenhance.steps._shared.base import Step
 
 # Bytes: of solved values for what is shown, and for the strip; and of results' overviews.
@@ -125,8 +125,7 @@ class Tuning(Session):
 
     def _stand_in(self, opened: Opened, member: int, frame: int, pipeline: Pipeline) -> StandIn:
         steps = _steps_at(pipeline, frame_numbers(opened.source)[frame])
-        side = side_for(plan_of(opened.source, pipeline))
-        given = frame, pipeline.input, side, not any(step.compares_neighbours for step in steps)
+        given = frame, pipeline.input, *copy_for(plan_of(opened.source, pipeline), steps)
         copy = self._copies.get((member, *given), partial(ReducedCopy.of, opened, *given))
         return copy.stand_in(steps)
 

@@ -13,6 +13,7 @@ import { Strip } from "./strip.js";
 
 const POLL = { busy: 150, idle: 700 }; // milliseconds
 const MOST_WAIT = 600; // milliseconds for a change to be drawn, before the next one is sent
+const TYPED = 500; // milliseconds
 const ZOOM_STEP = Math.SQRT2;
 
 /** @type {Status | null} */
@@ -73,11 +74,12 @@ function showState() {
   const { before, after } = stage.tiles;
   const trouble = lost ?? status?.error ?? before.error ?? after.error ?? player.error;
   const state = editor?.pending ? "waiting" : stage.moving ? "playing" : after.state;
+  const exact = document.body.classList.contains("finished") ? "Stored output" : "Exact result";
   const words = {
     waiting: trouble ? "No result" : "Updating…",
     "stand-in": "Approximate",
-    exact: editor ? "Exact result" : "Stored output",
-    playing: `${editor ? "Exact result" : "Stored output"}, reduced`,
+    exact,
+    playing: `${exact}, reduced`,
   };
   say("exactness", words[state]);
   byId("exactness").dataset.state = state;
@@ -199,10 +201,12 @@ async function open() {
   document.body.classList.toggle("finished", !opening.pipeline);
   if (!opening.pipeline) return;
   editor = new Editor(opening.pipeline, show, () => {
-    panel?.redraw();
+    // A box or a slider already shows its value, so there the picture goes first.
+    panel?.redraw(document.activeElement?.matches("[type=text], [type=range]") ? TYPED : 0);
     showState();
   });
   panel = new Panel(opening, editor, pointer);
+  if (status) panel.follow(status);
 }
 
 async function poll() {
@@ -216,9 +220,9 @@ async function poll() {
 listen();
 for (let isOpen = false; ; ) {
   try {
+    await poll();
     if (!isOpen) await open();
     isOpen = true;
-    await poll();
     lost = null;
   } catch (error) {
     lost = messageOf(error);

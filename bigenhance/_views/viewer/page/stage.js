@@ -32,8 +32,11 @@ export class Stage {
   /** @type {Picture | null} */
   image = null;
   #panes = { before: contextOf(make("canvas", {})), after: contextOf(make("canvas", {})) };
+  #composed = "";
   #isDrawing = false;
   #scopesTimer = 0;
+  /** What each pane was last drawn from. */
+  #looks = { before: "", after: "" };
 
   /** @param {() => void} drawn */
   constructor(drawn) {
@@ -94,7 +97,11 @@ export class Stage {
       this.tiles[side].want(this.moving ? null : this.camera);
       if (this.sides.includes(side)) this.#drawPane(side);
     }
-    this.#compose();
+    const { mode, showsBefore, marksClipping, dragged, sight, region, curtain } = this;
+    const marks = [mode, showsBefore, marksClipping, dragged, sight, region, curtain.value];
+    const look = JSON.stringify([this.#looks, marks]);
+    if (this.moving || look !== this.#composed) this.#compose();
+    this.#composed = look;
     this.#label();
     this.#scopesTimer ||= setTimeout(() => this.#drawScopes(), SCOPES_EVERY);
     this.drawn();
@@ -107,13 +114,23 @@ export class Stage {
     );
     camera.pane = { width: this.mode === "pair" ? width >> 1 : width, height };
     setSize(canvas, { width, height });
-    for (const pane of Object.values(this.#panes)) setSize(pane.canvas, camera.pane);
     if (camera.isFitted) camera.fit();
   }
 
   /** @param {Side} side */
   #drawPane(side) {
     const [context, { camera }, frame] = [this.#panes[side], this, this.moving?.[side]];
+    const { centre, scale, pane, image } = camera;
+    const look = JSON.stringify([
+      centre,
+      scale,
+      pane,
+      image.orientation,
+      this.tiles[side].revision,
+    ]);
+    if (!frame && look === this.#looks[side]) return;
+    this.#looks[side] = frame ? "" : look;
+    setSize(context.canvas, pane);
     context.reset();
     camera.aim(context);
     if (frame) {
@@ -180,6 +197,7 @@ export class Stage {
   /** They measure the part of the region that is in view. */
   #drawScopes() {
     this.#scopesTimer = 0;
+    if (!this.moving && this.tiles.after.state === "waiting") return; // the last tile draws again
     const { camera } = this;
     const context = this.#panes[this.showsBefore ? "before" : "after"];
     const [x, y, width, height] = camera.rectangle(this.image?.region ?? camera.visible);

@@ -4,7 +4,7 @@ import { isPassing, messageOf, request } from "./server.js";
 
 const TILE = 512;
 const MOST_KEPT = 200;
-const MOST_FETCHES = 2;
+const MOST_FETCHES = { before: 2, after: 4 }; // a browser makes six at once
 const RETRY = 1000; // milliseconds
 
 /**
@@ -34,6 +34,8 @@ export class Tiles {
   #source = "";
   /** @type {string | null} */
   error = null;
+  /** It changes whenever there are other tiles to draw. */
+  revision = 0;
 
   /** @param {Side} side @param {() => void} changed */
   constructor(side, changed) {
@@ -51,17 +53,19 @@ export class Tiles {
   /** @param {Status} status */
   follow(status) {
     const source = this.side === "before" ? (status.image?.id ?? "") : `${status.version}`;
+    const isSameImage = status.image && status.place[0] === this.#status?.place[0];
     if (source !== this.#source) {
       // What is in view stays until it is replaced, so that a change does not flash.
-      const isSameImage = status.image && status.place[0] === this.#status?.place[0];
       const shown = new Set(isSameImage ? this.#needed.map((spot) => spot.key) : []);
       for (const key of this.#kept.keys()) if (!shown.has(key)) this.#drop(key);
       for (const fetching of this.#fetching.values()) fetching.abort();
+      this.#fetching.clear();
       this.#failed.clear();
       this.#source = source;
       this.error = null;
     }
     this.#status = status;
+    if (isSameImage) this.#fetchMore();
   }
 
   /** Fetch what a camera sees, or nothing. @param {Camera | null} camera */
@@ -105,7 +109,7 @@ export class Tiles {
       .flatMap((some) => [...some.filter(lacking), ...some.filter(rough)])
       .filter((spot) => !this.#failed.has(spot.key));
     for (const spot of queue) {
-      if (this.#fetching.size >= MOST_FETCHES) break;
+      if (this.#fetching.size >= MOST_FETCHES[this.side]) break;
       if (!this.#fetching.has(spot.key)) this.#fetch(spot, status.version, lacking(spot));
     }
   }
@@ -125,11 +129,14 @@ export class Tiles {
       const isExact = response.headers.get("Bigenhance-Exact") === "true";
       if (source === this.#source) this.#keep({ ...spot, bitmap, source, isExact });
     } catch (error) {
-      if (source === this.#source) this.#fail(spot, error);
+      if (!controller.signal.aborted) this.#fail(spot, error);
     }
-    this.#fetching.delete(spot.key);
+    if (this.#fetching.get(spot.key) === controller) this.#fetching.delete(spot.key);
     this.#fetchMore();
-    this.changed();
+    // A change appears at once when its last tile is here, and not as a patchwork.
+    const isAwaited = (/** @type {Spot} */ own) =>
+      this.#fetching.has(own.key) && this.#kept.has(own.key);
+    if (!this.#needed.some(isAwaited)) this.changed();
   }
 
   /** @param {Spot} spot @param {unknown} error */
@@ -152,6 +159,7 @@ export class Tiles {
 
   /** @param {string} key */
   #drop(key) {
+    this.revision++;
     this.#kept.get(key)?.bitmap.close();
     this.#kept.delete(key);
   }
