@@ -10,6 +10,7 @@ import threading
 import time
 import traceback
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -20,7 +21,6 @@ from typing import Any
 
 from PIL import Image
 
-from bigenhance._engine.planning.frame_groups import shots_of
 from bigenhance._engine.planning.plan import frame_numbers
 from bigenhance._errors import InputError, printable
 from bigenhance._formats.video.timing import frame_rate
@@ -30,9 +30,9 @@ from bigenhance._views.viewer.iiif import encoded
 from bigenhance._views.viewer.images import QUICK_PIXELS, Layer, Opened, thumbnail
 from bigenhance._views.viewer.memo import Cancelled, Progress
 from bigenhance._views.viewer.stand_in import StandIn
+from bigenhance._views.viewer.strip import Look, Place, Strip
 
 _THUMBNAIL = 160  # pixels on the long side
-_LISTED, _CHECKED = 40, 1000  # items of the strip on each side of the current one
 _CHECKED_PIXELS = 2**27  # a larger image is solved only when it is shown
 _QUIET, _MOST_WAIT = 0.05, 1  # seconds: with no picture to draw before a solve reads; and at most
 _ASKED = 0.3  # seconds after a change, by which the page has asked for its pictures
@@ -64,13 +64,11 @@ class View:
     error: str | None = None
 
     @property
-    def shots(self) -> list[Sequence[int]]:
+    def shot(self) -> range:
         assert self.opened
-        return shots_of(range(self.opened.frames), self.cuts or ())
-
-    @property
-    def shot(self) -> Sequence[int]:
-        return next(shot for shot in self.shots if self.frame in shot)
+        starts = [0, *(self.cuts or ()), self.opened.frames]
+        after = bisect_right(starts, self.frame)
+        return range(starts[after - 1], starts[after])
 
     @property
     def exact_pixels(self) -> int:
@@ -102,23 +100,12 @@ def failure_text(error: Exception) -> str:
     return message_of(error)
 
 
-@dataclass(frozen=True)
-class _Look:
-    """What the strip shows of a shot or an image."""
-
-    version: int  # of the view that it was taken beside
-    settings: int
-    concerns: list[str]
-    stock: int | None
-    picture: bytes | None
-
-
 class Session(ABC):
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names  # of the batch's images, or of the one input
         self.settings = 0  # counts the changes that may alter every result
         self.lock = threading.Condition()  # guards the replacing of ``view``
-        self._versions, self._looks = count(1), dict[tuple[int, int], _Look]()
+        self._versions, self._looks = count(1), dict[Place, Look]()
         self._drawing: set[object] = set()
         self._last_drawn = 0.0
         self._cuts: Sequence[int] = ()  # the last that were known
@@ -195,27 +182,19 @@ class Session(ABC):
 
     # --- The strip ---
 
-    def _places(self, view: View) -> list[tuple[int, Sequence[int]]]:
-        """The member and frames of each item of the strip."""
+    def _strip(self, view: View) -> Strip | None:
+        shown = view.member, view.frame
         if len(self.names) > 1:
-            return [(member, range(1)) for member in range(len(self.names))]
+            return Strip(self.names, (), (), shown)
         if view.opened is None or view.opened.frames == 1:
-            return []
-        if view.cuts is not None:
-            self._cuts = view.cuts
-        return [(0, shot) for shot in shots_of(range(view.opened.frames), self._cuts)]
-
-    def _current(self, view: View, places: list[tuple[int, Sequence[int]]]) -> int:
-        if len(self.names) > 1:
-            return view.member
-        return next((n for n, (_, shot) in enumerate(places) if view.frame in shot), 0)
+            return None
+        self._cuts = self._cuts if view.cuts is None else view.cuts
+        starts = [0, *self._cuts, view.opened.frames]
+        return Strip(self.names, starts, frame_numbers(view.opened.source), shown)
 
     def _look_around(self, view: View) -> None:
-        places, settings = self._places(view), self.settings
-        at = self._current(view, places)
-        near = range(max(at - _CHECKED, 0), min(at + _CHECKED + 1, len(places)))
-        for member, shot in (places[n] for n in sorted(near, key=lambda n: abs(n - at))):
-            place = _middle(member, shot)
+        strip, settings = self._strip(view), self.settings
+        for place in strip.to_check() if strip else ():
             if (old := self._looks.get(place)) and old.settings == settings:
                 continue
             other = View(*place, is_aside=True, progress=Progress(view.progress.cancelled))
@@ -223,7 +202,7 @@ class Session(ABC):
             view.progress.check()
             self._looks[place] = self._look(other, view.version, settings)
 
-    def _look(self, view: View, version: int, settings: int) -> _Look:
+    def _look(self, view: View, version: int, settings: int) -> Look:
         picture = None
         with view.failing():
             self.prepare(view)
@@ -233,54 +212,17 @@ class Session(ABC):
                 assert view.after
                 picture = encoded(thumbnail(view.after, _THUMBNAIL), "jpg")
         concerns = [*filter(None, [view.error]), *view.concerns]
-        return _Look(version, settings, concerns, view.stock, picture)
+        return Look(version, settings, concerns, view.stock, picture)
 
     def thumbnail(self, member: int, frame: int) -> bytes | None:
         look = self._looks.get((member, frame))
         return look.picture if look else None
 
-    def _strip(self, view: View) -> dict[str, Any] | None:
-        if not (places := self._places(view)):
-            return None
-        at, is_batch = self._current(view, places), len(self.names) > 1
-        looks = [self._looks.get(_middle(*place)) for place in places]
-        numbers = frame_numbers(view.opened.source) if view.opened and not is_batch else ()
-
-        def item(index: int) -> dict[str, Any]:
-            (member, shot), look = places[index], looks[index]
-            label = (
-                self.names[member]
-                if is_batch
-                else f"{numbers[shot[0]]}\N{EN DASH}{numbers[shot[-1]]}"
-            )
-            return {
-                "label": printable(label),
-                "place": _middle(member, shot),
-                "stock": look and look.stock,
-                "concerns": [*map(printable, look.concerns)] if look else [],
-                "picture": look.version if look and look.picture else None,
-            }
-
-        listed = range(max(at - _LISTED, 0), min(at + _LISTED + 1, len(places)))
-        return {
-            "kind": "image" if is_batch else "shot",
-            "count": len(places),
-            "current": at,
-            "first": listed.start,
-            "items": [*map(item, listed)],
-            "checked": sum(look.settings == self.settings for look in looks if look),
-            "marked": [
-                _middle(*own)
-                for own, look in zip(places, looks, strict=True)
-                if look and look.concerns
-            ],
-        }
-
     # --- For the page ---
 
     def status(self) -> dict[str, Any]:
         view = self.view
-        is_done = view.is_complete or view.error
+        is_done, strip = view.is_complete or view.error, self._strip(view)
         return {
             "version": view.version,
             "settings": self.settings,
@@ -292,16 +234,12 @@ class Session(ABC):
             "error": view.error and printable(view.error),
             "notices": [*map(printable, view.notices)],
             "concerns": [*map(printable, view.concerns)],
-            "strip": self._strip(view),
+            "strip": strip and strip.described(self._looks, self.settings),
         }
 
     @abstractmethod
     def opening(self) -> dict[str, Any]:
         """What the page needs once, when it loads."""
-
-
-def _middle(member: int, shot: Sequence[int]) -> tuple[int, int]:
-    return member, shot[len(shot) // 2]
 
 
 def _image_facts(view: View, opened: Opened) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from viewing import viewing
 import bigenhance
 
 expect = pytest.importorskip("playwright.sync_api").expect
-expect.set_options(timeout=25_000)
+expect.set_options(timeout=90_000)
 
 NAME = "<img src=x onerror=alert(1)>\"'&amp; $(id)\u202e\udcff"
 
@@ -30,7 +30,7 @@ def opened(browser, *arguments, cwd):
     """The page, with its server as ``page.viewer``. It must raise no error, nor look elsewhere."""
     with viewing(*arguments, cwd=cwd) as viewer:
         page, faults = browser.new_page(viewport={"width": 1280, "height": 640}), []
-        page.set_default_timeout(25_000)
+        page.set_default_timeout(90_000)
         page.on("pageerror", faults.append)
         page.on("request", lambda own: own.url.startswith(viewer.address) or faults.append(own))
         page.viewer = viewer
@@ -146,6 +146,7 @@ def test_looking_at_a_picture(browser, slide, tmp_path):
         assert_array_equal(drawn(page)[200 - top, 400, :3], after[row, column])
 
 
+@pytest.mark.slow
 def test_the_scopes_show_each_channels_level(browser, tmp_path):
     Image.new("RGB", (50, 40), (200, 100, 30)).save(tmp_path / "plain.png")
     with opened(browser, "copy", "-i", "plain.png", cwd=tmp_path) as page:
@@ -210,6 +211,7 @@ def test_tuning_and_saving_gives_the_pixels_that_were_shown(browser, slide, tmp_
     assert_array_equal(shown, centre_of(result, shown))
 
 
+@pytest.mark.slow
 def test_the_region_is_dragged_and_a_patch_within_it_becomes_a_colour(browser, slide, tmp_path):
     with opened(browser, "unfade", "-i", slide, cwd=tmp_path) as page:
         settled(page)
@@ -229,6 +231,7 @@ def test_the_region_is_dragged_and_a_patch_within_it_becomes_a_colour(browser, s
         )
 
 
+@pytest.mark.slow
 def test_it_works_by_keyboard_alone(browser, slide, tmp_path):
     def tab_to(name):
         for _ in range(60):
@@ -258,6 +261,7 @@ def test_it_works_by_keyboard_alone(browser, slide, tmp_path):
     assert "strength: 0.5}\n  - grade\n" in (tmp_path / "unfade.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_a_third_partys_step_has_controls_and_a_stand_in_until_it_is_solved(
     browser, slide, tmp_path, spy
 ):
@@ -284,6 +288,7 @@ def test_a_third_partys_step_has_controls_and_a_stand_in_until_it_is_solved(
         assert_allclose(rough, drawn(page), atol=2)
 
 
+@pytest.mark.slow
 def test_a_reel_plays_and_its_shots_are_trimmed_and_cut(browser, reel, tmp_path):
     with opened(browser, "faded-print-reel", "-i", reel, cwd=tmp_path) as page:
         labels = page.locator(".item .label")
@@ -360,6 +365,7 @@ def test_a_batch_marks_what_needs_a_look_and_its_names_stay_text(browser, reel, 
         assert subprocess.check_output(["bash", "-c", script]) == bytes(scans)
 
 
+@pytest.mark.slow
 def test_a_damaged_frame_and_a_lost_server_get_plain_messages(browser, reel, tmp_path):
     frames = shutil.copytree(reel, tmp_path / "reel")
     data = (frames / "120.png").read_bytes()

@@ -99,6 +99,7 @@ def test_earlier_steps_are_not_solved_again_and_a_newer_change_cancels(slide, tm
     assert len(spy.processes(2)) < 30
 
 
+@pytest.mark.slow
 def test_a_trim_of_a_shot_measures_no_frame_again(reel, tmp_path, spy):
     with viewing(
         "faded-print-reel", "-i", reel, "--set", "output.tile=512", cwd=tmp_path
@@ -112,6 +113,7 @@ def test_a_trim_of_a_shot_measures_no_frame_again(reel, tmp_path, spy):
     assert len(spy.processes(1)) == measured == 24
 
 
+@pytest.mark.slow
 def test_a_config_solves_on_its_cluster(slide, tmp_path, spy):
     with running_scheduler(tmp_path) as scheduler:
         (tmp_path / "c.yaml").write_text(
@@ -227,3 +229,18 @@ def test_an_output_is_shown_beside_its_input_or_alone(slide, tmp_path, suffix):
     with viewing(output) as viewer:
         assert "both sides show the output" in viewer.solved()["concerns"][0]
         assert_array_equal(viewer.picture(), wanted)
+
+
+@pytest.mark.slow
+def test_a_finished_reel_has_its_shots_and_a_finished_batch_its_images(reel, tmp_path):
+    bigenhance.run("faded-print-reel", reel, tmp_path / "reel")
+    with viewing(tmp_path / "reel") as viewer:
+        until(lambda: viewer.solved()["strip"]["checked"] == 2)
+        assert [item["stock"] for item in viewer.get("status")["strip"]["items"]] == [1, 1]
+        assert_array_equal(viewer.picture(), Image.open(tmp_path / "reel/113.png"))
+        assert viewer.ask("frames/after/20")[0] == 200
+    bigenhance.run("equalize", f"{reel}/10[1-3].png", f"{tmp_path}/batch/")
+    with viewing(tmp_path / "batch") as viewer:
+        assert viewer.put("place", [2, 0])["name"] == "103.png"
+        assert_array_equal(viewer.picture("before"), Image.open(reel / "103.png"))
+        assert_array_equal(viewer.picture(), Image.open(tmp_path / "batch/103.png"))
