@@ -114,10 +114,10 @@ def _browse(browser: Any, source: Path, minutes: float) -> list[list[str]]:
         _wait(page, "exact")
         solved = first[1] + time.perf_counter() - start
         while time.perf_counter() < start + 60 * minutes:
-            page.mouse.move(*rng.uniform(100, 700, 2))
-            page.mouse.wheel(0, rng.choice([-300, -200, 200, 290]))
+            page.mouse.move(*rng.uniform(100, 700, 2).tolist())
+            page.mouse.wheel(0, int(rng.choice([-300, -200, 200, 290])))
             page.mouse.down()
-            page.mouse.move(*rng.uniform(100, 700, 2), steps=4)
+            page.mouse.move(*rng.uniform(100, 700, 2).tolist(), steps=4)
             page.mouse.up()
             if (moves := moves + 1) % 40 == 0:
                 key = "grade.slope" if moves % 120 else "ace.alpha"
@@ -148,6 +148,7 @@ def viewer(
     side: Side = 32768,
     minutes: Annotated[float, typer.Option(min=0, help="How long to browse.")] = 10,
     frames: Annotated[int, typer.Option(min=2, help="Of the shot that is played.")] = 72,
+    changes: Annotated[bool, typer.Option(help="Time a change of each step too.")] = True,
 ) -> None:
     """The viewer's time to a picture and to a change, its memory, and its frame rate."""
     from playwright.sync_api import sync_playwright
@@ -162,9 +163,10 @@ def viewer(
             source := folder / "input.zarr", side, partial(scan, (side, side), dtype=np.uint8)
         )
         os.sync()
-        rows = [_change(browser, source, *change) for change in _CHANGES]
+        rows = [_change(browser, source, *change) for change in _CHANGES * changes]
         title = f"The viewer: {megapixels(side, side)} of 8-bit RGB zarr with a pyramid"
         headings = ["steps", "key", "first picture", "first result", "change shown", "each change"]
-        bench.add(Table(title, headings, rows, ["The window has 1440 x 800 pixels."]))
-        rows = _browse(browser, source, minutes) + _play(browser, folder, frames)
-        bench.add(Table("Browsing and playing", ["", "measured"], rows, []))
+        if rows:
+            bench.add(Table(title, headings, rows, ["The window has 1440 x 800 pixels."]))
+        bench.add(Table("Playing", ["", "measured"], _play(browser, folder, frames)))
+        bench.add(Table("Browsing", ["", "measured"], _browse(browser, source, minutes)))
