@@ -66,10 +66,10 @@ class Asked:
         return encoded(picture.rotate(-90 * self.turns, expand=True), self.suffix)
 
 
-def encoded(picture: Image.Image, suffix: str) -> bytes:
+def encoded(picture: Image.Image, suffix: str, chroma: str = "4:4:4") -> bytes:
     if suffix == "png":
         return bytes(imagecodecs.png_encode(np.asarray(picture), level=1, filter=16, strategy=3))
-    picture.save(file := io.BytesIO(), "JPEG", quality=92, subsampling=0)
+    picture.save(file := io.BytesIO(), "JPEG", quality=92, subsampling=chroma)
     return file.getvalue()
 
 

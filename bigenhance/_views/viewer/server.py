@@ -322,7 +322,7 @@ class _Frame(_Handler):
 
         def paint() -> bytes:
             assert layer_at
-            return iiif.encoded(thumbnail(layer_at(frame), _PLAYED_SIDE), "jpg")
+            return iiif.encoded(thumbnail(layer_at(frame), _PLAYED_SIDE), "jpg", "4:2:0")
 
         self.send(await self.painted(paint), iiif.TYPES["jpg"])
 

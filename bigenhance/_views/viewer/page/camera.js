@@ -80,9 +80,16 @@ export class Camera {
   }
 
   /** Set a context up for `rectangle`. @param {CanvasRenderingContext2D} context */
-  aim(context, left = 0) {
-    const centre = [left + Math.round(this.pane.width / 2), Math.round(this.pane.height / 2)];
-    context.setTransform(new DOMMatrix().translate(...centre).multiply(this.turn));
+  aim(context) {
+    const { a, b, c, d } = this.turn;
+    context.transform(
+      a,
+      b,
+      c,
+      d,
+      Math.round(this.pane.width / 2),
+      Math.round(this.pane.height / 2),
+    );
   }
 
   /** Where a box is drawn. Edges are whole pixels, so that tiles meet with no seam.

@@ -12,12 +12,11 @@ const sample = contextOf(make("canvas", { width: SAMPLED, height: SAMPLED }), {
   willReadFrequently: true,
 });
 
-/** Draw both scopes for a part of a canvas. Transparent pixels lie outside the picture.
- * @param {HTMLCanvasElement} canvas @param {DOMRect} part */
-export function drawScopes(canvas, { x, y, width, height }) {
-  sample.clearRect(0, 0, SAMPLED, SAMPLED);
-  sample.imageSmoothingEnabled = false;
-  sample.drawImage(canvas, x, y, width, height, 0, 0, SAMPLED, SAMPLED);
+/** Draw both scopes. Pixels that stay transparent lie outside the picture.
+ * @param {(context: CanvasRenderingContext2D) => void} paint fills a square with what to measure */
+export function drawScopes(paint) {
+  sample.reset();
+  paint(sample);
   const { data } = sample.getImageData(0, 0, SAMPLED, SAMPLED);
   drawHistogram(data);
   drawParade(data);
@@ -56,7 +55,7 @@ function drawParade(pixels) {
     for (let channel = 0; channel < 3; channel++) {
       const row = height - 1 - ((pixels[at + channel] * height) >> 8);
       const to = 4 * (row * width + channel * third + column);
-      plot.data.set(COLOURS[channel], to);
+      for (let part = 0; part < 3; part++) plot.data[to + part] = COLOURS[channel][part];
       plot.data[to + 3] += 18;
     }
   }

@@ -1,7 +1,7 @@
 // Draws the picture: before and after, under a curtain, side by side, or one alone.
 
 import { Camera } from "./camera.js";
-import { byId, contextOf, make, say } from "./dom.js";
+import { byId, contextOf, say } from "./dom.js";
 import { drawScopes, markClipping } from "./scopes.js";
 import { Tiles } from "./tiles.js";
 
@@ -9,7 +9,7 @@ import { Tiles } from "./tiles.js";
 
 /** @type {Mode[]} */
 export const MODES = ["curtain", "pair", "after"];
-const SCOPES_EVERY = 200; // milliseconds
+const SCOPES_EVERY = 250; // milliseconds
 
 export class Stage {
   canvas = byId("picture", HTMLCanvasElement);
@@ -31,12 +31,10 @@ export class Stage {
   moving = null;
   /** @type {Picture | null} */
   image = null;
-  #panes = { before: contextOf(make("canvas", {})), after: contextOf(make("canvas", {})) };
-  #composed = "";
   #isDrawing = false;
   #scopesTimer = 0;
-  /** What each pane was last drawn from. */
-  #looks = { before: "", after: "" };
+  /** All that the canvas was last drawn from. */
+  #look = "";
 
   /** @param {() => void} drawn */
   constructor(drawn) {
@@ -93,15 +91,13 @@ export class Stage {
 
   draw() {
     this.#resize();
-    for (const side of /** @type {Side[]} */ (["before", "after"])) {
-      this.tiles[side].want(this.moving ? null : this.camera);
-      if (this.sides.includes(side)) this.#drawPane(side);
-    }
-    const { mode, showsBefore, marksClipping, dragged, sight, region, curtain } = this;
-    const marks = [mode, showsBefore, marksClipping, dragged, sight, region, curtain.value];
-    const look = JSON.stringify([this.#looks, marks]);
-    if (this.moving || look !== this.#composed) this.#compose();
-    this.#composed = look;
+    const tiles = Object.values(this.tiles);
+    for (const own of tiles) own.want(this.moving ? null : this.camera);
+    const { camera, mode, showsBefore, marksClipping, dragged, sight, region } = this;
+    const marks = [mode, showsBefore, marksClipping, dragged, sight, region, this.curtain.value];
+    const look = JSON.stringify([camera, marks, tiles.map((own) => own.revision)]);
+    if (this.moving || look !== this.#look) this.#compose();
+    this.#look = this.moving ? "" : look;
     this.#label();
     this.#scopesTimer ||= setTimeout(() => this.#drawScopes(), SCOPES_EVERY);
     this.drawn();
@@ -113,54 +109,53 @@ export class Stage {
       Math.max(Math.round(length * devicePixelRatio), 2),
     );
     camera.pane = { width: this.mode === "pair" ? width >> 1 : width, height };
-    setSize(canvas, { width, height });
+    if (canvas.width !== width || canvas.height !== height)
+      Object.assign(canvas, { width, height });
     if (camera.isFitted) camera.fit();
   }
 
-  /** @param {Side} side */
-  #drawPane(side) {
-    const [context, { camera }, frame] = [this.#panes[side], this, this.moving?.[side]];
-    const { centre, scale, pane, image } = camera;
-    const look = JSON.stringify([
-      centre,
-      scale,
-      pane,
-      image.orientation,
-      this.tiles[side].revision,
-    ]);
-    if (!frame && look === this.#looks[side]) return;
-    this.#looks[side] = frame ? "" : look;
-    setSize(context.canvas, pane);
-    context.reset();
-    camera.aim(context);
-    if (frame) {
-      context.drawImage(
-        frame,
-        ...camera.rectangle([0, 0, camera.image.height, camera.image.width]),
-      );
-    } else {
-      this.tiles[side].draw(context, camera);
-    }
+  /** @param {CanvasRenderingContext2D} context that the camera has aimed @param {Side} side */
+  #paint(context, side) {
+    const [{ camera }, frame] = [this, this.moving?.[side]];
+    const { height, width } = camera.image;
+    if (frame) context.drawImage(frame, ...camera.rectangle([0, 0, height, width]));
+    else this.tiles[side].draw(context, camera);
+  }
+
+  /** Draw on a pane that starts at `left`, but only between two columns of the canvas.
+   * @param {number} left @param {number} start @param {number} stop
+   * @param {(context: CanvasRenderingContext2D) => void} draw */
+  #within(left, start, stop, draw) {
+    const context = contextOf(this.canvas);
+    context.save();
+    context.beginPath();
+    context.rect(start, 0, stop - start, this.canvas.height);
+    context.clip();
+    context.translate(left, 0);
+    this.camera.aim(context);
+    draw(context);
+    context.restore();
   }
 
   #compose() {
     const [context, { sides }] = [contextOf(this.canvas), this];
     const { width, height } = this.camera.pane;
-    const [first, last] = [sides[0], sides[sides.length - 1]].map((own) => this.#panes[own].canvas);
     const isPair = this.mode === "pair";
     const line = isPair ? width : Math.round((width * this.curtain.valueAsNumber) / 100);
-    const [start, rest] = isPair ? [0, width] : [line, width - line];
+    const [first, last, left] = [sides[0], sides[sides.length - 1], isPair ? width : 0];
     context.reset();
-    context.drawImage(first, 0, 0, line, height, 0, 0, line, height);
-    context.drawImage(last, start, 0, rest, height, line, 0, rest, height);
+    this.#within(0, 0, line, (own) => this.#paint(own, first));
+    this.#within(left, line, left + width, (own) => this.#paint(own, last));
     if (this.marksClipping) markClipping(context);
     context.fillStyle = "#999";
     if (sides.length > 1) context.fillRect(line, 0, devicePixelRatio, height);
-    for (const left of isPair ? [0, width] : [0]) this.#drawGuides(context, left);
+    for (const start of new Set([0, left])) {
+      this.#within(start, start, start + width, (own) => this.#drawGuides(own));
+    }
   }
 
-  /** @param {CanvasRenderingContext2D} context @param {number} left */
-  #drawGuides(context, left) {
+  /** @param {CanvasRenderingContext2D} context */
+  #drawGuides(context) {
     const { camera, sight } = this;
     const box = this.dragged ?? this.region;
     const guides = new Path2D();
@@ -169,18 +164,12 @@ export class Stage {
       const [x, y] = camera.rectangle([sight.y, sight.x, sight.y, sight.x]);
       guides.addPath(new Path2D(`M${x - 12},${y} h24 M${x},${y - 12} v24`));
     }
-    context.save();
-    context.beginPath();
-    context.rect(left, 0, camera.pane.width, camera.pane.height);
-    context.clip();
-    camera.aim(context, left);
     context.lineWidth = devicePixelRatio;
     context.strokeStyle = "#000";
     context.stroke(guides);
     context.setLineDash([5, 5]);
     context.strokeStyle = "#fff";
     context.stroke(guides);
-    context.restore();
   }
 
   #label() {
@@ -198,22 +187,18 @@ export class Stage {
   #drawScopes() {
     this.#scopesTimer = 0;
     if (!this.moving && this.tiles.after.state === "waiting") return; // the last tile draws again
-    const { camera } = this;
-    const context = this.#panes[this.showsBefore ? "before" : "after"];
-    const [x, y, width, height] = camera.rectangle(this.image?.region ?? camera.visible);
-    const [a, b] = [
-      { x, y },
-      { x: x + width, y: y + height },
-    ].map((corner) => context.getTransform().transformPoint(corner));
-    const [left, top] = [Math.min(a.x, b.x), Math.min(a.y, b.y)].map((edge) => Math.max(edge, 0));
-    const right = Math.min(Math.max(a.x, b.x), camera.pane.width);
-    const bottom = Math.min(Math.max(a.y, b.y), camera.pane.height);
-    const [across, down] = [right - left, bottom - top].map((length) => Math.max(length, 0));
-    drawScopes(context.canvas, new DOMRect(left, top, across, down));
+    const { camera, region } = this;
+    const inside = (/** @type {number} */ edge, /** @type {number} */ n) =>
+      (n < 2 ? Math.max : Math.min)(edge, region?.[n] ?? edge);
+    const box = /** @type {Box} */ (camera.visible.map(inside));
+    drawScopes((context) => {
+      if (box[0] >= box[2] || box[1] >= box[3]) return;
+      const [x, y, width, height] = camera.rectangle(box);
+      const half = context.canvas.width / 2;
+      context.setTransform(new DOMMatrix().translate(half, half).multiply(camera.turn));
+      context.scale((2 * half) / width, (2 * half) / height);
+      context.translate(-x - width / 2, -y - height / 2);
+      this.#paint(context, this.showsBefore ? "before" : "after");
+    });
   }
-}
-
-/** @param {HTMLCanvasElement} canvas @param {{ width: number, height: number }} size */
-function setSize(canvas, size) {
-  if (canvas.width !== size.width || canvas.height !== size.height) Object.assign(canvas, size);
 }
