@@ -73,6 +73,7 @@ def collection(
     count, rows = 3000 if quick else count, []
     with bench.scratch() as folder:
         make_collection(folder, count)
+        os.sync()  # or writing these files back would be timed too
         (folder / "sitecustomize.py").write_text(_SPY)
         log, paths = folder / "opened", [str(folder), os.environ.get("PYTHONPATH", "")]
         spying = {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "OPENED_IMAGES": str(log)}
