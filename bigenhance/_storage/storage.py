@@ -127,7 +127,9 @@ def names_if_any(folder: Place) -> list[str]:
         with suppress(FileNotFoundError):
             return sorted(os.listdir(folder)) if is_folder(folder) else []
         return []
-    return list(entries(folder))
+    found = entries(folder)
+    # Some stores go on listing a folder after its last key has gone.
+    return [] if found and all(found.values()) and not is_folder(folder) else list(found)
 
 
 def files_starting(folder: Place, start: str) -> list[str]:

@@ -160,3 +160,18 @@ def test_a_store_that_refuses_bulk_deletes_takes_an_output(root, scan, monkeypat
     bigenhance.run({"steps": []}, scan[0], str(root / "out.zarr"))
     assert list(storage.entries(root)) == ["out.zarr"]
     assert_array_equal(pixels(str(root / "out.zarr")), scan[1])
+
+
+@pytest.mark.parametrize("ghost", ["new/", "previous/"])
+def test_an_empty_folder_that_is_still_listed_has_no_names(root, monkeypatch, ghost):
+    def handle(method, keys, send):
+        page = send()
+        if keys.get("Delimiter") and keys["Prefix"].endswith(".partial/"):
+            listed, entry = page.get("CommonPrefixes", []), {"Prefix": keys["Prefix"] + ghost}
+            return page | {"CommonPrefixes": listed if entry in listed else [*listed, entry]}
+        return page
+
+    intercept(monkeypatch, handle)
+    assert storage.names_if_any(root / "out.zarr.partial") == []
+    storage.write_bytes(root / "out.zarr.partial" / ghost / "a", b"")
+    assert storage.names_if_any(root / "out.zarr.partial") == [ghost[:-1]]
