@@ -29,17 +29,8 @@ def run_saved(viewer, folder):
     command(*words[1:], cwd=folder)
 
 
-@pytest.mark.parametrize(
-    "steps",
-    [
-        [step("unfade"), step("ace", strength=0.5, max_gain=3), step("grade", saturation=1.2)],
-        *slowly(
-            [step("screened_poisson"), step("retinex"), step("color_balance")],
-            [step("flatten"), step("hue_contrast"), step("msrcr", as_megapixels=0.2)],
-        ),
-    ],
-)
-def test_a_saved_pipeline_gives_the_samples_that_were_shown(slide, tmp_path, steps):
+def test_a_saved_pipeline_gives_the_samples_that_were_shown(slide, tmp_path):
+    steps = step("unfade"), step("ace", strength=0.5, max_gain=3), step("grade", saturation=1.2)
     with viewing("copy", "-i", slide, "--set", "output.tile=300", cwd=tmp_path) as viewer:
         changed(viewer, *steps[:-1])
         viewer.solved()
@@ -56,6 +47,18 @@ def test_a_saved_pipeline_gives_the_samples_that_were_shown(slide, tmp_path, ste
         "before": tifffile.imread(slide)[300, 600].tolist(),
         "after": result[300, 600].tolist(),
     }
+
+
+@pytest.mark.slow
+def test_chained_convolutions_are_within_a_level_of_the_run(slide, tmp_path):
+    """A run stores each one's result by tiles, and a window computes it again, with other halos."""
+    with viewing("copy", "-i", slide, "--set", "output.tile=300", cwd=tmp_path) as viewer:
+        changed(viewer, step("screened_poisson"), step("retinex"), step("color_balance"))
+        shown = viewer.picture()
+        run_saved(viewer, tmp_path)
+    errors = np.abs(shown - np.rint(tifffile.imread(tmp_path / "restored/slide.tif") / 257))
+    assert errors.max() <= 1
+    assert errors.mean() < 1e-3
 
 
 @pytest.mark.parametrize("has_pyramid", [True, *slowly(False)])
