@@ -91,8 +91,8 @@ def solve(
     """Do a pipeline's global work now, and return its result without computing or writing it.
 
     A crop of the result then reads only the input's chunks under it and its halo, and is within
-    one code of what ``run`` writes. The frames of a long reel share their statistics now, but each
-    finds its own when it is first read.
+    one code of what ``run`` writes, or one in 255 if several steps convolve. The frames of a long
+    reel share their statistics now, but each finds its own when it is first read.
 
     Parameters
     ----------
