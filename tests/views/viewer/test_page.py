@@ -164,7 +164,14 @@ def test_tuning_and_saving_gives_the_pixels_that_were_shown(browser, slide, tmp_
         page.click("#add")
         page.get_by_label("grade.lights by channel").click()
         enter(page, "grade.lights red", "2,5")
-        slider = page.get_by_label("grade.saturation slider").bounding_box()
+        half_typed = page.get_by_label("grade.power", exact=True)
+        half_typed.fill("1.")
+        page.wait_for_timeout(1000)  # for the panel to be drawn again, which must wait
+        expect(half_typed).to_have_value("1.")
+        half_typed.fill("1")
+        half_typed.blur()
+        expect(page.get_by_label("Reset grade.lights")).to_be_visible()
+        slider = until(page.get_by_label("grade.saturation slider").bounding_box)
         middle = slider["x"] + slider["width"] / 2, slider["y"] + slider["height"] / 2
         drag(page, middle, (middle[0] + 500, middle[1]))
         grade = "grade", {"lights": [2.5, 0, 0], "saturation": 2}
@@ -178,10 +185,12 @@ def test_tuning_and_saving_gives_the_pixels_that_were_shown(browser, slide, tmp_
         page.get_by_label("Remove: unfade").click()
         assert steps_of(page) == [grade, ("equalize", {})]
         page.keyboard.press("Control+z")
+        held = []  # a slow server: the reset is still unsent when the bad value follows it
+        page.route("**/pipeline", lambda route: held.append(route), times=1)
         page.get_by_role("checkbox", name="equalize", exact=True).uncheck()
         page.get_by_label("Reset grade.saturation").click()
-
         enter(page, "unfade.strength", "7")
+        until(lambda: page.wait_for_timeout(1) or held)[0].continue_()
         expect(page.locator("#refusal")).to_contain_text("must be a number from 0 to 1, not 7")
         expect(page.get_by_label("unfade.strength", exact=True)).to_have_value("1")
 

@@ -104,10 +104,14 @@ export class Editor {
       this.pending = Math.max(this.pending - answered, 0);
       say("refusal", messageOf(error));
       if (draft !== this.draft) return;
-      const at = this.#earlier.indexOf(this.#accepted);
-      if (at >= 0) this.#earlier.length = at;
-      this.draft = this.#accepted;
+      // The changes before this one may never have been sent, so only this one is taken back.
+      const before = this.#earlier.includes(this.#accepted) && this.#earlier.pop();
+      this.draft = before || this.#accepted;
       this.#gesture.name = "";
+      if (this.draft !== this.#accepted) {
+        this.pending++;
+        this.#send(this.draft);
+      }
       this.changed();
     }
   });

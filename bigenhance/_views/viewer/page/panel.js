@@ -11,6 +11,7 @@ export class Panel {
   #isForShot = false;
   #opened = new Set();
   #timer = 0;
+  #isTyping = false;
 
   /**
    * @param {Opening} opening
@@ -24,6 +25,12 @@ export class Panel {
     this.pointer = pointer;
     pointer.regionDragged = (region) =>
       editor.edit(({ input }) => Object.assign(input, { region }));
+    for (const kind of ["input", "change", "focusout"]) {
+      byId("panel").addEventListener(kind, ({ target }) => {
+        this.#isTyping =
+          kind === "input" && target instanceof HTMLInputElement && target.type === "text";
+      });
+    }
   }
 
   get #reel() {
@@ -58,15 +65,16 @@ export class Panel {
     document.getElementById(`step-${index}-lights-slider`)?.focus();
   }
 
-  /** Draw once any click, drag or move of the focus is over, since drawing replaces elements. */
+  /** Draw once any click, drag, typing or move of the focus is over: drawing replaces elements. */
   redraw(delay = 0) {
     clearTimeout(this.#timer);
-    const draw = () => (byId("panel").matches(":active") ? this.redraw(50) : this.draw());
-    this.#timer = setTimeout(draw, delay);
+    const isInUse = () => this.#isTyping || byId("panel").matches(":active");
+    this.#timer = setTimeout(() => (isInUse() ? this.redraw(50) : this.draw()), delay);
   }
 
   draw() {
     clearTimeout(this.#timer);
+    this.#isTyping = false;
     const [{ draft }, reel] = [this.editor, this.#reel];
     const sections = reel?.shot ? [this.#scope(reel)] : [];
     if (!this.#trimmed) sections.push(this.#input());
