@@ -1,4 +1,4 @@
-"""The byte ranges that this process has fetched from objects, kept in one temporary file.
+"""What this process has fetched from objects, or decoded from videos, in one temporary file.
 
 The file is a ring, so the oldest ranges go first. It has no name, so even a kill leaves nothing.
 fsspec's caches do not serve: they have no bound on disk, and know nothing of versions.
@@ -44,12 +44,21 @@ class Cache:
     def version(self, url: str) -> Version | None:
         return self._objects.get(url, (None,))[0]
 
-    def read(self, url: str, version: Version, wanted: range, fetch: Fetch) -> bytes:
-        """Read a range. ``fetch`` gets the parts that no thread has or is getting."""
+    def read(
+        self, url: str, version: Version, wanted: range, fetch: Fetch, in_passes: bool = False
+    ) -> bytes:
+        """Read a range. ``fetch`` gets the parts that no thread has or is getting.
+
+        What is read ``in_passes`` never displaces its own earlier ranges. Otherwise each pass over
+        an input that does not fit would drop every range before the next pass came to it.
+        """
         parts, at = [], wanted.start
         while at < wanted.stop:
             found, is_new = self._claim(url, version, at, wanted.stop)
-            parts.append(self._fill(found, fetch) if is_new else self._load(found, at, wanted.stop))
+            if is_new:
+                parts.append(self._fill(found, fetch, in_passes))
+            else:
+                parts.append(self._load(found, at, wanted.stop))
             at += len(parts[-1])
         return b"".join(parts)
 
@@ -66,17 +75,25 @@ class Cache:
             ranges.insert(after, new := _Range(url, at, stop))
             return new, True
 
-    def _fill(self, new: _Range, fetch: Fetch) -> bytes:
+    def _fill(self, new: _Range, fetch: Fetch, in_passes: bool) -> bytes:
         try:
             data = fetch(new.start, new.stop)
             with self._lock, suppress(OSError):  # a full disk only costs requests
-                self._store(new, data)
+                if not (in_passes and self._is_full_of(new.url, len(data))):
+                    self._store(new, data)
             return data
         finally:
             with self._lock:
                 if new.position is None:
                     self._drop(new)
             new.fetched.set()
+
+    def _is_full_of(self, url: str, size: int) -> bool:
+        """Whether storing this much more might drop a range of that URL."""
+        if not self._stored or (oldest := self._stored[0]).url != url:
+            return False
+        held = self._written - (oldest.position or 0)
+        return held + 2 * size > self._capacity or len(self._stored) >= _MOST_RANGES
 
     def _store(self, new: _Range, data: bytes) -> None:
         if len(data) > self._capacity:

@@ -30,6 +30,21 @@ def test_any_reads_give_the_bytes_of_their_version(capacity, reads):
     assert cache._file.seek(0, 2) <= capacity
 
 
+def test_passes_over_what_does_not_fit_keep_its_start():
+    cache, fetched = Cache(60), []
+
+    def fetch(start, stop):
+        fetched.append(start)
+        return CONTENT["a"][start:stop]
+
+    for url in "xxy":
+        for at in range(0, 100, 10):
+            found = cache.read(url, (100, "a"), range(at, at + 10), fetch, in_passes=True)
+            assert found == CONTENT["a"][at : at + 10]
+    assert fetched == [*range(0, 100, 10), *range(50, 100, 10), *range(0, 100, 10)]
+    assert cache.version("x") is None
+
+
 def test_threads_fetch_each_byte_once_and_outlive_a_failed_fetch():
     cache, fetched, failure = Cache(1000), [], threading.Semaphore()
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import chain, islice
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from bigenhance._formats.video.library import (
 )
 from bigenhance._formats.video.pixels import Coding, to_planes
 from bigenhance._numerics.windows import Window
+from bigenhance._storage import cache, storage
 
 _MOST_LEADING = 64  # frames that are decoded after a key frame, but shown before it
 _PREDICTED = av.video.frame.PictureType.P, av.video.frame.PictureType.B
@@ -74,25 +76,43 @@ class Cursor:
 
     def samples(self, frame: int) -> Samples:
         if self._last is None or self._last[0] != frame:
-            self._last, reader = None, self.reader
-            try:
-                found = self.decoded(frame).frame
-            except Damage as damage:
-                raise InputError(
-                    f"{reader.path}: frame {self._next} is damaged ({damage}). "
-                    "Replace the file with a good copy"
-                ) from None
-            coding = Coding.of(found, reader.coding)
-            if (coding.image, coding.format) != (reader.coding.image, reader.coding.format):
-                raise InputError(
-                    f"{reader.path}: the stream changes size or format: frame {frame} is {coding}, "
-                    f"but frame 0 is {reader.coding}. Split the file where it changes"
-                )
-            self._last = frame, to_planes(found, coding, self._reformatter)
+            self._last = None
+            is_local = storage.is_local(self.reader.path)  # else the cache is for its bytes
+            self._last = frame, self._cached(frame) if is_local else self._planes(frame)
             self._last[1].flags.writeable = False
-            if frame == reader.frames - 1:
+            if frame == self.reader.frames - 1:
                 self.close()
         return self._last[1]
+
+    def _cached(self, frame: int) -> Samples:
+        """A run reads a frame in two to four passes, and decoding is most of each."""
+        reader, shape = self.reader, (self.reader.coding.channels, *self.reader.coding.image)
+        size = prod(shape) * reader.coding.dtype.itemsize
+        held = cache.of_process().read(
+            f"the frames of {reader.path}",
+            (size, reader.version),
+            range(frame * size, (frame + 1) * size),
+            lambda *_: self._planes(frame).tobytes(),
+            in_passes=True,
+        )
+        return np.frombuffer(held, reader.coding.dtype).reshape(shape)
+
+    def _planes(self, frame: int) -> Samples:
+        reader = self.reader
+        try:
+            found = self.decoded(frame).frame
+        except Damage as damage:
+            raise InputError(
+                f"{reader.path}: frame {self._next} is damaged ({damage}). "
+                "Replace the file with a good copy"
+            ) from None
+        coding = Coding.of(found, reader.coding)
+        if (coding.image, coding.format) != (reader.coding.image, reader.coding.format):
+            raise InputError(
+                f"{reader.path}: the stream changes size or format: frame {frame} is {coding}, "
+                f"but frame 0 is {reader.coding}. Split the file where it changes"
+            )
+        return to_planes(found, coding, self._reformatter)
 
     def enter(self, entry: int, skip: int = 0) -> bool:
         """Start to decode at an entry. False if it proves to depend on earlier frames."""

@@ -13,7 +13,7 @@ import bigenhance
 from bigenhance._formats import open_source
 from bigenhance._formats.base import Selection
 from bigenhance._formats.video import library, source
-from bigenhance._storage import storage
+from bigenhance._storage import cache, storage
 
 
 @pytest.mark.parametrize("lasting", [False, True])
@@ -34,6 +34,7 @@ def test_a_failed_read_is_raised_wherever_it_comes(tmp_path, monkeypatch, capfd,
     frames(source.open_source(path, Selection()), [19, 3])
     for failing in range(next(reads)):  # noqa: B007
         reads = count()
+        cache.clear()
         with pytest.raises(OSError, match="Input/output") as raised:
             frames(source.open_source(path, Selection()), [19, 3])
         assert raised.value is fault

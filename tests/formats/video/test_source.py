@@ -22,8 +22,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bigenhance import InputError
 from bigenhance._formats import open_source
-from bigenhance._formats.video import index
+from bigenhance._formats.video import index, reader
 from bigenhance._formats.video.index import SeekPoints
+from bigenhance._storage import cache
 
 slow = pytest.mark.slow
 FIELDS = f"interl=1:in_h_chr_pos=0:{CAREFUL}"
@@ -34,6 +35,7 @@ def assert_ffmpegs_frames(path, scale=LEFT):
     expected = rgb(path, source.header.axes.image, scale)
     assert_array_equal(frames(source), expected)
     order = np.random.default_rng(0).permutation(len(expected)).tolist()
+    cache.clear()  # so that each frame is sought
     assert_array_equal(frames(source, order), expected[order])
     return source
 
@@ -228,3 +230,16 @@ def test_without_pyav_the_extra_is_named(tmp_path):
         "a.mkv: video needs the film extra"
         in subprocess.run(line, capture_output=True).stderr.decode()
     )
+
+
+def test_a_frame_is_decoded_once_and_a_changed_file_afresh(tmp_path, monkeypatch):
+    path, decoded, to_planes = tmp_path / "clip.mkv", [], reader.to_planes
+    monkeypatch.setattr(reader, "to_planes", lambda *given: decoded.append(1) or to_planes(*given))
+    for colour in ("red", "blue"):
+        ffmpeg(f"-f lavfi -i color={colour}:64x48:d=0.5 -c:v ffv1", path)
+        source = open_source(path)
+        decoded.clear()
+        first, second = frames(source), frames(source)
+        assert len(decoded) == len(first)
+        assert_array_equal(first, second)
+        assert_array_equal(first, rgb(path, (48, 64), LEFT))
