@@ -47,9 +47,10 @@ def command(
 
 
 def emptied(folder: Path) -> Path:
-    """So that a run finds no earlier output to skip or resume."""
+    """So that a run finds no earlier output to skip or resume, and no other writes to wait for."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
+    os.sync()
     return folder
 
 

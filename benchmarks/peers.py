@@ -76,16 +76,15 @@ def _tiffs(folder: Path, rounds: int) -> Table:
         tifffile.imwrite(source / f"{n:03}.tif", wide[:, n : n + 3000], photometric="rgb")
     _run("ace", source / "000.tif", "a.tif")
 
-    def vips() -> None:
-        out = emptied(_out(source))
-        with ThreadPoolExecutor(2) as pool:
-            [
-                *pool.map(
-                    lambda p: program("vips", "hist_equal", p, out / p.name), source.glob("*.tif")
-                )
-            ]
+    def one(path: Path) -> Run:
+        return program("vips", "hist_equal", path, _out(source) / path.name)
 
-    trials = {"vips hist_equal": partial(timed, vips), "ace": partial(_run, "ace", source, "")}
+    def vips() -> Run:
+        emptied(_out(source))
+        with ThreadPoolExecutor(2) as pool:
+            return timed(lambda: list(pool.map(one, source.glob("*.tif"))))
+
+    trials = {"vips hist_equal": vips, "ace": partial(_run, "ace", source, "")}
     title, note = "100 TIFF files of 6 Mpx, in 8 bits", "vips runs two at a time."
     return against("vips hist_equal", interleave(trials, rounds), title, note)
 

@@ -21,7 +21,7 @@ from benchmarks.commands import peak_memory
 from benchmarks.scans import scan
 from benchmarks.stores import TILE
 from benchmarks.tables import Table, duration, mebibytes
-from bigenhance._engine.allocator import spare_the_collector, use_one_heap
+from bigenhance._engine.allocator import use_one_heap
 
 _BLOCKS, _WINDOW = 16, 512
 
@@ -52,8 +52,7 @@ def terapixel(
 ) -> None:
     """ace on a terapixel, really solved, and windows of its result."""
     bench: Bench = context.obj
-    spare_the_collector()  # these are the command's own settings
-    use_one_heap()
+    use_one_heap()  # as the command does
     with bench.scratch() as folder:
         make_real(real := folder / "real.zarr")
         make_linked(folder / "linked.zarr", real, repeats)

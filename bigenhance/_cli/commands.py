@@ -400,6 +400,7 @@ def _say(text: str) -> None:
 def main() -> None:
     spare_the_collector()
     use_one_heap()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # dask has a task on each core
     log = logging.getLogger("bigenhance")
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)

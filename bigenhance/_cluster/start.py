@@ -120,6 +120,7 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
             stack.enter_context(_spawning())
             starting.enter_context(_terminal_signals_blocked())
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="bigenhance-"))
+        preloads = dask.config.get("distributed.worker.preload")
         try:
             cluster = LocalCluster(
                 n_workers=workers.count,
@@ -133,6 +134,7 @@ def start_local(stack: ExitStack, workers: Workers, dashboard_port: int, wait: f
                 worker_dashboard_address=f"{LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
                 local_directory=folder,
+                preload=None if workers.in_process else [*preloads, allocator.__name__],
                 silence_logs=logging.CRITICAL,
                 death_timeout=wait,
             )

@@ -28,3 +28,9 @@ def spare_the_collector() -> None:
     them for garbage several times, and again on leaving: a fifth of a short run."""
     gc.set_threshold(20_000, 10, 10)
     atexit.register(gc.freeze)
+
+
+def dask_setup(worker: object) -> None:
+    """dask calls this in each worker process that preloads this module."""
+    spare_the_collector()
+    use_one_heap()

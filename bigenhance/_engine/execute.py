@@ -77,7 +77,8 @@ def execute(
                 )
             stamps = frame_stamps(plan.source, listing)
             pinned = Pinned.of(replace(listing.versions(plan.source), copy=copy), plan.workspace)
-            brief = plan.tiles * plan.frames == 1
+            is_one_task = run.in_process and run.threads == 1  # as a batch's small images are
+            brief = plan.frames == 1 and (plan.loads_frames if is_one_task else plan.tiles == 1)
             work = Work(run, pinned, journal, stamps, brief)
             return _carry_out(plan, listing, work, algorithms, notify)
         except WorkersLost:
@@ -134,14 +135,16 @@ def _carry_out(
     files: Files = retried(partial(plan.workspace.writing, plan.sink.create)).files
     solved, runs = solve(plan, work), output_runs(plan)
 
-    # One long file is hashed by one task, so it starts first and runs beside the rest.
     writing = work.graphs(
         plan, "frame", "enhance", frames.output, runs, solved.inputs, by_tile=True
     )
-    hashed, learnt, last = {}, {}, None
+    hashed: dict[str, str] = {}
+    learnt, last = {}, None
     # A reel's files are hashed about when their frames are read, and so come from the cache.
+    # One long file is hashed by one task, so it starts first and runs beside the rest.
     hashing = () if plan.hashes_frames else _hashing(listing, work, plan.frames)
-    graphs = merge(hashing, writing, key=attrgetter("frame"))
+    early, late = ((), hashing) if plan.hashes_input_last else (hashing, ())
+    graphs = merge(early, writing, key=attrgetter("frame"))
     counting = Graph(work.token)
     counting.group("input-chunks")(retried, plan.source.absent_chunks)
     for graph, result in work.results(plan, chain([counting], graphs)):
@@ -165,7 +168,8 @@ def _carry_out(
         )
     done = [learnt[n] for n in range(plan.frames)]
     pixels = digest_of_lines(digest for frame in done for digest in frame.tile_digests)
-    output = finish(plan, work, files, pixels)
+    output, late_digests = finish(plan, work, files, pixels, late)
+    hashed.update(late_digests)
     digests = (
         file_digests(plan.workspace.new, output, work, algorithms) if plan.output_files else {}
     )

@@ -1,9 +1,10 @@
 """What follows an output's tiles: the sink's rounds, and the digests that its manifests list."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from dask.task_spec import List
@@ -12,7 +13,6 @@ from bigenhance._engine.digests import hash_files
 from bigenhance._engine.graph import Graph
 from bigenhance._engine.planning.plan import RunPlan
 from bigenhance._engine.planning.stages import Stage
-from bigenhance._engine.runner import run_each
 from bigenhance._engine.sweeps import Work
 from bigenhance._engine.workspace import NEW, Files, Workspace, all_written
 from bigenhance._errors import BigenhanceError
@@ -34,15 +34,28 @@ def reading_stages(plan: RunPlan, algorithms: Sequence[str]) -> list[Stage]:
     return [Stage(name, count, 2**24) for name, count in tasks.items() if count]
 
 
-def finish(plan: RunPlan, work: Work, files: Files, pixels: str) -> dict[str, Receipt]:
-    """Run the rounds, and return the receipts of the whole output. ``pixels`` is their digest."""
-    workspace = plan.workspace
+def finish(
+    plan: RunPlan, work: Work, files: Files, pixels: str, hashing: Iterable[Graph]
+) -> tuple[dict[str, Receipt], dict[str, str]]:
+    """Run the rounds, and return the receipts of the whole output. ``pixels`` is their digest.
+
+    The ``hashing`` graphs run beside the check of a file that was written in place. Their digests
+    are returned too.
+    """
+    workspace, digests = plan.workspace, dict[str, str]()
     for number, part in enumerate(plan.sink.rounds):
         for _, result in work.run(_round(workspace, part, number, work, pixels)):
             files |= result.files
     if plan.sink.in_place:
-        files = _joined(workspace, work, files)
-    return retried(partial(workspace.confirm, files))
+        parts = [receipt for receipt in files.values() if receipt.piece]
+        check = Graph(f"{work.token} {_CHECK}")
+        check.group(_CHECK, _CHECK)(pieces.joined, workspace.staged, parts)
+        for graph, result in work.run(chain([check], hashing)):
+            if graph is check:
+                files = _joined(workspace, work, files, result)
+            else:
+                digests |= result
+    return retried(partial(workspace.confirm, files)), digests
 
 
 def _round(
@@ -65,12 +78,9 @@ def _in_turn(jobs: Sequence[Callable[[], None]]) -> None:
         job()
 
 
-def _joined(workspace: Workspace, work: Work, files: Files) -> Files:
-    """The receipts, with one for the whole file in place of those of its pieces."""
-    parts = {name: receipt for name, receipt in files.items() if receipt.piece}
+def _joined(workspace: Workspace, work: Work, files: Files, found: Receipt | None) -> Files:
+    """The receipts, with the one ``found`` for the whole file in place of those of its pieces."""
     path = workspace.staged
-    check = partial(pieces.joined, path, [*parts.values()])
-    [(_, found)] = run_each(work.run, _CHECK, [check], counted=True)
     if found is None:
         raise BigenhanceError(
             f"{path} does not hold what workers wrote to it. If its file system cannot "
@@ -79,7 +89,7 @@ def _joined(workspace: Workspace, work: Work, files: Files) -> Files:
     if not work.run.in_process:  # a worker here may have cached what one elsewhere then wrote
         retried(partial(pieces.forget_cache, path))
     whole = {f"{NEW}/{path.name}": replace(found, unflushed=True)}
-    return {name: files[name] for name in files if name not in parts} | whole
+    return {name: receipt for name, receipt in files.items() if not receipt.piece} | whole
 
 
 def file_digests(

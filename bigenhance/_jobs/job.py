@@ -108,8 +108,10 @@ class Job:
         guards.check_unlinked(read, plan.workspace)
         guards.check_named(named_listings(pipeline).values(), plan.workspace)
         guards.check_writable(target)
-        stages = [] if plan.hashes_frames else [Stage("input-digest", len(read.batches()), 2**24)]
-        stages += plan.stages() + reading_stages(plan, algorithms(pipeline.output.md5))
+        stages = plan.stages() + reading_stages(plan, algorithms(pipeline.output.md5))
+        if not plan.hashes_frames:
+            hashing = Stage("input-digest", len(read.batches()), 2**24)
+            stages.insert(len(stages) if plan.hashes_input_last else 0, hashing)
         return cls(pipeline, plan, read, stages, origin, fixed)
 
     @property

@@ -31,7 +31,7 @@ class Killed(BaseException):
 
 def runner(folder, case):
     name, frames, settings = CASES[case]
-    stack = textured((20, 600, frames), np.uint16).transpose(2, 0, 1)
+    stack = textured((20, 700, frames), np.uint16).transpose(2, 0, 1)
     source, steps = folder / "in.tif", ["screened_poisson"]
     if case == "in place":
         tifffile.imwrite(source, textured((200, 260, 4), np.float32), photometric="rgb")

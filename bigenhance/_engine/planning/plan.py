@@ -231,6 +231,11 @@ class RunPlan(Plan):
         source = self.source
         return bool(self.whole_frames and source.frame_file) and not storage.is_local(source.path)
 
+    @property
+    def hashes_input_last(self) -> bool:
+        """Whether to hash the input while the output is read back. One task does each."""
+        return self.sink.in_place and not self.source.parts
+
     def changed(self, request: Request) -> "RunPlan":
         return plan_run(self.source, request, self.workspace, self.options)
 
@@ -340,10 +345,11 @@ def checked_region(axes: Axes, edges: tuple[int, int, int, int] | None) -> Windo
 
 
 def _is_best_loaded(source: Source, tile: int) -> bool:
-    """Whether an image has few tiles, and is stored whole or in strips that they would share."""
+    """Whether an image has few tiles, and is stored whole or in rows that they would share."""
     image = source.header.axes.image
-    is_in_rows = source.block[1] >= image[1] and not isinstance(source.reader, ChunkReader)
-    return is_in_rows and count_pieces(image, (tile, tile)) <= _MOST_LOADED
+    is_in_rows = source.block[1] >= image[1] or source.block == (1, 1)
+    has_few_tiles = count_pieces(image, (tile, tile)) <= _MOST_LOADED
+    return is_in_rows and has_few_tiles and not isinstance(source.reader, ChunkReader)
 
 
 def _unpacking(source: Source, tile: int) -> Unpacking | None:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from io import BytesIO
 from typing import Any
 from xml.etree import ElementTree
-from xml.sax.saxutils import escape
 
 from bigenhance._formats import ifd
 from bigenhance._formats import tags as names
@@ -123,7 +122,7 @@ def write_tags(tags: Mapping[str, Any]) -> ifd.Directory:
         root = ElementTree.Element("GDALMetadata")
         for item in items:
             keys = {key: value for key, value in item.items() if key != "text"}
-            ElementTree.SubElement(root, "Item", keys).text = escape(item["text"])
+            ElementTree.SubElement(root, "Item", keys).text = html.escape(item["text"], quote=False)
         fields[_GDAL_METADATA] = Field.of(ifd.ASCII, ElementTree.tostring(root, "unicode"))
     return fields
 

@@ -178,7 +178,8 @@ def _patches(tile: Tile, window: Window, picture: Window) -> Floats:
         min(n, edge - _PATCH_HALO) for n, edge in zip(window[2:], picture[2:], strict=True)
     )
     rows = np.arange(top, bottom, _PATCH) - tile.window.top
-    found = _moments(tile.samples, rows, np.arange(left, right, _PATCH) - tile.window.left)
+    columns = np.arange(left, right, _PATCH) - tile.window.left
+    found = _moments(np.asarray(tile.samples, np.float32), rows, columns)
     return (found - [tile.span.black, 0]) / [tile.span.width, tile.span.width**2]
 
 
@@ -223,7 +224,7 @@ def _warning(before: Floats, after: Floats, earlier: str | None) -> str | None:
 
 
 @kernel
-def _moments(samples: Array, rows: Array, columns: Array) -> Floats:
+def _moments(samples: Floats, rows: Array, columns: Array) -> Floats:
     found = np.empty((len(rows) * len(columns), len(samples), 2))
     for c, plane in enumerate(samples):
         for i, top in enumerate(rows):
