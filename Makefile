@@ -2,10 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-cluster lint lint-page reference benchmark
+.PHONY: demo docs test test-slow test-cluster lint lint-style lint-page reference benchmark
 
 demo: $(VENV)/.demo
-	$(BIN)/python docs/demo.py demo-output
+	$(BIN)/python docs/scripts/demo.py demo-output
+
+# The manual as a site, in build/docs. A broken link is an error.
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
 
 # Tests start many processes, which need cached bytecode and no threads of their own.
 test: $(VENV)/.test
@@ -15,14 +19,16 @@ test-slow: $(VENV)/.test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -m slow
 
 # A real Slurm, bindfs mounts, and SeaweedFS on separate hosts; WEED is the path of its program.
-# Without root or their programs the tests skip, unless CI=true.
+# Without root or their programs the tests skip, except under .ci/run.
 test-cluster: $(VENV)/.test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(AS_ROOT) $(BIN)/python -m pytest tests/cluster/real
 
-lint: $(VENV)/.test $(VENV)/.lint
+lint: lint-style $(VENV)/.test
+	$(BIN)/mypy
+
+lint-style: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 
 # The viewer's scripts and styles, which need Node.js only to be checked.
 lint-page:
@@ -35,7 +41,7 @@ benchmark: $(VENV)/.benchmark
 
 # The tables of keys and the functions' stubs are generated from their declarations.
 reference: $(VENV)/.test
-	$(BIN)/python docs/reference.py
+	$(BIN)/python docs/scripts/reference.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -1,6 +1,6 @@
 """Algorithm 1 of Pierre et al. 2016 on a whole image, in float32 with transforms on all cores.
 
-It minimises the same energy as ``hue_contrast``, which docs/methods.md gives.
+It minimises the same energy as ``hue_contrast``, which that step's module gives.
 """
 
 from collections.abc import Iterator

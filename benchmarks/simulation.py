@@ -56,15 +56,18 @@ def simulation(
             bigenhance.run("ace", folder / "small.zarr", folder / f"{n}.zarr", client=client)
         tiles = linked_scan(folder / "scan.zarr", side)
         client.run(sleepers.slept)
+        before = sum(client.run(time.process_time).values())
         start, used = time.perf_counter(), time.process_time()
         record = bigenhance.run("ace", folder / "scan.zarr", folder / "out.zarr", client=client)
         seconds, used = time.perf_counter() - start, time.process_time() - used
         slept = sum(client.run(sleepers.slept).values())
+        in_all = used + sum(client.run(time.process_time).values()) - before
     rows = [
         ["the whole run", duration(seconds)],
         ["sleep for each tile", duration(slept / tiles)],
         ["share of the threads' time asleep", f"{slept / seconds / workers / threads:.0%}"],
         ["driver and scheduler CPU for each tile", duration(used / tiles)],
+        ["cores that the simulation itself kept busy", f"{in_all / seconds:.2f}"],
         *([f"stage `{stage['name']}`", duration(stage["seconds"])] for stage in record["stages"]),
     ]
     title = f"A simulation: `ace` on {megapixels(side, side)} with {workers * threads} threads"

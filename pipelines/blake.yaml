@@ -1,3 +1,4 @@
-# Blake's model, which thresholds the gradient's norm and so favours no direction.
+# As retinex, but it treats edges alike in all directions: Blake's model.
+# It thresholds the gradient's norm.
 steps:
   - retinex: {model: blake, lower: 5, upper: 20}

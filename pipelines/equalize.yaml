@@ -1,3 +1,3 @@
-# Histogram equalisation of each channel.
+# The strongest global contrast: histogram equalisation of each channel.
 steps:
   - equalize: {}

@@ -1,3 +1,3 @@
-# Twice the local contrast with every hue kept: for paintings, maps and well-kept film.
+# More local contrast with every hue kept, as for paintings (Pierre et al. 2016).
 steps:
   - hue_contrast: {contrast: 2, scale: 5%}

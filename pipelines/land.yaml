@@ -1,3 +1,3 @@
-# Land's original Retinex: shading is dropped, and edges keep their full strength.
+# As retinex, but edges keep their full strength: Land's original model.
 steps:
   - retinex: {model: land, upper: null}

@@ -1,3 +1,3 @@
-# Multiscale Retinex with colour restoration, with the paper's three scales.
+# Deep shadows beside highlights: multiscale Retinex (Jobson et al. 1997).
 steps:
   - msrcr

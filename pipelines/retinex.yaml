@@ -1,3 +1,3 @@
-# Contrast Retinex with the paper's thresholds.
+# Shading and coloured light on sharp-edged subjects: Contrast Retinex (Morel et al. 2009).
 steps:
   - retinex: {}

@@ -1,4 +1,5 @@
-# Evens out the light, with the paper's parameters. They suit pictures of about a megapixel:
-# for larger ones, add --set screened_poisson.scale=10%
+# Uneven light on a scene: the screened Poisson equation (Morel et al. 2014).
+# The paper's parameters suit about a megapixel:
+# for larger ones, add --set screened_poisson.as_megapixels=1
 steps:
   - screened_poisson: {}

@@ -1,6 +1,5 @@
 import gc
 import importlib
-import os
 import signal
 import sys
 from pathlib import Path
@@ -12,7 +11,7 @@ import zarr
 from distributed import Client
 from hypothesis import HealthCheck, settings
 from pictures import textured
-from running import LOOPBACK, pixels
+from running import LOOPBACK, absent, pixels
 
 import bigenhance
 from bigenhance._engine.allocator import use_one_heap
@@ -44,7 +43,6 @@ def shared():
     """Third-party pictures and reference outputs, kept beside the checkout."""
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "reference").is_dir():
-        absent = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
         absent("needs third-party sample files in a 'shared' folder beside the checkout")
     return folder
 

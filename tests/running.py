@@ -1,5 +1,6 @@
 """Running the command as users do."""
 
+import os
 import sys
 
 import pytest
@@ -16,6 +17,11 @@ LOOPBACK = {
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
 }
+
+
+def absent(reason):
+    """Skip a test that lacks something from outside the project, or under .ci/run, fail it."""
+    (pytest.fail if os.environ.get("BIGENHANCE_TEST_ALL") else pytest.skip)(reason)
 
 
 def slowly(*values):

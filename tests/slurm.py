@@ -12,7 +12,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import psutil
-import pytest
+from running import absent
 
 INTERFACE, ADDRESS = "cluster0", "10.11.12.13"  # exist only inside the private network
 _NEW_NETWORK = 0x40000000  # CLONE_NEWNET
@@ -48,7 +48,7 @@ def or_skip(part):
         try:
             entered = stack.enter_context(part)
         except Unavailable as reason:
-            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(reason))
+            absent(str(reason))
         yield entered
 
 

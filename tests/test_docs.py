@@ -1,4 +1,8 @@
+"""The guides, followed as written on the sample files. ``make docs`` checks the manual's links."""
+
+import doctest
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -8,64 +12,109 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from faded import STOCKS, colour_error, make_reel
+from faded import colour_error
+from PIL import Image
 from running import command
-from skimage import data
+from viewing import viewing
+
+import bigenhance
 
 ROOT = Path(__file__).parents[1]
+SAMPLES = runpy.run_path(str(ROOT / "docs/scripts/samples.py"))
 
 
 def test_the_reference_is_current():
-    subprocess.run([sys.executable, ROOT / "docs/reference.py", "--check"], check=True)
+    subprocess.run([sys.executable, ROOT / "docs/scripts/reference.py", "--check"], check=True)
 
 
-def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+def test_links_outside_the_site_lead_somewhere():
+    for page in ROOT.glob("*.md"):
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+            assert (ROOT / target).exists(), f"{page.name}: {target}"
 
 
-def follow(page, folder):
-    """Run a page's commands in a folder, and save its YAML under the name that it is given."""
-    text = (ROOT / "docs" / page).read_text()
-    for block in re.finditer(r"(?s)```(sh|yaml)\n(.*?)```", text):
-        if block[1] == "yaml":
-            name = re.findall(r"`(\w+\.yaml)`", text[: block.start()])[-1]
-            (folder / name).write_text(block[2])
-        for line in block[2].splitlines() if block[1] == "sh" else ():
-            command(*shlex.split(line)[1:], cwd=folder)
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    SAMPLES["write_all"](folder := tmp_path_factory.mktemp("samples"))
+    return folder
 
 
-def test_the_tutorial(tmp_path):
-    picture = data.astronaut()[::4, ::4] / 255
-    tifffile.imwrite(tmp_path / "scan.tif", scan := STOCKS["red"].scanned(picture))
-    follow("tutorial.md", tmp_path)
-    restored = tifffile.imread(tmp_path / "restored.tif")
-    assert colour_error(picture, restored / 255) < colour_error(picture, scan / 255) / 2
+@pytest.fixture
+def follow(samples, tmp_path, monkeypatch):
+    """Runs a page's commands and examples, and saves each file under the name that precedes it."""
+    shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+    def run(page):
+        text, names = (ROOT / "docs" / page).read_text(), {}
+        for block in re.finditer(r"(?s)(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", text):
+            name, language, body = block.groups()
+            if name:
+                Path(name).write_text(body)
+            elif language == "console":
+                for session in re.split(r"(?m)^\$ ", body)[1:]:
+                    check(*session.splitlines())
+            elif language == "pycon":
+                examples = doctest.DocTestParser().get_doctest(body, names, page, page, 0)
+                runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+                assert not runner.run(examples, clear_globs=False).failed
+                names = examples.globs
+
+    return run
 
 
-@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs the ffmpeg program")
-def test_the_walkthrough(tmp_path):
-    def ffmpeg(line, frames=None):
-        given = {"cwd": tmp_path, "input": frames, "capture_output": True, "check": True}
-        return subprocess.run(["ffmpeg", *line.split()], **given).stdout
+def check(line, *shown):
+    """The command must succeed, and print each line that is shown. ``...`` stands for any text."""
+    _, *words = shlex.split(line)
+    if words[0] == "view":
+        with viewing(*words[1:]) as viewer:
+            assert not viewer.solved()["error"]
+            printed = viewer.address
+    else:
+        done = command(*words)
+        printed = done.stdout + done.stderr
+    for wanted in shown:
+        pattern = ".*".join(map(re.escape, wanted.split("...")))
+        assert re.search(f"(?m)^{pattern}$", printed), f"{line}\n{printed}"
 
-    reel = make_reel([data.astronaut(), data.coffee(), data.chelsea()], 64, 96, scene=6)
-    original = np.concatenate([reel[f"scene {n}"] for n in range(3)])
-    raw, scan = "-f rawvideo -pix_fmt rgb24", STOCKS["red"].scanned(original)
-    tone = "-f lavfi -i sine=d=0.75 -c:a pcm_s16le"
-    ffmpeg(f"{raw} -s 96x64 -r 24 -i - {tone} -c:v ffv1 -pix_fmt bgr0 reel.mkv", scan.tobytes())
-    follow("walkthrough.md", tmp_path)
 
-    def frames(name, filters=""):
-        found = np.frombuffer(ffmpeg(f"-i {name} {filters} {raw} -"), np.uint8)
-        return found.reshape(original.shape).astype(float)
+def error(folder, number):
+    """How far a slide is from the photograph that it was made of."""
+    original = Image.fromarray(SAMPLES["photographs"]()[number - 1]).resize((540, 360))
+    found = tifffile.imread(f"{folder}/{number:03}.tif")[30:-30, 30:-30]
+    return colour_error(np.asarray(original)[::4, ::4] / 255, found[::4, ::4] / 255)
 
-    first, master = frames("first.mkv"), frames("master.mkv")
-    assert colour_error(original, first / 255) < colour_error(original, scan / 255) / 2
-    assert np.array_equal(first[12:], master[12:])
-    assert np.abs(master - (0.6 * first + 0.4 * scan))[6:12].mean() < 0.5
-    assert np.abs(frames("viewing.mp4") - master).mean() < 6
-    graded = frames("reel.mkv", "-vf lut3d=grade/shot-0002.cube")
-    assert np.abs(graded - master)[6:12].mean() < 1
-    assert "003  AX" in (tmp_path / "grade/grade.edl").read_text()
+
+def test_the_start(follow):
+    follow("start.md")
+    shutil.copy("restored.tif", "001.tif")
+    assert error(".", 1) < error("slides", 1) / 2
+
+
+def test_a_box_of_slides(follow):
+    follow("guides/slides.md")
+    assert error("roll", 2) < error("first", 2) / 1.5
+    assert np.ptp(np.median(tifffile.imread("wall.tif")[60:120, 340:380], axis=(0, 1))) < 2
+
+
+def test_a_reel(follow):
+    follow("guides/reel.md")
+    scan, master, copy = (
+        bigenhance.open(name).values.astype(float)
+        for name in ("reel/%04d.png", "master.mkv", "viewing.mp4")
+    )
+    assert np.array_equal(master[:6], scan[:6])
+    assert np.abs(copy - master).mean() < 6
+    assert "005  AX" in Path("grade/grade.edl").read_text()
+
+
+def test_maps_and_pages(follow):
+    follow("guides/pages.md")
+    assert tifffile.imread("even/001.tif")[:, -20:].mean() > 253
+    margin = tifffile.imread("master.tif")[-20:].mean(axis=(0, 2))
+    assert np.ptp(margin) < 4
+
+
+@pytest.mark.parametrize("guide", ["python", "viewer", "cluster", "reprocessing"])
+def test_the_other_guides_print_what_they_show(follow, guide):
+    follow(f"guides/{guide}.md")

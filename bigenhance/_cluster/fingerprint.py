@@ -1,4 +1,8 @@
-"""A quick way for two machines to tell whether they have the same files at a path."""
+"""A quick way for two machines to tell whether they have the same files at a path.
+
+Up to 16 of the files must have the same size, times and sampled bytes. If only the times differ,
+their SHA-256 decides.
+"""
 
 import hashlib
 import os

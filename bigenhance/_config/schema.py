@@ -6,7 +6,7 @@ from typing import Any
 from bigenhance._config.cluster import Config, Tls
 from bigenhance._config.pipeline import Pipeline
 from bigenhance.steps._registry import BUILT_IN, STEPS
-from bigenhance.steps._shared.base import Keys, Restraint, restraint_keys
+from bigenhance.steps._shared.base import Keys, NamedFile, Restraint, restraint_keys
 
 Schema = dict[str, Any]
 
@@ -128,6 +128,7 @@ def reference_tables() -> str:
     pipeline, config = schema_of(Pipeline), schema_of(Config)
     sections = {f"`{key}`": pipeline["properties"][key] for key in ("input", "temporal", "output")}
     sections["An item of `shots`"] = pipeline["properties"]["shots"]["items"]
+    sections["A named file"] = schema_of(NamedFile)
     sections["Every step"] = schema_of(Restraint)
     for name, step in BUILT_IN.items():
         own = sections[f"Step `{name}`"] = schema_of(step)
@@ -139,7 +140,8 @@ def reference_tables() -> str:
     for title, section in list(sections.items()):
         for key, field in section["properties"].items():
             for named in filter(is_named_file, branches(field)):
-                sections[f"`{key}` of {title[0].lower()}{title[1:]}"] = named
+                if named["properties"].keys() != NamedFile.model_fields.keys():
+                    sections[f"`{key}` of {title[0].lower()}{title[1:]}"] = named
     sections["Config"] = config
     for cluster in branches(config["properties"]["cluster"]):
         sections[f"`cluster` with `kind: {' | '.join(kinds(cluster))}`"] = cluster

@@ -1,4 +1,10 @@
-"""Finds an array's row, column and channel dimensions, and its alpha channel."""
+"""Finds an array's row, column and channel dimensions, and its alpha channel.
+
+Without names, the channels are last if that axis has at most 4 entries, or else first if that one
+has. A last axis of up to 16 counts too, when both others are four times as long. For a named array,
+``input.dims`` may list its own names, ending with rows and columns. The label ``A`` is alpha at the
+end or beside R, G and B; in others' OME-Zarr, only ``alpha`` is.
+"""
 
 from collections.abc import Sequence
 

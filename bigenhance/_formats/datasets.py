@@ -1,4 +1,10 @@
-"""What zarr and NetCDF share: named variables, of which some are images and some describe them."""
+"""What zarr and NetCDF share: named variables, of which some are images and some describe them.
+
+Stacked bands must have the same dimensions and type, and integers the same nodata. They keep the
+attributes on which all agree. Booleans are 1-bit samples; complex numbers, text and dates are
+refused. Chunks that are several frames deep are read in slabs of up to 256 MiB, but frames of over
+64 MiB by tile.
+"""
 
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence

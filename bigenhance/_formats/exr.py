@@ -2,6 +2,10 @@
 
 The tag ``exr`` holds ``channels``, ``origin`` and ``display_window`` where they are not the
 defaults, and, as ``[type, value]``, each attribute that has no tag of its own.
+
+The data window is the image, and alpha is associated. Luminance and chroma become RGB, a mixture of
+half and float becomes float, and only the full resolution of a mip map is read. This sets
+``openexr:core``, ``exr_threads`` and ``limits:imagesize_MB`` for the whole process.
 """
 
 import atexit

@@ -2,6 +2,12 @@
 
 Only the record columns of an EDL's picture events are read. OpenTimelineIO's adapter also checks
 the source columns, and refuses many lists that editing programs write.
+
+A later event replaces what it overlaps on its track, and timecode may pass midnight. If a gap of
+one frame follows every event, events are taken to include their ends. A semicolon or the FCM line
+means drop-frame; if FCM lines differ, the reel's timecode decides. A timeline is not matched by
+timecode if only it, or only the reel, is drop-frame. In a written EDL, a rate that timecode lacks,
+such as 18, is counted as 24.
 """
 
 import re

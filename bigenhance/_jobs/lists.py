@@ -1,4 +1,8 @@
-"""A batch's inputs from a CSV file, as a person or a spreadsheet saved it."""
+"""A batch's inputs from a CSV file, as a person or a spreadsheet saved it.
+
+Title rows and headings such as ``Output file`` are accepted, and differences of Unicode
+normalisation are ignored, each with a notice. The ``output`` column wins over ``-o``.
+"""
 
 import csv
 import io

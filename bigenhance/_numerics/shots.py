@@ -1,4 +1,9 @@
-"""Finds the cuts in a reel, and smooths a statistic over the frames of each shot."""
+"""Finds the cuts in a reel, and smooths a statistic over the frames of each shot.
+
+A change must be three times that of the frames on either side. Flicker of a stop, and a bump of the
+camera by 15% of the frame, are not cuts. Within one scene, only a large and lasting change between
+steady frames is.
+"""
 
 import warnings
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""Locks that let one run at a time write an output. A dead run's lock never blocks."""
+"""Locks that let one run at a time write an output. A dead run's lock never blocks.
+
+If a store refuses conditional writes, a run looks for the lock, writes it, waits a second and reads
+it back. Two runs can then both get it, if a write takes longer or the store's reads lag. A store
+that silently ignores the condition does not keep runs apart at all.
+"""
 
 import errno
 import json

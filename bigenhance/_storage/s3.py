@@ -6,6 +6,10 @@ request as an absent file. So only its client, its retries and its multipart upl
 obstore 0.12 is faster for small objects, but less safe. It reports a missing bucket as a missing
 key, which zarr reads as the fill value. It has no copy in parts, which publishing needs above
 5 GiB. And one key with a control character in it fails a whole listing.
+
+Keys are literal, but ``?``, ``::`` and a ``..`` part are refused, as is a URL with a user or a
+password. Parts of an upload grow to stay within S3's 10,000. A store that refuses bulk deletes gets
+a request for each object.
 """
 
 import errno

@@ -6,7 +6,7 @@ from pathlib import Path
 from textwrap import indent
 from typing import Any
 
-from bigenhance._config.shipped import shipped, summary
+from bigenhance._config.shipped import PIPELINE_GROUPS, shipped, summary
 from bigenhance._engine.workspace import check_finished
 from bigenhance._errors import printable
 from bigenhance._formats import open_source
@@ -20,10 +20,12 @@ from bigenhance._storage import storage
 def list_text() -> str:
     from bigenhance.steps._registry import STEPS, packages  # which ``info`` need not wait for
 
+    pipelines = shipped("pipeline")
     sections = {
-        f"{kind.capitalize()}s": [(name, summary(path)) for name, path in shipped(kind).items()]
-        for kind in ("pipeline", "config")
+        title: [(name, summary(pipelines[name])) for name in names]
+        for title, names in PIPELINE_GROUPS.items()
     }
+    sections["Configs"] = [(name, summary(path)) for name, path in shipped("config").items()]
     outside = {n: " From {package} {version}.".format(**at) for n, at in packages(STEPS).items()}
     sections["Steps"] = [
         (name, (step.__doc__ or "").strip().partition("\n")[0] + outside.get(name, ""))

@@ -5,6 +5,9 @@
 
 Printer lights come first. On sRGB's curve, multiplying the light by g is k (v + 0.055) - 0.055 with
 k = g ** (1 / 2.4). That is a slope and an offset, so the whole is still one CDL.
+
+That is exact above a value of 0.04; 12 lights lift black to 0.02. Grey is graded as RGB, and
+becomes the mean of the result. A pixel that lacks a channel is kept.
 """
 
 from typing import Annotated, ClassVar, NamedTuple

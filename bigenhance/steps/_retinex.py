@@ -7,6 +7,9 @@ The lightness L of a channel I is rebuilt from the differences between neighbour
 f drops a difference up to ``lower`` as shading, and caps one above ``upper`` (eq. 17). Horn's model
 applies f to the Laplacian instead, and Blake's to the gradient's norm. L is then stretched to 0..1,
 or given the input's mean and deviation. ``_numerics/poisson.py`` has f and the solver's kernel.
+
+A tie with ``lower`` gives the same result at any bit depth. With ``log``, thresholds apply to 255
+times the natural logarithm. No difference is taken with a missing sample, so a hole is flat.
 """
 
 from collections.abc import Sequence

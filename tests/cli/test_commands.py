@@ -72,7 +72,8 @@ def test_a_terminal_gets_bars_with_an_eta(scan, tmp_path):
 
 def test_list_and_short_help():
     lines = [line.split(None, 1) for line in command("list").stdout.splitlines() if line[:1] == " "]
-    assert [name for name, _ in lines] == [*shipped("pipeline"), *shipped("config"), *BUILT_IN]
+    current = [name for name in shipped("pipeline") if "@" not in name]
+    assert sorted(name for name, _ in lines) == sorted([*current, *shipped("config"), *BUILT_IN])
     assert all(text.endswith(".") and len(text) > 12 for _, text in lines)
     assert command("run", "-h").stdout == command("run", "--help").stdout
 

@@ -1,4 +1,9 @@
-"""A scheduler whose workers are jobs of Slurm, PBS and their like, kept up until the run ends."""
+"""A scheduler whose workers are jobs of Slurm, PBS and their like, kept up until the run ends.
+
+A worker retires at a random moment in the last tenth of its lifetime. If a worker goes and its job
+stays for 15 s, the job is replaced. Later jobs that the queue refuses are tried again. No job is
+taken for lost because the status command fails; the jobs' logs then stand in for it.
+"""
 
 import asyncio
 import logging

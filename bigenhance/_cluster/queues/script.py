@@ -1,4 +1,11 @@
-"""The script and log of a queued job, which runs one worker. dask-jobqueue writes the script."""
+"""The script and log of a queued job, which runs one worker. dask-jobqueue writes the script.
+
+A job inherits no SLURM_* variable of the command's own job, and an SBATCH_* variable counts only
+for an option that the script does not set. dask's ``job-script-prologue`` runs first, unchecked. No
+text of a config can leave its line: names with spaces or shell syntax are refused. The queue's own
+messages go to the log on Slurm, and elsewhere to a ``.queue`` file beside it, unless the folder's
+path has unusual characters.
+"""
 
 import os
 import re

@@ -1,4 +1,8 @@
-"""Reads Cineon code values unconverted. Header fields get the names of their DPX equivalents."""
+"""Reads Cineon code values unconverted. Header fields get the names of their DPX equivalents.
+
+Its chromaticities, code ranges, offsets, pitch, gamma and device model are not carried. In 32-bit
+cells, 12 bits and 10-bit grey are refused.
+"""
 
 import struct
 from pathlib import Path

@@ -1,4 +1,10 @@
-"""Writes DPX of one image element, a band of rows at a time."""
+"""Writes DPX of one image element, a band of rows at a time.
+
+Words are filled by method A, rows are padded, and the byte order is the input's or else big-endian.
+The depth is ``output.bits``; or the input's 10 or 12, also by way of zarr; or 8 for uint8; or 16. A
+description holds 32 bytes, and user data 16 MiB. Timecode at 48 to 60 a second is stored in pairs
+of frames (SMPTE 12M).
+"""
 
 import struct
 import zlib

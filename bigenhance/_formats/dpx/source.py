@@ -1,4 +1,8 @@
-"""Reads DPX code values unconverted, whatever the transfer and gamma fields say."""
+"""Reads DPX code values unconverted, whatever the transfer and gamma fields say.
+
+Rows are padded to 32 bits or not, as the file's size or a Scanity or Lasergraphics name shows. A
+data offset of 0 means that the pixels follow the user data.
+"""
 
 import struct
 from dataclasses import replace

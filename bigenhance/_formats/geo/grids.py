@@ -1,4 +1,9 @@
-"""Georeferencing between an image file's tags and a dataset's CF coordinates and grid mapping."""
+"""Georeferencing between an image file's tags and a dataset's CF coordinates and grid mapping.
+
+Coordinates are converted from their ``units``, such as km, feet or a geostationary satellite's
+radians, to those of the coordinate system. As CF says, a false origin is in the coordinates' unit;
+GDAL takes it for metres.
+"""
 
 import re
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,7 @@
-"""The files that belong beside an image: world files, ``.aux.xml``, masks, RPCs and the rest."""
+"""The files that belong beside an image: world files, ``.aux.xml``, masks, RPCs and the rest.
+
+Those that are used count in the input's digest. Those of a sequence's frames are only named.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator

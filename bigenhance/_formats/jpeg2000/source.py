@@ -1,4 +1,8 @@
-"""Reads JPEG 2000 tile by tile. A file of one tile can only be decoded whole."""
+"""Reads JPEG 2000 tile by tile. A file of one tile can only be decoded whole.
+
+So can a file with its packet headers in the main header (PPM). Signed samples of other than 8 or 16
+bits need ``input.range``. The resolution is that of capture, or else that for display.
+"""
 
 import struct
 from dataclasses import dataclass, field

@@ -1,4 +1,9 @@
-"""The names of a reel's frames, from a pattern such as ``reel7.%06d.dpx``, a glob or a folder."""
+"""The names of a reel's frames, from a pattern such as ``reel7.%06d.dpx``, a glob or a folder.
+
+Hidden files, subfolders and files with no image suffix are ignored. So, with a notice, are
+unnumbered pictures, and a lone numbered one with another name and suffix. If several numbers of a
+date and time change, as in ``2024-05-01_12.59.55.jpg``, all their digits make the frame's number.
+"""
 
 import re
 from array import array

@@ -1,4 +1,9 @@
-"""Writes tiled BigTIFF with reduced levels: as SubIFDs, or as pages, as in a cloud GeoTIFF."""
+"""Writes tiled BigTIFF with reduced levels: as SubIFDs, or as pages, as in a cloud GeoTIFF.
+
+Levels are 2 x 2 means without missing samples, down to one tile of 256. Scratch holds the
+compressed tiles, up to 4/3 of the image's size with deflate. If ``output.tile`` is no multiple of
+256, it also holds an uncompressed copy, which a further round compresses.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Plans a TIFF output, and writes the plain form: strips, in place or from scratch."""
+"""Plans a TIFF output, and writes the plain form: strips, in place or from scratch.
+
+One task compresses all of a file's strips, while all workers compress a pyramid's tiles. A
+compressed ImageJ stack is written as OME-TIFF. JPEG is YCbCr with no chroma subsampling, and leaves
+a mask exact. With levels as pages, each page has the ICC profile.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace

@@ -1,4 +1,10 @@
-"""Reads TIFF and BigTIFF by window."""
+"""Reads TIFF and BigTIFF by window.
+
+A picture in a SubIFD takes its thumbnail's place, and ``input.variable: page 2`` reads any page
+that a notice names. Of an ImageJ or OME stack, the largest series and its equals are read. Aperio's
+MPP is the resolution. CMYK goes through any profile to sRGB, and a palette's nodata index becomes
+alpha. Unspecified extra samples pass through beside RGB or from Photoshop, and are otherwise bands.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress

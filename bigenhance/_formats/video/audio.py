@@ -1,4 +1,10 @@
-"""Decodes sound, places it by its timestamps, and encodes it at one rate and in one layout."""
+"""Decodes sound, places it by its timestamps, and encodes it at one rate and in one layout.
+
+A gap of over 15 ms is filled with silence, and an overlap is cut from the later sound. If the clock
+starts again, each recording stays with its picture. A track that changes gets its highest rate and
+most channels. In AAC, channels with no layout get one without a bass channel, so that all are
+heard; MP4 takes 16. Matroska keeps a layout as the tag CHANNEL_LAYOUT, which players do not read.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

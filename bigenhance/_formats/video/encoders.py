@@ -1,4 +1,8 @@
-"""The three kinds of video that are written, and the encoding of a run of frames."""
+"""The three kinds of video that are written, and the encoding of a run of frames.
+
+ProRes and H.264 have limited range, and the input's matrix or else BT.709. H.264 is 4:4:4 for odd
+sizes. Runs are joined without being encoded again, and the same input gives the same bytes.
+"""
 
 import struct
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,9 @@
-"""Finds a video's frames, their times, and where decoding can start. No header is believed."""
+"""Finds a video's frames, their times, and where decoding can start. No header is believed.
+
+The frames are those of ``ffmpeg -vsync passthrough``, with edit lists obeyed. An index of every
+frame at a steady rate, as FFV1 and ProRes have, is enough. Most other files are read whole.
+Interlaced H.264, MPEG-4 part 2, rarer codecs and files with no timestamps are decoded whole.
+"""
 
 import lzma
 from array import array

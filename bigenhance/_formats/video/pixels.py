@@ -1,4 +1,8 @@
-"""FFmpeg's frames to planes of grey or RGB, and back."""
+"""FFmpeg's frames to planes of grey or RGB, and back.
+
+Chroma is bicubic, at the stream's chroma position. FFmpeg's default conversion is rougher, and
+about a level darker. Grey and RGB are read as stored, so a limited range stays limited.
+"""
 
 from dataclasses import dataclass
 from typing import Any

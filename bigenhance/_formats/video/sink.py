@@ -1,4 +1,8 @@
-"""Plans and assembles a video: FFV1 in Matroska, ProRes in QuickTime or H.264 in MP4."""
+"""Plans and assembles a video: FFV1 in Matroska, ProRes in QuickTime or H.264 in MP4.
+
+Matroska has a rotation as the tag ROTATE, since MediaConch 23.03 refuses its own element. Timecode
+comes from the container, or else from the DV, MPEG or H.264 picture.
+"""
 
 import heapq
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,10 @@
-"""The shape of a zarr output: dimensions, levels, shards, chunks, codecs and coordinates."""
+"""The shape of a zarr output: dimensions, levels, shards, chunks, codecs and coordinates.
+
+Each leading dimension that is flattened into ``t`` keeps a coordinate along it. A coordinate whose
+name the layout needs gets the prefix ``source_``. ``_FillValue`` is set only if the image has
+nodata, so that xarray otherwise keeps integers. A resolution of 1,000 dpi or more becomes OME's
+scale.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""A run's step ``grade`` as the XML of an ASC CDL."""
+"""A run's step ``grade`` as the XML of an ASC CDL.
+
+It is exact only if ``grade`` is the only step. Otherwise a notice names what is left out. A run
+with no ``grade``, or with two for one frame, is refused.
+"""
 
 from collections.abc import Sequence
 from xml.etree import ElementTree

@@ -2,6 +2,10 @@
 
 First comes a curve for each channel, which carries on straight past the colours that were seen.
 What the curves leave is then fitted in 3D, and fades away from those colours.
+
+The fit is by least squares, to 131,072 pixels from up to 8 frames of a shot or 64 of a reel, and is
+scored on as many others. A LUT has 33 points a side, or 65 if that is much nearer. Its curves go on
+straight beyond the colours that the input has.
 """
 
 from math import prod

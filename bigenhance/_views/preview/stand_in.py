@@ -1,4 +1,8 @@
-"""A copy of a large image that is small enough to enhance at once, and has its statistics."""
+"""A copy of a large image that is small enough to enhance at once, and has its statistics.
+
+A pyramid that disagrees with the pixels that are sampled at full size is not used. Nor is one that
+was made without knowing ``input.nodata``.
+"""
 
 import logging
 from collections.abc import Callable, Iterable

@@ -1,4 +1,9 @@
-"""Exact counts of an image's samples: a histogram, and how many are clipped."""
+"""Exact counts of an image's samples: a histogram, and how many are clipped.
+
+Black and white are the run's range for the input, and the full scale for the output. The 256 bins
+are equal, and the end ones include what lies beyond. A sample is clipped at or beyond black or
+white, or at the value beside it if that is nodata.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -5,6 +5,8 @@ With the lighting L that blank paper or a white sheet shows at each place, and i
     light' = light level / L
 
 L is held on a coarse grid and interpolated, so the step needs one pass to measure and no scratch.
+
+The grid has 64 x 64 cells for the paper, and up to 256 a side for a field, which may be grey.
 """
 
 from dataclasses import dataclass

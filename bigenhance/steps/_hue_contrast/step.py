@@ -7,7 +7,9 @@ means over the pixels, x and d minimise
       +  hue_coupling H(x) / 2  +  offset_penalty d^2 / 2  +  w TV(u)
 
 C is the contrast within a Gaussian, H is how much x differs between channels, and TV is the total
-variation. docs/methods.md gives the departures from the paper.
+variation. w is ``denoise`` x noise x (1 - contrast^-1/2) / 2, and at most 0.02. The paper does not
+say how C is normalised, and its constants leave the range and TV terms almost idle. A pixel that
+lacks a channel is kept. docs/methods/papers.md gives the departures from the paper.
 
 The contrast term is solved on a level grid, and the rest tile by tile. The grid knows nothing of
 colour or total variation, so trial passes measure what those do, as a change to the grid's input.

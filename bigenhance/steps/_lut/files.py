@@ -1,4 +1,8 @@
-"""From a LUT's or a CDL's file, as grading programs and editors save it, to OpenColorIO."""
+"""From a LUT's or a CDL's file, as grading programs and editors save it, to OpenColorIO.
+
+A ``.cube`` is Adobe's or Resolve's. LUT_IN_VIDEO_RANGE and LUT_OUT_VIDEO_RANGE scale 0 to 1 to or
+from 64 to 940 of 1023. If no correction of a CDL has an id, they go by their places, from "0".
+"""
 
 import hashlib
 import re

@@ -187,7 +187,7 @@ def test_a_signal_leaves_no_job_and_no_key(slurm, scan, stop):
 
 
 def test_the_manuals_run_is_submitted_with_sbatch(slurm, scan, monkeypatch):
-    manual = (Path(__file__).parents[3] / "docs/clusters.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/guides/cluster.md").read_text()
     for name in ("restore.sh", "site.yaml"):
         [text] = re.findall(rf"(?s)`{name}`:\n\n```\w+\n(.*?)```", manual)
         Path(name).write_text(text.replace("ib0", INTERFACE))

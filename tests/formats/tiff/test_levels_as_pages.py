@@ -14,6 +14,7 @@ from formats.pictures import header_of, noise, pixels, waves, write
 from formats.runs import run
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms
+from running import absent
 
 import bigenhance
 from bigenhance._formats import open_source
@@ -29,8 +30,8 @@ SERVED_ERROR = 8  # IIPImage serves only JPEG, and subsamples its chroma
 
 
 def need(*programs):
-    if absent := [name for name in programs if not shutil.which(name)]:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {absent[0]}")
+    if missing := [name for name in programs if not shutil.which(name)]:
+        absent(f"needs {missing[0]}")
 
 
 def output_of(*words, **keys):
