@@ -17,6 +17,7 @@ from pathlib import Path
 import psutil
 import pytest
 from distributed import Security
+from forked import start_forked
 
 from bigenhance._cluster.connect import connect, planned_workers
 from bigenhance._config.load import load_config
@@ -76,6 +77,19 @@ def dask_process(folder, *arguments, tls=None, **environment):
     finally:
         process.kill()
         process.wait()
+
+
+@contextmanager
+def forked_worker(folder, address, *flags):
+    """``dask worker``, working in `folder`, with the software that the tests have."""
+    arguments = "worker", address, "--nthreads=1", "--no-nanny", f"--local-directory={folder}"
+    logs = folder / "worker.out", folder / "worker.log"
+    process = start_forked([*arguments, *_QUIET, *flags], logs, folder, program="dask")
+    try:
+        yield
+    finally:
+        process.kill()
+        process.join()
 
 
 @dataclass(frozen=True)

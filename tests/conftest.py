@@ -72,7 +72,7 @@ def client():
 
 
 @pytest.fixture
-def enhance(tmp_path, client):
+def enhance(tmp_path):
     """Runs a pipeline on an array, and gives the result and its record."""
     names = iter(range(99))
 
@@ -85,7 +85,7 @@ def enhance(tmp_path, client):
             "temporal": temporal,
             "output": {"tile": tile},
         }
-        record = bigenhance.run(pipeline, source, output, client=client)
+        record = bigenhance.run(pipeline, source, output)
         return pixels(output), record
 
     return run

@@ -13,7 +13,7 @@ import pytest
 from clusters import certificate, members, running_scheduler, scheduler, until  # noqa: F401
 from distributed import Client
 from numpy.testing import assert_array_equal
-from running import pixels
+from running import LOOPBACK, pixels, slowly
 
 import bigenhance
 from bigenhance import BigenhanceError, InputError
@@ -66,9 +66,9 @@ def test_a_run_on_a_scheduler_gives_the_apis_result(name, request, scan, tmp_pat
     assert ".pem" not in str(record)
 
 
-def test_a_callers_client_wins_and_stays_open(scheduler, scan, tmp_path):  # noqa: F811
+def test_a_callers_client_wins_and_stays_open(scan, tmp_path):
     config = {"cluster": {"kind": "slurm"}}
-    with Client(scheduler.address, set_as_default=False) as client:
+    with Client(processes=False, n_workers=1, set_as_default=False, **LOOPBACK) as client:
         bigenhance.run(PIPELINE, scan[0], tmp_path / "out.zarr", config=config, client=client)
         assert client.submit(abs, -1).result() == 1
     assert_array_equal(pixels(tmp_path / "out.zarr"), bigenhance.color_balance(scan[1], tile=64))
@@ -145,7 +145,7 @@ def test_batches_get_a_process_for_each_cpu(monkeypatch):
     assert (workers.count, workers.threads, workers.in_process) == (3, 1, False)
 
 
-@pytest.mark.parametrize("moment", ["starting", "ready"])
+@pytest.mark.parametrize("moment", ["starting", *slowly("ready")])
 def test_ctrl_c_to_the_group_is_quiet_and_leaves_nothing(moment):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", DRIVER], start_new_session=True, **pipes) as run:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 import tifffile
-from clusters import dask_process, running_scheduler, until
+from clusters import forked_worker, running_scheduler, until
 from distributed import Client, WorkerPlugin
 from numpy.testing import assert_array_equal
 from pictures import textured
@@ -31,7 +31,8 @@ def cluster(tmp_path_factory):
     """A client, the folder of its one good worker, and that of a worker that comes and goes."""
     ours, theirs = tmp_path_factory.mktemp("ours"), tmp_path_factory.mktemp("theirs")
     with (
-        running_scheduler(ours) as running,
+        running_scheduler(ours, workers=0) as running,
+        forked_worker(ours, running.address),
         Client(running.address, set_as_default=False) as client,
     ):
         client.wait_for_workers(1)
@@ -79,8 +80,7 @@ def run_with_a_late_worker(client, theirs, joined, *arguments, **keys):
         )
         stack.callback(client.run, lambda dask_worker: dask_worker.free.set(), workers=[first])
         until(lambda: run.done() or any(client.processing().values()))
-        late = "worker", client.scheduler.address, "--nthreads=1", "--no-nanny", "--name=late"
-        stack.enter_context(dask_process(theirs, *late))
+        stack.enter_context(forked_worker(theirs, client.scheduler.address, "--name=late"))
         until(lambda: run.done() or joined())
         client.run(lambda dask_worker: dask_worker.free.set(), workers=[first])
         result, had_tasks = run.result(), (theirs / "tasks").exists()
