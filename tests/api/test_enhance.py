@@ -31,27 +31,28 @@ def refuse(*_, **__):
     raise AssertionError("computed too early")
 
 
-@pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize(
-    ("pipeline", "settings"),
+    ("pipeline", "settings", "frames"),
     [
-        ("unfade", []),
-        ("uneven-document", ["output.tile=48", "output.dtype=uint16"]),
-        ("faded-print-reel", ["output.dtype=float32"]),
-        ("color_balance", ["temporal={window: 3, cuts: [102]}", "output.tile=48"]),
-        ("retinex", ["input.region=[6, 8, 70, 90]", "temporal.window=3", "input.nodata=9"]),
+        ("unfade", [], 2),
+        ("uneven-document", ["output.tile=48", "output.dtype=uint16"], 2),
+        ("faded-print-reel", ["output.dtype=float32"], 6),
+        ("color_balance", ["temporal={window: 3, cuts: [102]}", "output.tile=48"], 6),
+        ("retinex", ["input.region=[6, 8, 70, 90]", "temporal.window=3", "input.nodata=9"], 6),
     ],
 )
-def test_a_pipeline_gives_what_a_run_writes(tmp_path, client, pipeline, settings, lazy):
-    reel = xr.DataArray(REEL, {"frame": ("t", 100 + np.arange(6))}, tuple("tyxc"), "scan")
+def test_a_pipeline_gives_what_a_run_writes(tmp_path, client, pipeline, settings, frames):
+    reel = xr.DataArray(
+        REEL[:frames], {"frame": ("t", 100 + np.arange(frames))}, tuple("tyxc"), "scan"
+    )
     reel.to_zarr(tmp_path / "in.zarr", consolidated=False)
     bigenhance.run(pipeline, tmp_path / "in.zarr", tmp_path / "o.zarr", set=settings, client=client)
     expected = pixels(tmp_path / "o.zarr")
-    given = reel.copy(data=da.from_array(REEL, (2, 50, 33, 1))) if lazy else reel
-    with dask.config.set(scheduler=None if "reel" in pipeline or not lazy else refuse):
-        result = bigenhance.enhance(given, pipeline, set=settings)
-    assert (result.chunks, result.dtype) == (given.chunks, expected.dtype)
-    assert_allclose(result, expected, rtol=0, atol=1e-6)
+    for given in reel, reel.copy(data=da.from_array(reel.data, (2, 50, 33, 1))):
+        with dask.config.set(scheduler=None if "reel" in pipeline or given is reel else refuse):
+            result = bigenhance.enhance(given, pipeline, set=settings)
+        assert (result.chunks, result.dtype) == (given.chunks, expected.dtype)
+        assert_allclose(result, expected, rtol=0, atol=1e-6)
 
 
 def test_there_is_one_rounding_and_a_line_of_history():
@@ -123,8 +124,8 @@ def bands():
 
 def test_a_datasets_bands_are_one_picture_and_bounds_are_none():
     dataset = bands()
-    result = bigenhance.enhance(dataset.chunk(), "hue_contrast")
-    expected = bigenhance.hue_contrast(REEL[:2], dims=tuple("tyxc"))
+    result = bigenhance.enhance(dataset.chunk(), "hue_contrast", set=["hue_contrast.scale=20"])
+    expected = bigenhance.hue_contrast(REEL[:2], scale=20, dims=tuple("tyxc"))
     assert_array_equal(np.stack([result[name] for name in "rgb"], -1), expected)
     assert result.time_bnds.identical(dataset.time_bnds)
     assert "hue_contrast" in result.history

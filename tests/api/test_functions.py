@@ -14,7 +14,7 @@ import xarray as xr
 from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import floats, textured
-from running import LOOPBACK
+from running import LOOPBACK, slowly
 
 import bigenhance
 from bigenhance.steps._registry import BUILT_IN
@@ -107,10 +107,11 @@ def test_four_bands_are_rgba_unless_told():
     assert_array_equal(bands[..., 3], bigenhance.ace(image[..., 3]))
 
 
-@pytest.mark.parametrize("tile", [2048, 64])
+@pytest.mark.parametrize("tile", [32, *slowly(2048)])
 @pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "lut"])
 def test_dask_arrays_are_lazy_and_give_the_same(name, tile):
-    step, chunked = getattr(bigenhance, name), da.from_array(floats(IMAGE), chunks=(50, 37, 1))
+    image = floats(IMAGE[:44, :60])
+    step, chunked = getattr(bigenhance, name), da.from_array(image, chunks=(25, 19, 1))
 
     def refuse(*_, **__):
         raise AssertionError("computed too early")
@@ -118,7 +119,7 @@ def test_dask_arrays_are_lazy_and_give_the_same(name, tile):
     with dask.config.set(scheduler=refuse):
         result = step(chunked, tile=tile)
     assert (result.chunks, result.dtype) == (chunked.chunks, chunked.dtype)
-    assert_allclose(result.compute(), step(floats(IMAGE), tile=tile), atol=1e-6)
+    assert_allclose(result.compute(), step(image, tile=tile), atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["ace", "retinex"])

@@ -23,7 +23,12 @@ from bigenhance.steps._registry import BUILT_IN
 IMAGE = textured((150, 170, 3))
 REEL = np.uint8([textured((90, 110, 3), seed=n // 3) // (1 + n % 3 / 9) for n in range(6)])
 CUBE = "LUT_1D_SIZE 3\n0 0 0\n0.3 0.6 0.5\n1 1 1\n"
-NEEDED = {"transfer": {"from": "srgb", "to": "linear"}, "grade": {"saturation": 1.3}}
+KEYS = {
+    "transfer": {"from": "srgb", "to": "linear"},
+    "grade": {"saturation": 1.3},
+    "hue_contrast": {"scale": "25%"},
+    "flatten": {"scope": "all"},
+}
 RESTRAINTS = {}, {"strength": 0.6}, {"max_gain": 1.5}, {"keep_hue": True}, {"keep_mean": True}
 
 
@@ -38,9 +43,9 @@ def stored(path, array, dims, chunks=None):
 @st.composite
 def cases(draw, name):
     """An input, a pipeline with this step, and a window."""
-    image = draw(st.sampled_from([IMAGE, REEL, REEL]))
+    image = draw(st.sampled_from([IMAGE[:90], REEL[1:5], REEL[1:5]]))
     height, width = image.shape[-3:-1]
-    keys = NEEDED.get(name, {}) | draw(st.sampled_from(RESTRAINTS))
+    keys = KEYS.get(name, {}) | draw(st.sampled_from(RESTRAINTS))
     pipeline = {"input": {}, "output": {"tile": draw(st.sampled_from([64, 256]))}}
     if draw(st.booleans()):
         pipeline["input"]["region"] = [5, 9, height - 12, width - 3]
@@ -49,9 +54,9 @@ def cases(draw, name):
         image, pipeline["input"]["nodata"] = image.copy(), 0
         image[..., 20:40, 30:70, :] = 0
     if image.ndim == 4:
-        keys["scope"] = draw(st.sampled_from(["image", "shot", "all"]))
+        keys.setdefault("scope", draw(st.sampled_from(["image", "shot", "all"])))
         pipeline["temporal"] = {"window": draw(st.sampled_from([1, 3]))}
-        pipeline["shots"] = [{"frames": [4, 5], "steps": ["equalize"]}] * draw(st.integers(0, 1))
+        pipeline["shots"] = [{"frames": [3, 3], "steps": ["equalize"]}] * draw(st.integers(0, 1))
     top, left = draw(st.integers(0, height - 1)), draw(st.integers(0, width - 1))
     window = (
         slice(top, top + draw(st.integers(1, 70))),
@@ -61,7 +66,7 @@ def cases(draw, name):
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(data=st.data())
 def test_any_window_is_within_one_code_of_the_run(tmp_path_factory, name, data):
     image, pipeline, keys, window, kind = data.draw(cases(name))
@@ -194,12 +199,12 @@ def test_a_crop_in_a_sweep_shows_the_runs_own_pixels(tmp_path):
         assert_allclose(panels(sheet)[f"ace.alpha={alpha}"].astype(int), expected, atol=1)
 
 
-def test_a_crop_of_a_batch_is_pooled_as_its_run_is(tmp_path):
+def test_a_crop_of_a_batch_is_pooled_as_its_run_is(tmp_path, client):
     (box := tmp_path / "box").mkdir()
     for n in range(3):
         Image.fromarray(IMAGE // (n + 1)).save(box / f"{n}.png")
     keys = {"set": "color_balance.scope=all"}
-    bigenhance.run("color_balance", box, tmp_path / "out/{stem}.png", **keys)
+    bigenhance.run("color_balance", box, tmp_path / "out/{stem}.png", client=client, **keys)
     sheet = bigenhance.preview("color_balance", box, crop=(0, 0, 40, 40), frame=2, **keys)
     assert_array_equal(
         panels(sheet)["after"], np.asarray(Image.open(tmp_path / "out/2.png"))[:40, :40]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from faded import STOCKS, blotched, flickering, make_reel, to_light, to_values
 from numpy.testing import assert_allclose
+from running import slowly
 from skimage import data
 
 from bigenhance._numerics import shots
@@ -52,7 +53,7 @@ def cuts_in(frames):
     return shots.find_cuts([shots.thumbnail(frame) for frame in points])
 
 
-@pytest.mark.parametrize("stock", ["sound", "red"])
+@pytest.mark.parametrize("stock", ["red", *slowly("sound")])
 def test_cuts_are_right_at_leader_titles_flicker_and_fades(stock):
     reel = make_reel([data.coffee(), data.astronaut(), data.chelsea(), data.rocket()], 192, 192, 3)
     reel |= {"flicker": flickering(reel["flicker"], 0.3), "fade": reel["fade"][4:-4]}

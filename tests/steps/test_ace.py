@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import grey_levels_rms, stretched
 from pictures import floats, odd_shapes, textured, tile_sizes
+from running import slowly
 from skimage import data
 
 import bigenhance
@@ -16,7 +17,7 @@ from bigenhance.steps._ace.slope import minimax
 WEIGHTS = [{}, {"weight": "uniform"}, {"weight": "gaussian", "sigma": 2.5}]
 
 
-@pytest.mark.parametrize("tile", [2048, 300])
+@pytest.mark.parametrize("tile", [2048, *slowly(300)])
 @pytest.mark.parametrize(
     ("name", "keys", "within"),
     [
@@ -101,7 +102,7 @@ def test_gaussians_are_close_to_exact(sigma):
     assert grey_levels_rms(bigenhance.ace(image, alpha=8, **weight), exact) < 0.5
 
 
-@pytest.mark.parametrize("alpha", [5, 9.5])
+@pytest.mark.parametrize("alpha", [9.5, *slowly(5)])
 def test_gaussians_are_close_to_exact_on_flat_colours(shared, alpha):
     image = floats(imagecodecs.imread(shared / "images/kodak/kodim03.png")[..., 2])
     keys = {"alpha": alpha, "weight": "gaussian", "sigma": 8}

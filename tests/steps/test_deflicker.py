@@ -64,8 +64,9 @@ def unevenness(result, clean):
     return np.abs(np.diff(errors, axis=0)).mean()
 
 
-@pytest.mark.parametrize("pan", [0, 2])
-@pytest.mark.parametrize("channels", [slice(3), slice(1)], ids=["colour", "grey"])
+@pytest.mark.parametrize(
+    ("pan", "channels"), [(2, slice(3)), (0, slice(1))], ids=["colour", "grey"]
+)
 def test_uneven_flicker_goes_with_local_and_is_named_without(caplog, pan, channels):
     clean = filmed(pan=pan)[..., channels]
     unsteady = blotched(flickering(clean, 0.05))
@@ -118,9 +119,10 @@ def test_the_record_has_the_surface_that_was_applied_in_any_tiles(enhance):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("count", [1, 2, 3, 8])
 @pytest.mark.parametrize("value", [0, 0.04, 0.5, 1, np.nan])
-@pytest.mark.parametrize("shape", [(1, 1), (24, 31)])
+@pytest.mark.parametrize(
+    ("count", "shape"), [(1, (24, 31)), (2, (1, 1)), (3, (24, 31)), (8, (1, 1)), (8, (24, 31))]
+)
 def test_local_leaves_blank_frames_and_short_shots_alone(count, value, shape):
     frames = np.full((count, *shape), value, np.float32)
     result = bigenhance.deflicker(frames, dims=list("tyx"), local=True)

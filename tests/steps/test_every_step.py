@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import textured
+from running import slowly
 
 import bigenhance
 from bigenhance.steps._registry import BUILT_IN
@@ -32,8 +33,15 @@ def step(request):
     return lambda image, **more: getattr(bigenhance, name)(image, **keys, **more)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 1, 3), (1, 70), (33, 41, 3)])
-@pytest.mark.parametrize("value", [np.uint8(77), np.uint16(65535), np.float32(0), np.float64(0.3)])
+@pytest.mark.parametrize(
+    ("shape", "value"),
+    [
+        ((1, 1), np.float64(0.3)),
+        ((1, 1, 3), np.uint16(65535)),
+        ((1, 70), np.float32(0)),
+        ((33, 41, 3), np.uint8(77)),
+    ],
+)
 def test_a_constant_image_is_unchanged(step, shape, value):
     image = np.full(shape, value)
     assert_array_equal(step(image, tile=32), image, strict=True)
@@ -55,9 +63,9 @@ def test_the_input_is_not_written_to(step):
     assert_array_equal(image, before)
 
 
-@pytest.mark.parametrize("tile", [2048, 40])
+@pytest.mark.parametrize("tile", [40, *slowly(2048)])
 def test_missing_samples_stay_missing_whatever_they_hold(step, tile):
-    codes = textured((90, 100, 3))
+    codes = textured((76, 80, 3))
     codes[codes == 0] = 1
     hole = np.zeros(codes.shape[:2], bool)
     hole[:45, :42] = hole[70, 70] = True

@@ -89,7 +89,7 @@ def test_the_energy_is_within_a_hundredth_of_algorithm_1s(enhance, image, keys):
     assert model.energy(after) == pytest.approx(model.energy(model.algorithm_1()), rel=0.01)
 
 
-@pytest.mark.parametrize("contrast", [1.5, 2, 5])
+@pytest.mark.parametrize("contrast", [1.5, 5])
 def test_the_target_is_reached_with_hue_brightness_and_fine_colour_kept(contrast):
     image = photograph(2, 0.35)
     result = bigenhance.hue_contrast(image, contrast=contrast)

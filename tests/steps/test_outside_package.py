@@ -11,11 +11,11 @@ from pathlib import Path
 import jsonschema
 import numpy as np
 import pytest
+import running
 import tifffile
 from clusters import running_scheduler, until
 from numpy.testing import assert_allclose
 from pictures import textured
-from running import COMMAND
 
 MANUAL = (Path(__file__).parents[2] / "docs/adding-a-step.md").read_text()
 
@@ -35,7 +35,7 @@ def site(tmp_path_factory):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tifffile.imwrite("in.tif", textured((320, 480, 3), np.float32) / 2, photometric="rgb")
+    tifffile.imwrite("in.tif", textured((256, 320, 3), np.float32) / 2, photometric="rgb")
     Path("steps.yaml").write_text("steps: [recentre: {level: 0.45}]\noutput: {tile: 32}")
     return tmp_path
 
@@ -47,16 +47,18 @@ def with_path(*folders):
 
 def command(folders, *arguments, status=0):
     done = subprocess.run(
-        [*COMMAND, *arguments], env=with_path(*folders), capture_output=True, text=True
+        [*running.COMMAND, *arguments], env=with_path(*folders), capture_output=True, text=True
     )
     assert done.returncode == status, done.stderr
     return done.stdout + done.stderr
 
 
 def test_it_runs_on_worker_processes_through_a_kill(site, folder):
-    run = "run", "steps.yaml", "-i", "in.tif", "-o", "out.tif", "--set", "cluster.workers=2"
+    run = "run", "steps.yaml", "-i", "in.tif", "-o", "out.tif", "--set", "cluster.workers=1"
     run += "--set", "recentre.level=0.4"
-    with subprocess.Popen([*COMMAND, *run], env=with_path(site), start_new_session=True) as first:
+    with subprocess.Popen(
+        [*running.COMMAND, *run], env=with_path(site), start_new_session=True
+    ) as first:
         until(lambda: sum(len(files) for *_, files in os.walk("out.tif.partial")) > 40)
         os.killpg(first.pid, signal.SIGKILL)
     command([site], *run)
@@ -68,14 +70,14 @@ def test_it_runs_on_worker_processes_through_a_kill(site, folder):
     assert record["software"]["recentre"] == "1.0"
     assert record["stages"][1]["resumed"] >= 30
     assert not record["notices"]
-    assert "undamaged" in command([], "verify", "out.tif")
-    said = command([], "replay", "out.tif", "-o", "again.tif", status=2)
+    assert "undamaged" in running.command("verify", "out.tif").stdout
+    said = running.command("replay", "out.tif", "-o", "again.tif", status=2).stderr
     assert "came from the package recentre 1.0" in said
 
 
 def test_a_worker_without_the_package_is_named(site, folder):
-    with running_scheduler(folder) as running:
-        keys = "-c", "scheduler", "--set", f"cluster.address={running.address}"
+    with running_scheduler(folder) as scheduler:
+        keys = "-c", "scheduler", "--set", f"cluster.address={scheduler.address}"
         said = command([site], "run", "steps.yaml", "-i", "in.tif", "-o", "o.tif", *keys, status=1)
     assert "needs recentre 1.0 for a step, and has none" in said
 

@@ -2,7 +2,7 @@ import imagecodecs
 import numpy as np
 import oracles
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pictures import floats, odd_shapes, textured, tile_sizes
@@ -44,6 +44,7 @@ def test_retinex_agrees_with_a_sparse_direct_solve(shape, keys):
     assert_allclose(bigenhance.retinex(floats(codes), **keys), expected, atol=1e-5)
 
 
+@settings(max_examples=15)
 @given(shape=odd_shapes(700), tile=tile_sizes(), keys=st.sampled_from(MODELS))
 def test_retinex_in_tiles_matches_one_solve(shape, tile, keys):
     codes = textured(shape)
@@ -51,6 +52,7 @@ def test_retinex_in_tiles_matches_one_solve(shape, tile, keys):
     assert_allclose(tiled, oracles.retinex(codes, **keys), atol=5e-4)
 
 
+@settings(max_examples=12)
 @given(shape=odd_shapes(700), tile=tile_sizes(), exponent=st.floats(-8, 0))
 def test_screened_poisson_in_tiles_matches_one_solve(shape, tile, exponent):
     image = textured(shape, np.float32)

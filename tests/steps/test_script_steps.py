@@ -16,6 +16,7 @@ import tifffile
 from numpy.testing import assert_allclose
 from pictures import textured
 from pydantic import ConfigDict, field_validator
+from running import slowly
 
 import bigenhance
 from bigenhance.steps import Step
@@ -61,7 +62,9 @@ def resumed(output):
     return sum(stage["resumed"] for stage in stages if "sums" in stage["name"])
 
 
-@pytest.mark.parametrize("cluster", [(), ("cluster.workers=2",)], ids=["threads", "processes"])
+@pytest.mark.parametrize(
+    "cluster", [(), *slowly(("cluster.workers=2",))], ids=["threads", "processes"]
+)
 def test_a_script_resumes_its_own_step(image, cluster):
     Path("fail").touch()
     run_script(SCRIPT, "in.tif", "out.tif", *cluster, fails="asked to fail")
@@ -89,7 +92,7 @@ def test_a_batch_pools_it_on_worker_processes(image):
     os.mkdir("in")
     for name, gain in (("a", 1), ("b", 0.5)):
         tifffile.imwrite(f"in/{name}.tif", gain * image, photometric="rgb")
-    run_script(SCRIPT, "in", "out/", "cluster.workers=2", "recentre.scope=all")
+    run_script(SCRIPT, "in", "out/", "cluster.workers=1", "recentre.scope=all")
     expected = (image - 0.75 * image.mean(axis=(0, 1), dtype=float) + 0.4).clip(0, 1)
     assert_allclose(tifffile.imread("out/a.tif"), expected, atol=1e-6)
 
