@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import io
 
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
+from bigenhance._config import validate
 from bigenhance._config.load import load_pipeline
 from bigenhance._config.parse import parse
 from bigenhance._config.pipeline import Pipeline
@@ -136,6 +138,12 @@ PIECES = ["steps", "input", "ace", "alpha", "range", "path", "5", ": ", "- ", "\
 PIECES += ["*a", "<<", "? ", "---", *"[]{},\"'\\!%|#\t"]
 
 
+@pytest.fixture
+def schemas_made_once(monkeypatch):
+    monkeypatch.setattr(validate, "schema_of", functools.cache(validate.schema_of))
+
+
+@pytest.mark.usefixtures("schemas_made_once")
 @settings(max_examples=300)
 @given(st.lists(st.sampled_from(PIECES), max_size=14).map("".join))
 def test_any_text_loads_or_gets_a_message(text):

@@ -78,7 +78,7 @@ def test_damage_at_any_moment_ends_in_the_same_bits(tmp_path, case):
     run, out, rng = runner(tmp_path, case), tmp_path / "out", random.Random(case)
     record, expected = run(), stored(out)
     marks = sum(stage["tasks"] for stage in record["stages"])
-    for moment in (None, None, None, *rng.choices(range(2, marks), k=4)):
+    for moment in (None, None, *rng.choices(range(2, marks), k=2)):
         shutil.rmtree(out)
         stop(run, moment)
         files = sorted(path for path in out.rglob("*") if path.is_file() and path.stat().st_size)

@@ -157,7 +157,7 @@ def test_planning_is_linear_in_the_channels(tmp_path):
         ((30, 40, 40), "color_balance", {}, "f4"),
         ((8, 40, 40), "equalize", {}, "f4"),
         ((3, 1100, 1100), "msrcr", {}, "u1"),
-        ((3, 1100, 1100), "msrcr", {"as_megapixels": 1}, "u1"),
+        pytest.param((3, 1100, 1100), "msrcr", {"as_megapixels": 1}, "u1", marks=pytest.mark.slow),
         ((3, 1100, 1100), "retinex", {"as_megapixels": 1}, "f4"),
         ((1, 2000, 2000), "screened_poisson", {"as_megapixels": 0.1}, "u1"),
     ],

@@ -60,7 +60,7 @@ def assert_same(output, undisturbed):
     assert not Path(f"{output}.partial").exists()
 
 
-@pytest.mark.parametrize("workers", [1, 4])  # the next tests have 2
+@pytest.mark.parametrize("workers", [2, *slowly(1, 4)])
 def test_any_number_of_workers(undisturbed, tmp_path, workers):
     config = {"cluster": {"workers": workers}}
     with forked_workers():

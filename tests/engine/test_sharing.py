@@ -128,7 +128,7 @@ def test_statistics_can_come_from_the_picture_while_all_is_graded(enhance, name)
     other = framed.copy()
     other[:6] = 255
     keys = {"region": [6, 10, 66, 90], "outside": "enhance"}
-    one, two = (enhance(image, [name], 32, **keys)[0] for image in (framed, other))
+    one, two = (enhance(image, [name], 48, **keys)[0] for image in (framed, other))
     assert_array_equal(one[6:], two[6:])
     assert (one[66:] != framed[66:]).any()
 

@@ -113,8 +113,8 @@ def on_disk(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("store", "trials"),
     [
-        ("on_disk", 4),
-        ("in_memory", 8),
+        ("on_disk", 3),
+        ("in_memory", 3),
         pytest.param("on_disk", 40, marks=pytest.mark.slow),
         pytest.param("in_memory", 60, marks=pytest.mark.slow),
         pytest.param("on_moto", 2, marks=pytest.mark.slow),

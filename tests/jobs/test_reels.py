@@ -71,7 +71,7 @@ def test_bad_regions_and_cuts_name_the_key(enhance):
 
 
 def shot(picture, count, dusty=()):
-    frames = np.stack([grainy(picture[:280:2, :400:2] / 255 * 0.25 + 0.4, n) for n in range(count)])
+    frames = np.stack([grainy(picture[:280:3, :400:3] / 255 * 0.25 + 0.4, n) for n in range(count)])
     for n in dusty:
         frames[n, 5 + n : 13 + n, 6:14] = 65535
     return frames
@@ -89,7 +89,7 @@ def test_dust_does_not_make_a_shot_flicker(enhance, step):
     assert jump(steady) < jump(enhance(frames, [step])[0]) / (5 if step != "retinex" else 1)
 
 
-@pytest.mark.parametrize(("tile", "cuts"), [(2048, "auto"), (150, [5])])
+@pytest.mark.parametrize(("tile", "cuts"), [(2048, "auto"), (100, [5])])
 def test_nothing_crosses_a_cut(enhance, tile, cuts):
     shots = shot(data.chelsea(), 5, dusty=[4]), shot(data.coffee(), 4, dusty=[1])
     steps = ["equalize", {"ace": {"alpha": 3}}] if cuts == "auto" else ["color_balance"]

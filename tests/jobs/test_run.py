@@ -39,12 +39,13 @@ def test_each_format_holds_the_apis_result(scan, tmp_path, suffix):
 
 
 @pytest.mark.parametrize("name", [name for name in shipped("pipeline") if "@" not in name])
-def test_shipped_pipelines_run_by_name(scan, tmp_path, name, client):
-    bigenhance.run(name, scan[0], tmp_path / "out.zarr", client=client)
+def test_shipped_pipelines_run_by_name(tmp_path, name, client):
+    tifffile.imwrite(tmp_path / "scan.tif", image := textured((50, 70, 3), np.uint16))
+    bigenhance.run(name, tmp_path / "scan.tif", tmp_path / "out.zarr", client=client)
     result = pixels(tmp_path / "out.zarr")
-    assert_allclose(result.astype(int), bigenhance.enhance(scan[1], name), atol=1)
+    assert_allclose(result.astype(int), bigenhance.enhance(image, name), atol=1)
     # The scan has neither flicker nor paper.
-    assert (result != scan[1]).mean() > 0.9 or name in ("copy", "deflicker", "uneven-document")
+    assert (result != image).mean() > 0.9 or name in ("copy", "deflicker", "uneven-document")
 
 
 @pytest.mark.parametrize("layout", [{"rowsperstrip": 1}, {"rowsperstrip": 300}])

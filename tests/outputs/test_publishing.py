@@ -157,14 +157,22 @@ NEXT = ["again", "new", "old", "own"]
 
 
 @pytest.mark.parametrize("has_old", [False, True])
-@pytest.mark.parametrize("scene", [*ON_DISK, "memory out.tif", *slowly(*IN_BUCKETS)], indirect=True)
-def test_a_kill_at_every_operation(scene, has_old):
+@pytest.mark.parametrize(
+    ("scene", "tries"),
+    [
+        *((scene, 1) for scene in (*ON_DISK, "memory out.tif")),
+        *(pytest.param(scene, len(NEXT), marks=pytest.mark.slow) for scene in ON_DISK),
+        *(pytest.param(scene, 1, marks=pytest.mark.slow) for scene in IN_BUCKETS),
+    ],
+    indirect=["scene"],
+)
+def test_a_kill_at_every_operation(scene, tries, has_old):
     old, new = started(scene, has_old)
     states = states_of(scene, lambda: scene.run("new", overwrite=True))
     assert len(states) >= 8 or (len(states) == 7 and not has_old)  # built on a disk, for a bucket
     hows = cycle(random.Random(len(states)).sample(NEXT, len(NEXT)))
     for state in states:
-        for _ in NEXT if storage.is_local(scene.root) else "1":
+        for _ in range(tries):
             scene.restore(state)
             check_next_run(scene, next(hows), old, new)
 

@@ -26,13 +26,20 @@ def verify(client):
     return lambda path: _verify.verify(path, Cluster(load_config(None), client))[0]
 
 
+def make_store(folder):
+    zarr.create_array(folder / "in.zarr", data=textured((600, 700)))
+    bigenhance.run("ace", folder / "in.zarr", folder / "out.zarr", set=["output.tile=256"])
+    return folder / "out.zarr"
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    return make_store(tmp_path_factory.mktemp("original"))
+
+
 @pytest.fixture
-def store(tmp_path, client):
-    zarr.create_array(tmp_path / "in.zarr", data=textured((600, 700)))
-    bigenhance.run(
-        "ace", tmp_path / "in.zarr", tmp_path / "out.zarr", client=client, set=["output.tile=256"]
-    )
-    return tmp_path / "out.zarr"
+def store(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "out.zarr")
 
 
 def flip(path, at):
@@ -186,7 +193,8 @@ def test_manifests_are_what_coreutils_read(scan, tmp_path, client, name):
     assert not (tmp_path / f"{name}.md5").exists()
 
 
-def test_replay_needs_only_the_record_and_refuses_a_changed_input(store, tmp_path):
+def test_replay_needs_only_the_record_and_refuses_a_changed_input(tmp_path):
+    store = make_store(tmp_path)
     record = json.loads(command("info", store, "--json").stdout)
     shutil.rmtree(store)
     record["software"]["numpy"] = "1.0"

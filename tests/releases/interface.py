@@ -173,7 +173,7 @@ def observed(pipelines, folder, client):
     for number, text in enumerate(pipelines):
         (pipeline := folder / f"{number}.yaml").write_text(text)
         places = () if "path:" in text else (folder / "frames/0.tif", folder / f"{number}.zarr")
-        record = bigenhance.run(pipeline, *places, client=client)
+        record = bigenhance.run(pipeline, *places, client=None if number else client)
         hashes[text] = record["pipeline_hash"]
         _add_keys(record, "", keys)
 

@@ -17,7 +17,7 @@ import zarr
 from numpy.testing import assert_array_equal
 from PIL import Image
 from releases.runs import KILLS, RUNS, arguments
-from running import command, contents, pixels
+from running import command, contents, pixels, slowly
 
 import bigenhance
 from bigenhance._outputs.differences import Comparison
@@ -77,7 +77,14 @@ class Stored:
         return json.loads(Path(f"{self.output}.provenance.json").read_text())
 
 
-@pytest.fixture(params=[f"{release} {name}" for release in RUNS for name in RUNS[release]])
+ALL = [f"{release} {name}" for release in RUNS for name in RUNS[release]]
+FORMATS = ["1 strip", "1 reel", "2 slide", "2 roll", "2 print"]
+each_format = pytest.mark.parametrize(
+    "stored", [*FORMATS, *slowly(*(run for run in ALL if run not in FORMATS))], indirect=True
+)
+
+
+@pytest.fixture(params=ALL)
 def stored(tmp_path, request):
     release, name = request.param.split()
     return Stored.copied(tmp_path, int(release), name)
@@ -109,6 +116,7 @@ def test_damage_is_found(tmp_path, release, name, files):
     assert "damaged" in command("verify", stored.output, status=1).stderr
 
 
+@each_format
 def test_its_report_counts_before_and_after(stored, tmp_path):
     command("report", stored.output, "-i", stored.input, "-o", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -127,9 +135,10 @@ def test_it_replays(stored, tmp_path):
     assert_array_equal(samples(again), samples(stored.output))
 
 
-def test_it_is_read_as_an_input(stored, tmp_path, client):
+@each_format
+def test_it_is_read_as_an_input(stored, tmp_path):
     copy = tmp_path / "copy" / stored.output.name
-    record = bigenhance.run({"steps": []}, stored.output, copy, client=client)
+    record = bigenhance.run({"steps": []}, stored.output, copy)
     assert_array_equal(samples(copy), samples(stored.output))
     assert record["input"]["provenance"] == stored.record
 
@@ -141,11 +150,12 @@ def test_it_is_up_to_date(stored):
     assert contents(stored.archive) == before
 
 
-def test_only_overwrite_replaces_it(stored, client):
+@each_format
+def test_only_overwrite_replaces_it(stored):
     before, inverted = samples(stored.output), {"steps": [{"transfer": {"invert": True}}]}
     with pytest.raises(bigenhance.InputError, match="--overwrite"):
-        bigenhance.run(inverted, stored.input, stored.output, client=client)
-    record = bigenhance.run(inverted, stored.input, stored.output, client=client, overwrite=True)
+        bigenhance.run(inverted, stored.input, stored.output)
+    record = bigenhance.run(inverted, stored.input, stored.output, overwrite=True)
     assert stored.record["run_id"] == record["run_id"]
     assert not np.array_equal(samples(stored.output), before)
     assert not list(stored.output.parent.glob(f"{stored.output.name}.md5"))

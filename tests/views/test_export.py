@@ -8,6 +8,7 @@ import tifffile
 from faded import STOCKS, make_reel
 from reels import write_reel
 from report_pages import enhance
+from running import slowly
 from skimage import data
 
 import bigenhance
@@ -61,7 +62,7 @@ def test_a_large_image_is_sampled_and_unseen_colours_follow_the_curves(tmp_path,
     assert np.abs(through_ffmpeg(anything, tmp_path / "a.cube") - 255 * (1 - anything)).max() < 2
 
 
-@pytest.mark.parametrize("scope", ["shot", "all"])
+@pytest.mark.parametrize("scope", ["shot", *slowly("all")])
 def test_a_reel_gives_a_lut_a_shot_and_an_edl_that_reads_back(otio, tmp_path, scope):
     reel = make_reel([data.astronaut(), data.coffee(), data.chelsea()], 40, 60, scene=9)
     frames = STOCKS["red"].scanned(np.concatenate([reel[f"scene {n}"] for n in range(3)]))

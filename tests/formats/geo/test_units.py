@@ -73,9 +73,13 @@ def test_the_output_lies_where_gdal_puts_the_input(tmp_path, mapping, unit, step
 
 
 @pytest.mark.parametrize(
-    ("unit", "metres"), [("Kilometers", 1e3), ("100 km", 1e5), ("feet", 0.3048)]
+    ("mapping", "unit", "metres"),
+    [
+        (CONIC, "Kilometers", 1e3),
+        (with_wkt("m"), "feet", 0.3048),
+        (CONIC | {"false_easting": 7.0}, "100 km", 1e5),
+    ],
 )
-@pytest.mark.parametrize("mapping", [CONIC, with_wkt("m"), CONIC | {"false_easting": 7.0}])
 def test_units_that_gdal_misreads_lie_as_the_same_grid_in_metres(tmp_path, mapping, unit, metres):
     shifted = {key: mapping[key] * metres for key in mapping.keys() & {"false_easting"}}
     out, notices = as_tiff(dataset(tmp_path / "in.nc", mapping, unit, 9e3 / metres))

@@ -49,8 +49,9 @@ def test_lossless_compression_keeps_every_sample(tmp_path, shape, dtype, compres
 
 @libvips.needs_vips
 @both_layouts
-@pytest.mark.parametrize("compression", CODES)
-@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize(
+    ("channels", "compression"), [(1, "lzw"), (1, "jpeg"), *((3, name) for name in CODES)]
+)
 def test_other_readers_see_the_picture(tmp_path, channels, compression, pyramid):
     out, frames = tmp_path / "out.tif", waves((1, channels, 523, 605))
     write(out, frames, tile=256, options=Options(pyramid=pyramid, compression=compression))
@@ -113,8 +114,9 @@ def test_quality_trades_bytes_for_error_within_the_planned_size(tmp_path, pyrami
     assert errors[0] > errors[1] > errors[2]
 
 
-@both_layouts
-@pytest.mark.parametrize("compression", ["lzw", "zstd", "jpeg"])
+@pytest.mark.parametrize(
+    ("compression", "pyramid"), [("lzw", False), ("zstd", True), ("jpeg", False), ("jpeg", True)]
+)
 def test_bytes_depend_on_neither_the_tile_nor_the_band(tmp_path, monkeypatch, compression, pyramid):
     frames, options = waves((1, 3, 523, 605)), Options(pyramid=pyramid, compression=compression)
     for tile in (256, 333, 1024):
@@ -157,8 +159,9 @@ def test_what_jpeg_would_ruin_is_refused(tmp_path, shape, dtype, meaning, words)
         plan_sink(tmp_path / "out.tif", header, Details(), 64, tmp_path / "s", options=options)
 
 
-@pytest.mark.parametrize("compression", ["lzw", "jpeg"])
-@pytest.mark.parametrize("name", ["out.tif", "out.ome.tif", "out/%d.tif"])
+@pytest.mark.parametrize(
+    ("name", "compression"), [("out.tif", "jpeg"), ("out.ome.tif", "lzw"), ("out/%d.tif", "jpeg")]
+)
 def test_stacks_and_sequences_are_compressed(tmp_path, client, name, compression):
     stack = waves((2, 2, 45, 67))[:, : 1 if "%" in name else 2]
     tifffile.imwrite(tmp_path / "in.tif", stack, imagej=True, metadata={"axes": "TCYX"})

@@ -5,6 +5,7 @@ import pytest
 import tifffile
 from faded import blotched, codes, flickering, to_light, to_values
 from report_pages import enhance, part, report, text
+from running import slowly
 from skimage import data
 
 from bigenhance._numerics import shots
@@ -30,7 +31,7 @@ def told(folder, frames, steps, *settings):
     return " ".join(record_of(output)["notices"]), text(part(page, "concerns"))
 
 
-@pytest.mark.parametrize("steps", [["deflicker"], [LOCAL]], ids=str)
+@pytest.mark.parametrize("steps", [[LOCAL], *slowly(["deflicker"])], ids=str)
 def test_clean_footage_with_cuts_leader_and_a_fade_is_not_flagged(tmp_path, steps):
     fade = filmed(data.astronaut()) * np.linspace(1.3, 0.2, 16).clip(0, 1).reshape(-1, 1, 1, 1)
     frames = np.concatenate([0 * CLEAN[:3], CLEAN, CLEAN[-1:].repeat(6, axis=0) / 2, fade])
