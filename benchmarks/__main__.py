@@ -63,7 +63,7 @@ for part in (*_STANDARD, *_OTHERS):
 
 @app.command()
 def documented(context: typer.Context) -> None:
-    """All that docs/performance.md reports: about 90 minutes, and 40 GB of disk."""
+    """All that docs/performance.md reports: about two hours, and 40 GB of disk."""
     feature(context, "faded-print-reel")
     feature(context)
     peers(context, rounds=3)
@@ -75,7 +75,7 @@ def documented(context: typer.Context) -> None:
     viewer(context)
     collection(context)
     batch(context)
-    collection(context)
+    terapixel(context)
     scaling(context)
 
 

@@ -11,17 +11,19 @@ from benchmarks.on_disk import compile_kernels
 from benchmarks.stores import Side, make_scan
 from benchmarks.tables import Table, duration, figure, mebibytes, megapixels
 
+_DEFAULTS = [*METHODS, "msrcr", "unfade", "uneven-document", "log-negative"]
+
 
 def growth(
     context: typer.Context,
     pipelines: Annotated[
-        list[str] | None, typer.Argument(help="Names or files. By default, every method but msrcr.")
+        list[str] | None, typer.Argument(help="Names or files. By default, the methods.")
     ] = None,
     side: Side = 31_623,
 ) -> None:
     """Each method on a large zarr, right after one with a tenth of its pixels."""
     bench: Bench = context.obj
-    sides, pipelines, rows = (round(side / 10**0.5), side), pipelines or list(METHODS), []
+    sides, pipelines, rows = (round(side / 10**0.5), side), pipelines or _DEFAULTS, []
     with bench.scratch() as folder:
         compile_kernels(pipelines, [], side, folder)
         for n in sides:

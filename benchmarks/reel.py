@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-import OpenImageIO as oiio
 import typer
 from dask.system import CPU_COUNT
 from reels import write_reel
@@ -18,6 +17,8 @@ from benchmarks.timing import Rounds, Run, against, interleave, timed
 
 
 def rewrite(folder: Path, path: Path) -> None:
+    import OpenImageIO as oiio  # which, once loaded, fills other parts' output with leak warnings
+
     source = oiio.ImageInput.open(str(path))
     target = oiio.ImageOutput.create(str(folder / path.name))
     target.open(str(folder / path.name), source.spec())

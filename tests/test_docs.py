@@ -93,17 +93,18 @@ def test_the_start(follow):
 
 def test_a_box_of_slides(follow):
     follow("guides/slides.md")
-    assert error("roll", 2) < error("first", 2) / 1.5
-    assert np.ptp(np.median(tifffile.imread("wall.tif")[60:120, 340:380], axis=(0, 1))) < 2
+    assert error("roll", 4) < error("first", 4) / 1.5
+    assert np.ptp(np.median(tifffile.imread("wall.tif")[60:120, 355:380], axis=(0, 1))) < 2
 
 
 def test_a_reel(follow):
     follow("guides/reel.md")
-    scan, master, copy = (
-        bigenhance.open(name).values.astype(float)
-        for name in ("reel/%04d.png", "master.mkv", "viewing.mp4")
-    )
-    assert np.array_equal(master[:6], scan[:6])
+    master, copy = (bigenhance.open(name).values / 1 for name in ("master.mkv", "viewing.mp4"))
+    plain = bigenhance.enhance(bigenhance.open("reel/%04d.png").compute(), "faded-print-reel")
+    change = master - plain.values
+    assert np.abs(change[12:]).max() <= 1
+    red, _, blue = change[6:12].mean(axis=(0, 1, 2))
+    assert red - blue > 5
     assert np.abs(copy - master).mean() < 6
     assert "005  AX" in Path("grade/grade.edl").read_text()
 

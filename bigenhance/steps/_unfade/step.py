@@ -33,7 +33,8 @@ _POINTS, _SKETCH_POINTS, _PATCH_POINTS = 128, 48, 16
 _REFERENCE_SIDE = 2048
 _FRAMED_OTHERWISE = (
     "unfade's reference is not framed as its frame is, so the match is rough. Check "
-    "unfade.reference.frame, or crop the reference to the picture"
+    "unfade.reference.frame, or crop the reference to the picture. If it shows another picture "
+    "of the same roll, set unfade.scope: all"
 )
 
 
