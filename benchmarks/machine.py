@@ -8,13 +8,12 @@ from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 
-import cv2
 import psutil
 from dask.system import CPU_COUNT
 
 from benchmarks.tables import Table
 
-_LIBRARIES = "numpy", "scipy", "numba", "dask", "zarr", "imagecodecs"
+_LIBRARIES = "numpy", "scipy", "numba", "dask", "zarr", "imagecodecs", "opencv-python-headless"
 
 
 def describe(command_line: str) -> Table:
@@ -27,7 +26,7 @@ def describe(command_line: str) -> Table:
         ["load at the start", f"{psutil.getloadavg()[0]:.1f}"],
         ["system", f"{platform.system()} {platform.machine()}, Python {platform.python_version()}"],
         ["bigenhance", f"{version('bigenhance')} {_commit()}"],
-        ["libraries", ", ".join([*libraries, f"OpenCV {cv2.__version__}"])],
+        ["libraries", ", ".join(libraries)],
     ]
     return Table("Hardware and versions", ["", ""], rows)
 

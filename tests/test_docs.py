@@ -94,7 +94,7 @@ def test_the_start(follow):
 def test_a_box_of_slides(follow):
     follow("guides/slides.md")
     assert error("roll", 4) < error("first", 4) / 1.5
-    assert np.ptp(np.median(tifffile.imread("wall.tif")[60:120, 355:380], axis=(0, 1))) < 2
+    assert np.ptp(tifffile.imread("wall.tif")[60:120, 355:380].mean(axis=(0, 1))) < 2
 
 
 def test_a_reel(follow):
