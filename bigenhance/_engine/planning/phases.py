@@ -10,6 +10,8 @@ _WORDS = {
     "input-cuts": "find the cuts",
     "input-unpack": "unpack the input",
     "enhance": "write",
+    "count-before": "measure the input",
+    "count-after": "measure the output",
 }
 _SWEEPS = {"pool": "measure the reel", "steady": "follow each shot"}
 

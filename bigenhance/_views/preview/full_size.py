@@ -107,7 +107,7 @@ def probes(
         sides = zip(window.slices, full.block, strict=True)
         return channels * prod((-(-s.stop // n) - s.start // n) * n for s, n in sides)
 
-    spent = sum(map(cost, patches))
+    spent: float = sum(map(cost, patches))
     if spent > 2 * PROBED_SAMPLES:
         return []
     # A stored tile is decoded whole anyway, so probe all of it. A strip is too wide for that.

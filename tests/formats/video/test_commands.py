@@ -48,7 +48,7 @@ def test_a_lossy_grey_output_is_verified_reported_and_replayed(tmp_path, client)
     bigenhance.run("equalize", source, output, client=client)
     assert "H.264 is lossy, so its bytes were compared" in command("verify", output).stderr
     said = command("report", output, "-o", tmp_path / "b.html").stderr
-    assert "count-after: 30/30" in said
+    assert "measure the output: 30/30" in said
     assert "not sound" not in said
     assert "the same" in command("replay", output, "-o", tmp_path / "c.mp4").stdout
     assert (tmp_path / "c.mp4").read_bytes() == output.read_bytes()
