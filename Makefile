@@ -19,9 +19,12 @@ test-slow: $(VENV)/.test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -m slow
 
 # A real Slurm, bindfs mounts, and SeaweedFS on separate hosts; WEED is the path of its program.
-# Without root or their programs the tests skip, except under .ci/run.
+# Without root or their programs the tests skip, except under .ci/run. Each file has a process of
+# its own, since a thread that starts in a test's private network stays there.
 test-cluster: $(VENV)/.test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(AS_ROOT) $(BIN)/python -m pytest tests/cluster/real
+	set -e; for file in tests/cluster/real/test_*.py; do \
+	  PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(AS_ROOT) $(BIN)/python -m pytest $$file; \
+	done
 
 lint: lint-style $(VENV)/.test
 	$(BIN)/mypy

@@ -29,6 +29,7 @@ IMPATIENT = {
     "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "15s",
 }
 MAKE_BUCKET = "import s3fs; s3fs.S3FileSystem().call_s3('create_bucket', Bucket='archive')"
+IMAGES = 60  # enough for a batch to be still writing when a worker is cut off
 # The pipeline, its settings, the input, the output, and the outputs that this makes.
 RUNS = {
     "still": ("retinex", ["output.tile=128"], "scan.tif", "scan.zarr", ["scan.zarr"]),
@@ -38,7 +39,7 @@ RUNS = {
         ["unfade.scope=all"],
         "roll",
         "{stem}.tif",
-        [f"{n}.tif" for n in range(12)],
+        [f"{n}.tif" for n in range(IMAGES)],
     ),
 }
 
@@ -61,7 +62,7 @@ class Site:
 def write_inputs(folder):
     (folder / "roll").mkdir(parents=True)
     tifffile.imwrite(folder / "scan.tif", textured((1000, 1300, 3), np.uint16), tile=(128, 128))
-    for number in range(12):
+    for number in range(IMAGES):
         tifffile.imwrite(folder / f"roll/{number}.tif", textured((90, 120, 3), seed=number))
     sources = "testsrc2=size=160x120:duration=8", "sine=duration=8"
     inputs = [word for source in sources for word in ("-f", "lavfi", "-i", source)]
@@ -104,8 +105,10 @@ def test_the_bits_of_a_local_run_with_a_worker_cut_off(site, kind, outage, tmp_p
     line = [*COMMAND, "run", pipeline, *places, *(f"--set={change}" for change in changes)]
 
     def is_writing():
+        """A tile is marked as done, or a small image has been put whole."""
         return any(
-            ".partial/scratch/" in n and n.endswith(".done") for n in storage.listing(remote)
+            (".partial/scratch/" in name and name.endswith(".done")) or name in made
+            for name in storage.listing(remote)
         )
 
     site.client.wait_for_workers(2, timeout=120)
@@ -125,7 +128,7 @@ def test_the_bits_of_a_local_run_with_a_worker_cut_off(site, kind, outage, tmp_p
     until(site.has_flaky, 120)
     again = subprocess.run(line, capture_output=True, text=True)
     assert again.returncode == 0, again.stderr
-    assert "is up to date" in again.stderr or "0 written, 12 up to date" in again.stderr
+    assert "is up to date" in again.stderr or f"0 written, {IMAGES} up to date" in again.stderr
     assert not any(".partial" in name for name in storage.listing(remote))
     for name in made:
         ours, local = (read_record(folder / name)["output"] for folder in (remote, tmp_path))
