@@ -203,6 +203,7 @@ class CheckedWorkers:
                 self.client.run_on_scheduler(gate.end, self._run)
 
     def _cancel_checks(self) -> None:
+        self._failed_at.clear()  # so that the next check of each worker gets its grace
         while self._checks:
             self._checks.popitem()[1].cancel()
 
