@@ -2,6 +2,7 @@
 
 import io
 import json
+import select
 import shlex
 import socket
 import sys
@@ -133,12 +134,13 @@ def test_requests_under_way_are_bounded(slide, tmp_path):
             parts = urlsplit(viewer.address)
             path = f"{parts.path}iiif/after/full/max/0/default.png"
             asked = f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n"
-            waiting = [
-                socket.create_connection(("127.0.0.1", parts.port)) for _ in range(MOST_REQUESTS)
-            ]
+            server = "127.0.0.1", parts.port
+            waiting = [socket.create_connection(server) for _ in range(MOST_REQUESTS + 1)]
             for own in waiting:
                 own.sendall(asked.encode())
-            until(lambda: viewer.ask("status")[0] == 503)
+            [refused], _, _ = select.select(waiting, [], [], 90)
+            assert refused.recv(64).startswith(b"HTTP/1.1 503")
+            assert viewer.ask("status")[0] == 503
             for own in waiting:
                 own.close()
             until(lambda: viewer.ask("status")[0] == 200)
