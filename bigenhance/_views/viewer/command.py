@@ -1,5 +1,6 @@
 """From the command's arguments to a served page."""
 
+import gc
 import logging
 import os
 import sys
@@ -37,6 +38,7 @@ def view(
     opens_browser: bool,
 ) -> None:
     """Serve the page for a pipeline or an output, until the command is interrupted."""
+    gc.freeze()  # the libraries' objects, which would slow each of the session's collections
     for_pipeline, for_config = split_overrides(overrides)
     with as_user_errors(), Cluster(load_config(config, for_config)) as cluster:
         cluster.shared = True  # a cancelled solve leaves it running

@@ -2,8 +2,12 @@
 
 Requests replace the ``View``. One thread, in ``Session.work``, solves the newest, and then looks
 at the other shots or images for the strip.
+
+That thread also collects garbage. Replaced views, opened images and cancelled solves are cycles of
+few objects with large arrays. Python goes by the count of objects, and would leave gigabytes.
 """
 
+import gc
 import os
 import sys
 import threading
@@ -149,6 +153,7 @@ class Session(ABC):
             with suppress(Cancelled):
                 self._solve(view)
                 self._look_around(view)
+            gc.collect()
 
     @contextmanager
     def drawing(self) -> Iterator[None]:
@@ -201,6 +206,7 @@ class Session(ABC):
             other.progress.give_way = partial(self._give_way, other)
             view.progress.check()
             self._looks[place] = self._look(other, view.version, settings)
+            gc.collect()
 
     def _look(self, view: View, version: int, settings: int) -> Look:
         picture = None

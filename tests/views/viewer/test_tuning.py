@@ -1,9 +1,13 @@
 """What the server shows is what a run gives; and what it solves, saves and leaves alone."""
 
+import gc
 import io
 import shlex
 import shutil
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -17,6 +21,11 @@ from running import command, pixels, slowly
 from viewing import step, viewing
 
 import bigenhance
+from bigenhance._cluster.hosts import Cluster
+from bigenhance._config.load import load_config
+from bigenhance._jobs.members import BatchInput
+from bigenhance._views.viewer.document import Document
+from bigenhance._views.viewer.tuning import Tuning
 
 
 def changed(viewer, *steps, **sections):
@@ -103,6 +112,23 @@ def test_earlier_steps_are_not_solved_again_and_a_newer_change_cancels(slide, tm
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("images", [1, 2])
+def test_what_is_no_longer_shown_is_freed(reel, images, request):
+    members = [BatchInput(reel / f"{101 + n}.png", []) for n in range(images)]
+    request.addfinalizer(gc.enable)
+    gc.disable()  # Python's own collections come too seldom to count on
+    with Cluster(load_config(None, [])) as cluster, ThreadPoolExecutor(1) as thread:
+        session = Tuning(Document("copy", []), members, images > 1, cluster)
+        session.start()
+        view, opened = weakref.ref(session.view), weakref.ref(session.view.opened)
+        session.show(images - 1, 0)
+        session.lock.wait = Mock(side_effect=KeyboardInterrupt)  # once it has nothing to do
+        assert isinstance(thread.submit(session.work).exception(), KeyboardInterrupt)
+    assert session.view.is_complete
+    assert view() is None
+    assert opened() is (session.view.opened if images == 1 else None)
+
+
 def test_a_trim_of_a_shot_measures_no_frame_again(reel, tmp_path, spy):
     with viewing(
         "faded-print-reel", "-i", reel, "--set", "output.tile=512", cwd=tmp_path
