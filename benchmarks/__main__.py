@@ -18,6 +18,7 @@ from benchmarks.growth import growth
 from benchmarks.hue import hue
 from benchmarks.in_memory import memory
 from benchmarks.kills import kills
+from benchmarks.large_scans import large_scans
 from benchmarks.object_storage import object_storage
 from benchmarks.on_disk import disk
 from benchmarks.peers import peers
@@ -45,6 +46,7 @@ _OTHERS = (
     growth,
     hue,
     kills,
+    large_scans,
     object_storage,
     peers,
     preview,
