@@ -35,6 +35,8 @@ tasks.Gather.__call__ = counted("G", tasks.Gather.__call__)
 tasks.Renderer.__call__ = counted("W", tasks.Renderer.__call__)
 """
 _CONFIG = "cluster: {kind: slurm, workers: 2, threads_per_worker: 1, walltime: '00:01:00'}"
+# Worker processes, since the command's own threads would not load the counter.
+_LOCAL = "--set=cluster.workers=2", "--set=cluster.threads_per_worker=1"
 
 
 def run(folder: Path, arguments: list[object], cancel_at: int | None = None) -> tuple[str, str]:
@@ -82,7 +84,7 @@ def cluster(
             (f"a batch of {count} images", "faded-slide", "box", "{stem}.tif"),
         ]:
             here, there = (root / source for root in (folder / "local", mount))
-            planned = run(folder, [pipeline, "-i", source, "-o", here / target])[1]
+            planned = run(folder, [pipeline, "-i", source, "-o", here / target, *_LOCAL])[1]
             start = time.perf_counter()
             arguments = [pipeline, "-i", source, "-o", there / target, "-c", "slurm.yaml"]
             said, tiles = run(folder, arguments, cancel_at=planned.count("W") // 4 + 1)
